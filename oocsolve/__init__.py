@@ -1,0 +1,1 @@
+"""Solve A x = b when A is larger than memory."""

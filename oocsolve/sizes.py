@@ -1,0 +1,42 @@
+"""Byte counts as people write and read them."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+
+from oocsolve.errors import InputError
+
+# dask.utils.parse_bytes does this too, but importing dask takes longer than a small solve.
+_SIZE = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*(?:([kmgtp])(i?))?b?\s*", re.I | re.A)
+_PREFIXES = "kmgtp"
+_LARGEST = 2**62
+
+
+def parse_size(size: float | str) -> int:
+    """The bytes in 1000000, "512MB", "2GiB" or "1.5 gb"."""
+    value: float = math.nan
+    if isinstance(size, str):
+        if match := _SIZE.fullmatch(size):
+            number, prefix, binary = match.groups()
+            power = _PREFIXES.index(prefix.lower()) + 1 if prefix else 0
+            value = float(number) * (1024 if binary else 1000) ** power
+    elif isinstance(size, numbers.Real) and not isinstance(size, bool):
+        value = size
+    if not 1 <= value <= _LARGEST:
+        raise InputError(
+            f"{size!r} is not a size. Give a positive number of bytes, or one like 512MB or 2GiB."
+        )
+    return round(value)
+
+
+def format_size(size: float, *, round_up: bool = False) -> str:
+    """Three digits and a decimal unit. With `round_up`, `parse_size` gives back at least `size`."""
+    size = math.ceil(size)
+    if size < 1000:
+        return f"{size}B"
+    step = 10 ** (len(str(size)) - 3)
+    size = (-(-size // step) if round_up else round(size / step)) * step
+    power = min((len(str(size)) - 1) // 3, len(_PREFIXES))
+    return f"{size / 1000**power:.4g}{'kMGTP'[power - 1]}B"

@@ -1,0 +1,17 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """The folder of public test data, which is not part of the repository."""
+    folder = os.environ.get("OOCSOLVE_TEST_DATA")
+    if not folder:
+        pytest.skip("OOCSOLVE_TEST_DATA does not name the folder of public test data")
+    return Path(folder)
