@@ -1,0 +1,96 @@
+"""Addresses: `PATH::KEY`, where PATH is a local path or a URL, and how to show one without its secrets."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+
+from oocsolve.errors import InputError
+
+# Two letters at least, so that a Windows drive is not taken for a scheme.
+_SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]{1,31}://")
+_URL_IN_TEXT = re.compile(_SCHEME.pattern + r"\S*")
+_HOST_AND_PORT = re.compile(r"(\[[0-9A-Fa-f:.]*\]|[^:@]*)(:[0-9]*)?")
+
+
+@dataclass(frozen=True, repr=False)
+class Address:
+    """A file or store, and an array in it. `location` may hold credentials; `str()` never does."""
+
+    location: str
+    key: str | None = None
+
+    @property
+    def remote(self) -> bool:
+        return _SCHEME.match(self.location) is not None
+
+    @property
+    def place(self) -> str:
+        """The location as it may be shown."""
+        return _without_secrets(self.location) if self.remote else self.location
+
+    def absolute(self) -> Address:
+        """The same address, whatever the working directory."""
+        return self if self.remote else Address(os.path.abspath(self.location), self.key)
+
+    def __str__(self) -> str:
+        return self.place if self.key is None else f"{self.place}::{self.key}"
+
+    def __repr__(self) -> str:
+        return f"Address({str(self)!r})"
+
+
+def parse_address(text: str | os.PathLike[str]) -> Address:
+    """Split at the last `::`. A path that itself holds `::` is written with one more at its end."""
+    text = os.fspath(text)
+    if "\0" in text:
+        raise InputError("An address cannot hold a NUL character. Give PATH or PATH::KEY.")
+    # The colons of an IPv6 host separate nothing.
+    host = re.match(_SCHEME.pattern + r"([^/]*@)?\[[0-9A-Fa-f:.]*\]", text)
+    cut = text.rfind("::", host.end() if host else 0)
+    location, key = (text, "") if cut < 0 else (text[:cut], text[cut + 2 :])
+    if _SCHEME.match(key) or re.match(r"\w+::" + _SCHEME.pattern, location):
+        raise InputError("Chained URLs (a::b://...) are not supported. Give one URL, as URL or URL::KEY.")
+    if location[:7].lower() == "file://":
+        location = _local_path(location)
+    if not location.strip():
+        raise InputError("The address names no file. Give PATH or PATH::KEY, such as system.h5::A.")
+    if not _SCHEME.match(location) and (location == "~" or location.startswith(("~/", "~" + os.sep))):
+        location = os.path.expanduser(location)
+    return Address(location, key.strip("/") or None)
+
+
+def redact(text: str) -> str:
+    """The text, with the user name, password and query of every URL in it taken out."""
+
+    def clean(match: re.Match[str]) -> str:
+        url = match.group()
+        closing = url[len(url.rstrip("'\".,;)>")) :]
+        url = url[: len(url) - len(closing)]
+        location, separator, key = url.rpartition("::")
+        if separator and "?" in location and not re.search(r"[=&@]", key):
+            return _without_secrets(location) + separator + key + closing
+        return _without_secrets(url) + closing
+
+    return _URL_IN_TEXT.sub(clean, text)
+
+
+def _without_secrets(url: str) -> str:
+    scheme, _, rest = url.partition("://")
+    authority = re.split(r"[/?#]", rest, maxsplit=1)[0]
+    if not _HOST_AND_PORT.fullmatch(authority):
+        # An unescaped password may hold any of / ? # @, so everything up to the last @ goes.
+        before, at, after = rest.rpartition("@")
+        in_query = "@" in before and "?" in before.rpartition("@")[2]
+        rest = before.partition("?")[0].rpartition("@")[2] if in_query else after if at else rest
+    return f"{scheme}://{rest.partition('?')[0]}"
+
+
+def _local_path(url: str) -> str:
+    from urllib.request import url2pathname
+
+    rest = url[len("file://") :].removeprefix("localhost")
+    if not rest.startswith("/") or rest.startswith("//") or "%00" in rest:
+        raise InputError("A file:// URL must name an absolute local path, as in file:///data/system.h5.")
+    return url2pathname(rest)
