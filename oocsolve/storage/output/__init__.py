@@ -1,0 +1,16 @@
+"""Output that appears whole or not at all: arrays in .npy, HDF5 or Zarr, and any other single file."""
+
+from oocsolve.storage.output.atomic import check_output, replace_atomically
+from oocsolve.storage.output.attributes import Attributes
+from oocsolve.storage.output.destination import Destination, Transaction
+from oocsolve.storage.output.writers import DenseWriter, SparseWriter
+
+__all__ = [
+    "Attributes",
+    "DenseWriter",
+    "Destination",
+    "SparseWriter",
+    "Transaction",
+    "check_output",
+    "replace_atomically",
+]

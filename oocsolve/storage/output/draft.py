@@ -1,0 +1,92 @@
+"""What an output format implements: a draft, written under a temporary name and then committed."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+
+from oocsolve.errors import InputError
+from oocsolve.storage.base import Array
+from oocsolve.storage.output.atomic import already_there
+from oocsolve.storage.output.attributes import Plain
+
+SPARSE_MEMBERS = frozenset({"data", "indices", "indptr"})
+
+
+@dataclass(frozen=True)
+class ArraySpec:
+    """One stored array."""
+
+    key: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunks: tuple[int, ...] | None
+    compression: str
+    attrs: dict[str, Plain] = field(default_factory=dict)
+    growing: bool = False
+    """The array is a vector that ends where its last block does."""
+
+
+class Sink(Protocol):
+    def __call__(self, corner: tuple[int, ...], block: Array, /) -> None:
+        """Store a C-contiguous block of the array's type: whole chunks, or the next rows if it has none."""
+
+
+class Draft(ABC):
+    """Arrays on their way to `target`, which stays as it is until `commit`.
+
+    Making a draft touches nothing, so one also serves to check a destination. `key` is the destination's
+    own, and `bare` says that the address did not name it.
+    """
+
+    format: ClassVar[str]
+    compressions: ClassVar[tuple[str, ...]]
+    """The first is the default."""
+    always_chunked: ClassVar[bool] = False
+
+    def __init__(self, target: Path, key: str, *, bare: bool, overwrite: bool) -> None:
+        self.target = target
+        self.key = key
+        self.bare = bare
+        self.overwrite = overwrite
+
+    @abstractmethod
+    def check(self, key: str) -> None:
+        """Raise InputError unless an array can be put under this key as things now stand."""
+
+    @abstractmethod
+    def array(self, spec: ArraySpec) -> Sink:
+        """Begin an array."""
+
+    @abstractmethod
+    def group(self, key: str, attrs: dict[str, Plain]) -> None:
+        """Begin the group that holds the arrays of a sparse matrix."""
+
+    @abstractmethod
+    def commit(self, keys: list[str], *, lone: bool) -> None:
+        """Put these finished arrays in place. `lone` means just one, whose writer named no key."""
+
+    @abstractmethod
+    def discard(self) -> None:
+        """Remove whatever is still temporary. This ends every draft, committed or not."""
+
+    def _check_replaceable(self, key: str, *, one_array: bool) -> None:
+        name = f"{self.target}::{key}" if key else str(self.target)
+        if not one_array:
+            raise InputError(f"{name} is not a single array, so it is never replaced. Name another key.")
+        if not self.overwrite:
+            raise already_there(name)
+
+    def _not_a_group(self, parent: str, key: str) -> InputError:
+        name = f"{self.target}::{parent}" if parent else str(self.target)
+        return InputError(f"{name} is not a plain group, so it cannot hold {key}. Name another output.")
+
+
+def parents(key: str) -> list[str]:
+    """The groups on the way to a key, outermost first: "a" and "a/b" for "a/b/c"."""
+    parts = key.split("/")
+    return ["/".join(parts[:count]) for count in range(1, len(parts))]

@@ -1,0 +1,238 @@
+"""Output to HDF5.
+
+HDF5 has no journal: a writer that dies can leave a whole file unreadable. So an existing file is never opened
+for writing. New arrays go into a copy of it, and the copy takes its place.
+"""
+
+from __future__ import annotations
+
+import io
+import shutil
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import h5py
+import numpy as np
+
+from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.base import Array
+from oocsolve.storage.output.atomic import check_output, check_room, publish, remove, temporary_beside
+from oocsolve.storage.output.attributes import Plain
+from oocsolve.storage.output.draft import SPARSE_MEMBERS, ArraySpec, Draft, Sink, parents
+from oocsolve.storage.output.locks import try_lock
+
+T = TypeVar("T")
+
+# The 1.8 format is the oldest whose attributes may pass 64 KB, and every current reader knows it.
+_FORMAT_VERSIONS = ("v108", "latest")
+# Higher levels take several times as long, and save a few percent on floating-point data.
+_GZIP_LEVEL = 1
+
+
+class Hdf5Draft(Draft):
+    format = "HDF5"
+    compressions = ("none", "gzip", "lzf")
+
+    def __init__(self, target: Path, key: str, *, bare: bool, overwrite: bool) -> None:
+        super().__init__(target, key, bare=bare, overwrite=overwrite)
+        self._files: list[_TemporaryFile] = []
+
+    def check(self, key: str) -> None:
+        check_output(self.target, overwrite=True)
+        if self._joining():
+            with self._existing() as file:
+                self._check_key(file, key)
+
+    def array(self, spec: ArraySpec) -> Sink:
+        def create(file: h5py.File) -> h5py.Dataset:
+            dataset = file.create_dataset(
+                spec.key,
+                spec.shape,
+                spec.dtype,
+                chunks=spec.chunks,
+                maxshape=(None,) if spec.growing else None,
+                compression={"none": None, "gzip": _GZIP_LEVEL, "lzf": "lzf"}[spec.compression],
+            )
+            _annotate(dataset, spec.attrs)
+            return dataset
+
+        dataset = self._new.run(create)
+
+        def put(corner: tuple[int, ...], block: Array) -> None:
+            place = tuple(slice(at, at + size) for at, size in zip(corner, block.shape, strict=True))
+
+            def write(file: h5py.File) -> None:
+                if spec.growing:
+                    dataset.resize((place[0].stop,))
+                dataset[place] = block
+
+            self._new.run(write)
+
+        return put
+
+    def group(self, key: str, attrs: dict[str, Plain]) -> None:
+        self._new.run(lambda file: _annotate(file.create_group(key), attrs))
+
+    def commit(self, keys: list[str], *, lone: bool) -> None:
+        self._new.finish()
+        if not self._joining():
+            publish(self._new.path, self.target)
+            return
+        with self._existing() as existing:
+            for key in keys:
+                self._check_key(existing, key)
+            check_room(self.target, self.target.stat().st_size + self._new.path.stat().st_size)
+            joined = self._temporary()
+            joined.open(copy_of=self.target)
+            joined.run(lambda file: _copy(self._new.path, keys, file))
+            joined.finish()
+        publish(joined.path, self.target)
+
+    def discard(self) -> None:
+        for file in self._files:
+            file.discard()
+
+    @cached_property
+    def _new(self) -> _TemporaryFile:
+        file = self._temporary()
+        file.open()
+        return file
+
+    def _temporary(self) -> _TemporaryFile:
+        self._files.append(_TemporaryFile(self.target))
+        return self._files[-1]
+
+    def _joining(self) -> bool:
+        # An empty file, as mktemp leaves, has nothing to keep.
+        return self.target.exists() and self.target.stat().st_size > 0
+
+    @contextmanager
+    def _existing(self) -> Iterator[h5py.File]:
+        """The target, with writers kept out."""
+        with self.target.open("rb") as raw:
+            # HDF5 would not notice a writer in this same process, so take its lock ourselves.
+            if not try_lock(raw.fileno(), shared=True):
+                raise InputError(
+                    f"{self.target} is locked by a writer. Close it there, or name another output."
+                )
+            try:
+                file = h5py.File(raw, "r")
+            except OSError as error:
+                raise InputError(
+                    f"{self.target} exists, but cannot be opened as HDF5 ({error}). "
+                    "Remove it, or name another output."
+                ) from error
+            with file:
+                yield file
+
+    def _check_key(self, file: h5py.File, key: str) -> None:
+        for parent in parents(key):
+            link = file.get(parent, getlink=True)
+            if link is None:
+                return
+            # A link could lead into another file, which would then be changed in place.
+            if not (isinstance(link, h5py.HardLink) and isinstance(file[parent], h5py.Group)):
+                raise self._not_a_group(parent, key)
+        link = file.get(key, getlink=True)
+        if link is not None:
+            node = file[key] if isinstance(link, h5py.HardLink) else None
+            one_array = not isinstance(node, h5py.Group) or set(node) == SPARSE_MEMBERS
+            self._check_replaceable(key, one_array=one_array)
+
+
+class _TemporaryFile:
+    """An HDF5 file whose library never sees a write fail.
+
+    After one that does, HDF5 cannot close the file, and may crash the process at exit. So failures are held
+    back until the call has returned, and calls run on a thread, where Ctrl-C cannot break into a write.
+    """
+
+    def __init__(self, target: Path) -> None:
+        self.path = temporary_beside(target)
+        self._target = target
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix="oocsolve-hdf5")
+        self._raw: _PatientFile | None = None
+        self._file: h5py.File | None = None
+
+    def open(self, copy_of: Path | None = None) -> None:
+        if copy_of is not None:
+            shutil.copyfile(copy_of, self.path)
+        self._raw = _PatientFile(self.path, "r+" if copy_of else "x+")
+
+        def start(_: None) -> None:
+            # Chunks arrive whole, so a cache would only hold memory.
+            self._file = h5py.File(
+                self._raw, "r+" if copy_of else "w", libver=_FORMAT_VERSIONS, rdcc_nbytes=0
+            )
+
+        self.run(start)
+
+    def run(self, action: Callable[[Any], T]) -> T:
+        assert self._raw is not None
+        try:
+            result = self._thread.submit(action, self._file).result()
+        except (OSError, RuntimeError, ValueError, KeyError) as error:
+            raise self._raw.failure or StorageError(f"Cannot write {self._target}: {error}.") from error
+        if self._raw.failure:
+            raise self._raw.failure
+        return result
+
+    def finish(self) -> None:
+        self.run(lambda _: self._close())
+
+    def discard(self) -> None:
+        try:
+            with suppress(OSError, RuntimeError):
+                self._thread.submit(self._close).result()
+            self._thread.shutdown()
+        finally:
+            remove(self.path)
+
+    def _close(self) -> None:
+        file, self._file = self._file, None
+        if file is not None:
+            file.close()
+        if self._raw is not None:
+            self._raw.close()
+
+
+class _PatientFile(io.FileIO):
+    """Keeps its first failure to write, and drops all that is written after it."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = OSError(*error.args)
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or OSError(*error.args)
+            return size or 0
+
+
+def _annotate(node: h5py.HLObject, attrs: dict[str, Plain]) -> None:
+    for name, value in attrs.items():
+        texts = isinstance(value, list) and all(isinstance(item, str) for item in value)
+        node.attrs[name] = np.array(value, dtype=h5py.string_dtype()) if texts else value
+
+
+def _copy(source: Path, keys: list[str], file: h5py.File) -> None:
+    with h5py.File(source, "r") as new:
+        for key in keys:
+            parent, _, name = key.rpartition("/")
+            group = file.require_group(parent or "/")
+            if group.get(name, getlink=True) is not None:
+                del group[name]
+            new.copy(key, group, name)
