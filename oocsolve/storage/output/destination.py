@@ -6,7 +6,6 @@ import importlib
 import math
 import numbers
 import os
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -16,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from oocsolve.errors import InputError
+from oocsolve.storage.address import parse_address
 from oocsolve.storage.output.atomic import check_place, check_room, reporting
 from oocsolve.storage.output.attributes import Attributes, plain_attributes
 from oocsolve.storage.output.draft import ArraySpec, Draft, parents
@@ -29,8 +29,6 @@ _FORMATS = {
     ".hdf5": "hdf5.Hdf5Draft",
     ".zarr": "zarr.ZarrDraft",
 }
-# A scheme has at least two letters, which tells it from a Windows drive.
-_URL = re.compile(r"[a-z][a-z0-9+.-]+(?=://)", re.I)
 
 
 @dataclass(frozen=True)
@@ -61,11 +59,10 @@ class Destination:
         In an existing HDF5 file or Zarr group only the key has to be new, and `overwrite` replaces only that
         key. A bare `.zarr` gets a single array at its root, unless a group is already there.
         """
-        text = os.fspath(address)
-        if url := _URL.search(text):
-            # The rest of a URL may hold a credential.
-            raise InputError(f"Output cannot go to a URL ({url[0]}://). Write to a local path, then copy it.")
-        location, _, key = text.partition("::")
+        parsed = parse_address(address)
+        location, key, text = parsed.location, parsed.key, str(parsed)
+        if parsed.remote:
+            raise InputError(f"The output {text} is not local. Write to a local path, then copy it there.")
         suffix = Path(location).suffix.lower()
         if suffix not in _FORMATS:
             raise InputError(
