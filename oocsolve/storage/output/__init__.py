@@ -1,6 +1,6 @@
 """Output that appears whole or not at all: arrays in .npy, HDF5 or Zarr, and any other single file."""
 
-from oocsolve.storage.output.atomic import check_output, replace_atomically
+from oocsolve.storage.output.atomic import check_output, check_room, replace_atomically
 from oocsolve.storage.output.attributes import Attributes
 from oocsolve.storage.output.destination import Destination, Transaction
 from oocsolve.storage.output.writers import DenseWriter, SparseWriter
@@ -12,5 +12,6 @@ __all__ = [
     "SparseWriter",
     "Transaction",
     "check_output",
+    "check_room",
     "replace_atomically",
 ]

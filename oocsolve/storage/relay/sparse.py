@@ -1,0 +1,127 @@
+"""Re-laying a sparse matrix: one scan in stored order, then a sort if that order is not by row."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+import numpy as np
+
+from oocsolve.storage.base import Array, Matrix, SparseMatrix, Tally
+from oocsolve.storage.relay.cells import OVERHEAD_BYTES, PIECE_CELL_BYTES, likely_dtype
+from oocsolve.storage.relay.csr import CsrBuilder, Shelf, index_type
+from oocsolve.storage.relay.identity import Identity
+from oocsolve.storage.relay.triplets import TripletSpool, merge_levels, spool_memory
+from oocsolve.storage.scan import SCAN_ENTRIES, ScannableMatrix
+from oocsolve.storage.scratch import check_space
+
+# A piece of values being narrowed, or of row numbers and the offsets made from them.
+_COPY_BYTES = OVERHEAD_BYTES + SCAN_ENTRIES * PIECE_CELL_BYTES
+
+
+class SparseRelay:
+    def __init__(self, matrix: SparseMatrix) -> None:
+        self._matrix = matrix
+        self._narrow = likely_dtype(matrix)
+        self._sorts = matrix.layout.by_column
+        self._entries = matrix.layout.nonzeros or 0
+        self._scanner = _Scanner(matrix) if isinstance(matrix, ScannableMatrix) else _LineReader(matrix)
+
+    def least_memory(self) -> int:
+        own = spool_memory(self._matrix.shape, self._matrix.dtype) if self._sorts else _COPY_BYTES
+        return self._scanner.memory + own
+
+    def scratch_bytes(self) -> int:
+        rows, columns = self._matrix.shape
+        entry = self._narrow.itemsize + index_type(columns).itemsize
+        # A sort holds its runs, which name their rows too, beside either longer runs or the result.
+        entry = 2 * (entry + index_type(rows).itemsize) if self._sorts else entry
+        return self._entries * entry + 8 * (rows + 1)
+
+    def passes(self, memory: int) -> float:
+        if not self._sorts:
+            return 1.0
+        shape, dtype = self._matrix.shape, self._matrix.dtype
+        entry = self._narrow.itemsize + index_type(shape[1]).itemsize
+        levels = merge_levels(shape, dtype, memory - self._scanner.memory, self._entries)
+        return 1 + levels * (entry + index_type(shape[0]).itemsize) / entry
+
+    def run(self, memory: int, scratch: Path | None, tally: Tally) -> Generator[float, None, Matrix]:
+        check_space(scratch, self.scratch_bytes())
+        if self._sorts:
+            return (yield from self._sort(memory - self._scanner.memory, scratch, tally))
+        matrix, done = self._matrix, 0
+        with ExitStack() as files:
+            shelf = Shelf(matrix.shape, self._narrow, matrix.dtype, scratch, tally, SCAN_ENTRIES)
+            csr = CsrBuilder(shelf, self._entries, files)
+            for rows, columns, values in self._scanner.entries(tally):
+                csr.append(rows, columns, values)
+                done += len(rows)
+                yield done / max(self._entries, done, 1)
+            copy = csr.finish(Identity.of(matrix))
+            files.pop_all()
+            return copy
+
+    def _sort(self, memory: int, scratch: Path | None, tally: Tally) -> Generator[float, None, Matrix]:
+        with closing(TripletSpool(self._matrix.shape, self._narrow, memory, scratch, tally)) as spool:
+            for entries in self._scanner.entries(tally):
+                spool.add(*entries)
+                yield spool.entries / max(self._entries, spool.entries, 1) / 2
+            with closing(spool.finishing(Identity.of(self._matrix))) as steps:
+                while True:
+                    try:
+                        fraction = next(steps)
+                    except StopIteration as end:
+                        copy: Matrix = end.value
+                        return copy
+                    yield (1 + fraction) / 2
+
+
+class _Scanner:
+    """Decodes each chunk once, and can stop in the middle of a row or column."""
+
+    def __init__(self, matrix: ScannableMatrix) -> None:
+        self._matrix = matrix
+        self.memory = matrix.scan_workspace()
+
+    def entries(self, tally: Tally) -> Iterator[tuple[Array, Array, Array]]:
+        for entries in self._matrix.scan(tally, values=True):
+            assert entries.values is not None
+            yield entries.rows, entries.columns, entries.values
+
+
+class _LineReader:
+    """For a format that can only read whole rows or columns, the longest of which must then fit."""
+
+    def __init__(self, matrix: SparseMatrix) -> None:
+        self._flip = matrix.layout.by_column
+        lines = matrix.transposed() if self._flip else matrix
+        assert isinstance(lines, SparseMatrix)
+        self._lines = lines
+        self._size = max(
+            [SCAN_ENTRIES, *(int(np.diff(offsets).max()) for _, offsets in self._offsets(Tally()))]
+        )
+        # Each entry has an index and two line numbers: a step makes its own before the last's are freed.
+        self.memory = (
+            self._size * (matrix.dtype.itemsize + 24) + 48 * SCAN_ENTRIES + lines.workspace(SCAN_ENTRIES)
+        )
+
+    def entries(self, tally: Tally) -> Iterator[tuple[Array, Array, Array]]:
+        data, indices = np.empty(self._size, self._lines.dtype), np.empty(self._size, self._lines.index_dtype)
+        for top, offsets in self._offsets(tally):
+            start = 0
+            while start < len(offsets) - 1:
+                stop = int(np.searchsorted(offsets, offsets[start] + self._size, "right")) - 1
+                indptr = self._lines.read_entries(top + start, top + stop, data, indices, tally)
+                lines = np.repeat(np.arange(top + start, top + stop), np.diff(indptr))
+                rows, columns = (
+                    (indices[: len(lines)], lines) if self._flip else (lines, indices[: len(lines)])
+                )
+                yield rows, columns, data[: len(lines)]
+                start = stop
+
+    def _offsets(self, tally: Tally) -> Iterator[tuple[int, Array]]:
+        count = self._lines.shape[0]
+        for top in range(0, count, SCAN_ENTRIES):
+            yield top, self._lines.offsets(top, min(top + SCAN_ENTRIES, count), tally)
