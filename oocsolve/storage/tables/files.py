@@ -1,0 +1,73 @@
+"""The bytes of a local file: counted, decompressed, and with failures turned into errors that name it."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import hashlib
+import io
+import lzma
+import zlib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.base import Tally
+
+
+class CountedFile(io.FileIO):
+    """A file open for reading that counts what is fetched from it."""
+
+    def __init__(self, path: Path, tally: Tally) -> None:
+        if not path.is_file():
+            problem = "is not a regular file" if path.exists() else "does not exist"
+            raise InputError(f"{path} {problem}. Give the path of a saved file.")
+        with reading(path):
+            super().__init__(path)
+        self._tally = tally
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        data = super().read(size)
+        self._tally.read(len(data))
+        return data
+
+    def readinto(self, buffer: Any, /) -> int:
+        count = super().readinto(buffer) or 0
+        self._tally.read(count)
+        return count
+
+
+def decompressed(file: CountedFile) -> io.BufferedIOBase:
+    """The file's content. Compression is known by its first bytes, since downloads get renamed."""
+    buffered = io.BufferedReader(file)
+    start = buffered.peek()
+    if start.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=buffered)
+    if start.startswith(b"BZh") and start[4:10] == b"1AY&SY":
+        return bz2.BZ2File(buffered)
+    if start.startswith(b"\xfd7zXZ\0"):
+        return lzma.LZMAFile(buffered)
+    return buffered
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report a failure to read or decompress as a StorageError."""
+    try:
+        yield
+    except (EOFError, zlib.error, lzma.LZMAError, gzip.BadGzipFile) as error:
+        raise StorageError(f"{path} is truncated or damaged: {error}. Fetch or write it again.") from error
+    except OSError as error:
+        raise StorageError(f"Cannot read {path}: {error.strerror or error}.") from error
+
+
+def digest(paths: Iterable[Path], *details: object) -> str:
+    """A fingerprint of these files, from their sizes and times, and of how they are read."""
+    stamps = []
+    for path in paths:
+        with reading(path):
+            status = path.stat()
+        stamps.append((status.st_size, status.st_mtime_ns))
+    return hashlib.sha256(ascii((stamps, details)).encode()).hexdigest()

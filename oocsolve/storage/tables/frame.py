@@ -1,0 +1,41 @@
+"""A dense matrix of any format, such as a pandas frame in HDF5, used as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import InputError
+from oocsolve.storage.base import Access, Array, DenseMatrix, Matrix
+from oocsolve.storage.blocks import by_rows, dense_blocks, narrow_dtype
+from oocsolve.storage.tables.columns import Heading
+from oocsolve.storage.tables.part import Part
+
+
+class FramePart(Part):
+    def __init__(self, matrix: Matrix, access: Access) -> None:
+        if not isinstance(matrix, DenseMatrix):
+            raise InputError(
+                f"{matrix.name} is sparse, so it cannot be used as a table. Give b on its own, and leave out "
+                "--target, --columns, --intercept and --drop-missing."
+            )
+        self._matrix, self._access = matrix, access
+        self.notes = []
+        self.heading = Heading(matrix.name, matrix.column_names or ("",) * matrix.shape[1])
+
+    def stored_dtypes(self, positions: Sequence[int]) -> list[np.dtype[Any]]:
+        return [narrow_dtype(self._matrix)] * len(positions)
+
+    def blocks(self, positions: Sequence[int], keep_missing: bool) -> Iterator[Array]:
+        with by_rows(self._matrix, self._access) as rows:
+            assert isinstance(rows, DenseMatrix)
+            for start, block in dense_blocks(rows, self._access):
+                block = block[:, list(positions)]
+                self._check_values(block, start, positions, keep_missing)
+                yield block
+        self.notes += self._matrix.warnings()
+
+    def close(self) -> None:
+        """The matrix belongs to whoever opened it."""

@@ -1,0 +1,91 @@
+"""What to take from a table, and what to assume where its file does not say."""
+
+from __future__ import annotations
+
+import codecs
+import io
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from oocsolve.errors import InputError
+
+WHITESPACE = " "
+"""As a delimiter: any run of spaces and tabs."""
+
+_DELIMITER_NAMES = {
+    "comma": ",",
+    "semicolon": ";",
+    "tab": "\t",
+    "\\t": "\t",
+    "space": WHITESPACE,
+    "whitespace": WHITESPACE,
+}
+_DECIMAL_NAMES = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """None always means: work it out from the file."""
+
+    target: tuple[str, ...] = ()
+    """The columns that make b."""
+    columns: tuple[str, ...] | None = None
+    """The columns that make A, in this order. By default, all but the targets and a row index."""
+    intercept: bool = False
+    """Put a column of ones, named "intercept", first in A."""
+    drop_missing: bool = False
+    """Leave out the rows in which a chosen column has no value, instead of refusing them."""
+    delimiter: str | None = None
+    """One character, or "comma", "semicolon", "tab" or "space"."""
+    decimal: str | None = None
+    """"." or ",". The other mark may then separate thousands."""
+    encoding: str | None = None
+    header_row: int | None = None
+    """The line, counted from 1, that holds the names. 0 means that there is none."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "target", as_names(self.target))
+        object.__setattr__(self, "columns", as_names(self.columns) or None)
+        if self.delimiter is not None:
+            object.__setattr__(self, "delimiter", _delimiter(self.delimiter))
+        if self.decimal is not None:
+            if self.decimal not in _DECIMAL_NAMES:
+                raise InputError(f"{self.decimal!r} is not a decimal mark. Give --decimal point or comma.")
+            object.__setattr__(self, "decimal", _DECIMAL_NAMES[self.decimal])
+        if self.encoding is not None:
+            object.__setattr__(self, "encoding", _encoding(self.encoding))
+        if self.header_row is not None and (type(self.header_row) is not int or self.header_row < 0):
+            raise InputError(
+                f"--header-row is {self.header_row!r}. Give the number of the line that holds the names, "
+                "counted from 1, or 0 if there is none."
+            )
+
+
+def as_names(names: str | Iterable[str] | None) -> tuple[str, ...]:
+    """Column names as a tuple, given none, one or several."""
+    if names is None:
+        return ()
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        return (str(names),)
+    return tuple(str(name) for name in names)
+
+
+def _delimiter(given: str) -> str:
+    delimiter = _DELIMITER_NAMES.get(str(given).lower(), str(given))
+    if len(delimiter) != 1 or not delimiter.isascii() or delimiter.isalnum() or delimiter in '"\r\n\0.+-':
+        raise InputError(
+            f"{given!r} cannot separate cells. Give --delimiter comma, semicolon, tab, space, "
+            "or one punctuation mark that no number contains."
+        )
+    return delimiter
+
+
+def _encoding(given: str) -> str:
+    try:
+        # Unlike the codec registry, this also refuses codecs such as base64 that do not give text.
+        io.TextIOWrapper(io.BytesIO(), given, errors="replace").read()
+        return codecs.lookup(given).name
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f"{given!r} is not a text encoding. Give --encoding one such as utf-8, utf-16, cp1252 or cp1251."
+        ) from None

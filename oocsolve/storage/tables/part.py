@@ -1,0 +1,46 @@
+"""What each format of table provides: one file's columns, and its rows once from top to bottom."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import InputError
+from oocsolve.storage.base import Array
+from oocsolve.storage.tables.columns import Heading
+from oocsolve.storage.tables.wording import quoted
+
+DROP_ADVICE = "Give --drop-missing to leave out such rows, or choose other columns with --columns."
+
+
+class Part(ABC):
+    heading: Heading
+    notes: list[str]
+    """Complete once the rows have been read."""
+
+    @abstractmethod
+    def stored_dtypes(self, positions: Sequence[int]) -> list[np.dtype[Any]]:
+        """The type of each of these columns. One that does not hold numbers is an InputError."""
+
+    @abstractmethod
+    def blocks(self, positions: Sequence[int], keep_missing: bool) -> Iterator[Array]:
+        """These columns, some rows at a time. Values are finite, or with `keep_missing` perhaps NaN."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def _check_values(
+        self, block: Array, first_row: int, positions: Sequence[int], keep_missing: bool
+    ) -> None:
+        """For formats that have rows but no lines."""
+        faulty = np.isinf(block) if keep_missing else ~np.isfinite(block)
+        if faulty.any():
+            row, column = divmod(int(faulty.argmax()), faulty.shape[1])
+            place = f"{self.heading.file}, row {first_row + row} (counted from 0)"
+            place += f", column {quoted(self.heading.names[positions[column]])}"
+            if np.isinf(block[row, column]):
+                raise InputError(f"{place} is infinite. Correct it, or choose other columns with --columns.")
+            raise InputError(f"{place} has no value. {DROP_ADVICE}")

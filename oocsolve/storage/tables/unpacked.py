@@ -1,0 +1,60 @@
+"""Telling Matrix Market, Parquet and text apart, by content."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from oocsolve.errors import InputError
+from oocsolve.storage.base import Access, Matrix
+from oocsolve.storage.tables.delimited import DelimitedPart
+from oocsolve.storage.tables.files import CountedFile, digest, reading
+from oocsolve.storage.tables.market import open_market
+from oocsolve.storage.tables.market_text import is_market
+from oocsolve.storage.tables.options import TableOptions
+from oocsolve.storage.tables.parquet import MAGIC, ParquetPart
+from oocsolve.storage.tables.part import Part
+from oocsolve.storage.tables.table import TableSource, unpack
+from oocsolve.storage.tables.text import TextFile
+
+
+def open_unpacked(path: Path, key: str | None, access: Access) -> Matrix:
+    """Parse a local Matrix Market file, table or list of numbers into scratch. `key` names a column."""
+    options = TableOptions(columns=None if key is None else (key,))
+    if _is_parquet(path, access):
+        part: Part = ParquetPart(path, access)
+    else:
+        with ExitStack() as unless_table:
+            text = unless_table.enter_context(closing(TextFile(path, access)))
+            if is_market(text):
+                if key is not None:
+                    raise InputError(f"{path} holds one matrix, which has no name. Leave out ::{key}.")
+                return open_market(text, access)
+            part = DelimitedPart(text, options)
+            unless_table.pop_all()
+    with closing(part):
+        name = str(path) if key is None else f"{path}::{key}"
+        source = TableSource(name, [lambda: part], (path,), digest([path], options))
+        return unpack(source, options, access, as_matrix=True).A
+
+
+def open_part(path: Path, options: TableOptions, access: Access) -> Part:
+    if _is_parquet(path, access):
+        return ParquetPart(path, access)
+    with ExitStack() as on_failure:
+        text = on_failure.enter_context(closing(TextFile(path, access, options.encoding)))
+        if is_market(text):
+            raise InputError(
+                f"{path} is a Matrix Market file, not a table. Give b on its own, and leave out the options "
+                "for tables."
+            )
+        part = DelimitedPart(text, options)
+        on_failure.pop_all()
+        return part
+
+
+def _is_parquet(path: Path, access: Access) -> bool:
+    """Text may start with the same four letters, but goes on in letters; Parquet goes on in binary."""
+    with CountedFile(path, access.tally) as file, reading(path):
+        start = file.read(len(MAGIC) + 1)
+    return start.startswith(MAGIC) and start[-1] < ord(" ") and start[-1:] not in b"\t\r\n"

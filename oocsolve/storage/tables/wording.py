@@ -1,0 +1,24 @@
+"""Putting text from a file into a message, where it must neither flood nor steer the terminal."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+# A line of a terminal, less the words around it.
+_LONGEST_QUOTE = 60
+# Enough to list an ordinary table in full.
+_MOST_LISTED = 20
+
+
+def quoted(text: str) -> str:
+    """In quotes, cut short, with control characters escaped."""
+    return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
+
+
+def listed(names: Sequence[str]) -> str:
+    more = len(names) - _MOST_LISTED
+    return ", ".join(map(quoted, names[:_MOST_LISTED])) + (f" and {more:,} more" if more > 0 else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
