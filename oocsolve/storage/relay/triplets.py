@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing
 from pathlib import Path
@@ -158,7 +159,9 @@ class TripletSpool:
 
     def _merge_all(self, emit: Emit) -> Iterator[float]:
         levels = merge_levels(self._shelf.shape, self._shelf.wide, self._memory, self.entries)
-        fan, done = self._capacity // _SHORTEST_WINDOW, 0
+        # The fewest runs at a time that take no more levels, since fewer runs have longer windows.
+        fan = next(fan for fan in itertools.count(2) if self._capacity * fan**levels >= self.entries)
+        done = 0
         for level in range(1, levels + 1):
             with closing(self._runs) as runs:
                 span = runs.length * fan
@@ -224,7 +227,7 @@ class _Runs:
 
 
 def _stable_order(rows: Array, height: int, piece: int) -> Array:
-    """A stable argsort. Sorting keys that end in their own position is vectorised, and far faster."""
+    """A stable argsort, done in place on keys that end in their own position."""
     bits = len(rows).bit_length()
     if height.bit_length() + bits > 63:
         return np.argsort(rows, kind="stable")
