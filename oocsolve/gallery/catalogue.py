@@ -1,0 +1,108 @@
+"""The table of problems, and the checks on what is asked of it."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from oocsolve.errors import InputError
+from oocsolve.gallery import matrices
+from oocsolve.gallery.matrices import Recipe, Rows
+from oocsolve.gallery.system import Problem
+
+# Indices are int32, and products of two of them must fit in int64.
+_MOST_ALONG_AXIS = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A kind of problem. `condition` and `per_row` are defaults, and None where it has no such option."""
+
+    matrix: Callable[[Recipe], Rows]
+    shape: tuple[int, int]
+    """The default."""
+    description: str
+    square: bool = False
+    proportional: bool = False
+    """A size that is left out follows the other, in the ratio of `shape`."""
+    condition: float | None = None
+    per_row: int | None = None
+
+
+PROBLEMS: dict[str, Entry] = {
+    entry.matrix.__name__: entry
+    for entry in (
+        Entry(matrices.gaussian, (12_800, 800), "Independent standard normal entries"),
+        Entry(matrices.row_scaled, (3200, 1600), "Gaussian, with rows scaled from 1e-2 to 1e2"),
+        Entry(matrices.uniform, (3200, 1600), "Entries uniform on (0, 1): one large singular value"),
+        Entry(matrices.boundary_integral, (2000, 2000), "Second-kind integral equation: easy", square=True),
+        Entry(matrices.rbf, (2000, 2000), "Gaussian kernel of random points, plus I", square=True),
+        Entry(matrices.ct, (3240, 1296), "Parallel-beam tomography of a square: hard", proportional=True),
+        Entry(matrices.conditioned, (10_000, 500), "Dense, with a given condition number", condition=1e3),
+        Entry(matrices.sparse, (50_000, 5000), "CSR, with per_row Gaussian entries a row", per_row=40),
+        Entry(
+            matrices.orthogonal_blocks, (20, 20), "Five diagonal blocks, each of rank 1", proportional=True
+        ),
+        Entry(matrices.five_groups, (20, 15), "Gaussian, in five groups that each just fit in memory"),
+    )
+}
+
+
+def problem(
+    name: str,
+    rows: int | None = None,
+    columns: int | None = None,
+    *,
+    noise: float = 0.0,
+    condition: float | None = None,
+    per_row: int | None = None,
+    seed: int = 0,
+) -> Problem:
+    """One of `PROBLEMS`. The same arguments give the same system, and no rows are made until they are wanted.
+
+    b = A x + e, where ‖e‖ = noise·‖A x‖.
+    """
+    if not isinstance(name, str) or name not in PROBLEMS:
+        raise InputError(f"The gallery has no problem {name!r}. Choose from: {', '.join(PROBLEMS)}.")
+    entry = PROBLEMS[name]
+    rows, columns = _shape(name, entry, rows, columns)
+    for option, value in (("condition", condition), ("per_row", per_row)):
+        if value is not None and getattr(entry, option) is None:
+            takers = [other for other, kind in PROBLEMS.items() if getattr(kind, option) is not None]
+            raise InputError(f"{name} has no option {option}. It belongs to: {', '.join(takers)}.")
+    condition = entry.condition if condition is None else _real("condition", condition, 1)
+    if entry.per_row is not None:
+        per_row = min(entry.per_row, columns) if per_row is None else _whole("per_row", per_row, 1, columns)
+    recipe = Recipe(rows, columns, _whole("seed", seed, 0, 2**63 - 1), condition, per_row)
+    return Problem(name, recipe, entry.matrix(recipe), _real("noise", noise, 0))
+
+
+def _shape(name: str, entry: Entry, rows: int | None, columns: int | None) -> tuple[int, int]:
+    rows = None if rows is None else _whole("rows", rows, 1, _MOST_ALONG_AXIS)
+    columns = None if columns is None else _whole("columns", columns, 1, _MOST_ALONG_AXIS)
+    if entry.square and rows and columns and rows != columns:
+        raise InputError(f"{name} is square, so it cannot be {rows}×{columns}. Give just one of the two.")
+    if entry.square or entry.proportional:
+        ratio = entry.shape[0] / entry.shape[1]
+        if columns and not rows:
+            rows = round(columns * ratio)
+        elif rows and not columns:
+            # The only problem that keeps another ratio than 1 has the pixels of a square as columns.
+            columns = rows if ratio == 1 else max(math.isqrt(int(rows / ratio)), 1) ** 2
+    return rows or entry.shape[0], columns or entry.shape[1]
+
+
+def _whole(option: str, value: object, least: int, most: int) -> int:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool) and least <= int(value) <= most:
+        return int(value)
+    raise InputError(f"{option} is {value!r}. Give a whole number from {least} to {most}.")
+
+
+def _real(option: str, value: object, least: float) -> float:
+    if isinstance(value, numbers.Real) and least <= float(value) < math.inf:
+        return float(value)
+    raise InputError(f"{option} is {value!r}. Give a finite number that is at least {least}.")
