@@ -1,0 +1,68 @@
+"""Single arrays, as MATLAB, Julia, R, netCDF and xarray write them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from oocsolve.errors import InputError
+from oocsolve.storage.base import working_dtype
+from oocsolve.storage.conventions.netcdf import default_fill, packing_of
+from oocsolve.storage.dense import GridMatrix
+from oocsolve.storage.grids.base import as_pair, number_type
+from oocsolve.storage.grids.packed import PackedGrid, Packing
+from oocsolve.storage.tree import Node
+
+_MATLAB_NUMBERS = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
+
+
+def check_array(node: Node) -> None:
+    """Refuse what is not a vector or a matrix of numbers."""
+    kind = node.text("MATLAB_class")
+    if kind is not None and kind not in _MATLAB_NUMBERS:
+        raise InputError(f"{node.name} is a MATLAB {kind}, not a numeric matrix.")
+    if node.attribute("MATLAB_empty"):
+        raise InputError(f"{node.name} is an empty MATLAB array.")
+    working_dtype(number_type(node.dtype), node.name)
+    as_pair(node.shape, node.name)
+
+
+def column_major_writer(node: Node) -> str | None:
+    """The program that wrote this array, if it is one whose matrices appear transposed in HDF5."""
+    if node.text("MATLAB_class") is not None:
+        return "MATLAB v7.3"
+    return "rhdf5" if node.attribute("rhdf5-NA.OK") is not None else node.writer
+
+
+def open_array(node: Node) -> GridMatrix:
+    check_array(node)
+    grid, writer = node.grid(), column_major_writer(node)
+    if writer and len(node.shape) == 2:
+        grid = grid.flipped()
+    if packing := _r_missing(node) if writer == "rhdf5" else _cf_packing(node):
+        grid = PackedGrid(grid, packing, node.name)
+    return GridMatrix(grid, node.tree.origin(node), writer or node.format, is_vector=len(node.shape) == 1)
+
+
+def _r_missing(node: Node) -> Packing | None:
+    if node.text("storage.mode") == "logical":
+        return Packing("R's NA", valid=(0, 1))
+    if node.dtype.kind == "i" and node.dtype.itemsize >= 4:
+        return Packing("R's NA", missing=(float(np.iinfo(node.dtype).min),))
+    return None
+
+
+def _cf_packing(node: Node) -> Packing | None:
+    marked = node.dimensions() is not None
+    lone_factor = node.attribute("add_offset") is None and node.attribute("_FillValue") is None
+    if not marked and node.dtype.kind not in "iu" and lone_factor:
+        # Nothing else says that this follows CF, and people give the name to factors of their own.
+        if node.attribute("scale_factor") is not None:
+            node.tree.notes.append(
+                f"{node.name} has a scale_factor attribute, but is neither netCDF nor packed into integers, "
+                "so its values are used as they are stored."
+            )
+        return None
+    unwritten = default_fill(node.dtype)
+    if not marked or unwritten is None or node.fill_value() != unwritten:
+        unwritten = None
+    return packing_of(node.attribute, node.dtype, node.name, unwritten, ranges=node.format == "netCDF-4")

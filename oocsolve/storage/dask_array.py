@@ -1,0 +1,116 @@
+"""A dask array, computed one block at a time."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+import sys
+from bisect import bisect_right
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import InputError, OocsolveError, StorageError
+from oocsolve.storage.address import redact
+from oocsolve.storage.base import Array, Tally, working_dtype
+from oocsolve.storage.dense import GridMatrix
+from oocsolve.storage.grids.base import Grid, Pair, as_pair, assign, overlap
+from oocsolve.storage.origin import Origin, digest
+
+# A graph does not say what its tasks allocate. This allows for a block, an input and a temporary.
+_BLOCKS_ALIVE = 3
+# Dask's own objects for culling and ordering the graph of one block.
+_GRAPH_BYTES = 64 * 1024
+
+
+class DaskMatrix(GridMatrix):
+    """A dask array of one or two dimensions. `array` always has two."""
+
+    def __init__(self, array: Any, name: str = "the dask array") -> None:
+        if any(math.isnan(length) for length in array.shape):
+            raise InputError(f"The shape of {name} is unknown. Call its compute_chunk_sizes() first.")
+        as_pair(array.shape, name)
+        working_dtype(array.dtype, name)
+        self._given = array
+        self.array = array[:, None] if array.ndim == 1 else array
+        self._blocks = _BlockGrid(self.array)
+        super().__init__(self._blocks, Origin(name, array), "dask array", is_vector=array.ndim == 1)
+
+    def transposed(self) -> DaskMatrix:
+        return DaskMatrix(self.array.T, self.name)
+
+    def fingerprint(self) -> str:
+        """Dask's own name stays the same when a file behind it changes, so blocks are hashed where they are."""
+        import dask
+
+        hashes = [dask.delayed(_hash_block)(block) for block in self.array.to_delayed().flat]
+        return digest(self.shape, self._blocks.compute(hashes))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DaskMatrix, (self._given, self.name)
+
+
+class _BlockGrid(Grid):
+    def __init__(self, array: Any) -> None:
+        self.shape, self.dtype = (int(array.shape[0]), int(array.shape[1])), array.dtype
+        self.chunks = (int(max(1, *array.chunks[0])), int(max(1, *array.chunks[1])))
+        self._array = array
+        self._edges = [[0, *accumulate(map(int, lengths))] for lengths in array.chunks]
+        distributed = sys.modules.get("distributed")
+        futures = distributed.futures_of(array) if distributed else []
+        # The pager decides how many reads run at once; only data that lives on a cluster needs its client.
+        self._scheduler = futures[0].client if futures else "synchronous"
+
+    def compute(self, collections: list[Any]) -> tuple[Any, ...]:
+        import dask
+
+        try:
+            return tuple(dask.compute(*collections, scheduler=self._scheduler))
+        except (OocsolveError, MemoryError):
+            raise
+        except Exception as error:  # The graph runs the caller's own code.
+            raise StorageError(redact(f"computing a block raised {type(error).__name__}: {error}")) from error
+
+    def read(self, out: Array, row: int, column: int, tally: Tally) -> None:
+        for i, rows, block_rows in self._touched(0, row, out.shape[0]):
+            for j, columns, block_columns in self._touched(1, column, out.shape[1]):
+                assign(out[rows, columns], self._block(i, j, tally)[block_rows, block_columns])
+
+    def workspace(self, height: int, width: int) -> int:
+        assert self.chunks is not None
+        return _GRAPH_BYTES + _BLOCKS_ALIVE * math.prod(self.chunks) * max(8, self.dtype.itemsize)
+
+    def band(self, axis: int, index: int) -> Pair:
+        edges = self._edges[axis]
+        block = min(bisect_right(edges, index), len(edges) - 1)
+        return edges[block - 1], edges[block]
+
+    def _touched(self, axis: int, start: int, length: int) -> list[tuple[int, slice, slice]]:
+        edges = self._edges[axis]
+        blocks = range(bisect_right(edges, start) - 1, bisect_right(edges, start + length - 1))
+        return [
+            (k, *overlap(start, length, edges[k], edges[k + 1])) for k in blocks if edges[k] < edges[k + 1]
+        ]
+
+    def _block(self, i: int, j: int, tally: Tally) -> Array:
+        block = _plain(self.compute([self._array.blocks[i, j]])[0])
+        declared = (self._array.chunks[0][i], self._array.chunks[1][j])
+        if block.shape != declared or block.dtype.kind not in ("biufc" if self.dtype.kind == "c" else "biuf"):
+            raise StorageError(
+                f"block ({i}, {j}) is {block.dtype} of shape {block.shape}, but the array declares "
+                f"{self.dtype} of shape {declared}. Correct the dtype or chunks that it was built with."
+            )
+        tally.read(block.nbytes)
+        return block
+
+
+def _plain(block: Any) -> Array:
+    if np.ma.is_masked(block):
+        return np.where(np.ma.getmaskarray(block), np.nan, np.ma.getdata(block))
+    return np.asarray(block.todense() if hasattr(block, "todense") else block)
+
+
+def _hash_block(block: Any) -> str:
+    values = np.ascontiguousarray(_plain(block))
+    return hashlib.sha256(values.reshape(-1).view(np.uint8).data).hexdigest() + values.dtype.str

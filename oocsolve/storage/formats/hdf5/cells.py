@@ -1,0 +1,91 @@
+"""Choosing how to read a dataset's cells, after refusing those that HDF5 would invent."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import h5py
+import numpy as np
+from h5py import h5d, h5t
+
+from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.formats.hdf5.chunks import MOST_CHUNKS, ChunkIndex, IndexedChunks, offsets_are_absolute
+from oocsolve.storage.formats.hdf5.files import Files
+from oocsolve.storage.formats.hdf5.filters import direct_codecs, require_filters
+from oocsolve.storage.formats.hdf5.library import LibraryGrid
+from oocsolve.storage.formats.hdf5.linked import external_bytes, virtual_grid
+from oocsolve.storage.grids.base import Grid, Pair, as_pair
+from oocsolve.storage.grids.chunked import ChunkedGrid, Gaps, count_chunks
+from oocsolve.storage.grids.contiguous import ContiguousGrid
+from oocsolve.storage.media.blob import LOCAL, Blob
+
+
+def dataset_grid(dataset: Any, files: Files, name: str) -> Grid:
+    shape = as_pair(dataset.shape, name)
+    blob = files.blob(dataset)
+    if (dataset.is_virtual or dataset.external) and files.remote is not None:
+        raise InputError(
+            f"{name} keeps its data in other files, which a URL cannot reach. Download them all."
+        )
+    if dataset.is_virtual:
+        return virtual_grid(dataset, files, name, dataset_grid)
+    if dataset.external:
+        if not _is_plain(dataset):
+            raise InputError(f"{name} has external storage of an unusual type. Copy it with h5repack.")
+        return ContiguousGrid(external_bytes(dataset, files, name), 0, shape, dataset.dtype)
+    medium = blob.medium if blob else LOCAL
+    if 0 in shape:
+        return LibraryGrid(dataset, shape, medium)
+    if dataset.chunks:
+        return _chunked_grid(dataset, blob, shape, name, files.tree.access.strict)
+    stored = dataset.id.get_storage_size()
+    if not stored:
+        raise _never_written(name)
+    offset = dataset.id.get_offset()
+    if (
+        blob
+        and offset is not None
+        and _is_plain(dataset)
+        and stored == math.prod(shape) * dataset.dtype.itemsize
+    ):
+        return ContiguousGrid(blob, offset, shape, dataset.dtype)
+    return LibraryGrid(dataset, shape, medium)
+
+
+def _chunked_grid(dataset: Any, blob: Blob | None, shape: Pair, name: str, strict: bool) -> Grid:
+    chunk = (*dataset.chunks, 1)[:2]
+    counts = count_chunks(shape, chunk, dataset.dtype, MOST_CHUNKS, name)
+    index = ChunkIndex(dataset, chunk, counts)
+    if not index.stored:
+        raise _never_written(name)
+    missing, plist = math.prod(counts) - index.stored, dataset.id.get_create_plist()
+    if missing and (plist.get_fill_time() == h5d.FILL_TIME_NEVER or not plist.fill_value_defined()):
+        raise StorageError(
+            f"{name} has {missing} of {math.prod(counts)} chunks that were never written, the first at "
+            f"{index.first_missing()} of the stored array, and no fill value for them. Write the rest."
+        )
+    gaps = Gaps(name, counts, np.asarray(dataset.fillvalue, dataset.dtype), strict, known=missing)
+    codecs = direct_codecs(plist)
+    if blob and codecs is not None and _is_plain(dataset) and offsets_are_absolute(dataset):
+        return ChunkedGrid(IndexedChunks(blob, index, codecs), shape, chunk, dataset.dtype, gaps)
+    details = require_filters(plist, name)
+    return LibraryGrid(dataset, shape, blob.medium if blob else LOCAL, details, index, gaps.warnings)
+
+
+def _is_plain(dataset: Any) -> bool:
+    """Whether the stored bytes are those of the NumPy type. HDF5 allows any padding, bias and precision."""
+    stored, dtype = dataset.id.get_type(), dataset.dtype
+    if dtype.hasobject:
+        return False
+    twins = [h5t.py_create(dtype, logical=True)]
+    if dtype.kind == "c" and h5py.version.hdf5_version_tuple >= (2, 0):
+        order = "BE" if dtype.str[0] == ">" else "LE"
+        twins.append(getattr(h5t, f"COMPLEX_IEEE_F{4 * dtype.itemsize}{order}", twins[0]))
+    return any(stored.equal(twin) for twin in twins)
+
+
+def _never_written(name: str) -> StorageError:
+    return StorageError(
+        f"{name} was created but never written: the file holds no data for it. Check that its writer finished."
+    )

@@ -1,0 +1,172 @@
+"""Datasets whose cells are in other files. HDF5 reads whatever it cannot find there as zeros."""
+
+from __future__ import annotations
+
+import math
+import os
+import sys
+from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from h5py import h5s
+
+from oocsolve.errors import InputError, OocsolveError, StorageError
+from oocsolve.storage.base import Array, Tally
+from oocsolve.storage.formats.hdf5.files import Files, open_file
+from oocsolve.storage.formats.hdf5.filters import require_filters
+from oocsolve.storage.formats.hdf5.library import LibraryGrid
+from oocsolve.storage.grids.base import Grid, as_pair, overlap
+from oocsolve.storage.media.blob import LOCAL, Blob, LocalFile, bytes_of, stamp_file
+from oocsolve.storage.tree import Tree
+
+# Descriptors left for scratch, output, checkpoints and the right-hand side.
+_SPARE_DESCRIPTORS = 32
+
+
+def external_bytes(dataset: Any, files: Files, name: str) -> Blob:
+    """The raw files of external storage, end to end."""
+    left = dataset.size * dataset.dtype.itemsize
+    segments = []
+    for file, offset, size in dataset.external:
+        if not (size := min(size, left)):
+            break
+        found = _existing(file, dataset, "HDF5_EXTFILE_PREFIX")
+        if not found:
+            raise StorageError(f"{name} keeps its data in {file}, which does not exist. Restore it.")
+        if not all(os.path.samefile(found[0], other) for other in found):
+            raise InputError(
+                f"{name} keeps its data in {file}, which could be {' or '.join(found)}. Run from another folder."
+            )
+        if (actual := os.path.getsize(found[0])) < offset + size:
+            raise StorageError(
+                f"{name} keeps its data in {found[0]}, which is truncated: it has {actual} bytes of "
+                f"{offset + size}. Copy or write it again."
+            )
+        _depend(files.tree, found[0])
+        segments.append((found[0], offset, size))
+        left -= size
+    return _Segments(segments, name)
+
+
+def virtual_grid(dataset: Any, files: Files, name: str, grid_of: Callable[[Any, Files, str], Grid]) -> Grid:
+    """Check that every cell has a source, and every source its data, before the library reads any."""
+    mappings = dataset.virtual_sources()
+    _check_coverage(dataset, [mapping.vspace for mapping in mappings], name)
+    _check_descriptors(len({mapping.file_name for mapping in mappings}), name)
+    chunks, notes = [], []
+    for mapping in mappings:
+        file, key = (text.replace("%%", "%") for text in (mapping.file_name, mapping.dset_name))
+        found = [dataset.file.filename] if file == "." else _existing(file, dataset, "HDF5_VDS_PREFIX")
+        if not found:
+            raise StorageError(f"{name} is a virtual dataset whose source {file} does not exist. Restore it.")
+        _depend(files.tree, found[0])
+        inner = Tree(files.tree.address, files.tree.access)
+        with inner.resources:
+            opened = dataset.file if file == "." else inner.resources.enter_context(open_file(found[0]))
+            source, place = opened.get(key), f"{found[0]}::{key.strip('/')}"
+            if not hasattr(source, "chunks") or not _fits(mapping, source):
+                raise StorageError(
+                    f"{name} is a virtual dataset whose source {place} is missing, or not of the shape "
+                    "that was mapped. Restore it."
+                )
+            if source.is_virtual or source.external or len(source.shape) not in (1, 2):
+                raise InputError(
+                    f"{name} is a virtual dataset of other than plain matrices. Copy it with h5repack."
+                )
+            try:
+                grid = grid_of(source, Files(inner), place)
+            except OocsolveError as error:
+                raise type(error)(f"{name} is a virtual dataset, and its source {error}") from error
+            notes += grid.warnings()
+            if grid.details:
+                require_filters(source.id.get_create_plist(), place)
+                chunks.append((*source.chunks, 1)[:2])
+    largest = (max(chunk[0] for chunk in chunks), max(chunk[1] for chunk in chunks)) if chunks else None
+    shape = as_pair(dataset.shape, name)
+    return LibraryGrid(dataset, shape, LOCAL, ("virtual",), warnings=lambda: tuple(notes), chunks=largest)
+
+
+def _fits(mapping: Any, source: Any) -> bool:
+    if mapping.src_space.get_select_type() == h5s.SEL_ALL:
+        return bool(source.size == mapping.vspace.get_select_npoints())
+    _, last = mapping.src_space.get_select_bounds()
+    return len(last) == len(source.shape) and all(i < n for i, n in zip(last, source.shape, strict=True))
+
+
+def _check_coverage(dataset: Any, spaces: list[Any], name: str) -> None:
+    covered = h5s.create_simple(dataset.shape)
+    covered.select_none()
+    for space in spaces:
+        if space.get_select_type() == h5s.SEL_ALL:
+            return
+        if space.get_select_type() != h5s.SEL_HYPERSLABS:
+            continue
+        if space.is_regular_hyperslab():
+            start, stride, count, block = space.get_regular_hyperslab()
+            if h5s.UNLIMITED in (*count, *block):
+                raise InputError(
+                    f"{name} is a virtual dataset of unlimited extent, in which a missing source cannot be "
+                    "told from zeros. Give its sources as a list or a glob instead."
+                )
+            covered.select_hyperslab(start, count, stride, block, op=h5s.SELECT_OR)
+        else:
+            for first, last in space.get_select_hyper_blocklist():
+                covered.select_hyperslab(tuple(first), tuple(last - first + 1), op=h5s.SELECT_OR)
+    if unmapped := math.prod(dataset.shape) - covered.get_select_npoints():
+        raise StorageError(
+            f"{name} is a virtual dataset with {unmapped} cells that no source covers. Map them."
+        )
+
+
+def _check_descriptors(sources: int, name: str) -> None:
+    """HDF5 keeps every source open, and takes one that it cannot open for one that is missing."""
+    if sys.platform == "win32":
+        return
+    import resource
+
+    import psutil
+
+    limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = psutil.Process().num_fds() + sources + _SPARE_DESCRIPTORS
+    if limit != resource.RLIM_INFINITY and needed > limit:
+        raise StorageError(
+            f"{name} is a virtual dataset of {sources} files, and this process may only open {limit}. "
+            f"Raise the limit with `ulimit -n {needed}`, or give the files as a list or a glob."
+        )
+
+
+def _existing(file: str, dataset: Any, variable: str) -> list[str]:
+    """The files that a stored name may mean, in the order in which HDF5 looks for a virtual source."""
+    if os.path.isabs(file) and os.path.isfile(file):
+        return [file]
+    home = os.path.dirname(os.path.abspath(dataset.file.filename))
+    prefixes = [
+        part.replace("${ORIGIN}", home) for part in os.environ.get(variable, "").split(os.pathsep) if part
+    ]
+    file = os.path.basename(file) if os.path.isabs(file) else file
+    paths = (os.path.abspath(os.path.join(folder, file)) for folder in (*prefixes, home, ""))
+    return list(dict.fromkeys(path for path in paths if os.path.isfile(path)))
+
+
+def _depend(tree: Tree, path: str) -> None:
+    tree.paths.append(Path(path).absolute())
+    tree.stamps.append(partial(stamp_file, os.path.abspath(path)))
+
+
+class _Segments(Blob):
+    """A file is open only while it is read, since there may be thousands."""
+
+    def __init__(self, segments: list[tuple[str, int, int]], name: str) -> None:
+        self.name, self.size, self._segments = name, sum(size for _, _, size in segments), segments
+
+    def read_into(self, out: Array, offset: int, tally: Tally) -> None:
+        first = 0
+        for path, start, size in self._segments:
+            if first < offset + out.nbytes and offset < first + size:
+                here, there = overlap(offset, out.nbytes, first, first + size)
+                with closing(LocalFile(path)) as file:
+                    file.read_into(bytes_of(out)[here], start + there.start, tally)
+            first += size

@@ -1,0 +1,157 @@
+"""The groups and datasets of an HDF5 file."""
+
+from __future__ import annotations
+
+import os
+from contextlib import suppress
+from typing import Any
+
+import h5py
+import numpy as np
+
+from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.address import Address
+from oocsolve.storage.base import Access
+from oocsolve.storage.formats.hdf5.cells import dataset_grid
+from oocsolve.storage.formats.hdf5.files import Files, describe_failure, open_file, path_of
+from oocsolve.storage.grids.base import Grid
+from oocsolve.storage.media.blob import Blob
+from oocsolve.storage.media.stream import BlobStream
+from oocsolve.storage.tree import Node, Tree
+
+# How the user block starts. MATLAB marks each of its arrays instead.
+_JULIA_HEADS = (b"HDF5-based Julia Data Format", b"Julia data file (HDF5)")
+_NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
+_NOT_A_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
+
+
+def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
+    if blob.medium.remote:
+        stream = BlobStream(blob)
+        tree.before_use.append(stream.finish)
+        try:
+            file = h5py.File(stream, "r", rdcc_nbytes=0)
+        except OSError as error:
+            stream.finish()
+            raise describe_failure(blob.name, error) from error
+    else:
+        file = open_file(os.path.abspath(tree.address.location))
+    tree.resources.callback(file.close)
+    return Hdf5Node(Files(tree, blob if blob.medium.remote else None), "", file, _writer(head))
+
+
+def adopt(item: Any, access: Access) -> Node:
+    """The node of the caller's own dataset or group. Its file is neither opened again nor closed."""
+    if not item.id.valid:
+        raise InputError(
+            "The h5py object belongs to a file that is closed. Pass its address, PATH::KEY, instead."
+        )
+    path, head = path_of(item.file), b""
+    if path is not None and item.file.userblock_size:
+        with open(path, "rb") as file:
+            head = file.read(max(map(len, _JULIA_HEADS)))
+    reachable = path is not None and item.name is not None
+    tree = Tree(Address(path or "an h5py file"), access, None if reachable else item)
+    return Hdf5Node(Files(tree), (item.name or "").strip("/"), item, _writer(head))
+
+
+def _writer(head: bytes) -> str | None:
+    return "JLD2" if head.startswith(_JULIA_HEADS) else None
+
+
+class Hdf5Node(Node):
+    def __init__(self, files: Files, key: str, item: Any, writer: str | None) -> None:
+        self.tree, self.key, self.writer, self.format = files.tree, key, writer, "HDF5"
+        self._files, self._item = files, item
+        self.is_array = isinstance(item, h5py.Dataset)
+        if self.is_array:
+            self.shape, self.chunks = item.shape or (), item.chunks
+            # NumPy has no match for some types, such as quadruple precision.
+            with suppress(TypeError, ValueError):
+                self.dtype = (
+                    np.dtype("S")
+                    if h5py.check_string_dtype(item.dtype) and item.dtype.hasobject
+                    else item.dtype
+                )
+            attributes = item.attrs
+            if any(mark in attributes for mark in _NETCDF_MARKS) or (
+                "DIMENSION_LIST" in attributes
+                and ("_NCProperties" in item.file.attrs or "Conventions" in item.file.attrs)
+            ):
+                self.format = "netCDF-4"
+
+    @property
+    def identity(self) -> object:
+        return hash(self._item.id)
+
+    def grid(self) -> Grid:
+        if self.format == "netCDF-4":
+            self._check_unlimited_dimensions()
+        return dataset_grid(self._item, self._files, self.name)
+
+    def raw_attribute(self, name: str) -> Any:
+        value = self._item.attrs[name] if name in self._item.attrs else None  # noqa: SIM401 (get hides faults)
+        return None if isinstance(value, h5py.Empty) else value
+
+    def child(self, name: str) -> Node | None:
+        link = None if self.is_array else self._item.get(name, getlink=True)
+        if link is None:
+            return None
+        place = f"{self.tree.address.place}::{self.below(name)}"
+        if isinstance(link, h5py.ExternalLink) and self._files.remote is not None:
+            raise InputError(
+                f"{place} is a link to another file, {link.filename}. Give the URL of that file."
+            )
+        try:
+            item = self._item[name]
+        except KeyError as error:
+            if isinstance(link, h5py.HardLink):
+                raise
+            target = f"{link.filename}::{link.path}" if isinstance(link, h5py.ExternalLink) else link.path
+            raise StorageError(
+                f"{place} is a link to {target}, which cannot be opened. Restore it."
+            ) from error
+        if isinstance(item, h5py.Datatype):
+            return None
+        node = Hdf5Node(self._files, self.below(name), item, self.writer)
+        return None if (node.text("NAME") or "").startswith(_NOT_A_VARIABLE) else node
+
+    def children(self) -> list[str]:
+        return [] if self.is_array else [name for name in self._item if isinstance(name, str)]
+
+    def fields(self) -> dict[str, int | Node]:
+        record = self._item[()]
+        return {
+            name: Hdf5Node(self._files, self.key, self._item.file[value], self.writer)
+            if isinstance(value := record[name], h5py.Reference)
+            else int(value)
+            for name in record.dtype.names
+        }
+
+    def dimensions(self) -> tuple[str, ...] | None:
+        """Their names are costly to follow, and only their presence matters."""
+        return ("",) * len(self.shape) if self.format == "netCDF-4" else None
+
+    def is_coordinate(self) -> bool:
+        return self.text("CLASS") == "DIMENSION_SCALE"
+
+    def fill_value(self) -> Any:
+        return self._item.fillvalue
+
+    def stored_bytes(self) -> int | None:
+        return int(self._item.id.get_storage_size()) if self.is_array and not self._item.is_virtual else None
+
+    def _check_unlimited_dimensions(self) -> None:
+        """netCDF takes such a dimension to be as long as its longest variable, and pads the others."""
+        file = self._item.file
+        for axis, length in enumerate(self.shape):
+            if self._item.maxshape[axis] is not None or "DIMENSION_LIST" not in self._item.attrs:
+                continue
+            for scale in self._item.dims[axis].values():
+                users = scale.attrs.get("REFERENCE_LIST", ())
+                longest = max([scale.shape[0], *(file[user].shape[along] for user, along in users)])
+                if longest > length:
+                    raise StorageError(
+                        f"{self.name} was never written beyond {('row', 'column')[axis]} {length - 1}, "
+                        f"though its dimension {scale.name.strip('/')} has length {longest}. Write the rest."
+                    )

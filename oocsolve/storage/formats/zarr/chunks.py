@@ -1,0 +1,172 @@
+"""Where the chunks of a Zarr array lie in its store: each under its own key, or packed into shards."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from oocsolve.errors import InputError, StorageError
+from oocsolve.sizes import format_size
+from oocsolve.storage.base import Array, Tally
+from oocsolve.storage.formats.zarr.metadata import ArraySpec, Sharding
+from oocsolve.storage.grids.base import Grid, Pair, covering
+from oocsolve.storage.grids.chunked import (
+    Chunk,
+    ChunkedGrid,
+    ChunkSource,
+    Gaps,
+    count_chunks,
+    fetch_neighbours,
+    fetch_workspace,
+)
+from oocsolve.storage.grids.codecs import decode, largest_encoding
+from oocsolve.storage.media.blob import Blob, bytes_of
+from oocsolve.storage.media.store import Store
+from oocsolve.storage.tree import Tree
+
+# Missing chunks are counted with one bit for each chunk there could be.
+_MOST_CHUNKS = 2**28
+_MOST_IN_A_SHARD = 2**22
+# A writer leaves out every chunk of a vector of zeros; nobody means a gigabyte of nothing.
+_LARGEST_WITHOUT_CHUNKS = 10**9
+_NOT_STORED = 2**64 - 1
+_CHUNKS_IN_A_STAMP = 16
+
+
+def array_grid(spec: ArraySpec, store: Store, prefix: str, tree: Tree, name: str) -> Grid:
+    counts = count_chunks(spec.shape, spec.chunk, spec.dtype, _MOST_CHUNKS, name)
+    size = math.prod(spec.shape) * spec.dtype.itemsize
+    names = store.children(prefix) if size > _LARGEST_WITHOUT_CHUNKS and not store.medium.remote else None
+    if names is not None and set(names) <= {spec.metadata_name, ".zattrs"}:
+        raise StorageError(
+            f"{name} declares {format_size(size)} but was never written: it has no chunk at all. "
+            "Check that its writer finished."
+        )
+    if spec.sharding and math.prod(spec.sharding.counts) > _MOST_IN_A_SHARD:
+        raise InputError(f"{name} declares over {_MOST_IN_A_SHARD} chunks in a shard. Write it with fewer.")
+    start = f"{prefix}/" if prefix else ""
+    tree.stamps.append(partial(store.stamp, prefix, [start + key for key in _sample_keys(spec, counts)]))
+    source = _Shards(spec, store, start, spec.sharding) if spec.sharding else _Keys(spec, store, start)
+    turn = source.turn
+    gaps = Gaps(name, turn(counts), spec.fill, tree.access.strict)
+    grid = ChunkedGrid(source, turn(spec.shape), turn(spec.chunk), spec.dtype, gaps)
+    grid.details = ("sharded",) * bool(spec.sharding) + grid.details
+    return grid.flipped() if source.by_column else grid
+
+
+def _sample_keys(spec: ArraySpec, counts: Pair) -> list[str]:
+    down, across = spec.sharding.counts if spec.sharding else (1, 1)
+    last = math.prod(counts) - 1
+    numbers = (last * step // (_CHUNKS_IN_A_STAMP - 1) for step in range(_CHUNKS_IN_A_STAMP) if last >= 0)
+    keys = (spec.key(number // counts[1] // down, number % counts[1] // across) for number in numbers)
+    return [spec.metadata_name, *dict.fromkeys(keys)]
+
+
+class _Source(ChunkSource):
+    """Chunks that lie by column are those of the transpose, lying by row: indices here are the transpose's."""
+
+    def __init__(self, spec: ArraySpec, store: Store, start: str) -> None:
+        self.medium, self.codecs = store.medium, spec.codecs
+        self.by_column = spec.by_column and spec.ndim == 2
+        size = math.prod(spec.chunk) * spec.dtype.itemsize
+        self.partial = (
+            not spec.codecs and store.ranged and not (self.medium.remote and size <= self.medium.piece)
+        )
+        self._spec, self._store, self._start = spec, store, start
+        self._largest = largest_encoding(size) if spec.codecs else size
+        # Filters that widen values and shards within shards take more than any compressor does.
+        self._limit = 16 * self._largest if spec.codecs else size
+
+    def turn(self, pair: Pair) -> Pair:
+        return pair[::-1] if self.by_column else pair
+
+    def _key(self, i: int, j: int) -> str:
+        return self._start + self._spec.key(*self.turn((i, j)))
+
+
+class _Keys(_Source):
+    def find(self, rows: range, columns: range, tally: Tally) -> Generator[Chunk, None, None]:
+        for i in rows:
+            for j in columns:
+                yield from self._one(i, j, tally)
+
+    def workspace(self, chunks: int) -> int:
+        return 0 if self.partial else self._largest + self._store.overhead(self._largest)
+
+    def expect(self, rows: range, columns: range) -> None:
+        if not self.medium.remote:
+            for i, j in product(rows, columns):
+                self._store.expect(self._key(i, j))
+
+    def _one(self, i: int, j: int, tally: Tally) -> Iterator[Chunk]:
+        blob = self._store.open(self._key(i, j), tally, self._limit, whole=not self.partial)
+        if blob is None:
+            yield Chunk(i, j)
+        else:
+            with closing(blob):
+                yield Chunk(i, j, blob, 0, blob.size, self.codecs)
+
+
+class _Shards(_Source):
+    def __init__(self, spec: ArraySpec, store: Store, start: str, sharding: Sharding) -> None:
+        super().__init__(spec, store, start)
+        self._sharding, self._counts = sharding, self.turn(sharding.counts)
+        self._index_bytes = 16 * math.prod(self._counts) + 4 * len(sharding.index_codecs)
+        self._shard_bytes = self._largest * math.prod(self._counts) + self._index_bytes
+        if not store.ranged:
+            self.together = self._counts
+
+    def find(self, rows: range, columns: range, tally: Tally) -> Generator[Chunk, None, None]:
+        down, across = self._counts
+        for i in covering(rows.start, len(rows), down):
+            for j in covering(columns.start, len(columns), across):
+                inner_rows = range(max(rows.start, i * down), min(rows.stop, (i + 1) * down))
+                inner_columns = range(max(columns.start, j * across), min(columns.stop, (j + 1) * across))
+                yield from self._in_shard(self._key(i, j), inner_rows, inner_columns, tally)
+
+    def workspace(self, chunks: int) -> int:
+        index = 3 * self._index_bytes + self.medium.overhead(self._index_bytes)
+        if not self._store.ranged:
+            return index + self._shard_bytes + self._store.overhead(self._shard_bytes)
+        return index + (0 if self.partial else fetch_workspace(self.medium, self._largest, chunks))
+
+    def _in_shard(self, key: str, rows: range, columns: range, tally: Tally) -> Iterator[Chunk]:
+        # A shard may keep the space of chunks that were replaced, so its size has no limit of its own.
+        blob = self._store.open(
+            key, tally, 2**63 if self._store.ranged else 2 * self._shard_bytes, whole=False
+        )
+        if blob is None:
+            yield from (Chunk(i, j) for i in rows for j in columns)
+            return
+        with closing(blob):
+            index = self._index(blob, tally)
+            chunks = (self._chunk(blob, index, i, j) for i in rows for j in columns)
+            yield from fetch_neighbours(chunks, tally) if blob.medium.remote and not self.partial else chunks
+
+    def _index(self, blob: Blob, tally: Tally) -> Array:
+        sharding = self._sharding
+        blob.check_range(0, self._index_bytes)
+        stored = blob.read(
+            blob.size - self._index_bytes if sharding.index_at_end else 0, self._index_bytes, tally
+        )
+        index = np.empty((*sharding.counts, 2), sharding.index_type)
+        try:
+            decode(sharding.index_codecs, stored, bytes_of(index))
+        except (ValueError, RuntimeError) as error:
+            raise StorageError(
+                f"the shard {blob.name} is truncated or corrupt: its index fails its checksum."
+            ) from error
+        return index.swapaxes(0, 1) if self.by_column else index
+
+    def _chunk(self, blob: Blob, index: Array, i: int, j: int) -> Chunk:
+        offset, size = index[i % self._counts[0], j % self._counts[1]].tolist()
+        if offset == size == _NOT_STORED:
+            return Chunk(i, j)
+        if size > self._limit or offset + size > blob.size:
+            raise StorageError(f"the shard {blob.name} is truncated or corrupt: its index points outside it.")
+        return Chunk(i, j, blob, offset, size, self.codecs)

@@ -1,0 +1,147 @@
+"""The groups and arrays of a Zarr store.
+
+Consolidated metadata can be stale, so it only supplies names, and only where a store cannot be listed.
+"""
+
+from __future__ import annotations
+
+import base64
+import json
+import struct
+from contextlib import closing
+from functools import cached_property
+from typing import Any, Literal, overload
+
+from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.base import Tally
+from oocsolve.storage.formats.zarr.chunks import array_grid
+from oocsolve.storage.formats.zarr.metadata import data_type, parse_array, parse_fill
+from oocsolve.storage.grids.base import Grid
+from oocsolve.storage.media.store import Store
+from oocsolve.storage.tree import Node, Tree
+
+METADATA_NAMES = ("zarr.json", ".zarray", ".zgroup")
+# Consolidated metadata for tens of thousands of arrays fits in this.
+_LARGEST_METADATA = 32 << 20
+# Groups need no metadata, so any folder looks like one. This keeps a search from roaming a whole disk.
+_MOST_BARE_LEVELS = 2
+
+
+@overload
+def open_store(tree: Tree, store: Store, *, prefix: str = "", key: str = "") -> Node: ...
+@overload
+def open_store(tree: Tree, store: Store, *, tolerant: Literal[True]) -> Node | None: ...
+def open_store(
+    tree: Tree, store: Store, *, prefix: str = "", key: str = "", tolerant: bool = False
+) -> Node | None:
+    """The node whose path in the store is `prefix`, and in its address `key`."""
+    root = ZarrNode(tree, store, prefix, key)
+    if not root.is_bare or root.holds_zarr(_MOST_BARE_LEVELS):
+        return root
+    if tree.address.key and not ZarrNode(tree, store, root.path(tree.address.key), "").is_bare:
+        return root
+    if tolerant:
+        return None
+    raise InputError(
+        f"{tree.address.place} is a folder, but not a Zarr store. To stack the files in it by rows, "
+        f"give a pattern such as '{tree.address.place.rstrip('/')}/*.npy'."
+    )
+
+
+class ZarrNode(Node):
+    def __init__(self, tree: Tree, store: Store, prefix: str, key: str) -> None:
+        self.tree, self.key, self._store, self._prefix = tree, key, store, prefix
+        self._version, self._document, self.is_bare = 3, {}, True
+        for name in METADATA_NAMES:
+            if (document := self._load(name)) is not None:
+                self._version, self._document, self.is_bare = 3 if name == "zarr.json" else 2, document, False
+                self.is_array = name == ".zarray" or document.get("node_type") == "array"
+                break
+        self.format = f"Zarr v{self._version}"
+        if self.is_array:
+            self.shape, self.dtype = tuple(self._document["shape"]), data_type(self._document)
+            grid = self._document.get("chunk_grid", {}).get("configuration", {})
+            self.chunks = tuple(self._document.get("chunks") or grid.get("chunk_shape") or ()) or None
+
+    def path(self, name: str) -> str:
+        return f"{self._prefix}/{name}" if self._prefix else name
+
+    def holds_zarr(self, levels: int) -> bool:
+        below = (ZarrNode(self.tree, self._store, self.path(name), "") for name in self._names())
+        return any(not node.is_bare or (levels > 1 and node.holds_zarr(levels - 1)) for node in below)
+
+    def grid(self) -> Grid:
+        document = self._document
+        if self._version == 2 and not document.get("dimension_separator") and self._is_nested():
+            document = {**document, "dimension_separator": "/"}
+        spec = parse_array(document, self._version, self.name)
+        self.chunks = spec.chunk[: len(self.shape)]
+        return array_grid(spec, self._store, self._prefix, self.tree, self.name)
+
+    def raw_attribute(self, name: str) -> Any:
+        value = self._attributes.get(name)
+        if name == "_FillValue" and self.is_array and self.dimensions() is not None:
+            # xarray keeps its marker in the fill value in v2, and in v3 writes a float as base64.
+            if self._version == 2 and value is None and self._document.get("fill_value") is not None:
+                return parse_fill(self._document["fill_value"], self.dtype).real
+            if self._version == 3 and isinstance(value, str | list):
+                return struct.unpack("<d", base64.b64decode(value if isinstance(value, str) else value[0]))[0]
+        return value
+
+    def child(self, name: str) -> Node | None:
+        if self.is_array:
+            return None
+        node = ZarrNode(self.tree, self._store, self.path(name), self.below(name))
+        # Where nothing can be listed, only the key can show that there is something further down.
+        on_the_way = f"{self.tree.address.key}".startswith(f"{node.key}/")
+        return node if not node.is_bare or on_the_way or node.holds_zarr(_MOST_BARE_LEVELS) else None
+
+    def children(self) -> list[str]:
+        return [] if self.is_array else self._names()
+
+    def dimensions(self) -> tuple[str, ...] | None:
+        names = self._attributes.get("_ARRAY_DIMENSIONS") or self._document.get("dimension_names")
+        return None if names is None else tuple(names)
+
+    @cached_property
+    def _attributes(self) -> dict[str, Any]:
+        return (self._load(".zattrs") if self._version == 2 else self._document.get("attributes")) or {}
+
+    def _names(self) -> list[str]:
+        names = self._store.children(self._prefix)
+        if names is None:
+            names = self._consolidated_names()
+        return [name for name in names if name not in (*METADATA_NAMES, ".zattrs", ".zmetadata")]
+
+    def _consolidated_names(self) -> list[str]:
+        top = ZarrNode(self.tree, self._store, "", "") if self._prefix else self
+        consolidated = top._document.get("consolidated_metadata") or top._load(".zmetadata") or {}
+        start = self.path("")
+        keys = (key for key in consolidated.get("metadata", ()) if key.startswith(start))
+        return sorted({key[len(start) :].partition("/")[0] for key in keys})
+
+    def _is_nested(self) -> bool:
+        """Older writers put chunks in folders without saying so, and then every one would seem missing."""
+        if len(self.shape) != 2:
+            return False
+        names = self._store.children(self._prefix)
+        if names is not None:
+            return any(name.isdigit() for name in names)
+        flat, nested = (self.path(key) for key in ("0.0", "0/0"))
+        return not self._store.holds(flat) and self._store.holds(nested)
+
+    def _load(self, name: str) -> dict[str, Any] | None:
+        blob = self._store.open(self.path(name), Tally(), _LARGEST_METADATA, whole=True)
+        if blob is None:
+            return None
+        with closing(blob):
+            text = blob.read(0, blob.size, Tally()).tobytes()
+        try:
+            document = json.loads(text)
+        except ValueError:
+            document = None
+        if not isinstance(document, dict):
+            raise StorageError(
+                f"{blob.name} is corrupt: it is not Zarr's JSON metadata. Copy or write it again."
+            )
+        return document

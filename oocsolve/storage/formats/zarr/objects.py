@@ -1,0 +1,103 @@
+"""The caller's own zarr.Array or zarr.Group."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr.storage
+from zarr.abc.store import RangeByteRequest
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+
+from oocsolve.storage.address import Address, redact
+from oocsolve.storage.base import Access, Array, Tally
+from oocsolve.storage.formats.zarr.nodes import open_store
+from oocsolve.storage.media.blob import Medium, bytes_of
+from oocsolve.storage.media.remote import RemoteStore, Status, check_length
+from oocsolve.storage.tree import Node, Tree
+
+
+def address_of(item: Any) -> Address | None:
+    """Its address, if that leads to the same data. A zip archive has no directory until it is closed."""
+    store = item.store
+    if type(store) is zarr.storage.LocalStore:
+        return Address(os.path.abspath(store.root), item.path or None)
+    if type(store) is zarr.storage.ZipStore and store.read_only and Path(store.path).is_file():
+        return Address(os.path.abspath(store.path), item.path or None)
+    return None
+
+
+def adopt(item: Any, access: Access) -> Node:
+    """The node of an array or group in any other store, which is then read through the library."""
+    inner = item.store
+    while hasattr(inner, "_store"):
+        inner = inner._store
+    near = isinstance(inner, zarr.storage.MemoryStore | zarr.storage.LocalStore | zarr.storage.ZipStore)
+    place = (
+        redact(path)
+        if isinstance(path := getattr(inner, "path", None), str)
+        else f"a zarr {type(inner).__name__}"
+    )
+    tree = Tree(Address(place), access, item)
+    tree.hash_content = near
+    if isinstance(local := getattr(inner, "root", getattr(inner, "path", None)), Path):
+        tree.paths.append(local.absolute())
+    return open_store(
+        tree, _LibraryStore(item.store, place, remote=not near), prefix=item.path, key=item.path
+    )
+
+
+class _LibraryStore(RemoteStore):
+    def __init__(self, store: Any, place: str, *, remote: bool) -> None:
+        self.medium = (
+            Medium(remote, 4 << 20, copies=2, fixed=96 * 1024)
+            if remote
+            else Medium(copies=1, fixed=16 * 1024)
+        )
+        self._store, self._place = store, place
+
+    def children(self, prefix: str) -> list[str] | None:
+        async def names() -> list[str]:
+            return sorted([name async for name in self._store.list_dir(prefix)])
+
+        if not self._store.supports_listing or self._place.startswith("http"):
+            return None
+        return self._retry(prefix, lambda: sync(names()))
+
+    def stamp(self, prefix: str, samples: Sequence[str]) -> str:
+        """The library tells no times, so the samples are read."""
+        values = (self._retry(key, partial(self._get, key)) for key in samples)
+        return f"{self._place} {[None if value is None else hashlib.sha256(value.data).hexdigest() for value in values]}"
+
+    def _status(self, key: str) -> Status | None:
+        # Asking for a byte tells a missing key from a failure, which `exists` and `getsize` do not.
+        if self._get(key, RangeByteRequest(0, 1)) is None:
+            return None
+        try:
+            return Status(sync(self._store.getsize(key)), "")
+        except FileNotFoundError:
+            raise ConnectionError from None
+
+    def _fetch(self, key: str, limit: int, tally: Tally) -> Array | None:
+        value = self._get(key)
+        if value is not None:
+            tally.read(value.size)
+        return value
+
+    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, tally: Tally) -> None:
+        value = self._get(key, RangeByteRequest(offset, offset + out.size))
+        if value is None:
+            raise FileNotFoundError
+        tally.read(value.size)
+        check_length(value.size, out.size)
+        out[:] = value
+
+    def _get(self, key: str, byte_range: Any = None) -> Array | None:
+        value = sync(self._store.get(key, default_buffer_prototype(), byte_range))
+        return None if value is None else bytes_of(np.ascontiguousarray(value.as_numpy_array()))

@@ -1,0 +1,118 @@
+"""Zip archives: NumPy's and SciPy's .npz, and zipped Zarr."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import InputError
+from oocsolve.storage.base import Array, Tally
+from oocsolve.storage.formats.npy import NpyNode
+from oocsolve.storage.formats.zarr import METADATA_NAMES, open_store
+from oocsolve.storage.grids.base import Grid
+from oocsolve.storage.media.archive import ZipStore
+from oocsolve.storage.media.blob import Blob
+from oocsolve.storage.scratch import PositionalFile, scratch_file
+from oocsolve.storage.tree import Node, Tree
+
+_HEAD = 4096
+# A member as short as a shape or a name is not worth a scratch file.
+_KEPT_IN_MEMORY = 4096
+
+
+def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
+    store = ZipStore(blob)
+    if any(key.rpartition("/")[2] in METADATA_NAMES for key in store.members):
+        # Zipping a store's folder, rather than its contents, puts everything one level down.
+        folders = [name for name in store.children("") if name != "__MACOSX"]
+        inside = len(folders) == 1 and any(f"{folders[0]}/{name}" in store.members for name in METADATA_NAMES)
+        return open_store(tree, store, prefix=folders[0] if inside else "")
+    if any(key.endswith(".npy") for key in store.members):
+        return _Npz(tree, store)
+    raise InputError(
+        f"{blob.name} is a zip archive of neither NumPy arrays nor Zarr. Unzip it; if it is a spreadsheet, "
+        "save it as CSV."
+    )
+
+
+class _Npz(Node):
+    key, format = "", ".npz"
+
+    def __init__(self, tree: Tree, store: ZipStore) -> None:
+        self.tree, self._store = tree, store
+        self._arrays: dict[str, NpyNode] = {}
+        form = self.text("format")
+        if form in ("coo", "bsr", "dia"):
+            raise InputError(
+                f"{self.name} holds a sparse matrix in {form.upper()} form, which cannot be read by rows. "
+                "Save it with scipy.sparse.save_npz(path, A.tocsr())."
+            )
+
+    def grid(self) -> Grid:
+        raise InputError(f"{self.name} is an archive, not an array.")
+
+    def raw_attribute(self, name: str) -> Any:
+        """SciPy keeps the form of a sparse matrix in an array with no dimensions."""
+        array = self.child(name) if name == "format" and "data.npy" in self._store.members else None
+        if array is None or array.dtype.kind not in "SU" or math.prod(array.shape) != 1:
+            return None
+        return array.blob.read(array.offset, min(array.dtype.itemsize, _HEAD), Tally()).view(array.dtype)
+
+    def child(self, name: str) -> NpyNode | None:
+        key = f"{name}.npy"
+        if key in self._store.members and name not in self._arrays:
+            size, tally = self._store.members[key].file_size, Tally()
+            if self._store.is_compressed(key) and size > _KEPT_IN_MEMORY:
+                blob: Blob | None = _Unpacked(self.tree, self._store, key)
+                head = b""
+                runs = self._store.runs(key, tally)
+                while len(head) < _HEAD:
+                    head += next(runs)
+            else:
+                blob = self._store.open(key, tally, size, whole=False)
+                head = blob.read(0, min(_HEAD, blob.size), tally).tobytes() if blob else b""
+            assert blob is not None
+            self._arrays[name] = _Member(self.tree, name, blob, head, self.format)
+        return self._arrays.get(name)
+
+    def children(self) -> list[str]:
+        return [key.removesuffix(".npy") for key in self._store.members if key.endswith(".npy")]
+
+
+class _Member(NpyNode):
+    def grid(self) -> Grid:
+        if isinstance(blob := self.blob, _Unpacked):
+            self.tree.before_use.append(lambda: blob.file)
+        return super().grid()
+
+    def stored_bytes(self) -> int | None:
+        return self.blob.stored_size if isinstance(self.blob, _Unpacked) else super().stored_bytes()
+
+
+class _Unpacked(Blob):
+    """A compressed member has no random access, so it is inflated into scratch: once, when it is opened."""
+
+    def __init__(self, tree: Tree, store: ZipStore, key: str) -> None:
+        self.name, self.size = f"{key} in {tree.address.place}", store.members[key].file_size
+        self.stored_size = store.members[key].compress_size
+        self._tree, self._store, self._key = tree, store, key
+
+    @cached_property
+    def file(self) -> PositionalFile:
+        access = self._tree.access
+        file = scratch_file(access.scratch, self.size)
+        self._tree.resources.callback(file.close)
+        offset = 0
+        for run in self._store.runs(self._key, access.tally):
+            file.write(np.frombuffer(run, np.uint8), offset, access.tally)
+            offset += len(run)
+        return file
+
+    def read_into(self, out: Array, offset: int, tally: Tally) -> None:
+        self.file.read_into(out, offset, tally)
+
+    def expect(self, offset: int, length: int) -> None:
+        self.file.expect(offset, length)

@@ -1,0 +1,1 @@
+"""Stored arrays of which any rectangle can be read, whatever format described them."""

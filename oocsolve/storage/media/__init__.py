@@ -1,0 +1,1 @@
+"""Where bytes live: local files, folders, zip archives and remote stores."""

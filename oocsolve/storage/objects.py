@@ -1,0 +1,81 @@
+"""Sources that are Python objects. A library is never imported to find out that an object is not its own."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import InputError
+from oocsolve.storage.address import Address
+from oocsolve.storage.base import Access, Array, Matrix
+from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.tree import Node
+
+
+def open_object(source: Any, access: Access) -> Matrix | Node | Address:
+    """The matrix itself, or the node or address at which to find it."""
+    if _is(source, "h5py", "Dataset", "Group"):
+        from oocsolve.storage.formats.hdf5 import adopt
+
+        return adopt(source, access)
+    if _is(source, "zarr", "Array", "Group"):
+        from oocsolve.storage.formats.zarr import objects
+
+        return objects.address_of(source) or objects.adopt(source, access)
+    if _is(source, "dask.array", "Array"):
+        from oocsolve.storage.dask_array import DaskMatrix
+
+        return DaskMatrix(source)
+    if _is(source, "xarray", "DataArray", "Variable"):
+        from oocsolve.storage.xarray_array import open_xarray
+
+        return open_xarray(source, access)
+    if _is(source, "scipy.sparse", "sparray", "spmatrix"):
+        return SparseArrayMatrix(source)
+    if _is(source, "pandas", "DataFrame", "Series"):
+        return _open_pandas(source)
+    if isinstance(source, np.ndarray):
+        return ArrayMatrix(source if source.dtype.kind != "O" else _from_values(source.tolist()))
+    if isinstance(source, list | tuple | range):
+        return ArrayMatrix(_from_values(source))
+    raise InputError(
+        f"A {type(source).__name__} is not a matrix that can be read. Give an address such as system.h5::A, "
+        "or a NumPy, SciPy sparse, h5py, zarr, dask, xarray or pandas array."
+    )
+
+
+def _is(source: Any, module: str, *classes: str) -> bool:
+    library = sys.modules.get(module)
+    return library is not None and isinstance(source, tuple(getattr(library, name) for name in classes))
+
+
+def _from_values(values: Any) -> Array:
+    try:
+        # np.asarray would drop the masks of rows that have them.
+        array: Array = np.ma.array(values) if any(map(np.ma.isMaskedArray, values)) else np.asarray(values)
+        # Fractions, decimals and very large integers have no NumPy type of their own.
+        return (array * 1).astype(np.float64) if array.dtype.kind == "O" else array
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(
+            "The list or object array is not a rectangle of numbers. Give rows of equal length; to join "
+            "vectors end to end, use numpy.concatenate."
+        ) from error
+
+
+def _open_pandas(source: Any) -> Matrix:
+    frame = source.to_frame() if source.ndim == 1 else source
+    for label, dtype in frame.dtypes.items():
+        if dtype.kind not in "biufc":
+            raise InputError(
+                f"The column {label!r} of the pandas object holds {dtype}, not numbers. Leave it out."
+            )
+    if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes) and frame.dtypes.nunique() == 1:
+        values = source.to_numpy()
+    else:
+        is_complex = any(dtype.kind == "c" for dtype in frame.dtypes)
+        values = source.to_numpy(np.complex128 if is_complex else np.float64, na_value=np.nan)
+    matrix = ArrayMatrix(values, f"the {type(source).__name__}")
+    matrix.column_names = tuple(map(str, frame.columns)) if source.ndim == 2 else None
+    return matrix

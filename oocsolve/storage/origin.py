@@ -1,0 +1,89 @@
+"""What dense and sparse matrices share once opened: a name, open files, an identity and a way back."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import StorageError
+from oocsolve.storage.base import Access, Matrix, Tally
+from oocsolve.storage.grids.base import Grid, complex_fields, tiles
+from oocsolve.storage.media.blob import PIECE, bytes_of
+
+# With sixteen requests open, an object store's latency is small beside the time its bytes take.
+REMOTE_READS_IN_FLIGHT = 16
+
+
+@dataclass(frozen=True)
+class Origin:
+    name: str
+    source: object = field(repr=False)
+    """What `open_source` takes to open the same matrix in another process."""
+    access: Access = field(default_factory=Access)
+    paths: tuple[Path, ...] = ()
+    stamp: Callable[[], str] | None = None
+    """Text that changes with the data. Without one, the data itself is hashed."""
+    close: Callable[[], None] = lambda: None
+    notes: tuple[str, ...] = ()
+    """What had to be assumed in order to open it."""
+
+    def reads_in_flight(self, remote: bool) -> int:
+        return self.access.reads_in_flight or (REMOTE_READS_IN_FLIGHT if remote else 1)
+
+    def fingerprint(self, grids: Iterable[Grid], *traits: object) -> str:
+        content = self.stamp() if self.stamp else [hash_cells(grid, self.access.tally) for grid in grids]
+        return digest(content, *traits)
+
+    def recipe(self, transpose: bool) -> tuple[Any, ...]:
+        """What `__reduce__` returns. The tally stays behind: it belongs to this process."""
+        access = self.access
+        options = (
+            access.strict,
+            access.storage_options,
+            access.reads_in_flight,
+            access.scratch,
+            access.memory,
+        )
+        return _reopen, (self.source, transpose, *options)
+
+
+def _reopen(source: object, transpose: bool, *options: Any) -> Matrix:
+    from oocsolve.storage.open import open_source
+
+    return open_source(source, Access(*options), transpose=transpose)
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
+
+
+def hash_cells(grid: Grid, tally: Tally) -> str:
+    """A digest of the values, read in stored order, a chunk or a piece at a time."""
+    grid = grid.flipped() if grid.by_column else grid
+    is_complex = grid.dtype.kind == "c" or complex_fields(grid.dtype)
+    dtype = np.dtype(np.complex128 if is_complex else np.float64)
+    content = hashlib.sha256()
+    down, across = grid.chunks or (1, 1)
+    blocks = (-(-grid.shape[0] // down), -(-grid.shape[1] // across))
+    for rows, columns in tiles(blocks, max(1, PIECE // dtype.itemsize // (down * across))):
+        top, left = rows.start * down, columns.start * across
+        bottom, right = min(rows.stop * down, grid.shape[0]), min(columns.stop * across, grid.shape[1])
+        values = np.empty((bottom - top, right - left), dtype)
+        grid.read(values, top, left, tally)
+        content.update(bytes_of(values).data)
+    return content.hexdigest()
+
+
+@contextmanager
+def reading_rows(name: str, start: int, stop: int) -> Iterator[None]:
+    """Put the place in front of a failure. Grids cannot: they do not know which way they are presented."""
+    try:
+        yield
+    except (StorageError, OSError) as error:
+        raise StorageError(f"Cannot read rows {start} to {stop - 1} of {name}: {error}") from error

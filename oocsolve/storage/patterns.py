@@ -1,0 +1,63 @@
+"""Lists and globs: sources that stand for several."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from typing import Any
+
+from oocsolve.errors import InputError
+from oocsolve.storage.address import Address, parse_address
+from oocsolve.storage.base import Access, Matrix
+
+_WILDCARD = re.compile(r"[*?\[]")
+
+
+def is_several(source: Any) -> bool:
+    """Whether this is a glob, or a list of sources rather than of numbers or rows."""
+    if isinstance(source, list | tuple):
+        return any(map(_is_source, source))
+    return isinstance(source, str | os.PathLike) and _is_pattern(parse_address(source))
+
+
+def expand(source: Any, access: Access | None = None) -> list[Any]:
+    """The single sources that a source stands for: a list in its own order, a glob in natural order."""
+    if not is_several(source):
+        return [source]
+    if isinstance(source, list | tuple):
+        return [single for item in source for single in expand(item, access)]
+    address = parse_address(source)
+    if address.remote:
+        from oocsolve.storage.media.buckets import BucketStore
+
+        matches = BucketStore(address, access or Access()).glob()
+    else:
+        matches = glob.glob(address.location, recursive=True)
+    if not matches:
+        raise InputError(f"No file matches {address.place}. Check the pattern.")
+    tail = "" if address.key is None else f"::{address.key}"
+    return [match + (tail or ("::" if "::" in match else "")) for match in sorted(matches, key=_natural)]
+
+
+def _is_source(item: Any) -> bool:
+    if isinstance(item, str | os.PathLike | Address | Matrix):
+        return True
+    # A vector in memory is a row, as it is for NumPy.
+    return getattr(item, "ndim", 0) == 2 or type(item).__module__.partition(".")[0] in (
+        "h5py",
+        "zarr",
+        "dask",
+    )
+
+
+def _is_pattern(address: Address) -> bool:
+    if address.remote:
+        return "*" in address.place and not address.location.lower().startswith("http")
+    return bool(_WILDCARD.search(address.location)) and not os.path.lexists(address.location)
+
+
+def _natural(name: str) -> tuple[list[str | int], str]:
+    """part2 comes before part10."""
+    parts = re.split(r"([0-9]+)", name)
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], name

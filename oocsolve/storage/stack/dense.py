@@ -1,0 +1,71 @@
+"""Dense parts, stacked."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from operator import methodcaller
+from typing import Any
+
+from oocsolve.storage.base import Array, DenseMatrix, Matrix, Tally
+from oocsolve.storage.dense import check_rectangle
+from oocsolve.storage.grids.base import BOOKKEEPING
+from oocsolve.storage.origin import digest
+from oocsolve.storage.stack.rows import Stack
+
+
+class DenseStack(Stack, DenseMatrix):
+    def read_into(self, out: Array, row: int, column: int, tally: Tally) -> None:
+        check_rectangle(self, out, row, column)
+        for number, here, there in self._touched(row, row + len(out)):
+            with self._pool.borrow(self._parts[number]) as matrix:
+                assert isinstance(matrix, DenseMatrix)
+                matrix.read_into(in_type_of(matrix, out[here]), there.start, column, tally)
+
+    def transposed(self) -> DenseMatrix:
+        return _SideBySide(self)
+
+    def transposed_workspace(self, rows: int) -> int:
+        return BOOKKEEPING + max(part.workspace(rows, transposed=True) for part in self._parts)
+
+
+def in_type_of(part: Matrix, out: Array) -> Array:
+    """Where a part is to write. A real one in a complex stack fills only the real halves."""
+    if out.dtype == part.dtype:
+        return out
+    out.imag = 0
+    return out.real
+
+
+class _SideBySide(DenseMatrix):
+    def __init__(self, stack: DenseStack) -> None:
+        self.name, self.paths, self.dtype, self.shape = (
+            stack.name,
+            stack.paths,
+            stack.dtype,
+            stack.shape[::-1],
+        )
+        layout = stack.layout
+        by_column = not layout.by_column and min(self.shape) > 1
+        self.layout = replace(layout, chunks=layout.chunks and layout.chunks[::-1], by_column=by_column)
+        self._stack = stack
+
+    def read_into(self, out: Array, row: int, column: int, tally: Tally) -> None:
+        self._stack.read_into(out.T, column, row, tally)
+
+    def transposed(self) -> DenseMatrix:
+        return self._stack
+
+    def fingerprint(self) -> str:
+        return digest(self._stack.fingerprint(), "transposed")
+
+    def workspace(self, rows: int) -> int:
+        return self._stack.transposed_workspace(rows)
+
+    def warnings(self) -> tuple[str, ...]:
+        return self._stack.warnings()
+
+    def close(self) -> None:
+        self._stack.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return methodcaller("transposed"), (self._stack,)

@@ -1,0 +1,156 @@
+"""Keeping only a few parts of a stack open, since there may be more of them than file descriptors."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from oocsolve.errors import StorageError
+from oocsolve.storage.address import Address, parse_address
+from oocsolve.storage.base import Access, Layout, Matrix
+from oocsolve.storage.scan import ScannableMatrix
+
+Opener = Callable[[Any, Access], Matrix]
+
+# An open HDF5 file takes two descriptors and about half a megabyte, and opening it again a millisecond.
+_MOST_OPEN = 16
+# A solve may hold two stacks, and needs descriptors of its own.
+_SHARE_OF_DESCRIPTORS = 8
+_DESCRIPTORS_IF_UNKNOWN = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """What is known of a part while it is closed."""
+
+    source: Any = field(repr=False)
+    name: str
+    shape: tuple[int, int]
+    is_complex: bool
+    is_vector: bool
+    layout: Layout
+    column_names: tuple[str, ...] | None
+    paths: tuple[Path, ...]
+    workspaces: tuple[tuple[int, ...], tuple[int, ...]]
+    """For 1, 2, 4, ... rows: of the part, and of its transpose."""
+    scan_workspace: int
+
+    def workspace(self, rows: int, *, transposed: bool = False) -> int:
+        table = self.workspaces[transposed]
+        return table[min(max(rows - 1, 0).bit_length(), len(table) - 1)]
+
+
+class Pool:
+    def __init__(self, access: Access, opener: Opener) -> None:
+        self.access, self._opener = access, opener
+        self._lock = threading.Lock()
+        self._kept: dict[Part, Matrix] = {}
+        self._recent: dict[Part, Matrix] = {}
+        self._users: Counter[Part] = Counter()
+        self._warnings: dict[Part, dict[str, None]] = {}
+        self._spare = max(2, _descriptor_limit() // _SHARE_OF_DESCRIPTORS)
+        self._closed = False
+
+    def add(self, source: Any) -> Part:
+        written = self.access.tally.scratch_bytes
+        matrix = self._opener(source, self.access)
+        if isinstance(source, str | os.PathLike):
+            source = parse_address(source).absolute()
+        unpacked = self.access.tally.scratch_bytes > written
+        # Opening again would mean unpacking again, so such parts stay open for as long as descriptors last.
+        keep = not isinstance(source, Address) or (unpacked and len(self._kept) < 2 * self._spare)
+        extra = self.access.memory if unpacked and not keep else 0
+        tables = [
+            tuple(extra + view.workspace(2**power) for power in range(view.shape[0].bit_length() + 1))
+            for view in (matrix, matrix.transposed() if matrix.layout.nonzeros is None else matrix)
+        ]
+        part = Part(
+            source,
+            matrix.name,
+            matrix.shape,
+            matrix.dtype.kind == "c",
+            matrix.is_vector,
+            matrix.layout,
+            matrix.column_names,
+            matrix.paths,
+            (tables[0], tables[1]),
+            extra + matrix.scan_workspace() if isinstance(matrix, ScannableMatrix) else 0,
+        )
+        with self._lock:
+            (self._kept if keep else self._recent)[part] = matrix
+            self._trim()
+        return part
+
+    @contextmanager
+    def borrow(self, part: Part) -> Iterator[Matrix]:
+        matrix = self._take(part, None)
+        if matrix is None:
+            # Outside the lock, so that a slow open holds up no other read.
+            opened = self._reopen(part)
+            if (matrix := self._take(part, opened)) is not opened:
+                opened.close()
+        assert matrix is not None
+        try:
+            yield matrix
+        finally:
+            with self._lock:
+                self._users[part] -= 1
+                self._trim()
+
+    def is_open(self, part: Part) -> bool:
+        return part in self._kept or part in self._recent
+
+    def warnings(self, part: Part) -> tuple[str, ...]:
+        with self._lock:
+            matrix = self._kept.get(part) or self._recent.get(part)
+            return tuple(
+                dict.fromkeys((*self._warnings.get(part, ()), *(matrix.warnings() if matrix else ())))
+            )
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            for part, matrix in (*self._kept.items(), *self._recent.items()):
+                if not isinstance(part.source, Matrix):
+                    matrix.close()
+
+    def _take(self, part: Part, opened: Matrix | None) -> Matrix | None:
+        with self._lock:
+            matrix = self._kept.get(part)
+            if matrix is None and (matrix := self._recent.pop(part, opened)) is not None:
+                self._recent[part] = matrix
+            self._users[part] += matrix is not None
+            return matrix
+
+    def _reopen(self, part: Part) -> Matrix:
+        if self._closed:
+            raise StorageError(f"{part.name} has been closed. Open it again.")
+        matrix = self._opener(part.source, self.access)
+        if (matrix.shape, matrix.layout) != (part.shape, part.layout):
+            matrix.close()
+            raise StorageError(f"{part.name} changed while it was being read. Wait for its writer to finish.")
+        return matrix
+
+    def _trim(self) -> None:
+        excess = len(self._recent) - min(_MOST_OPEN, self._spare // 2)
+        for part in [part for part in self._recent if not self._users[part]][: max(0, excess)]:
+            matrix = self._recent.pop(part)
+            if warnings := matrix.warnings():
+                self._warnings[part] = dict.fromkeys(warnings)
+            matrix.close()
+
+
+def _descriptor_limit() -> int:
+    if sys.platform == "win32":
+        return _DESCRIPTORS_IF_UNKNOWN
+    import resource
+
+    limit, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+    return sys.maxsize if limit == resource.RLIM_INFINITY else limit

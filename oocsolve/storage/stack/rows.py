@@ -1,0 +1,108 @@
+"""What dense and sparse stacks share: which part holds which rows."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, Self
+
+import numpy as np
+
+from oocsolve.storage.base import Layout, Matrix
+from oocsolve.storage.grids.base import BOOKKEEPING, overlap
+from oocsolve.storage.origin import Origin, digest
+from oocsolve.storage.stack.pool import Part, Pool
+
+
+class Stack(Matrix):
+    def __init__(self, parts: Sequence[Part], pool: Pool, *, owns_pool: bool = True) -> None:
+        first, layouts = parts[0], [part.layout for part in parts]
+        self._parts, self._pool, self._owns_pool = parts, pool, owns_pool
+        self._edges = [0, *accumulate(part.shape[0] for part in parts)]
+        self.name = f"{first.name} and {len(parts) - 1} more" if len(parts) > 1 else first.name
+        self.shape = (self._edges[-1], first.shape[1])
+        self.dtype = np.dtype(np.complex128 if any(part.is_complex for part in parts) else np.float64)
+        self.is_vector = all(part.is_vector for part in parts)
+        self.column_names = first.column_names
+        self.paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
+        formats = " and ".join(dict.fromkeys(layout.format for layout in layouts))
+        chunks = [layout.chunks for layout in layouts if layout.chunks]
+        dense = first.layout.nonzeros is None
+        self.layout = Layout(
+            f"{len(parts)} parts of {formats}" if len(parts) > 1 else formats,
+            np.result_type(*{layout.stored_dtype for layout in layouts}),
+            (max(chunk[0] for chunk in chunks), max(chunk[1] for chunk in chunks)) if chunks else None,
+            # The transpose of stacked CSC parts is no cheaper to read than they are.
+            by_column=dense and all(layout.by_column for layout in layouts),
+            nonzeros=None if dense else sum(layout.nonzeros or 0 for layout in layouts),
+            reads_in_flight=max(layout.reads_in_flight for layout in layouts),
+        )
+        self._weights = [part.shape[0] + (part.layout.nonzeros or 0) for part in parts]
+        self._weight = sum(self._weights)
+
+    @cached_property
+    def parts(self) -> tuple[Self, ...]:
+        """Each source as a matrix of its own, with its own fingerprint. They close with the stack."""
+        return tuple(type(self)([part], self._pool, owns_pool=False) for part in self._parts)
+
+    def fingerprint(self) -> str:
+        prints = []
+        for part in self._parts:
+            with self._pool.borrow(part) as matrix:
+                prints.append(matrix.fingerprint())
+        return digest(*prints) if len(prints) > 1 else prints[0]
+
+    def workspace(self, rows: int) -> int:
+        return BOOKKEEPING + max(part.workspace(rows) for part in self._parts)
+
+    def band(self, row: int) -> tuple[int, int]:
+        number = self._number(row)
+        part, top = self._parts[number], self._edges[number]
+        if part.layout.chunks is None and not part.layout.by_column:
+            return row, row + 1
+        with self._pool.borrow(part) as matrix:
+            start, stop = matrix.band(row - top)
+        return top + start, top + stop
+
+    def share(self, start: int, stop: int) -> float:
+        fetched = 0.0
+        for number, _, rows in self._touched(start, stop):
+            if rows.stop - rows.start == self._parts[number].shape[0]:
+                fetched += self._weights[number]
+                continue
+            with self._pool.borrow(self._parts[number]) as matrix:
+                fetched += matrix.share(rows.start, rows.stop) * self._weights[number]
+        return fetched / self._weight
+
+    def expect(self, start: int, stop: int) -> None:
+        """Only within a part that is open: opening another would be waiting."""
+        number = self._number(start)
+        if self._pool.is_open(self._parts[number]):
+            with self._pool.borrow(self._parts[number]) as matrix:
+                matrix.expect(
+                    start - self._edges[number], min(stop, self._edges[number + 1]) - self._edges[number]
+                )
+
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(warning for part in self._parts for warning in self._pool.warnings(part))
+
+    def close(self) -> None:
+        if self._owns_pool:
+            self._pool.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Origin(self.name, [part.source for part in self._parts], self._pool.access).recipe(
+            transpose=False
+        )
+
+    def _number(self, row: int) -> int:
+        return min(bisect_right(self._edges, row), len(self._parts)) - 1
+
+    def _touched(self, start: int, stop: int) -> Iterator[tuple[int, slice, slice]]:
+        """For each part that holds some of these rows: its number, and where they are in the request and in it."""
+        for number in range(self._number(start), self._number(max(start, stop - 1)) + 1):
+            here, there = overlap(start, stop - start, self._edges[number], self._edges[number + 1])
+            if here.stop > here.start:
+                yield number, here, there

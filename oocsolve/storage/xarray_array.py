@@ -1,0 +1,96 @@
+"""An xarray DataArray: in memory, backed by dask, or still in its file."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import OocsolveError, StorageError
+from oocsolve.storage.address import redact
+from oocsolve.storage.base import Access, Array, Matrix, Tally, working_dtype
+from oocsolve.storage.conventions.netcdf import default_fill, packing_of
+from oocsolve.storage.dask_array import DaskMatrix
+from oocsolve.storage.dense import GridMatrix
+from oocsolve.storage.grids.base import Grid, as_pair, assign, covering, overlap, tiles
+from oocsolve.storage.grids.packed import PackedGrid, Packing
+from oocsolve.storage.media.blob import PIECE
+from oocsolve.storage.memory import ArrayGrid
+from oocsolve.storage.origin import Origin
+
+# A back end holds the values as stored, as decoded, and with their mask and scale applied.
+_COPIES = 5
+_FIXED = 128 * 1024
+
+
+def open_xarray(source: Any, access: Access) -> Matrix:
+    name = "the DataArray" + (f" {source.name!r}" if getattr(source, "name", None) else "")
+    variable = getattr(source, "variable", source)
+    as_pair(variable.shape, name)
+    dtype = working_dtype(variable.dtype, name)
+    file = variable.encoding.get("source")
+    # Attributes that xarray has applied have left `attrs`. It never masks what netCDF left unwritten.
+    unwritten = default_fill(variable.dtype) if file and variable.dtype.kind == "f" else None
+    packing = packing_of(variable.attrs.get, variable.dtype, name, unwritten, ranges=False)
+    paths = (Path(file).absolute(),) if isinstance(file, str) and os.path.exists(file) else ()
+    if hasattr(variable._data, "dask"):
+        array = variable.data
+        matrix = DaskMatrix(
+            array.map_blocks(_unpack, packing, dtype, dtype=dtype) if packing else array, name
+        )
+        matrix.paths = paths
+        return matrix
+    # `data` would load an array that is still in its file.
+    grid = ArrayGrid(np.asarray(variable.data), name) if variable._in_memory else _LazyGrid(variable)
+    origin = Origin(name, source, access, paths)
+    return GridMatrix(
+        PackedGrid(grid, packing, name) if packing else grid, origin, "xarray", is_vector=variable.ndim == 1
+    )
+
+
+def _unpack(block: Array, packing: Packing, working: np.dtype[Any]) -> Array:
+    values = np.array(block, working)
+    packing.unpack(values[:, None] if values.ndim == 1 else values)
+    return values
+
+
+class _LazyGrid(Grid):
+    """xarray does not tell what it fetched, so this counts the chunks that it touched, as decoded."""
+
+    def __init__(self, variable: Any) -> None:
+        self.shape, self.dtype = as_pair(variable.shape, ""), variable.dtype
+        preferred = variable.encoding.get("preferred_chunks") or {}
+        if all(isinstance(preferred.get(axis), int) for axis in variable.dims):
+            self.chunks = as_pair(tuple(preferred[axis] for axis in variable.dims), "")
+        self._variable = variable
+        self._unit = self.chunks or (1, 1)
+        self._unit_bytes = math.prod(self._unit) * max(8, self.dtype.itemsize)
+
+    def read(self, out: Array, row: int, column: int, tally: Tally) -> None:
+        (height, width), (down, across) = out.shape, self._unit
+        units = covering(row, height, down), covering(column, width, across)
+        for tile in tiles((len(units[0]), len(units[1])), max(1, PIECE // self._unit_bytes)):
+            i, j = units[0][tile[0]], units[1][tile[1]]
+            rows, _ = overlap(row, height, i.start * down, i.stop * down)
+            columns, _ = overlap(column, width, j.start * across, j.stop * across)
+            place = (
+                slice(row + rows.start, row + rows.stop),
+                slice(column + columns.start, column + columns.stop),
+            )
+            assign(out[rows, columns], self._fetch(place))
+            tally.read(len(i) * len(j) * down * across * self.dtype.itemsize)
+
+    def workspace(self, height: int, width: int) -> int:
+        return _FIXED + _COPIES * max(self._unit_bytes, min(PIECE, height * width * 16))
+
+    def _fetch(self, place: tuple[slice, slice]) -> Array:
+        try:
+            values: Array = self._variable[place[: self._variable.ndim]].values
+        except (OocsolveError, MemoryError):
+            raise
+        except Exception as error:  # Each of xarray's back ends has exceptions of its own.
+            raise StorageError(redact(f"xarray raised {type(error).__name__}: {error}")) from error
+        return values[:, None] if values.ndim == 1 else values
