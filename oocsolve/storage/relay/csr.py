@@ -64,9 +64,6 @@ class CsrBuilder:
 
     def append(self, rows: Array, columns: Array, values: Array) -> None:
         """Add entries sorted by row. The first may belong to the row that the last call ended in."""
-        if not len(rows):
-            return
-        assert rows[0] >= self._started - 1, "entries must come in row order"
         self._start_rows(int(rows[-1]) + 1, rows)
         self._indices.append(columns)
         self._data.append(values)

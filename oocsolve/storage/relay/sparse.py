@@ -24,13 +24,14 @@ class SparseRelay:
     def __init__(self, matrix: SparseMatrix) -> None:
         self._matrix = matrix
         self._narrow = likely_dtype(matrix)
-        self._sorts = matrix.layout.by_column
+        # A stack of CSC files is not itself by column, but the rows of each file are fetched together.
+        self._sorts = matrix.layout.by_column or (matrix.shape[0] > 0 and matrix.band(0)[1] > 1)
         self._entries = matrix.layout.nonzeros or 0
+        self._copied = 0.0
         self._scanner = _Scanner(matrix) if isinstance(matrix, ScannableMatrix) else _LineReader(matrix)
 
     def least_memory(self) -> int:
-        own = spool_memory(self._matrix.shape, self._matrix.dtype) if self._sorts else _COPY_BYTES
-        return self._scanner.memory + own
+        return self._scanner.memory + max(spool_memory(self._matrix.shape, self._matrix.dtype), _COPY_BYTES)
 
     def scratch_bytes(self) -> int:
         rows, columns = self._matrix.shape
@@ -49,25 +50,34 @@ class SparseRelay:
 
     def run(self, memory: int, scratch: Path | None, tally: Tally) -> Generator[float, None, Matrix]:
         check_space(scratch, self.scratch_bytes())
-        if self._sorts:
-            return (yield from self._sort(memory - self._scanner.memory, scratch, tally))
-        matrix, done = self._matrix, 0
+        copy = None if self._sorts else (yield from self._copy(scratch, tally))
+        return copy or (yield from self._sort(memory - self._scanner.memory, scratch, tally))
+
+    def _copy(self, scratch: Path | None, tally: Tally) -> Generator[float, None, Matrix | None]:
+        """None if the entries turn out not to be in row order, as in a stack of both CSR and CSC files."""
+        matrix, done, last_row = self._matrix, 0, 0
         with ExitStack() as files:
             shelf = Shelf(matrix.shape, self._narrow, matrix.dtype, scratch, tally, SCAN_ENTRIES)
             csr = CsrBuilder(shelf, self._entries, files)
             for rows, columns, values in self._scanner.entries(tally):
+                if not len(rows):
+                    continue
+                if rows[0] < last_row or (rows[1:] < rows[:-1]).any():
+                    return None
                 csr.append(rows, columns, values)
-                done += len(rows)
-                yield done / max(self._entries, done, 1)
+                done, last_row = done + len(rows), int(rows[-1])
+                self._copied = done / max(self._entries, done)
+                yield self._copied
             copy = csr.finish(Identity.of(matrix))
             files.pop_all()
             return copy
 
     def _sort(self, memory: int, scratch: Path | None, tally: Tally) -> Generator[float, None, Matrix]:
+        half = (1 - self._copied) / 2
         with closing(TripletSpool(self._matrix.shape, self._narrow, memory, scratch, tally)) as spool:
             for entries in self._scanner.entries(tally):
                 spool.add(*entries)
-                yield spool.entries / max(self._entries, spool.entries, 1) / 2
+                yield max(self._copied, 1 - half * (2 - spool.entries / max(self._entries, spool.entries, 1)))
             with closing(spool.finishing(Identity.of(self._matrix))) as steps:
                 while True:
                     try:
@@ -75,7 +85,7 @@ class SparseRelay:
                     except StopIteration as end:
                         copy: Matrix = end.value
                         return copy
-                    yield (1 + fraction) / 2
+                    yield 1 - half * (1 - fraction)
 
 
 class _Scanner:
