@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -77,13 +77,6 @@ def sparse_blocks(matrix: SparseMatrix, access: Access) -> Iterator[csr_array]:
             indptr = matrix.read_entries(top + start, top + stop, data, indices, access.tally)
             yield csr_array((data, indices, indptr), shape=(stop - start, columns))
             start = stop
-
-
-def narrow_dtype(matrix: Matrix) -> np.dtype[Any]:
-    """The type that the values most likely fit back into. Packed or masked ones will not."""
-    stored, wide = matrix.layout.stored_dtype, matrix.dtype
-    fits = stored.kind in ("c" if wide.kind == "c" else "biuf") and stored.itemsize < wide.itemsize
-    return stored.newbyteorder("=") if fits else wide
 
 
 def _streams_well(matrix: Matrix, memory: int) -> bool:

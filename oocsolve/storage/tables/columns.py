@@ -38,7 +38,11 @@ class Heading:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """Distinct names: a column without one takes its position, and twins are numbered."""
-        names = [name or str(position + 1) for position, name in enumerate(self.written)]
+        taken = set(self.written)
+        names = [
+            name or (f"column {number}" if str(number) in taken else str(number))
+            for number, name in enumerate(self.written, 1)
+        ]
         counts, seen = Counter(names), Counter[str]()
         for position, name in enumerate(names):
             while counts[name] > 1 and names[position] in counts:
@@ -90,6 +94,7 @@ class Heading:
             f"{self.file} has no column {quoted(name)}. "
             + (f"Did you mean {quoted(close[0])}? " if close else "")
             + f"Its columns are {listed(self.names)}."
+            + ("" if "".join(self.names).isascii() else " If they look garbled, give --encoding.")
         )
 
 

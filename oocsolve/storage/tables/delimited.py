@@ -15,7 +15,7 @@ from oocsolve.storage.base import Array
 from oocsolve.storage.tables.bulk import BulkParser
 from oocsolve.storage.tables.header import read_top
 from oocsolve.storage.tables.numerals import TRUTH, Kind, Numerals, ambiguity, infer_numerals, kind_of
-from oocsolve.storage.tables.options import TableOptions
+from oocsolve.storage.tables.options import WHITESPACE, TableOptions
 from oocsolve.storage.tables.part import DROP_ADVICE, Part
 from oocsolve.storage.tables.records import OpenQuoteError, is_comment, split
 from oocsolve.storage.tables.sample import Row, Sample, divide, divide_best, first_lines
@@ -25,6 +25,9 @@ from oocsolve.storage.tables.wording import counted, quoted
 # The careful parser is some ten times slower, so an irregular block is retried in pieces of this size.
 _PIECE_CHARACTERS = 64_000
 _EXCEL_DELIMITER = re.compile(r'"?sep=([^\w\n"])"?[,;\t]*\n', re.IGNORECASE)
+_EMPTY_ROWS = " \t\n,;|"
+# Cells that are saved as they are shown add up to their total only roughly.
+_TOTAL_ROUNDING = 1e-3
 _TOTAL = re.compile(r"\W*(grand )?(total|sum|mean|average)s?\W", re.IGNORECASE)
 
 
@@ -35,6 +38,7 @@ class DelimitedPart(Part):
         self._path: Path = text.path
         self._empty_rows = self._comments = self._empty_since_data = 0
         self._last_row = ""
+        self._sums: Array = np.zeros(1)
         self._sample, comment = self._take_sample()
         top = read_top(str(text.path), self._sample, comment, options)
         self.heading = top.heading
@@ -68,13 +72,13 @@ class DelimitedPart(Part):
             if values is not None and _is_acceptable(values, keep_missing):
                 text.skip(block)
                 self._saw_data(block[block.rfind("\n", 0, -1) + 1 :])
-                yield values
+                yield self._without_total(values)
             elif len(block) > _PIECE_CHARACTERS and text.line >= irregular_until:
                 irregular_until = text.line + block.count("\n")
             else:
                 rows = list(self._careful_rows(block.count("\n"), positions, blank, numerals, keep_missing))
                 if rows:
-                    yield np.array(rows, complex if numerals.has_complex else float)
+                    yield self._without_total(np.array(rows, complex if numerals.has_complex else float))
         self._note_skipped()
 
     def close(self) -> None:
@@ -100,11 +104,16 @@ class DelimitedPart(Part):
             if doubtful:
                 self.notes.append(
                     f"{self._path}: rows such as {quoted(sample.body[0].text)} were read as two columns. "
-                    "If each is one number, give --decimal comma."
+                    "If each is one number, give --delimiter tab, which leaves them whole."
                 )
         if not sample.body:
-            raise InputError(f"{self._path} has no rows of numbers{self._where_sought(lines)}. {FORMATS}")
-        named = divide([comment + "\n"], 0, sample.delimiter).rows
+            where = self._where_sought(lines)
+            # If an endless line cut the sample short, reading on to it reports the real cause.
+            for _ in range(len(lines) + 1):
+                text.readline()
+            raise InputError(f"{self._path} has no rows of numbers{where}. {FORMATS}")
+        # Above a single column, one word is a name and several are a remark.
+        named = divide([comment + "\n"], 0, sample.delimiter if sample.width > 1 else WHITESPACE).rows
         return sample, named[0] if named and options.header_row is None else None
 
     def _where_sought(self, lines: list[str]) -> str:
@@ -171,6 +180,18 @@ class DelimitedPart(Part):
         self._saw_data(line)
         return cells
 
+    def _without_total(self, values: Array) -> Array:
+        """A spreadsheet's last row may sum the others. Both its label and its arithmetic must say so."""
+        with np.errstate(all="ignore"):
+            self._sums = self._sums + np.nansum(values, axis=0)
+            if not _TOTAL.match(self._last_row) or self._text.peek(_PIECE_CHARACTERS).strip(_EMPTY_ROWS):
+                return values
+            last = values[-1]
+            adds_up = (np.isclose(self._sums - last, last, _TOTAL_ROUNDING, 0) & (last != 0)).any()
+        outcome = "is the sum of the others, and was left out" if adds_up else "was read as data"
+        self.notes.append(f"{self._path}: the last row, {quoted(self._last_row.strip())}, {outcome}.")
+        return values[:-1] if adds_up else values
+
     def _saw_data(self, line: str) -> None:
         self._empty_rows += self._empty_since_data
         self._empty_since_data, self._last_row = 0, line
@@ -188,7 +209,9 @@ class DelimitedPart(Part):
             return InputError(f"{place} holds text, such as {quoted(cell)}. {self.heading.text_advice()}")
         advice = "Correct it, blank it and give --drop-missing, or choose other columns with --columns."
         if self._data and line < self._data[0].line:
-            advice += " If the line is not data, give the line of the names with --header-row."
+            advice = (
+                "If the line holds units, give --header-row for the line of the names, and it is skipped."
+            )
         return InputError(f"{place}: {quoted(cell)} is not a number. {advice}")
 
     def _note_numerals(self, numerals: Numerals, by_habit: bool) -> None:
@@ -197,21 +220,17 @@ class DelimitedPart(Part):
         # Semicolons are the delimiter of the places where 1.234 is a thousand and more.
         if numerals.decimal == "," or numerals.grouped or (by_habit and self._sample.delimiter == ";"):
             mark, other = ("comma", "point") if numerals.decimal == "," else ("point", "comma")
+            split_instead = mark == "comma" and len(self.heading.names) == 1
             self.notes.append(
                 f"{self._path}: numbers were read with a decimal {mark}"
                 f"{' and thousands set apart' if numerals.grouped else ''}. If that is wrong, give "
-                f"--decimal {other}."
+                f"{'--delimiter comma' if split_instead else f'--decimal {other}'}."
             )
 
     def _note_skipped(self) -> None:
         for count, noun in ((self._empty_rows, "empty row"), (self._comments, "comment line")):
             if count:
                 self.notes.append(f"{self._path}: skipped {counted(count, noun)} among the data.")
-        if _TOTAL.match(self._last_row):
-            self.notes.append(
-                f"{self._path}: the last row, {quoted(self._last_row.strip())}, was read as data. "
-                "If it sums up the others, remove it."
-            )
 
 
 def _is_acceptable(values: Array, keep_missing: bool) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 
 from oocsolve.errors import InputError
 from oocsolve.storage.base import Access, Array, DenseMatrix, Matrix
-from oocsolve.storage.blocks import by_rows, dense_blocks, narrow_dtype
+from oocsolve.storage.blocks import by_rows, dense_blocks
+from oocsolve.storage.relay.cells import likely_dtype
 from oocsolve.storage.tables.columns import Heading
 from oocsolve.storage.tables.part import Part
 
@@ -26,7 +27,7 @@ class FramePart(Part):
         self.heading = Heading(matrix.name, matrix.column_names or ("",) * matrix.shape[1])
 
     def stored_dtypes(self, positions: Sequence[int]) -> list[np.dtype[Any]]:
-        return [narrow_dtype(self._matrix)] * len(positions)
+        return [likely_dtype(self._matrix)] * len(positions)
 
     def blocks(self, positions: Sequence[int], keep_missing: bool) -> Iterator[Array]:
         with by_rows(self._matrix, self._access) as rows:

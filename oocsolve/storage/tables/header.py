@@ -77,11 +77,13 @@ class _Survey:
         fitting = [row for row in above if self.fits(row) and self._covers(row)]
         # Under a header of words, a row that mixes words and numbers is faulty data, and is refused as such.
         worded = [row for row in fitting if not row.has_number and self._has_misplaced_text(row)]
-        worded = [row for row in worded if not _is_units(row)] or worded
+        worded = [row for row in worded if _has_letter(row) and not _is_units(row)] or worded
         for row in (*reversed(worded), *fitting, self.first):
             if self._has_wanted_name(row):
                 return row
         if worded:
+            if not _has_letter(worded[-1]):
+                raise self._in_doubt(worded[0])
             return worded[-1]
         if above and not above[-1].has_number and self._lacks_only_index(above[-1]):
             return above[-1]
@@ -96,7 +98,7 @@ class _Survey:
         return self._numeric_header(next((r for r in fitting if self._has_misplaced_text(r)), self.first))
 
     def is_preamble(self, row: Row, header: Row | None) -> bool:
-        if row.line >= self.first.line:
+        if row.line >= self.first.line or (not _has_letter(row) and len(row.cells) >= self.used):
             return False
         if header is None:
             is_label = row.kinds[0] is Kind.TEXT and len(row.cells) != self.sample.width
@@ -151,11 +153,14 @@ class _Survey:
             return row
         looks_like_names = counts_up and (numbers[0] in _YEARS or (from_zero and self._has_fractions(row)))
         if has_text or (looks_like_names and self.sample.delimiter != WHITESPACE):
-            raise InputError(
-                f"{self.file}, line {row.line} could be the names of the columns or a row of data: "
-                f"{quoted(row.text)}. Give --header-row {row.line} if it is names, or --header-row 0 if not."
-            )
+            raise self._in_doubt(row)
         return None
+
+    def _in_doubt(self, row: Row) -> InputError:
+        return InputError(
+            f"{self.file}, line {row.line} could be the names of the columns or a row of data: "
+            f"{quoted(row.text)}. Give --header-row {row.line} if it is names, or --header-row 0 if not."
+        )
 
     def _misfit(self, row: Row) -> InputError:
         return InputError(
@@ -202,7 +207,12 @@ def _pieces(names: Iterable[str]) -> set[str]:
 
 
 def _is_units(row: Row) -> bool:
-    return all(_UNIT.fullmatch(cell) for cell in row.cells)
+    return _has_letter(row) and all(_UNIT.fullmatch(cell) for cell in row.cells)
+
+
+def _has_letter(row: Row) -> bool:
+    """Without one, text such as (1.5), $2 or a dash is more likely a faulty value than a name or a unit."""
+    return any(map(str.isalpha, row.text))
 
 
 def _whole_numbers(row: Row) -> list[int] | None:

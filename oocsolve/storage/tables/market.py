@@ -59,7 +59,7 @@ def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: Ac
             )
             _refuse(text, entries, ~off & (values != _mirrored(values, banner)), _bad_diagonal(banner))
             spool.add(columns[off], rows[off], _mirrored(values[off], banner))
-        return spool.finish(str(text.path), paths=(text.path,), fingerprint=fingerprint)
+        return spool.finish(str(text.path), paths=(text.path.absolute(),), fingerprint=fingerprint)
 
 
 def _array(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: Access) -> Matrix:
@@ -67,7 +67,9 @@ def _array(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: Access)
     rows, columns = banner.shape
     wide = working_dtype(dtype, str(text.path))
     fingerprint = digest([text.path])
-    identity = Identity(str(text.path), lambda: fingerprint, is_vector=columns == 1, paths=(text.path,))
+    identity = Identity(
+        str(text.path), lambda: fingerprint, is_vector=columns == 1, paths=(text.path.absolute(),)
+    )
     with ExitStack() as on_failure:
         cells = on_failure.enter_context(
             closing(Cells(dtype, wide, rows * columns, access.scratch, access.tally))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -15,6 +16,9 @@ from oocsolve.storage.tables.numerals import Numerals
 from oocsolve.storage.tables.text import TextFile
 from oocsolve.storage.tables.wording import counted, quoted
 
+_BANNER = re.compile(r"% ?matrix ?market|^matrixmarket ", re.IGNORECASE)
+# Room for a licence that somebody put above the banner.
+_BANNER_WITHIN = 4096
 _BANNER_WORDS = (
     ("matrix",),
     ("coordinate", "array"),
@@ -26,8 +30,8 @@ _LARGEST_SIZE = 2**53 - 1
 
 
 def is_market(text: TextFile) -> bool:
-    """Also true without the usual two percent signs, lest the sizes be taken for a row of a table."""
-    return text.peek(4096).lstrip().lower().replace(" ", "").lstrip("%").startswith("matrixmarket")
+    """Also true of a banner that is misplaced or mistyped, lest the entries be taken for a table."""
+    return bool(_BANNER.search(text.peek(_BANNER_WITHIN)))
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Entries:
 
 
 def read_banner(text: TextFile) -> Banner:
-    while (line := text.readline()).isspace():
+    while (line := text.readline()) and not _BANNER.search(line):
         pass
     words = line.lower().partition("market")[2].split()
     if len(words) != 4 or any(word not in known for word, known in zip(words, _BANNER_WORDS, strict=True)):

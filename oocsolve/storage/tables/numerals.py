@@ -29,6 +29,8 @@ _GROUPED = {
 _REAL = r"(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"
 _COMPLEX = re.compile(rf"[+-]?{_REAL}[+-]{_REAL}[ij]|[+-]?{_REAL}j", re.ASCII)
 _INFINITE = re.compile(r"[+-]?inf(?:inity)?", re.IGNORECASE)
+# The typesetter's minus, and the full-width characters of East Asian keyboards.
+_TO_ASCII = {0x2212: "-"} | {0xFF00 + code - 0x20: chr(code) for code in range(0x21, 0x7F)}
 _TO_PYTHON = str.maketrans(",dD", ".ee")
 
 
@@ -126,7 +128,7 @@ def _marks_that_fit(cell: str) -> str:
 
 
 def _tidy(cell: str) -> str:
-    return cell.strip().replace("\u2212", "-")
+    return cell.strip() if cell.isascii() else cell.strip().translate(_TO_ASCII)
 
 
 def _unbracketed(cell: str) -> str:

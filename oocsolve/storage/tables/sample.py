@@ -112,13 +112,13 @@ def divide_best(lines: list[str], first_line: int, decimal: str | None) -> tuple
     undivided = divide(lines, first_line, UNDIVIDED)
     if best is None:
         return undivided, False
-    if any(kind_of(row.text) is not Kind.NUMBER for row in best.body):
+    if "," not in whole or any(kind_of(row.text) is not Kind.NUMBER for row in best.body):
         return best, False
     return _one_column_or_two(best, undivided, decimal)
 
 
 def _one_column_or_two(divided: Sample, undivided: Sample, decimal: str | None) -> tuple[Sample, bool]:
-    """Rows such as 3,25 and 1 250 are one number or two."""
+    """Rows such as 3,25 and 1 250,5 are one number or two."""
     if decimal == divided.delimiter:
         return undivided, False
     above = [row for row in divided.rows if row.line < divided.body[0].line and not row.has_number]

@@ -34,7 +34,7 @@ def open_unpacked(path: Path, key: str | None, access: Access) -> Matrix:
             unless_table.pop_all()
     with closing(part):
         name = str(path) if key is None else f"{path}::{key}"
-        source = TableSource(name, [lambda: part], (path,), digest([path], options))
+        source = TableSource(name, [lambda: part], (path.absolute(),), digest([path], options))
         return unpack(source, options, access, as_matrix=True).A
 
 
