@@ -40,7 +40,20 @@ def open_array(node: Node) -> GridMatrix:
         grid = grid.flipped()
     if packing := _r_missing(node) if writer == "rhdf5" else _cf_packing(node):
         grid = PackedGrid(grid, packing, node.name)
-    return GridMatrix(grid, node.tree.origin(node), writer or node.format, is_vector=len(node.shape) == 1)
+    return GridMatrix(
+        grid,
+        node.tree.origin(node),
+        writer or node.format,
+        is_vector=len(node.shape) == 1,
+        column_names=_column_names(node, grid.shape[1]),
+    )
+
+
+def _column_names(node: Node, columns: int) -> tuple[str, ...] | None:
+    """As `convert` stores them. Another program's attribute of that name may be anything."""
+    value = node.attribute("column_names")
+    names = value if isinstance(value, list) else [value]
+    return tuple(names) if len(names) == columns and all(isinstance(name, str) for name in names) else None
 
 
 def _r_missing(node: Node) -> Packing | None:

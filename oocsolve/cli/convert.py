@@ -1,0 +1,96 @@
+"""oocsolve convert."""
+
+import json
+import shlex
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from oocsolve.cli import table_flags
+
+if TYPE_CHECKING:
+    from oocsolve.convert import Converted
+
+
+def convert(
+    source: Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE", help="A matrix (PATH or PATH::KEY), a table, or a quoted pattern of files."
+        ),
+    ],
+    destination: Annotated[
+        str | None, typer.Argument(metavar="DESTINATION", help="A .h5 file or .zarr store, or PATH::KEY.")
+    ] = None,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="PATH", help="Another way to give DESTINATION.")
+    ] = None,
+    memory: Annotated[
+        str | None, typer.Option(metavar="SIZE", help="The memory budget. By default, 256MB.")
+    ] = None,
+    transpose: Annotated[bool, typer.Option("--transpose", help="Write the transpose.")] = False,
+    compression: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="none (HDF5's default), gzip, lzf (HDF5), zstd (Zarr's default)."),
+    ] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace arrays of the same key.")] = False,
+    scratch: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary copies.")
+    ] = None,
+    strict: Annotated[bool, typer.Option("--strict", help="Refuse a source with missing chunks.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")] = False,
+    target: table_flags.Target = None,
+    columns: table_flags.Columns = None,
+    intercept: table_flags.Intercept = False,
+    drop_missing: table_flags.DropMissing = False,
+    delimiter: table_flags.Delimiter = None,
+    decimal: table_flags.Decimal = None,
+    encoding: table_flags.Encoding = None,
+    header_row: table_flags.HeaderRow = None,
+) -> None:
+    """Rewrite a matrix or a table as HDF5 or Zarr that is laid out for solving."""
+    from oocsolve.convert import convert as run
+    from oocsolve.errors import InputError
+
+    if destination is not None and output is not None:
+        raise InputError(
+            "There are two destinations: the second argument and -o. Give one. "
+            "To join several files, give a pattern in quotes, such as 'part-*.csv'."
+        )
+    if (place := destination or output) is None:
+        raise InputError("There is no destination. Give one after the source, such as system.h5.")
+    converted = run(
+        source,
+        place,
+        memory=memory,
+        transpose=transpose,
+        target=target,
+        columns=columns,
+        intercept=intercept,
+        drop_missing=drop_missing,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        header_row=header_row,
+        compression=compression,
+        overwrite=overwrite,
+        scratch=scratch,
+        strict=strict,
+    )
+    print(_summary(converted), file=sys.stderr)
+    if as_json:
+        print(json.dumps(asdict(converted)))
+
+
+def _summary(converted: "Converted") -> str:
+    rows, columns = converted.shape
+    form = "sparse" if converted.sparse else "dense"
+    lines = [f"Note: {note}" for note in converted.notes]
+    lines.append(f"Wrote {converted.A}: {rows:,} x {columns:,}, {form}, {converted.dtype}.")
+    if converted.b is not None:
+        lines.append(f"Wrote {converted.b}.")
+        lines.append(f"Next: oocsolve solve {shlex.join([converted.A, converted.b])} -o x.npy")
+    return "\n".join(lines)
