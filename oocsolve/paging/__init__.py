@@ -1,0 +1,1 @@
+"""The budget, row groups, the I/O scheduler, its counters, and map-reduce over groups."""

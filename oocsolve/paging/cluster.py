@@ -1,0 +1,228 @@
+"""Map-reduce over the groups, on dask.distributed.
+
+A pass is a few waves of tasks, one task for each worker thread, and each wave is reduced in a tree of fixed
+shape. Tasks open the data by address. Every result can be computed again from the graph, so Dask replaces
+what a dead worker held, and the answer does not change.
+"""
+
+from __future__ import annotations
+
+import copy
+import pickle
+import sys
+from collections.abc import Generator, Iterator
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import InputError, OocsolveError, StorageError
+from oocsolve.paging.budget import Paging
+from oocsolve.paging.fold import Partial, Reduction, T
+from oocsolve.paging.groups import Groups
+from oocsolve.paging.meter import Meter
+from oocsolve.paging.pager import Pager
+from oocsolve.paging.scale import Magnitudes
+from oocsolve.paging.source import Group, Rhs, Source
+from oocsolve.paging.threads import blas_threads
+from oocsolve.paging.window import portable, reopen
+from oocsolve.result import IO
+from oocsolve.storage.base import Array
+
+# A task reads about this much: long beside Dask's overhead, short enough to repeat or to wait for.
+_TASK_BYTES = 512_000_000
+_POLL_SECONDS = 0.25
+
+
+def worker_threads(client: Any) -> dict[str, int]:
+    """Each worker's address and threads."""
+    if not hasattr(client, "nthreads"):
+        raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    try:
+        client.wait_for_workers(1, timeout=30)
+    except (TimeoutError, OSError) as error:
+        raise StorageError("The Dask cluster has no workers. Start some, and try again.") from error
+    return dict(sorted(client.nthreads().items()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """Some groups, and all that a worker needs to read them but the data's address."""
+
+    paging: Paging
+    largest: Array
+    shape: tuple[int, int]
+    rhs: tuple[tuple[int, int], np.dtype[Any], bool] | None
+
+    def stream(self, matrix: Any, rhs: Any, sizes: Array, meter: Meter) -> Iterator[Group]:
+        first = int(self.paging.groups.bounds[0])
+        with ExitStack() as stack:
+            opened = stack.enter_context(reopen(matrix, first, self.shape))
+            beside = self.rhs and Rhs(stack.enter_context(reopen(rhs, first, self.rhs[0])), *self.rhs[1:])
+            magnitudes = _Noting(self.largest.copy())
+            pager = stack.enter_context(
+                closing(Pager(Source(opened, beside), self.paging, magnitudes, meter))
+            )
+            yield from stack.enter_context(closing(pager.stream(range(len(self.paging.groups)))))
+            np.maximum(sizes, magnitudes.largest, out=sizes)
+
+
+class _Noting(Magnitudes):
+    """Only the client, which hears from every worker, can tell whether the scale is right."""
+
+    def observe(self, sizes: Array) -> None:
+        with self._lock:
+            np.maximum(self.largest, sizes, out=self.largest)
+
+
+@dataclass(eq=False)
+class _Answer:
+    """A total, or groups that a worker holds, with what getting it showed and cost."""
+
+    value: Any
+    sizes: Array
+    io: IO
+    nbytes: int = 0
+
+    def __sizeof__(self) -> int:
+        return self.nbytes
+
+
+def _hold(part: _Part, matrix: Any, rhs: Any) -> _Answer:
+    sizes, meter = part.largest.copy(), Meter()
+    groups = list(part.stream(matrix, rhs, sizes, meter))
+    entries = int(np.ptp(part.paging.groups.offsets))
+    return _Answer(groups, sizes, meter.reading(), entries * groups[0].rows.dtype.itemsize)
+
+
+def _reduce(reduction: Reduction[Any], held: _Answer | None, part: _Part, matrix: Any, rhs: Any) -> _Answer:
+    sizes, meter, total = part.largest.copy(), Meter(), reduction.start()
+    if held is not None:
+        meter.add(held.io)  # The first pass to use them counts their reading.
+        held.io = IO()
+        np.maximum(sizes, held.sizes, out=sizes)
+    streamed = part.stream(matrix, rhs, sizes, meter) if len(part.paging.groups) else ()
+    with blas_threads(1), np.errstate(all="ignore"):
+        for group in chain(held.value if held else (), streamed):
+            reduction.add(total, group)
+    return _Answer(total, sizes, meter.reading())
+
+
+def _merge(reduction: Reduction[Any], first: _Answer, second: _Answer) -> _Answer:
+    total, meter = copy.deepcopy(first.value), Meter()  # A task must not change its inputs.
+    with blas_threads(1), np.errstate(all="ignore"):
+        reduction.merge(total, second.value)
+    meter.add(first.io)
+    meter.add(second.io)
+    return _Answer(total, np.maximum(first.sizes, second.sizes), meter.reading())
+
+
+class ClusterFolder:
+    """`paging` is that of one worker: its lanes are tasks at a time, its resident groups what it may hold."""
+
+    def __init__(
+        self, client: Any, source: Source, paging: Paging, magnitudes: Magnitudes, meter: Meter, memory: int
+    ) -> None:
+        self.partial: Partial | None = None
+        self._client, self._source, self._paging = client, source, paging
+        self._magnitudes, self._meter = magnitudes, meter
+        workers = worker_threads(client)
+        self._slots = [
+            worker for lane in range(paging.lanes) for worker, threads in workers.items() if lane < threads
+        ]
+        self.lanes = len(self._slots)
+        self._matrix = portable(source.matrix, client)
+        self._rhs = portable(source.rhs.matrix, client) if source.rhs else None
+        group_bytes = max(1, paging.groups.most_entries * source.matrix.dtype.itemsize)
+        room = paging.resident // paging.lanes
+        length = _TASK_BYTES // group_bytes
+        if not self._matrix.by_address:  # The task's rows arrive all at once, so they take the room instead.
+            length = min(length, max(room // 3, 1))
+            room = (
+                room if paging.resident * len(workers) >= 3 * len(paging.groups) or paging.all_resident else 0
+            )
+        length = max(1, min(length, -(-len(paging.groups) // self.lanes)))
+        self._tasks = [
+            (first, min(first + length, len(paging.groups))) for first in range(0, len(paging.groups), length)
+        ]
+        self._room = sys.maxsize if paging.all_resident else room
+        self._length = length
+        self._held: dict[int, Any] = {}
+
+    def fold(self, reduction: Reduction[T]) -> Generator[None, None, T]:
+        from distributed import wait
+
+        partial = self.partial = self.partial or Partial([], [0])
+        shared = self._client.submit(pickle.loads, pickle.dumps(reduction), pure=False)
+        while partial.counts[0] < len(self._tasks):
+            wave = range(partial.counts[0], min(partial.counts[0] + self.lanes, len(self._tasks)))
+            level = [self._submit(shared, task) for task in wave]
+            while len(level) > 1:
+                pairs = zip(level[::2], level[1::2], strict=False)
+                merged = [self._client.submit(_merge, shared, *pair, pure=False) for pair in pairs]
+                level = merged + level[2 * len(merged) :]
+            while not level[0].done():
+                try:
+                    wait(level, timeout=_POLL_SECONDS)
+                except TimeoutError:
+                    yield
+                except CancelledError:
+                    break
+            answer = _result_of(level[0])
+            self._meter.add(replace(answer.io, seconds_waited=answer.io.seconds_waited / len(wave)))
+            self._magnitudes.observe(answer.sizes)
+            if partial.totals:
+                reduction.merge(partial.totals[0], answer.value)
+            else:
+                partial.totals.append(copy.deepcopy(answer.value))  # What arrives may be read-only.
+            partial.counts[0] = wave.stop
+            if wave.stop < len(self._tasks):
+                yield
+        self.partial = None
+        self._meter.work += 1
+        total: T = partial.totals[0]
+        return total
+
+    def close(self) -> None:
+        self._held.clear()
+
+    def _submit(self, reduction: Any, task: int) -> Any:
+        first, last = self._tasks[task]
+        wave, slot = divmod(task, self.lanes)
+        place = {"workers": [self._slots[slot]], "allow_other_workers": True, "pure": False}
+        middle = min(last, first + max(0, self._room - wave * self._length))
+        if middle > first and task not in self._held:
+            self._held[task] = self._client.submit(_hold, *self._arguments(first, middle, held=True), **place)
+        return self._client.submit(
+            _reduce, reduction, self._held.get(task), *self._arguments(middle, last), **place
+        )
+
+    def _arguments(self, first: int, last: int, *, held: bool = False) -> tuple[_Part, Any, Any]:
+        paging, rhs = self._paging, self._source.rhs
+        groups = Groups(paging.groups.bounds[first : last + 1], paging.groups.offsets[first : last + 1])
+        buffers, readers = (max(1, count // paging.lanes) for count in (paging.buffers, paging.readers))
+        own = replace(
+            paging, groups=groups, lanes=1, buffers=buffers, readers=readers, resident=len(groups) * held
+        )
+        beside = rhs and (rhs.matrix.shape, rhs.dtype, rhs.split)
+        part = _Part(own, self._magnitudes.largest.copy(), self._source.matrix.shape, beside)
+        if first == last:
+            return part, None, None
+        rows = int(groups.bounds[0]), int(groups.bounds[-1])
+        return part, self._matrix.rows(*rows), self._rhs and self._rhs.rows(*rows)
+
+
+def _result_of(future: Any) -> _Answer:
+    try:
+        answer: _Answer = future.result()
+    except OocsolveError:
+        raise
+    except (Exception, CancelledError) as error:
+        raise StorageError(
+            f"The Dask cluster failed ({type(error).__name__}: {error}). Check that its workers have oocsolve "
+            "installed, can reach the data by the same address, and have room for the memory budget."
+        ) from error
+    return answer

@@ -1,0 +1,115 @@
+"""The I/O scheduler: loads groups ahead of their use, into reused buffers, and keeps some resident."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from oocsolve.paging.budget import Paging
+from oocsolve.paging.meter import Meter
+from oocsolve.paging.scale import Magnitudes
+from oocsolve.paging.source import Buffer, Group, Source, apply_scale
+from oocsolve.storage.memory import ArrayMatrix
+
+
+class Pager:
+    """Hands out the groups of one source. `close` leaves no thread behind."""
+
+    def __init__(self, source: Source, paging: Paging, magnitudes: Magnitudes, meter: Meter) -> None:
+        self.source, self.paging, self.groups, self.meter = source, paging, paging.groups, meter
+        self._magnitudes = magnitudes
+        self._measured = np.zeros(len(self.groups), bool)
+        self._resident: dict[int, Future[Group]] = {}
+        self._idle: deque[Buffer] = deque()
+        self._capacity = self.groups.most_entries
+        self._split = paging.readers > 1 and not source.held
+        self._viewing = source.held and isinstance(source.matrix, ArrayMatrix) and not magnitudes.scale.matrix
+        self._loaders = ThreadPoolExecutor(min(paging.readers, paging.buffers), "oocsolve-loader")
+        self._readers = ThreadPoolExecutor(paging.readers, "oocsolve-reader")
+
+    def stream(self, order: Iterable[int], *, lanes: int = 1) -> Generator[Group, None, None]:
+        """Yield groups in this order, as one of `lanes` streams that share the buffers.
+
+        `order` is advanced by one each time a group is taken, however fast the reads are, so an order that
+        depends on earlier results is still reproducible.
+        """
+        ahead = self.paging.buffers // lanes - 1
+        pending: deque[tuple[Future[Group], Buffer | None]] = deque()
+        order = iter(order)
+        try:
+            while True:
+                with self.meter.waiting(lanes):
+                    for index in islice(order, ahead + 1 - len(pending)):
+                        if lanes > 1 and not ahead:
+                            self._hint(index + lanes)
+                        pending.append(self._request(index, background=ahead > 0))
+                    if not pending:
+                        return
+                    group = pending[0][0].result()
+                yield group
+                self._release(pending.popleft()[1])
+        finally:
+            # Loads that were asked for finish, used or not, so that the counts do not depend on timing.
+            wait([future for future, _ in pending])
+            for _, buffer in pending:
+                self._release(buffer)
+
+    def close(self) -> None:
+        self._loaders.shutdown(cancel_futures=True)
+        self._readers.shutdown(cancel_futures=True)
+        self._resident.clear()
+        self._idle.clear()
+
+    def _hint(self, index: int) -> None:
+        """Workers that read for themselves have no buffer to read ahead into, but the system has."""
+        if index < len(self.groups) and index not in self._resident:
+            self.source.matrix.expect(*self.groups.span(index))
+
+    def _request(self, index: int, *, background: bool) -> tuple[Future[Group], Buffer | None]:
+        if index in self._resident:
+            return self._resident[index], None
+        if self._viewing:
+            view: Future[Group] = Future()
+            view.set_result(self._load(index, None, False))
+            return view, None
+        stays = index < self.paging.resident
+        buffer = (
+            Buffer.for_matrix(self.source.matrix, self.groups.entries(index)) if stays else self._borrow()
+        )
+        future: Future[Group] = Future()
+        if background:
+            future = self._loaders.submit(self._load, index, buffer, self._split)
+        else:
+            future.set_result(self._load(index, buffer, False))
+        if stays:
+            self._resident[index] = future
+        return future, None if stays else buffer
+
+    def _load(self, index: int, buffer: Buffer | None, split: bool) -> Group:
+        mapper = self._read_pieces if split else None
+        group = self.source.load(index, self.groups.span(index), buffer, self.meter, mapper)
+        if not self._measured[index]:
+            sizes = np.zeros_like(self._magnitudes.largest)
+            sizes[: 1 + group.rhs.shape[1]] = self.source.measure(group)
+            self._magnitudes.observe(sizes)
+            self._measured[index] = True
+        apply_scale(group, self._magnitudes.scale)
+        return group
+
+    def _read_pieces(self, read: Callable[[Any], None], pieces: Iterable[Any]) -> Iterable[None]:
+        return self._readers.map(read, pieces)
+
+    def _borrow(self) -> Buffer:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return Buffer.for_matrix(self.source.matrix, self._capacity)
+
+    def _release(self, buffer: Buffer | None) -> None:
+        if buffer is not None:
+            self._idle.append(buffer)

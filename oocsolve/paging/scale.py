@@ -1,0 +1,92 @@
+"""Keep the data's squares and products inside the range of float64.
+
+Data of size 1e150 is fine, but its Gram matrix is not. Each group is measured when first loaded, and data
+far from 1 is multiplied by a power of two, which changes no digit. The size is learnt as the data arrives,
+so a solve starts unscaled and starts again in the rare case that this proves wrong.
+"""
+
+from __future__ import annotations
+
+import threading
+from dataclasses import dataclass
+
+import numpy as np
+
+from oocsolve.storage.base import Array
+
+# Exponents are multiples of this, which leaves scaled data within 2^±128: its fourth power still fits.
+_STEP = 256
+# A sum of squares inside this range needs no closer look: the data is finite and will not be scaled.
+_ORDINARY = (2.0**-200, 2.0**200)
+
+
+class Rescale(Exception):
+    """The data turned out to need another scale."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scale:
+    """A is used as A·2^-matrix, and column j of b as b·2^-rhs[j]."""
+
+    matrix: int
+    rhs: Array
+
+    def solution_in(self, x: Array) -> Array:
+        return shifted(x, self.matrix - self.rhs)
+
+    def solution_out(self, x: Array) -> Array:
+        return shifted(x, self.rhs - self.matrix)
+
+
+class Magnitudes:
+    """The largest size seen so far in A (first) and in each column of b, and the scale that is in force."""
+
+    def __init__(self, largest: Array) -> None:
+        self.largest = largest
+        self.scale = _scale_for(largest)
+        self.settled = largest.copy()
+        """`largest` as it last was while it agreed with the scale."""
+        self._lock = threading.Lock()
+
+    def observe(self, sizes: Array) -> None:
+        """Take in a group's sizes. Raises Rescale if they call for another scale."""
+        with self._lock:
+            np.maximum(self.largest, sizes, out=self.largest)
+            wanted = _scale_for(self.largest)
+            if wanted.matrix != self.scale.matrix or not np.array_equal(wanted.rhs, self.scale.rhs):
+                raise Rescale
+            self.settled = self.largest.copy()
+
+
+def magnitude(values: Array) -> float:
+    """The rough size of a contiguous array's largest entry; not finite if an entry is not."""
+    flat = values.reshape(-1).view(np.float64)
+    if not flat.size:
+        return 0.0
+    with np.errstate(all="ignore"):
+        squares = float(flat @ flat)
+    if _ORDINARY[0] < squares < _ORDINARY[1]:
+        return 1.0
+    return float(np.maximum(flat.max(), -flat.min()))
+
+
+def shift(values: Array, exponent: int | Array) -> None:
+    """Multiply by 2^exponent in place. The factor itself need not be a float."""
+    if np.any(exponent):
+        with np.errstate(over="ignore", under="ignore"):
+            for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
+                np.ldexp(part, exponent, out=part)
+
+
+def shifted(values: Array, exponent: int | Array) -> Array:
+    """values·2^exponent; the same array if that changes nothing."""
+    if np.any(exponent):
+        values = np.array(values)
+        shift(values, exponent)
+    return values
+
+
+def _scale_for(largest: Array) -> Scale:
+    exponents = (np.round(np.frexp(largest)[1] / _STEP) * _STEP).astype(np.intc)
+    # Zeros fit any scale. Giving them A's leaves x0 as it is.
+    return Scale(int(exponents[0]), np.where(largest[1:] > 0, exponents[1:], exponents[0]))

@@ -1,0 +1,78 @@
+"""The order in which row or column action visits the groups."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from oocsolve.saveable import saveable
+from oocsolve.storage.base import Array
+
+# Under the greedy order, a group that has waited this many rounds goes first, whatever its residual.
+_LONGEST_WAIT = 2
+
+
+@saveable
+@dataclass
+class Schedule:
+    """Chooses groups a little ahead of their use, so that they can be read in the meantime."""
+
+    name: str
+    seed: int
+    residuals: Array
+    """Each group's residual when it was last left; infinite before its first visit."""
+    chosen_at: Array
+    round: Array
+    """The order of the present round."""
+    chosen: int = 0
+    queue: list[int] = field(default_factory=list)
+    """Chosen, and not yet finished."""
+
+    @classmethod
+    def start(cls, name: str, groups: int, seed: int) -> Schedule:
+        return cls(name, seed, np.full(groups, np.inf), np.zeros(groups, np.int64), np.arange(groups))
+
+    def order(self) -> Iterator[int]:
+        """The groups from here on, without end. Call `finish` as each is done."""
+        yield from list(self.queue)
+        while True:
+            group = SCHEDULES[self.name](self)
+            self.chosen_at[group] = self.chosen
+            self.chosen += 1
+            self.queue.append(group)
+            yield group
+
+    def finish(self, residual: float) -> None:
+        self.residuals[self.queue.pop(0)] = residual
+
+
+def _cyclic(schedule: Schedule) -> int:
+    return schedule.chosen % len(schedule.round)
+
+
+def _shuffled(schedule: Schedule) -> int:
+    number, place = divmod(schedule.chosen, len(schedule.round))
+    if place == 0:
+        np.random.default_rng([schedule.seed, number]).shuffle(schedule.round)
+    return int(schedule.round[place])
+
+
+def _greedy(schedule: Schedule) -> int:
+    groups = len(schedule.round)
+    if schedule.chosen < groups:
+        return schedule.chosen
+    oldest = int(np.argmin(schedule.chosen_at))
+    # What was last seen of a group that is queued or was just left says nothing new.
+    recent = schedule.chosen - schedule.chosen_at <= len(schedule.queue) + 1
+    if recent.all() or schedule.chosen - schedule.chosen_at[oldest] >= _LONGEST_WAIT * groups:
+        return oldest
+    return int(np.argmax(np.where(recent, -1.0, schedule.residuals)))
+
+
+SCHEDULES: dict[str, Callable[[Schedule], int]] = {
+    "cyclic": _cyclic,
+    "shuffled": _shuffled,
+    "greedy": _greedy,
+}

@@ -1,0 +1,126 @@
+"""Where groups are read from: the stored matrix itself, or a copy made once in memory or in scratch.
+
+Reading rows from tall chunks, or from CSC, fetches many times their bytes. That is predicted from the
+metadata, and a copy is made when it is cheaper.
+"""
+
+from __future__ import annotations
+
+import enum
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from oocsolve.paging.budget import TOLERATED_AMPLIFICATION, Budget, Demand, Paging
+from oocsolve.paging.groups import Outline
+from oocsolve.paging.meter import Meter
+from oocsolve.paging.source import read_new
+from oocsolve.storage.base import Matrix, SparseMatrix
+from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.relay import relay, relay_memory, relay_passes, relay_scratch
+
+# b is read once and held if it takes no more than this share of the budget.
+_HELD_RHS_SHARE = 16
+
+
+class Copy(enum.StrEnum):
+    NONE = "none"
+    MEMORY = "memory"
+    SCRATCH = "scratch"
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """How a matrix gets to a method."""
+
+    copy: Copy
+    paging: Paging
+    amplification: float
+    """The passes that one sweep would cost without a copy."""
+    setup_passes: float = 0.0
+    scratch: int = 0
+
+    def passes(self, sweeps: float) -> float:
+        """What so many sweeps over the matrix read."""
+        paging = self.paging
+        if self.copy is Copy.MEMORY:
+            return self.setup_passes
+        streamed = 1 - float(paging.groups.offsets[paging.resident] / max(paging.groups.offsets[-1], 1))
+        return self.setup_passes + paging.amplification * (1 + max(sweeps - 1, 0) * streamed)
+
+
+def choose_route(
+    outline: Outline, demand: Demand, budget: Budget, sweeps: float, *, hold: bool, may_copy: bool
+) -> Route | None:
+    """The route that reads least, or None if none fits. `hold` asks for a copy in memory, if there is room."""
+    matrix = outline.stored
+    assert matrix is not None
+    direct = budget.fit(outline, demand)
+    amplification = direct.amplification if direct else np.inf
+    route = direct and Route(Copy.NONE, direct, amplification)
+    if not may_copy or (amplification <= TOLERATED_AMPLIFICATION and not hold):
+        return route
+    copy = replace(outline, stored=None)
+    if outline.nbytes + matrix.workspace(matrix.shape[0]) <= budget.memory and (
+        paging := fit_beside_copy(copy, demand, budget)
+    ):
+        scans = 2 if isinstance(matrix, SparseMatrix) and matrix.layout.by_column else 1
+        return Route(Copy.MEMORY, paging, amplification, scans)
+    if amplification <= TOLERATED_AMPLIFICATION or relay_memory(matrix) > budget.memory:
+        return route
+    paging = budget.fit(copy, demand)
+    relaid = paging and Route(
+        Copy.SCRATCH, paging, amplification, relay_passes(matrix, budget.memory), relay_scratch(matrix)
+    )
+    # Writing the copy is weighed as half a pass.
+    return (
+        relaid if relaid and (route is None or relaid.passes(sweeps) + 0.5 < route.passes(sweeps)) else route
+    )
+
+
+def fit_beside_copy(outline: Outline, demand: Demand, budget: Budget) -> Paging | None:
+    """The paging of a matrix that is held whole in memory."""
+    budget = replace(budget, memory=budget.memory - outline.nbytes)
+    paging = budget.fit(outline, replace(demand, resident_rows=0))
+    return paging and replace(paging, peak=paging.peak + outline.nbytes, held=True)
+
+
+def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> tuple[Copy, Budget] | None:
+    """How b is read beside A, and the budget that this leaves."""
+    rows, row_bytes = rhs.shape[0], rhs.shape[1] * rhs.dtype.itemsize
+    nbytes, low, high = rows * row_bytes, *rhs.band(0)
+    if may_copy and not isinstance(rhs, ArrayMatrix):
+        if nbytes * _HELD_RHS_SHARE <= budget.memory and 3 * nbytes + rhs.workspace(rows) <= budget.memory:
+            return Copy.MEMORY, replace(budget, memory=budget.memory - nbytes)
+        if (high - low) * row_bytes * 4 * _HELD_RHS_SHARE > budget.memory and high - low > 1:
+            fits = relay_memory(rhs) <= budget.memory
+            return (
+                (Copy.SCRATCH, replace(budget, rhs_workspace=min(budget.copy_workspace, budget.memory // 32)))
+                if fits
+                else None
+            )
+    return Copy.NONE, replace(budget, rhs_workspace=rhs.workspace(high - low))
+
+
+def make_copy(
+    matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, meter: Meter
+) -> Generator[None, None, Matrix]:
+    """Yields between pieces of the work. The caller closes the copy."""
+    if copy is Copy.MEMORY:
+        rows = read_new(matrix, 0, matrix.shape[0], meter)
+        return (
+            ArrayMatrix(rows, matrix.name)
+            if isinstance(rows, np.ndarray)
+            else SparseArrayMatrix(rows, matrix.name)
+        )
+    with closing(relay(matrix, memory=memory, scratch=scratch, tally=meter)) as work:
+        while True:
+            try:
+                next(work)
+            except StopIteration as done:
+                relaid: Matrix = done.value
+                return relaid
+            yield

@@ -1,0 +1,135 @@
+"""What a solve returns, and what it reports on the way."""
+
+from __future__ import annotations
+
+import dataclasses
+import enum
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from oocsolve.saveable import saveable
+
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+
+class Status(enum.StrEnum):
+    """How a solve ended."""
+
+    SOLVED = "solved"
+    """‖b − Ax‖ ≤ tol·‖b‖, or the residual is as small as rounding allows."""
+    LEAST_SQUARES = "least_squares"
+    """‖Aᴴr − λx‖ ≤ tol·‖A‖_F·‖r‖, or that gradient is as small as rounding allows."""
+    MAX_PASSES = "max_passes"
+    STALLED = "stalled"
+    INTERRUPTED = "interrupted"
+    """Stopped by a signal, the time limit or the callback."""
+
+
+@saveable
+@dataclass(frozen=True)
+class IO:
+    """What a solve fetched: verification, scratch and unused read-ahead included."""
+
+    passes: float = 0.0
+    """In units of one read of all of A."""
+    bytes_read: int = 0
+    group_loads: int = 0
+    requests: int = 0
+    seconds_waited: float = 0.0
+    """Time that computing stood still for data, averaged over the workers."""
+    scratch_bytes: int = 0
+    """Bytes written to scratch."""
+
+
+@saveable
+@dataclass(frozen=True)
+class Stay:
+    """The state ζ of row or column action, at the end of a stay on one group."""
+
+    group: int
+    initial_residual: float
+    """The norm of the group's residual on arrival."""
+    residual: float
+    """The same when the selector had finished."""
+    sweeps: int
+    """Cycles through the group that were begun."""
+    position: int
+    """Steps taken in the last of those cycles."""
+
+
+@saveable
+@dataclass(frozen=True)
+class Progress:
+    """One moment of a solve: what a callback receives, and an entry of the history."""
+
+    method: str
+    passes: float
+    bytes_read: int
+    seconds: float
+    relative_residual: float
+    """An estimate unless `verified`. Before the first estimate it is 1."""
+    verified: bool = False
+    passes_left: float | None = None
+    """A forecast, where the method has one."""
+    state: Stay | None = None
+    note: str = ""
+    """Why the method changed, on the entry at which it did."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """The answer, how it was verified, and what it cost."""
+
+    x: NDArray[Any] = field(repr=False)
+    status: Status
+    method: str
+    """The method that finished."""
+    residual_norm: float
+    """‖b − Ax‖ over all rows and right-hand sides. NaN if the run was cut short before it was measured."""
+    relative_residual: float
+    io: IO
+    message: str
+    """Why the solve ended, in a sentence."""
+    shape: tuple[int, int]
+    seconds: float
+    history: tuple[Progress, ...] = field(default=(), repr=False)
+    rank: int | None = None
+    condition: float | None = None
+    """An estimate of σ_max / σ_rank."""
+    warnings: tuple[str, ...] = ()
+    """What makes x less trustworthy than the status suggests, or the data other than it seems."""
+    verified: bool = True
+    """False when the residual is an estimate (row action on a stream), or was not measured."""
+    resumed: bool = False
+    column_names: tuple[str, ...] | None = field(default=None, repr=False)
+
+    @property
+    def converged(self) -> bool:
+        return self.status in (Status.SOLVED, Status.LEAST_SQUARES)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but x and the history, as strict JSON values: what is not finite becomes None."""
+        return {
+            "status": self.status.value,
+            "converged": self.converged,
+            "verified": self.verified,
+            "message": self.message,
+            "method": self.method,
+            "method_changes": [entry.note for entry in self.history if entry.note],
+            "shape": list(self.shape),
+            "residual_norm": finite_or_none(self.residual_norm),
+            "relative_residual": finite_or_none(self.relative_residual),
+            "rank": self.rank,
+            "condition": finite_or_none(self.condition),
+            "warnings": list(self.warnings),
+            "resumed": self.resumed,
+            "seconds": self.seconds,
+            "io": dataclasses.asdict(self.io),
+        }
+
+
+def finite_or_none(value: float | None) -> float | None:
+    """JSON has no NaN and no infinity."""
+    return float(value) if value is not None and math.isfinite(value) else None

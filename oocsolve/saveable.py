@@ -1,0 +1,60 @@
+"""State as plain data: a JSON tree and a list of arrays, with no pickle.
+
+Only classes marked `@saveable` can be rebuilt, so a stored tree cannot name code to run.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+_T = TypeVar("_T", bound=type)
+_CLASSES: dict[str, type] = {}
+
+
+def saveable(cls: _T) -> _T:
+    """Let a dataclass be stored. Its name and fields are then part of the checkpoint format."""
+    if _CLASSES.setdefault(cls.__name__, cls).__module__ != cls.__module__:
+        raise TypeError(f"two saveable classes are named {cls.__name__}")
+    return cls
+
+
+def flatten(value: Any, arrays: list[NDArray[Any]]) -> Any:
+    """The JSON tree of a value. Its arrays are appended to `arrays`, not copied."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        place = next((i for i, array in enumerate(arrays) if array is value), len(arrays))
+        arrays[place : place + 1] = [value]
+        return {"array": place}
+    if isinstance(value, list):
+        return [flatten(item, arrays) for item in value]
+    if isinstance(value, tuple):
+        return {"tuple": flatten(list(value), arrays)}
+    if isinstance(value, dict):
+        return {"dict": flatten([list(pair) for pair in value.items()], arrays)}
+    if _CLASSES.get(type(value).__name__) is type(value):
+        fields = {f.name: flatten(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
+        return {"class": type(value).__name__, "fields": fields}
+    raise TypeError(f"a {type(value).__name__} cannot be saved")
+
+
+def rebuild(tree: Any, arrays: list[NDArray[Any]]) -> Any:
+    """The inverse of `flatten`."""
+    match tree:
+        case list():
+            return [rebuild(item, arrays) for item in tree]
+        case {"array": place}:
+            return arrays[place]
+        case {"tuple": items}:
+            return tuple(rebuild(items, arrays))
+        case {"dict": pairs}:
+            return dict(rebuild(pairs, arrays))
+        case {"class": name, "fields": fields}:
+            return _CLASSES[name](**{key: rebuild(item, arrays) for key, item in fields.items()})
+    return tree
