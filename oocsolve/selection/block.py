@@ -1,0 +1,160 @@
+"""The resident group as rules see it, and the correction that they build on it.
+
+The paper's recursion is one projection with M = A for row action and M = Aᴴ for column action. A `Block`
+is some rows of M, and nothing here knows which of the two it holds.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from oocsolve.selection.pickers import Picker
+from oocsolve.storage.base import Array
+
+# A combination of rows that cancels to this share of their squared length is rounding noise, not a direction.
+_CANCELLED = 1e-20
+# Random numbers are drawn for the kernel in lots of this many.
+_LOT = 1 << 12
+
+
+class Block:
+    """The equations [M √λI] (v, √λy) = t of a group; just M v = t without a ridge."""
+
+    def __init__(self, rows: Any, ridge: float = 0.0, *, start: int = 0, spare: int = 0) -> None:
+        self.rows, self.ridge, self.start, self.spare = rows, ridge, start, spare
+        self.size, self.width = rows.shape
+        self.sparse = not isinstance(rows, np.ndarray)
+        if self.sparse:
+            rows.sum_duplicates()
+        self.form = kernel_form(rows)
+        self.memo: dict[str, Any] = {}
+        """What a rule has worked out about these rows."""
+
+    @cached_property
+    def squares(self) -> Array:
+        """The squared length of each equation. Zero ones are skipped."""
+        self.times(np.zeros(self.width, self.rows.dtype))
+        return self.squares
+
+    @cached_property
+    def active(self) -> Array:
+        return np.flatnonzero(self.squares > 0)
+
+    @cached_property
+    def links(self) -> Any:
+        """What makes updating the residual cheap: Mᴴ if sparse, else the Gram matrix where it fits."""
+        if self.sparse:
+            return kernel_form(self.rows.T.conj().tocsr())
+        if self.size**2 * self.rows.itemsize > self.spare:
+            return np.empty((0, 0), self.rows.dtype)
+        return self.rows @ self.rows.conj().T
+
+    def times(self, v: Array) -> Array:
+        """M·v. The first call measures the rows too, while they are in the cache."""
+        if "squares" in self.__dict__:
+            return np.asarray(self.rows @ v)
+        from oocsolve.selection import kernels
+
+        product, squares = np.empty(self.size, v.dtype), np.empty(self.size)
+        kernels.arrive(self.form, v, product, squares)
+        # A subnormal square has no accurate reciprocal.
+        self.squares = np.where(squares >= np.finfo(float).tiny, squares, 0.0) + self.ridge
+        return product
+
+    def combined(self, weights: Any) -> Block:
+        """The block whose rows are weights·[M √λI]."""
+        rows = weights @ self.rows
+        if self.ridge and isinstance(rows, np.ndarray):
+            extra = weights if isinstance(weights, np.ndarray) else weights.toarray()
+            rows = np.hstack([rows, math.sqrt(self.ridge) * extra])
+        elif self.ridge:
+            from scipy.sparse import hstack
+
+            rows = hstack([rows, math.sqrt(self.ridge) * weights], format="csr")
+        block = Block(np.ascontiguousarray(rows) if isinstance(rows, np.ndarray) else rows, spare=self.spare)
+        block.squares[block.squares <= _CANCELLED * (abs(weights) ** 2 @ self.squares)] = 0
+        return block
+
+
+class Correction:
+    """Steps on a block, from zero: δ = Mᴴy approaches a solution of M δ + λ y = target.
+
+    The target is the group's residual on arrival, so δ is the change to the iterate, free of cancellation.
+    """
+
+    def __init__(self, block: Block, target: Array) -> None:
+        self.block, self.target = block, target
+        self.delta = np.zeros(block.width, target.dtype)
+        self.y = np.zeros(block.size, target.dtype)
+        self.goal = -1.0
+        """Rules that track the residual stop once its squared norm is this small."""
+        self.steps = 0
+        self.last: int | Array = -1
+        """The last step's w: a row's index, or a vector."""
+        self._residual: Array | None = target.copy()
+
+    def residual(self, *, fresh: bool = False) -> Array:
+        """The present residual. `fresh` discards a tracked one, which drifts."""
+        if self._residual is None or fresh:
+            self._residual = self.target - self.block.times(self.delta) - self.block.ridge * self.y
+        return self._residual
+
+    def project(self, order: Array) -> None:
+        """Step on these rows in turn."""
+        from oocsolve.selection import kernels
+
+        kernels.sweep(*self._system(), order)
+        self._took(len(order), int(order[-1]))
+
+    def project_adaptively(
+        self, picker: Picker, steps: int, rng: np.random.Generator, pool: Array, size: int = 1
+    ) -> None:
+        """Step on rows that the kernel picks, with `size` the k or the sample size of the picker."""
+        from oocsolve.selection import kernels
+
+        sampled = picker is Picker.SAMPLED
+        draws = min(size, len(pool)) if sampled else int(picker not in (Picker.RESIDUAL, Picker.DISTANCE))
+        residual = self.target[:0] if sampled else self.residual()
+        links = self.block.form if sampled else self.block.links
+        while steps > 0:
+            lot = rng.random((min(steps, max(1, _LOT // max(draws, 1))), draws))
+            taken, last = kernels.sweep_adaptively(
+                *self._system(), int(picker), size, lot, pool, links, residual, self.goal
+            )
+            self._took(taken, int(last), None if sampled else residual)
+            steps = steps - taken if taken == len(lot) else 0
+
+    def project_combinations(self, weights: Any) -> None:
+        """Step in turn on each wᴴ·(the equations), for the rows wᴴ of `weights`."""
+        inner = self.through(weights, self.block.combined(weights))
+        inner.project(np.arange(weights.shape[0]))
+        self.absorb(weights, inner)
+
+    def through(self, weights: Any, combined: Block) -> Correction:
+        """A correction on combinations of the equations, to be handed to `absorb`."""
+        return Correction(combined, np.asarray(weights @ self.residual()))
+
+    def absorb(self, weights: Any, inner: Correction) -> None:
+        self.delta += inner.delta[: self.block.width]
+        self.y += (weights.T @ inner.y.conj()).conj()
+        last = weights[[inner.last]]
+        self._took(inner.steps, (last if isinstance(last, np.ndarray) else last.toarray())[0].conj())
+
+    def _system(self) -> tuple[Any, Array, float, Array, Array, Array]:
+        return self.block.form, self.block.squares, self.block.ridge, self.target, self.delta, self.y
+
+    def _took(self, steps: int, last: int | Array, residual: Array | None = None) -> None:
+        self.steps += steps
+        self.last, self._residual = last, residual
+
+
+def kernel_form(rows: Any) -> Any:
+    """A group as compiled code takes it."""
+    if isinstance(rows, np.ndarray):
+        return rows
+    unsigned = f"u{rows.indices.itemsize}"
+    return rows.indptr.view(unsigned), rows.indices.view(unsigned), rows.data

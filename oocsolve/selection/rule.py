@@ -1,0 +1,142 @@
+"""What a selection rule φ is: the public protocol, and the faster one that built-in rules implement."""
+
+from __future__ import annotations
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Protocol, runtime_checkable
+
+import numpy as np
+
+from oocsolve.errors import InputError
+from oocsolve.selection.block import Block, Correction
+from oocsolve.storage.base import Array
+
+# Rules that look at every row for every step want groups no higher than this: the Gram matrix is then 32 MB.
+ADAPTIVE_ROWS = 2048
+
+
+class ResidentGroup:
+    """What a rule may look at. Under column action, its rows are columns of A."""
+
+    def __init__(self, correction: Correction) -> None:
+        self._correction = correction
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return int(self._correction.block.size)
+
+    @property
+    def start(self) -> int:
+        """The index in the whole matrix of the first row."""
+        return self._correction.block.start
+
+    @property
+    def rows(self) -> Any:
+        """An ndarray or a CSR array, which the rule must not change."""
+        return self._correction.block.rows
+
+    @property
+    def row_norms(self) -> Array:
+        return np.asarray(np.sqrt(self._correction.block.squares))
+
+    def residual(self) -> Array:
+        """b − Ax on these rows, or Aᵀ(b − Ax) on these columns. It costs a product with the group."""
+        return self._correction.residual().copy()
+
+
+@runtime_checkable
+class Rule(Protocol):
+    """A selection rule of your own.
+
+    It may also have the attributes `memory` (the paper's N) and `exploration` (π), each a number or a
+    function of the number of rows, for `diagnose` to test.
+    """
+
+    def select(
+        self, group: ResidentGroup, x: Array, state: Any, rng: np.random.Generator
+    ) -> tuple[int | Array, Any]:
+        """Return w, as a row's index in the group or a vector of weights on its rows, and the new ζ.
+
+        `state` is None on arrival at another group.
+        """
+
+
+class Selector(ABC):
+    """A rule that takes many steps in one call, at compiled speed."""
+
+    name: ClassVar[str]
+    most_rows: ClassVar[int | None] = None
+    """The highest group that suits it."""
+    tracks_residual: ClassVar[bool] = False
+    """It updates the residual at each step, which a Gram matrix makes cheaper."""
+    group_copies: ClassVar[float] = 0.0
+    """Its temporaries, in units of the group's size."""
+
+    @abstractmethod
+    def advance(self, correction: Correction, state: Any, rng: np.random.Generator, steps: int) -> Any:
+        """Take up to `steps` steps and return the new ζ. One call or many, the steps are the same."""
+
+    def guarantee(self, block: Block) -> tuple[int | None, float | None]:
+        """The paper's N and π on this block, where they are known."""
+        return 1, None
+
+    def workspace(self, rows: int, width: int, itemsize: int) -> int:
+        """Bytes that it needs, whatever the group, for a matrix M of this shape."""
+        return 0
+
+
+@dataclass(frozen=True)
+class Custom(Selector):
+    """A user's rule, run a step at a time."""
+
+    rule: Rule
+    position: Callable[[Correction], Array] | None = None
+    """Gives the present x."""
+
+    name = "custom"
+    most_rows = ADAPTIVE_ROWS
+
+    def advance(self, correction: Correction, state: Any, rng: np.random.Generator, steps: int) -> Any:
+        assert self.position is not None
+        group = ResidentGroup(correction)
+        for _ in range(steps):
+            answer = self.rule.select(group, self.position(correction), state, rng)
+            if not (isinstance(answer, tuple) and len(answer) == 2):
+                raise self._fault(f"must return the pair (w, state), not {answer!r}")
+            w, state = answer
+            if isinstance(w, numbers.Integral):
+                if not 0 <= int(w) < group.size:
+                    raise self._fault(f"chose row {w} of a group of {group.size} rows")
+                correction.project(np.array([w], np.int64))
+            else:
+                correction.project_combinations(self._weights(w, correction).conj()[np.newaxis])
+        return state
+
+    def guarantee(self, block: Block) -> tuple[int | None, float | None]:
+        declared = (getattr(self.rule, name, None) for name in ("memory", "exploration"))
+        memory, exploration = (value(block.size) if callable(value) else value for value in declared)
+        return memory, exploration
+
+    def _weights(self, w: Any, correction: Correction) -> Array:
+        weights, dtype = np.asarray(w), correction.target.dtype
+        if weights.shape != correction.y.shape or not np.can_cast(weights.dtype, dtype, "same_kind"):
+            raise self._fault(
+                f"must choose an index or {len(correction.y)} weights of type {dtype}, "
+                f"not an array of shape {weights.shape} and type {weights.dtype}"
+            )
+        if not np.isfinite(weights).all():
+            raise self._fault("chose weights that are not finite")
+        return weights.astype(dtype)
+
+    def _fault(self, what: str) -> InputError:
+        return InputError(f"The rule {type(self.rule).__name__} {what}.")
+
+
+def check_count(value: object, name: str) -> None:
+    """Refuse an option that is not a positive whole number."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")
