@@ -1,0 +1,12 @@
+"""The methods, one a file. Each is a generator over its own explicit, saveable state."""
+
+from __future__ import annotations
+
+from oocsolve.methods.base import Method
+from oocsolve.methods.coordinate import Coordinate
+from oocsolve.methods.kaczmarz import Kaczmarz
+from oocsolve.methods.lsqr import LSQR
+from oocsolve.methods.lu import LU
+from oocsolve.methods.qr import QR
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in (Kaczmarz, Coordinate, LSQR, QR, LU)}

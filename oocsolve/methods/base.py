@@ -1,0 +1,139 @@
+"""What a method is: options that say what it needs, and a generator over a state that can be saved."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+from oocsolve.methods.criteria import Check
+from oocsolve.methods.system import System
+from oocsolve.paging.budget import Demand
+from oocsolve.result import Stay
+from oocsolve.saveable import saveable
+from oocsolve.storage.base import Array
+
+PASS_GROUP_BYTES = 8_000_000
+"""The size of group for a map-reduce pass: long reads, yet still in the cache when it is used."""
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """All that is known of a problem before any of it is read."""
+
+    rows: int
+    width: int
+    columns: int
+    """Right-hand sides."""
+    itemsize: int
+    entries: int
+    sparse: bool
+    ridge: bool
+    guess: bool
+    memory: int
+
+    @property
+    def vector(self) -> int:
+        """The bytes of x."""
+        return self.width * self.columns * self.itemsize
+
+    @property
+    def long_vector(self) -> int:
+        """The bytes of b."""
+        return self.rows * self.columns * self.itemsize
+
+    @property
+    def per_row(self) -> int:
+        """What a pass's temporaries take for each row of a group."""
+        return 4 * self.columns * self.itemsize + 16
+
+    @property
+    def checking(self) -> int:
+        """The bytes of a lane of a pass over row groups: the gradient, column norms, and their updates."""
+        return 2 * self.vector + 2 * self.width * self.itemsize
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A step is done."""
+
+    relative_residual: float | None
+    next_passes: float
+    """What the next step costs, if it is not itself the verification."""
+    passes_left: float | None = None
+    state: Stay | None = None
+
+
+@saveable
+@dataclass(eq=False)
+class Candidate:
+    """An x for the driver to verify."""
+
+    x: Array
+    check: Check | None = None
+    """The check of this very x, if the method has had to make one."""
+    giving_up: str = ""
+    """If this is the method's last word, why it can do no better."""
+    trusted: bool = False
+    """The method has found the rank, so x is not the work of a tiny singular value that should be zero."""
+    rank: int | None = None
+    condition: float | None = None
+    error: float | None = None
+    """An estimate of the relative error in x."""
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Handover:
+    """The method is the wrong one for this data."""
+
+    reason: str
+
+
+Run: TypeAlias = Generator[Estimate | None, None, Candidate | Handover]
+
+
+class Solver(ABC):
+    """One method at work on one system.
+
+    Whenever `run` yields, `state` and the pass under way hold all that it knows: a new solver given both
+    takes the very same steps from there. So nothing may change between a yield and the start of a pass
+    that would change again if it were repeated.
+    """
+
+    state: Any
+
+    @abstractmethod
+    def run(self) -> Run:
+        """Work until there is an x to verify. Yields None inside a step, and an estimate after it."""
+
+    @abstractmethod
+    def best(self) -> Array:
+        """The best x so far."""
+
+    def so_far(self) -> Candidate:
+        """What there is to show if the run must end now."""
+        return Candidate(self.best())
+
+    def reject(self, check: Check) -> None:  # noqa: B027
+        """The candidate failed this check, and `run` will be called again."""
+
+
+class Method(ABC):
+    """A method's options."""
+
+    name: ClassVar[str]
+    parallel: ClassVar[bool] = False
+    """All of its work is map-reduce passes, so it can run on a cluster."""
+    direct: ClassVar[bool] = False
+    keeps_null_space: ClassVar[bool] = False
+    """Its x always differs from x0 within the row space, so the next method may start from it."""
+
+    @abstractmethod
+    def demand(self, problem: Dimensions) -> Demand:
+        """What it needs of the budget. Raises InputError if it cannot solve such a problem at all."""
+
+    @abstractmethod
+    def start(self, system: System, state: Any = None) -> Solver:
+        """Begin, or carry on from a saved state."""

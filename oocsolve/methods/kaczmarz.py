@@ -1,0 +1,157 @@
+"""Row action: x += Aᴴw·wᴴ(b − Ax)/‖Aᴴw‖², over groups of rows."""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from oocsolve.methods.action import Action, ActionState, Projector
+from oocsolve.methods.base import Dimensions, Estimate, Handover, Run, Solver
+from oocsolve.methods.criteria import ROUNDING
+from oocsolve.methods.factor import Factor
+from oocsolve.methods.products import squared_norms
+from oocsolve.methods.reduce import Gram
+from oocsolve.methods.system import System
+from oocsolve.paging.budget import Demand
+from oocsolve.paging.source import Group
+from oocsolve.selection.block import Block
+from oocsolve.storage.base import Array
+
+# A group with this many rows to a column nearly solves a well-conditioned system alone. Larger ones would
+# only lengthen the part of a very tall matrix that is read before verification begins.
+_TALL_GROUP = 4
+_SMALL_GROUP_BYTES = 4_000_000
+_FEWEST_TALL_GROUPS = 64
+# Rows to a column that take a Gaussian system from 1 to 1e-8: each step removes 1/d of the squared error.
+ROWS_TO_CONVERGE = 37
+
+
+@dataclass(frozen=True)
+class Kaczmarz(Action):
+    """Row action, for consistent systems of any shape. The distance from x to the solution never grows.
+
+    It converges to the solution nearest x0 (Patel, Jahangoshahi and Maldonado, 2021), often in fewer passes
+    than any other method. On noisy data it stalls. With a ridge it solves [A √λI], which is always
+    consistent; that takes vectors of length n, and starts from zero whatever x0 is.
+    """
+
+    name = "kaczmarz"
+    keeps_null_space = True
+
+    def demand(self, problem: Dimensions) -> Demand:
+        demand = self._demand(
+            problem, problem.rows, problem.width, problem.width + problem.ridge * problem.rows
+        )
+        small = min(
+            _SMALL_GROUP_BYTES * problem.rows // (problem.entries * problem.itemsize + 1),
+            problem.rows // _FEWEST_TALL_GROUPS,
+        )
+        return replace(
+            demand,
+            most_rows=min(demand.most_rows or problem.rows, max(_TALL_GROUP * problem.width, small, 256)),
+        )
+
+    def start(self, system: System, state: Any = None) -> Solver:
+        return _Rows(system, self, state)
+
+
+@dataclass(frozen=True)
+class ScoutedKaczmarz(Kaczmarz):
+    """For a very tall matrix: row action only if the first rows are consistent and well conditioned.
+
+    Row action then needs a small part of one pass, where `qr` needs a whole one.
+    """
+
+    def demand(self, problem: Dimensions) -> Demand:
+        demand = super().demand(problem)
+        square = (problem.width + 16) * problem.width * problem.itemsize
+        revisited = 2 * ROWS_TO_CONVERGE * problem.width + 4 * (demand.most_rows or 0)
+        return replace(demand, fixed=demand.fixed + square, resident_rows=revisited)
+
+    def start(self, system: System, state: Any = None) -> Solver:
+        return _Scouted(system, self, state)
+
+
+class _Rows(Projector):
+    advice = (
+        "the system is probably inconsistent (noisy), or too ill-conditioned for row action; "
+        "the methods auto, qr and lsqr find the least-squares solution"
+    )
+
+    def run(self) -> Run:
+        system = self.system
+        if not self.state.tracks:
+            # With a ridge, the limit is the answer only from a start in the row space of [A √λI].
+            self.begin(
+                np.zeros((sum(system.shape), system.columns), system.dtype)
+                if system.ridge
+                else system.first_x()
+            )
+        return (yield from super().run())
+
+    def x_of(self, iterate: Array) -> Array:
+        return iterate[: self.width]
+
+    def assess(self, block: Block, group: Group, column: int, residual: Array) -> tuple[float, float, float]:
+        system, track = self.system, self.state.tracks[column]
+        misfit, size = (float(np.vdot(v, v).real) for v in (residual, group.rhs[:, column]))
+        measure = size
+        if system.ridge:
+            # The gradient is Aᴴ times this residual, and the true residual is λy.
+            y = track.iterate[self.width + group.start : self.width + group.stop]
+            measure = system.ridge**2 * float(np.vdot(y, y).real)
+        elif system.anchor is not None and not size and not track.watch.sizes.any():
+            measure = float(block.squares.sum() * squared_norms(system.anchor)[column] / self.width)
+        return misfit, max(system.criteria.tol**2 * measure, ROUNDING**2 * max(size, measure)), size
+
+    def relative_residual(self) -> float:
+        watches = [track.watch for track in self.state.tracks]
+        misfit, size = (
+            sum(w.misfits[w.recent].sum() for w in watches),
+            sum(w.sizes[w.recent].sum() for w in watches),
+        )
+        if not size:
+            misfit, size = sum(w.misfits.sum() for w in watches), sum(w.sizes.sum() for w in watches)
+        return math.sqrt(misfit / size) if size else float(misfit > 0)
+
+
+class _Scouted(_Rows):
+    def run(self) -> Run:
+        if not self.state.tracks:
+            if objection := self._scout():
+                return Handover(objection)
+            self.begin(self.system.first_x())
+            yield Estimate(None, 0)
+        return (yield from super().run())
+
+    def _scout(self) -> str:
+        """Fit the first rows directly, and say what speaks against row action."""
+        system, groups = self.system, self.groups
+        count = min(int(np.searchsorted(groups.bounds, _TALL_GROUP * self.width)), len(groups))
+        sample, reduction = (
+            f"the first {groups.bounds[count]:,} rows",
+            Gram(self.width, system.columns, system.dtype),
+        )
+        total = reduction.start()
+        with closing(system.pager.stream(range(count))) as stream:
+            for group in stream:
+                reduction.add(total, group)
+        factor = Factor.from_gram(np.conjugate(total.upper, out=total.upper))
+        # A sample's condition overstates the whole's: about 3 for Gaussian rows, which need no more.
+        if (
+            factor is None
+            or factor.empty.any()
+            or ROWS_TO_CONVERGE * self.width * (factor.condition / 3) ** 2 > 2 * self.equations
+        ):
+            return f"{sample} are too ill-conditioned for row action"
+        x, left = factor.solve_normal(total.side), np.zeros(system.columns)
+        with closing(system.pager.stream(range(count))) as stream:
+            for group in stream:
+                left += squared_norms(group.rhs - group.rows @ x)
+        if (left > max(system.criteria.tol / 4, 1e3 * ROUNDING) ** 2 * total.squares).any():
+            return f"{sample} have no exact solution, so this is a least-squares problem"
+        return ""

@@ -1,0 +1,306 @@
+"""Out-of-core LU of a square matrix, with partial pivoting across all groups, then refinement.
+
+A row group of A is a block of columns of Aᵀ, so this is a left-looking factorisation of Aᵀ. As many groups as
+fit form a panel. Each finished strip of columns is read back from scratch and applied to the panel, and then
+the panel's own strips are factored and written. A strip keeps the row order in which it was factored, so
+nothing in scratch is ever rewritten, and a checkpoint need not copy it.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import closing
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import InputError
+from oocsolve.methods import lapack
+from oocsolve.methods.base import (
+    PASS_GROUP_BYTES,
+    Candidate,
+    Dimensions,
+    Estimate,
+    Handover,
+    Method,
+    Run,
+    Solver,
+)
+from oocsolve.methods.criteria import EPSILON, Check
+from oocsolve.methods.factor import rank_cutoff
+from oocsolve.methods.products import norms, squared_norms
+from oocsolve.methods.system import Steps, System
+from oocsolve.paging.budget import Demand
+from oocsolve.saveable import saveable
+from oocsolve.storage.base import Array
+
+# Matrix products reach full speed at about this inner dimension; wider strips only take room from the panel.
+_WIDEST_STRIP = 256
+# Random right-hand sides that go along with b, half of them for ‖A⁻¹‖ and half for the same after scaling.
+_PROBES = 8
+_MOST_REFINEMENTS = 5
+
+
+@dataclass(frozen=True)
+class LU(Method):
+    """Square systems of any condition that are too large for `qr`: 2n³/3 flops, and scratch the size of A.
+
+    It has no ridge. A singular matrix is detected and handed to a method that returns the minimum norm.
+    """
+
+    name = "lu"
+    direct = True
+
+    def demand(self, problem: Dimensions) -> Demand:
+        size, row = problem.rows, problem.rows * problem.itemsize
+        if size != problem.width:
+            raise InputError(f"lu needs a square matrix, not {size}×{problem.width}. Use qr, lsqr or auto.")
+        if problem.ridge:
+            raise InputError("lu cannot apply a ridge. Use qr, lsqr or auto.")
+        strip = strip_width(size, problem.itemsize, problem.memory)
+        return Demand(
+            fixed=strip * row + 6 * problem.vector + (3 * _PROBES + 8) * row,
+            per_lane=problem.checking,
+            per_row=problem.per_row,
+            group_bytes=min(PASS_GROUP_BYTES, problem.memory // 32),
+            panel_row_bytes=row,
+            wanted=size * row,
+            resident_rows=0,
+            scratch=(size + strip) * row,
+        )
+
+    def start(self, system: System, state: Any = None) -> Solver:
+        size, dtype = system.shape[0], system.dtype
+        values = np.zeros((size, system.columns + _PROBES), dtype, "F")
+        return _Solver(
+            system,
+            state or LUState(np.zeros(size, np.int64), values, np.zeros(size), np.zeros((size, 2), dtype)),
+        )
+
+
+def strip_width(size: int, itemsize: int, memory: int) -> int:
+    return max(1, min(_WIDEST_STRIP, size, memory // (8 * size * itemsize)))
+
+
+@saveable
+@dataclass(eq=False)
+class LUState:
+    swaps: Array
+    values: Array
+    """Right-hand sides on their way to being solutions: b and the probes at first, then each residual."""
+    balanced_squares: Array
+    """Squared column norms of A, once its rows are scaled to unit length."""
+    sketch: Array
+    """AᴴA times two fixed vectors, for an estimate of ‖A‖."""
+    panel: Array | None = None
+    loaded: int = 0
+    """Groups that have been put in a panel."""
+    applied: int = 0
+    """Strips that have been applied to the present panel."""
+    factored: int = 0
+    substituted: int = 0
+    """Steps of the present solve: each strip forward, then each strip backward."""
+    x: Array | None = None
+    refinements: int = 0
+    last_residual: float = math.inf
+    condition: float = math.inf
+    scaled_condition: float = math.inf
+
+
+class _Solver(Solver):
+    state: LUState
+
+    def __init__(self, system: System, state: LUState) -> None:
+        self.system, self.state = system, state
+        self._size = size = system.shape[0]
+        self._meter, self._groups = system.pager.meter, system.pager.groups
+        self._width = strip_width(size, system.dtype.itemsize, system.memory)
+        height = self._groups.most_rows + system.spare // (size * system.dtype.itemsize)
+        self._panels = _panels(self._groups.bounds, height)
+        edges = [int(self._groups.bounds[group]) for group in self._panels]
+        self._strips = [
+            (left, min(left + self._width, stop))
+            for start, stop in pairwise(edges)
+            for left in range(start, stop, self._width)
+        ]
+        self._file = system.open_scratch((size + self._width) * size * system.dtype.itemsize)
+        self._buffer = np.empty(size * self._width, system.dtype)
+        self._probes = np.random.default_rng(system.seed).standard_normal((size, _PROBES))
+
+    def best(self) -> Array:
+        return self.system.first_x() if self.state.x is None else self.state.x
+
+    def run(self) -> Run:
+        system, state = self.system, self.state
+        while state.factored < len(self._strips):
+            if not (yield from self._factor_panel()):
+                return Handover("A is singular")
+            done = self._strips[state.factored - 1][1] / self._size
+            yield Estimate(None, 0, 2 + (1 - done) * (1 + len(self._panels) / 3))
+        while True:
+            if state.values.size:
+                yield from self._substitute()
+                if state.x is None and not self._estimate_condition():
+                    return Handover("A is singular to working precision")
+                solution = state.values[:, : system.columns]
+                state.x = solution.copy() if state.x is None else state.x + solution
+                state.values = np.zeros((self._size, 0), system.dtype)
+                yield Estimate(None, 0, 1)
+            check = yield from system.check(self.best(), keep_residual=True)
+            outcome = self._judge(check)
+            if outcome is not None:
+                return outcome
+            assert check.residual_vector is not None
+            state.values, state.substituted = check.residual_vector, 0
+            state.refinements, state.last_residual = state.refinements + 1, check.relative_residual
+            yield Estimate(check.relative_residual, 1, 2)
+
+    def _judge(self, check: Check) -> Candidate | Handover | None:
+        """None while refinement still helps."""
+        state, criteria = self.state, self.system.criteria
+        floor = criteria.floor(check, trusted=True)
+        helping = check.relative_residual < state.last_residual / 2 and state.refinements < _MOST_REFINEMENTS
+        if helping and (check.residual > floor).any():
+            return None
+        if not criteria.solved(check, floor).all():
+            return Handover("refinement does not converge, so the factors have lost too many digits")
+        error = EPSILON * state.scaled_condition
+        return Candidate(self.best(), check, "", True, self._size, state.condition, error)
+
+    def _factor_panel(self) -> Steps[bool]:
+        """False at a pivot that is zero."""
+        state = self.state
+        left = self._strips[state.factored][0]
+        number = int(np.searchsorted(self._groups.bounds[self._panels], left, "right")) - 1
+        first, last = self._panels[number], self._panels[number + 1]
+        start, stop = int(self._groups.bounds[first]), int(self._groups.bounds[last])
+        if state.panel is None:
+            state.panel, state.applied = np.empty((self._size, stop - start), self.system.dtype, "F"), 0
+        yield from self._load(state.panel, start, last)
+        while state.applied < state.factored:
+            self._eliminate(state.applied, self._read(state.applied, lower=True, then=1), state.panel)
+            state.applied += 1
+            yield
+        while state.factored < len(self._strips) and self._strips[state.factored][0] < stop:
+            left, right = self._strips[state.factored]
+            strip = state.panel[:, left - start : right - start]
+            swaps = lapack.factor_lu(strip[left:])
+            if swaps is None:
+                return False
+            state.swaps[left:right] = swaps
+            self._write(state.factored, strip)
+            self._forward(state.factored, strip[:right])
+            self._eliminate(state.factored, strip[left:], state.panel[:, right - start :])
+            state.applied = state.substituted = state.factored = state.factored + 1
+            if right < stop:
+                yield
+        state.panel = None
+        return True
+
+    def _load(self, panel: Array, start: int, last: int) -> Steps[None]:
+        state, columns, half = self.state, self.system.columns, _PROBES // 2
+        with closing(self.system.pager.stream(range(state.loaded, last))) as groups:
+            for group in groups:
+                rows, place = (
+                    panel.T[group.start - start : group.stop - start],
+                    slice(group.start, group.stop),
+                )
+                if isinstance(group.rows, np.ndarray):
+                    rows[...] = group.rows
+                else:
+                    group.rows.toarray(out=rows)
+                squares = squared_norms(rows.T)
+                state.values[place, :columns] = group.rhs
+                state.values[place, columns:] = self._probes[place]
+                state.values[place, columns + half :] *= np.sqrt(squares)[:, np.newaxis]
+                weights = np.divide(1, squares, out=np.zeros(len(rows)), where=squares > np.finfo(float).tiny)
+                for part in (rows.real, rows.imag) if rows.dtype.kind == "c" else (rows,):
+                    state.balanced_squares += np.einsum("i,ij,ij->j", weights, part, part)
+                state.sketch += ((rows @ self._sketched()).conj().T @ rows).conj().T
+                state.loaded += 1
+                self._meter.work += len(rows) / self._size
+                yield
+
+    def _sketched(self) -> Array:
+        """A random vector, and the constant one, which is near the top singular vector of positive data."""
+        return np.column_stack([self._probes[:, 0], np.ones(self._size)])
+
+    def _eliminate(self, strip: int, lower: Array, columns: Array) -> None:
+        """Apply a strip's swaps and multipliers to later columns of Aᵀ."""
+        left, right = self._strips[strip]
+        lapack.swap_rows(columns[left:], self.state.swaps[left:right])
+        lapack.solve_triangular(lower[: right - left], columns[left:right], unit_lower=True)
+        lapack.multiply_subtract(lower[right - left :], columns[left:right], columns[right:])
+
+    def _forward(self, strip: int, upper: Array) -> None:
+        """One step of solving Uᵀy = b."""
+        (left, right), values = self._strips[strip], self.state.values
+        lapack.multiply_subtract(upper[:left], values[:left], values[left:right], transpose=True)
+        lapack.solve_triangular(upper[left:], values[left:right], op="T")
+
+    def _backward(self, strip: int, lower: Array) -> None:
+        """One step of x = (L⁻¹P)ᵀy."""
+        (left, right), values = self._strips[strip], self.state.values
+        lapack.multiply_subtract(lower[right - left :], values[right:], values[left:right], transpose=True)
+        lapack.solve_triangular(lower[: right - left], values[left:right], unit_lower=True, op="T")
+        lapack.swap_rows(values[left:], self.state.swaps[left:right], undo=True)
+
+    def _substitute(self) -> Steps[None]:
+        state, count = self.state, len(self._strips)
+        while state.substituted < 2 * count:
+            if state.substituted < count:
+                self._forward(state.substituted, self._read(state.substituted, lower=False, then=1))
+            else:
+                strip = 2 * count - 1 - state.substituted
+                self._backward(strip, self._read(strip, lower=True, then=-1))
+            state.substituted += 1
+            yield
+
+    def _estimate_condition(self) -> bool:
+        """False if A is singular. For a standard normal w, ‖A⁻¹w‖² averages ‖A⁻¹‖_F²."""
+        state, half = self.state, _PROBES // 2
+        if not np.isfinite(squared_norms(state.values)).all():
+            return False
+        plain, scaled = state.values[:, -_PROBES:-half], state.values[:, -half:]
+        inverse = np.linalg.norm(scaled * np.sqrt(state.balanced_squares)[:, np.newaxis], 2) / math.sqrt(half)
+        rayleigh = np.einsum("ij,ij->j", self._sketched(), state.sketch).real
+        largest = float(np.max(norms(state.sketch) / np.sqrt(np.maximum(rayleigh, np.finfo(float).tiny))))
+        state.condition = largest * float(np.linalg.norm(plain, 2)) / math.sqrt(half)
+        state.scaled_condition = float(inverse)
+        return bool(inverse * rank_cutoff(self._size) < 1)
+
+    def _place(self, strip: int, *, lower: bool) -> tuple[int, Array]:
+        """Where half of a strip is in scratch, and its room in the buffer. Both halves hold the diagonal."""
+        left, right = self._strips[strip]
+        width = right - left
+        offset = left * (self._size + self._width) + (0 if lower else (self._size - left) * width)
+        height = self._size - left if lower else right
+        return offset * self._buffer.itemsize, self._buffer[: width * height].reshape(width, height).T
+
+    def _write(self, strip: int, columns: Array) -> None:
+        left, right = self._strips[strip]
+        for lower, part in ((True, columns[left:]), (False, columns[:right])):
+            offset, room = self._place(strip, lower=lower)
+            room[...] = part
+            self._file.write(room.T, offset, self._meter)
+
+    def _read(self, strip: int, *, lower: bool, then: int) -> Array:
+        if 0 <= strip + then < self.state.factored:
+            offset, room = self._place(strip + then, lower=lower)
+            self._file.expect(offset, room.nbytes)
+        offset, room = self._place(strip, lower=lower)
+        with self._meter.waiting():
+            self._file.read_into(room.T, offset, self._meter)
+        self._meter.loaded(room.size / self._size**2, groups=0)
+        self._meter.work += room.size / self._size**2
+        return room
+
+
+def _panels(bounds: Array, height: int) -> list[int]:
+    """The first group of each panel, and the number of groups. The short panel goes first: it reads nothing."""
+    edges = [len(bounds) - 1]
+    while edges[-1]:
+        edges.append(int(np.searchsorted(bounds, bounds[edges[-1]] - height)))
+    return edges[::-1]

@@ -1,0 +1,212 @@
+"""The passes that multiply by A: over row groups, and over column groups.
+
+One of these serves verification, each iteration of LSQR and each refinement of QR or LU.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from oocsolve.paging.source import Group
+from oocsolve.saveable import saveable
+from oocsolve.selection.block import kernel_form
+from oocsolve.storage.base import Array
+
+# Both products use a tile of this size while it is still in the cache.
+_TILE_BYTES = 1 << 20
+_LEAST_TILE_ROWS = 16
+
+
+def squared_norms(values: Array) -> Array:
+    """Of each column, without a temporary of the array's size."""
+    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    return np.asarray(sum(np.einsum("ij,ij->j", part, part) for part in parts))
+
+
+def norms(values: Array) -> Array:
+    return np.asarray(np.sqrt(squared_norms(values)))
+
+
+@saveable
+@dataclass
+class RowTotal:
+    gradient: Array
+    """Aᴴr."""
+    residual_squares: Array
+    rhs_squares: Array
+    column_squares: Array | None
+    pieces: list[tuple[int, Array]] = field(default_factory=list)
+    """Parts of r, by first row, if they were asked for."""
+
+
+@dataclass(frozen=True, eq=False)
+class RowProducts:
+    """r = b·weights − A·x and Aᴴr, from one read of each group. Columns of x beyond b's have b = 0."""
+
+    x: Array
+    weights: Array | None = None
+    measure_columns: bool = False
+    keep_residual: bool = False
+    precise: bool = False
+    """Use the platform's long double, which is slow, so that refinement gains the last digits."""
+
+    def start(self) -> RowTotal:
+        width, columns = self.x.shape
+        gradient = np.zeros(self.x.shape, self._dtype, "F")
+        return RowTotal(
+            gradient, np.zeros(columns), np.zeros(columns), np.zeros(width) if self.measure_columns else None
+        )
+
+    def add(self, total: RowTotal, group: Group) -> None:
+        given = group.rhs.shape[1]
+        residual = np.zeros((group.stop - group.start, self.x.shape[1]), self._dtype, "F")
+        residual[:, :given] = group.rhs
+        total.rhs_squares[:given] += squared_norms(group.rhs)
+        if self.weights is not None:
+            residual *= self.weights
+        (self._add_dense if isinstance(group.rows, np.ndarray) else self._add_sparse)(
+            total, group.rows, residual
+        )
+        total.residual_squares += squared_norms(residual)
+        if self.keep_residual:
+            total.pieces.append((group.start, residual))
+
+    def merge(self, total: RowTotal, other: RowTotal) -> None:
+        total.gradient += other.gradient
+        total.residual_squares += other.residual_squares
+        total.rhs_squares += other.rhs_squares
+        total.pieces += other.pieces
+        if total.column_squares is not None and other.column_squares is not None:
+            total.column_squares += other.column_squares
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return np.result_type(self.x, np.longdouble) if self.precise else self.x.dtype
+
+    def _add_dense(self, total: RowTotal, rows: Array, residual: Array) -> None:
+        height = max(_LEAST_TILE_ROWS, _TILE_BYTES // rows.strides[0])
+        for top in range(0, len(rows), height):
+            tile, part = rows[top : top + height], residual[top : top + height]
+            part -= tile @ self.x
+            total.gradient += (part.conj().T @ tile).conj().T
+            if total.column_squares is not None:
+                total.column_squares += squared_norms(tile)
+
+    def _add_sparse(self, total: RowTotal, rows: Any, residual: Array) -> None:
+        from oocsolve.methods import sparse_kernels
+
+        form = kernel_form(rows)
+        for j, x in enumerate(self.x.T):
+            sparse_kernels.residual_and_gradient(
+                *form, np.ascontiguousarray(x), residual[:, j], total.gradient[:, j]
+            )
+        if total.column_squares is not None:
+            sparse_kernels.add_column_squares(*form, total.column_squares, np.zeros(len(self.x), rows.dtype))
+
+
+@saveable
+@dataclass
+class ColumnSums:
+    """Sums over the columns a_j of A, for each right-hand side. With a ridge, ‖a_j‖² includes λ."""
+
+    frobenius_squared: float
+    """Without the ridge."""
+    shortest: float
+    """The least ‖a_j‖ that is not zero."""
+    empty: int
+    """Columns that are zero."""
+    reach: Array
+    """Σ‖a_j‖·|x_j|."""
+    scaled_x_squared: Array
+    """Σ‖a_j‖²·|x_j|²."""
+    gradient_squared: Array
+    scaled_gradient_squared: Array
+    """Σ|g_j|²/‖a_j‖²."""
+
+    @classmethod
+    def of(cls, squares: Array, ridge: float, x: Array, gradient: Array | None) -> ColumnSums:
+        """For some columns with these squared norms. The gradient's sums are infinite if it is not known."""
+        lengths = np.sqrt(squares + ridge)
+        used = lengths > 0
+        scaled_x = abs(x)
+        scaled_x *= lengths[:, np.newaxis]
+        reach, scaled_x_squared = scaled_x.sum(axis=0), squared_norms(scaled_x)
+        del scaled_x
+        shortest = float(lengths.min(initial=np.inf, where=used))
+        plain = scaled = np.full(x.shape[1], np.inf)
+        if gradient is not None:
+            lengths[~used] = 1
+            plain, scaled = squared_norms(gradient), squared_norms(gradient / lengths[:, np.newaxis])
+        return cls(float(squares.sum()), shortest, int((~used).sum()), reach, scaled_x_squared, plain, scaled)
+
+    def plus(self, other: ColumnSums) -> ColumnSums:
+        return ColumnSums(
+            self.frobenius_squared + other.frobenius_squared,
+            min(self.shortest, other.shortest),
+            self.empty + other.empty,
+            self.reach + other.reach,
+            self.scaled_x_squared + other.scaled_x_squared,
+            self.gradient_squared + other.gradient_squared,
+            self.scaled_gradient_squared + other.scaled_gradient_squared,
+        )
+
+
+@saveable
+@dataclass
+class ColumnTotal:
+    product: Array
+    """A·x."""
+    sums: ColumnSums
+    pieces: list[tuple[int, Array]] = field(default_factory=list)
+    """Parts of the updated x, by first row."""
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnProducts:
+    """A·x over groups of the rows of Aᵀ, after x += Aᴴ·update; and the gradient, given its residual."""
+
+    x: Array
+    rows: int
+    ridge: float
+    update: Array | None = None
+    residual: Array | None = None
+
+    def start(self) -> ColumnTotal:
+        sums = ColumnSums.of(np.zeros(0), self.ridge, self.x[:0], self.x[:0])
+        return ColumnTotal(np.zeros((self.rows, self.x.shape[1]), self.x.dtype), sums)
+
+    def add(self, total: ColumnTotal, group: Group) -> None:
+        columns, x, gradient = group.rows, self.x[group.start : group.stop], None
+        if self.update is not None:
+            x = x + (columns @ self.update.conj()).conj()
+            total.pieces.append((group.start, x))
+        total.product += columns.T @ x
+        if self.residual is not None:
+            gradient = (columns @ self.residual.conj()).conj() - self.ridge * x
+        total.sums = total.sums.plus(ColumnSums.of(row_squares(columns), self.ridge, x, gradient))
+
+    def merge(self, total: ColumnTotal, other: ColumnTotal) -> None:
+        total.product += other.product
+        total.sums = total.sums.plus(other.sums)
+        total.pieces += other.pieces
+
+
+def row_squares(rows: Any) -> Array:
+    """The squared norm of each row of a dense or CSR group."""
+    if isinstance(rows, np.ndarray):
+        return squared_norms(rows.T)
+    rows.sum_duplicates()
+    squares = abs(rows.data)
+    squares *= squares
+    return np.asarray(type(rows)((squares, rows.indices, rows.indptr), rows.shape).sum(axis=1))
+
+
+def assemble(pieces: list[tuple[int, Array]], out: Array) -> Array:
+    """Move the pieces into `out`, freeing each."""
+    while pieces:
+        start, piece = pieces.pop()
+        out[start : start + len(piece)] = piece
+    return out

@@ -1,0 +1,280 @@
+"""Least squares by a triangular factor of the short side: one pass to factor, one to refine and verify."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from oocsolve.methods import lapack
+from oocsolve.methods.base import (
+    PASS_GROUP_BYTES,
+    Candidate,
+    Dimensions,
+    Estimate,
+    Handover,
+    Method,
+    Run,
+    Solver,
+)
+from oocsolve.methods.criteria import EPSILON, Check
+from oocsolve.methods.factor import Factor, NoRoom
+from oocsolve.methods.products import norms, squared_norms
+from oocsolve.methods.reduce import Gram, Householder, tile_rows
+from oocsolve.methods.system import Steps, System
+from oocsolve.paging.budget import Demand
+from oocsolve.saveable import saveable
+from oocsolve.storage.base import Array
+
+# Below this many flops the stable path takes no noticeable time, so the Gram matrix is not tried.
+_SMALL_FLOPS = 5e8
+# Up to this many entries, residuals are taken in long double.
+_PRECISE_ENTRIES = 100_000
+# No further pass is spent on an x whose error is below this.
+_ACCURATE = 1e-11
+_MOST_REFINEMENTS = 6
+# The rank-k update reaches the BLAS's full speed from about this many rows.
+_LEAST_ROWS = 512
+
+
+@dataclass(frozen=True)
+class QR(Method):
+    """Any rank, noisy or not, where a square of the shorter side fits the budget.
+
+    Minimises ‖b − Ax‖² + λ‖x‖² through the Cholesky factor of the Gram matrix where the scaled condition is
+    at most 1e6, and through Householder reflections otherwise; refinement by the corrected seminormal
+    equations (Björck, 1987) follows either. Reports rank and condition. A wide A is streamed by columns.
+    """
+
+    stable: bool = False
+    """Go straight to Householder reflections, which saves a pass on data known to be ill-conditioned."""
+
+    name = "qr"
+    parallel = True
+    direct = True
+
+    def demand(self, problem: Dimensions) -> Demand:
+        side, wide = min(problem.rows, problem.width), problem.rows < problem.width
+        square, short = side * side * problem.itemsize, side * problem.columns * problem.itemsize
+        tile = min(tile_rows(side, problem.itemsize, problem.memory), max(problem.rows, problem.width))
+        work = (tile + 2 * min(lapack.BLOCK, side) + 2) * (side + problem.columns) * problem.itemsize
+        return Demand(
+            fixed=8 * short + 12 * side * problem.itemsize + wide * (2 + problem.guess) * problem.vector,
+            per_lane=square + work + 4 * short,
+            per_row=problem.per_row + wide * 48,
+            group_bytes=PASS_GROUP_BYTES,
+            group_copies=problem.sparse * (1 + wide),
+            least_rows=_LEAST_ROWS,
+            wanted=4 * square + _precise_bytes(problem.entries, problem.itemsize),
+            by_columns=wide,
+        )
+
+    def start(self, system: System, state: Any = None) -> Solver:
+        small = (
+            max(system.shape) * min(system.shape) ** 2 <= _SMALL_FLOPS and system.pager.paging.all_resident
+        )
+        solver = _Tall if system.rhs is None else _Wide
+        return solver(system, state or QRState(self.stable or small))
+
+
+def _precise_bytes(entries: int, itemsize: int) -> int:
+    return 16 * entries * itemsize if entries <= _PRECISE_ENTRIES else 0
+
+
+@saveable
+@dataclass(eq=False)
+class QRState:
+    stable: bool
+    factor: Factor | None = None
+    x: Array | None = None
+    refinements: int = 0
+    last_change: float = math.inf
+    y: Array | None = None
+    """For a wide A, x = x0 + Aᴴy."""
+    update: Array | None = None
+    """The change to y that the next pass brings into x."""
+
+
+class _Factored(Solver):
+    """Factor, then refine while that helps. The subclasses say what a refinement is."""
+
+    state: QRState
+
+    def __init__(self, system: System, state: QRState) -> None:
+        self.system, self.state = system, state
+
+    def best(self) -> Array:
+        return self.system.first_x() if self.state.x is None else self.state.x
+
+    def so_far(self) -> Candidate:
+        factor = self.state.factor
+        return Candidate(self.best()) if factor is None else self._candidate(factor, None)
+
+    def run(self) -> Run:
+        state = self.state
+        while True:
+            if state.factor is None:
+                try:
+                    yield from (self._reflect() if state.stable else self._try_gram())
+                except NoRoom as error:
+                    return Handover(f"A is rank-deficient, and {error}")
+                yield Estimate(None, 0 if state.factor else 1, 1 if state.factor else 2)
+                continue
+            check, change, final = yield from self._refine(state.factor)
+            state.refinements += 1
+            stuck = not change < state.last_change / 2 or state.refinements >= _MOST_REFINEMENTS
+            if final or (stuck and (state.stable or change <= self._attainable(state.factor, check))):
+                return self._candidate(state.factor, check)
+            if stuck:
+                state.stable, state.factor, state.refinements, state.last_change = True, None, 0, math.inf
+            else:
+                state.last_change = change
+                self._advance(state.factor, check)
+            yield Estimate(check.relative_residual, 0 if state.factor else 1, 1)
+
+    def _try_gram(self) -> Steps[None]:
+        system, side = self.system, min(self.system.shape)
+        total = yield from system.folder.fold(Gram(side, self._carried, system.dtype))
+        if system.dtype.kind == "c":
+            np.conjugate(total.upper, out=total.upper)
+        squares = total.upper.diagonal().real.copy()
+        total.upper[np.diag_indices(side)] += system.ridge
+        self.state.factor = factor = Factor.from_gram(total.upper)
+        if factor is None:
+            self.state.stable = True
+        else:
+            self._begin(factor, squares, factor.solve_normal(total.side))
+
+    def _reflect(self) -> Steps[None]:
+        system, side, paging = self.system, min(self.system.shape), self.system.pager.paging
+        height = tile_rows(side, system.dtype.itemsize, system.memory)
+        reduction = Householder(side, self._carried, system.dtype, height)
+        total = yield from system.folder.fold(reduction)
+        squares = squared_norms(total.upper)
+        reduction.add_ridge(total, system.ridge)
+        room = system.spare + (paging.lanes - 1) * total.upper.nbytes + side * height * system.dtype.itemsize
+        self.state.factor = factor = Factor.from_triangle(total.upper, total.side, room)
+        self._begin(factor, squares, factor.solve(total.side))
+
+    def _attainable(self, factor: Factor, check: Check) -> float:
+        """The change that rounding alone keeps making."""
+        return max(_ACCURATE, 10 * factor.error(check.residual, check.size))
+
+    def _candidate(self, factor: Factor, check: Check | None) -> Candidate:
+        reason = "refinement has stopped improving x"
+        rank = None if self.system.ridge else factor.rank
+        error = check and factor.error(check.residual, check.size)
+        return Candidate(self.best(), check, reason, True, rank, factor.condition, error)
+
+    @property
+    def _carried(self) -> int:
+        """The right-hand sides that go through the factoring pass."""
+        return self.system.columns if self.system.rhs is None else 0
+
+    @abstractmethod
+    def _begin(self, factor: Factor, squares: Array, solution: Array) -> None:
+        """Set the first x, given the squared norms of the factored columns and their own solution."""
+
+    @abstractmethod
+    def _refine(self, factor: Factor) -> Steps[tuple[Check, float, bool]]:
+        """One pass. Returns the check of x, the relative change that it calls for, and whether to stop."""
+
+    @abstractmethod
+    def _advance(self, factor: Factor, check: Check) -> None:
+        """Make the change that the check calls for."""
+
+
+class _Tall(_Factored):
+    def _begin(self, factor: Factor, squares: Array, solution: Array) -> None:
+        anchor = self.system.anchor
+        self.system.column_squares = squares
+        self.state.x = solution if anchor is None else solution + (anchor - factor.project(anchor))
+
+    def _refine(self, factor: Factor) -> Steps[tuple[Check, float, bool]]:
+        system, x, paging = self.system, self.best(), self.system.pager.paging
+        entries = system.shape[0] * system.shape[1]
+        precise = 0 < _precise_bytes(entries, system.dtype.itemsize) <= system.spare and not system.sparse
+        check = yield from system.check(x, precise=precise)
+        assert check.gradient is not None
+        step = factor.solve_normal(check.gradient)
+        change = float(np.max(norms(step * factor.lengths[:, np.newaxis]) / check.size))
+        if not system.criteria.met(check, trusted=True).all():
+            return check, change, False
+        if paging.all_resident:  # Another look costs no read.
+            return (
+                check,
+                change,
+                self.state.refinements > 0 and (change <= EPSILON or not precise and change <= _ACCURATE),
+            )
+        contraction = EPSILON * factor.scaled_condition ** (1 if self.state.stable else 2)
+        if change * contraction > max(_ACCURATE, EPSILON * factor.scaled_condition):
+            return check, change, False
+        corrected = self._corrected(check, x, step, change)
+        if corrected is not None:
+            self.state.x = x + step
+        return corrected or check, change, bool(corrected) or change <= self._attainable(factor, check)
+
+    def _corrected(self, check: Check, x: Array, step: Array, change: float) -> Check | None:
+        """The check of x + step without a pass, where rounding cannot spoil it.
+
+        The step solves (AᴴA + λI)·step = g, so ‖r − A·step‖² = ‖r‖² − Re stepᴴ(g + 2λx + λ·step), to within
+        ε·‖step‖² in scaled columns. x has passed its check, and the step only shrinks the gradient.
+        """
+        assert check.gradient is not None
+        doubt = math.sqrt(EPSILON) * change * check.size
+        if (doubt > np.maximum(1e-5 * check.residual, EPSILON * check.size)).any():
+            return None
+        fall = np.einsum("ij,ij->j", step.conj(), check.gradient + self.system.ridge * (2 * x + step)).real
+        residual = np.sqrt(np.maximum(check.residual**2 - fall, np.minimum(doubt, check.residual) ** 2))
+        corrected = replace(check, residual=residual)
+        return corrected if self.system.criteria.met(corrected, trusted=True).all() else None
+
+    def _advance(self, factor: Factor, check: Check) -> None:
+        assert check.gradient is not None
+        self.state.x = self.best() + factor.solve_normal(check.gradient)
+
+
+class _Wide(_Factored):
+    """The factor is of Aᵀ, and solves (AAᴴ + λI)·y = b − A·x0."""
+
+    def _begin(self, factor: Factor, squares: Array, solution: Array) -> None:
+        system, state = self.system, self.state
+        assert system.rhs is not None
+        state.x = system.zeros() if system.anchor is None else system.anchor.copy()
+        state.y = np.zeros_like(system.rhs)
+        state.update = self._solve(factor, system.rhs) if system.anchor is None else None
+
+    def _refine(self, factor: Factor) -> Steps[tuple[Check, float, bool]]:
+        system, state = self.system, self.state
+        check = yield from system.check_columns(self.best(), state.update)
+        if state.update is not None and state.y is not None:
+            state.y += state.update
+        misfit = self._misfit(check)
+        moved = np.sqrt(abs(np.einsum("ij,ij->j", misfit.conj(), self._solve(factor, misfit))))
+        change = float(np.max(moved / np.maximum(norms(self.best()), np.finfo(float).tiny)))
+        enough = max(
+            EPSILON if system.pager.paging.all_resident else _ACCURATE, EPSILON * factor.scaled_condition
+        )
+        return (
+            check,
+            change,
+            change <= min(enough, max(system.criteria.tol, EPSILON) / factor.scaled_condition),
+        )
+
+    def _advance(self, factor: Factor, check: Check) -> None:
+        self.state.update = self._solve(factor, self._misfit(check))
+
+    def _misfit(self, check: Check) -> Array:
+        """The part of b − Ax − λy that a change of x can remove."""
+        assert check.residual_vector is not None
+        assert self.state.y is not None
+        assert self.state.factor is not None
+        return self.state.factor.project(
+            (check.residual_vector - self.system.ridge * self.state.y).conj()
+        ).conj()
+
+    def _solve(self, factor: Factor, misfit: Array) -> Array:
+        return factor.solve_normal(factor.project(misfit.conj())).conj()

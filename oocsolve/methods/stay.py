@@ -1,0 +1,45 @@
+"""A stay: cycle through the resident group until its residual has fallen by the set fraction."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from oocsolve.result import Stay
+from oocsolve.selection.block import Correction
+from oocsolve.selection.rule import Selector
+
+# A noisy group never reaches the fraction, and a hard one only slowly, so every stay is bounded.
+MOST_SWEEPS = 32
+# It also ends after this many sweeps in a row that fail to lower the residual by a hundredth.
+_IDLE_SWEEPS = 2
+_PROGRESS = 0.99
+
+
+def stay(
+    group: int,
+    correction: Correction,
+    selector: Selector,
+    zeta: Any,
+    rng: np.random.Generator,
+    fraction: float,
+    floor: float,
+) -> tuple[Stay, Any]:
+    """Build up the correction, and return the record of the stay and the rule's new state.
+
+    A residual at or below `floor` is rounding noise. That of zero rows cannot change, and is left out.
+    """
+    active = correction.block.active
+    initial = residual = lowest = float(np.linalg.norm(correction.target[active]))
+    correction.goal = (fraction * initial) ** 2 if len(active) == correction.block.size else -1.0
+    sweeps = position = idle = 0
+    while residual > floor and sweeps < MOST_SWEEPS and idle < _IDLE_SWEEPS:
+        before = correction.steps
+        zeta = selector.advance(correction, zeta, rng, len(active))
+        sweeps, position = sweeps + 1, correction.steps - before
+        residual = float(np.linalg.norm(correction.residual(fresh=True)[active]))
+        if residual <= fraction * initial:
+            break
+        idle, lowest = (0, residual) if residual < _PROGRESS * lowest else (idle + 1, lowest)
+    return Stay(group, initial, residual, sweeps, position), zeta
