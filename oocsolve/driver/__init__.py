@@ -1,0 +1,1 @@
+"""Stopping, verification, history, callbacks and checkpoints: once, for every method."""

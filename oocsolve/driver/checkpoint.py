@@ -1,0 +1,175 @@
+"""A checkpoint folder: the last two records of a run, the lock, and LU's factors while it needs them."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import logging
+import re
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oocsolve.driver.problem import Problem
+from oocsolve.driver.record import Record
+from oocsolve.driver.settings import Settings
+from oocsolve.errors import InputError, StorageError
+from oocsolve.selection import selector_for
+from oocsolve.selection.rule import Custom
+from oocsolve.storage.archive import read_state, read_summary, write_archive
+from oocsolve.storage.output.locks import try_lock
+from oocsolve.storage.scratch import PositionalFile, check_space
+
+logger = logging.getLogger("oocsolve")
+
+_KIND = "checkpoint"
+_NAME = re.compile(r"checkpoint-(\d{9})\.npz")
+FACTORS = "factors.bin"
+
+
+class Checkpoints:
+    """Holds the folder's lock from creation until `close`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.identity: dict[str, Any] = {}
+        self.warnings: list[str] = []
+        self._factors: PositionalFile | None = None
+        self._sound: Path | None = None
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = (folder / "lock").open("ab")
+        except OSError as error:
+            raise InputError(f"Cannot use {folder} as the checkpoint folder: {error.strerror}.") from error
+        if not try_lock(self._lock.fileno(), shared=False):
+            self._lock.close()
+            raise InputError(
+                f"Another run is using the checkpoint folder {folder}. Wait for it, or name another."
+            )
+        for unfinished in folder.glob(".*checkpoint-*.npz"):  # Left by a kill in mid-write.
+            unfinished.unlink(missing_ok=True)
+
+    def saved(self, name: str) -> Any:
+        """A setting of the run that wrote the folder, or None."""
+        for path in self._files():
+            with suppress(StorageError):
+                return read_summary(path, _KIND).get(name)
+        return None
+
+    def load(self, identity: dict[str, Any]) -> Record | None:
+        """The newest sound record. One of another problem, or of other options, is refused."""
+        self.identity = identity
+        for path in self._files():
+            try:
+                self._refuse_other(read_summary(path, _KIND))
+                record: Record = read_state(path, _KIND, Record)
+            except StorageError as error:
+                self.warnings.append(f"{error} It was passed over.")
+                logger.warning("%s", self.warnings[-1])
+            else:
+                self._sound = path
+                return record
+        return None
+
+    def save(self, record: Record) -> None:
+        if self._factors is not None:
+            self._factors.sync()
+        files = self._files()
+        number = int(files[0].stem.rpartition("-")[2]) + 1 if files else 0
+        path = self.folder / f"checkpoint-{number:09d}.npz"
+        try:
+            write_archive(path, _KIND, self.identity, record)
+        except TypeError as error:
+            raise InputError(
+                f"The rule's state cannot go into a checkpoint: {error}. Use numbers, arrays, tuples, lists and dicts."
+            ) from error
+        for old in files:
+            if old != self._sound:
+                old.unlink(missing_ok=True)
+        self._sound = path
+
+    def finish(self, record: Record) -> None:
+        """Keep the answer, so that the same command gives it again at once, and free the rest."""
+        self.save(record)
+        self.save(record)  # The record before it would need the factors.
+        self.drop_factors()
+
+    def open_factors(self, needed: int) -> PositionalFile:
+        path = self.folder / FACTORS
+        check_space(self.folder, needed - (path.stat().st_size if path.exists() else 0))
+        try:
+            path.touch()
+            self._factors = self._factors or PositionalFile(path.open("r+b", buffering=0), str(path))
+        except OSError as error:
+            raise StorageError(f"Cannot open {path}: {error.strerror}.") from error
+        return self._factors
+
+    def drop_factors(self) -> None:
+        self._close_factors()
+        (self.folder / FACTORS).unlink(missing_ok=True)
+
+    def close(self) -> None:
+        self._close_factors()
+        self._lock.close()
+
+    def _close_factors(self) -> None:
+        if self._factors is not None:
+            self._factors.close()
+        self._factors = None
+
+    def _files(self) -> list[Path]:
+        return sorted((path for path in self.folder.iterdir() if _NAME.fullmatch(path.name)), reverse=True)
+
+    def _refuse_other(self, saved: dict[str, Any]) -> None:
+        differences = [
+            f"the input {name} has changed, or is another"
+            if name in ("A", "b", "x0")
+            else f"{name} was {saved.get(name)}, and is now {value}"
+            for name, value in self.identity.items()
+            if saved.get(name) != value
+        ]
+        if differences:
+            raise InputError(
+                f"The checkpoint in {self.folder} is of a different run: {'; '.join(differences)}. "
+                "Restore what differs, or delete the folder to start again."
+            )
+
+
+def identify(problem: Problem, settings: Settings, memory: int, workers: int) -> dict[str, Any]:
+    """All that decides the steps of a run. The limits on passes and time do not, so they may be raised."""
+    return {
+        "A": problem.matrix.fingerprint(),
+        "b": problem.rhs.matrix.fingerprint(),
+        "x0": None if problem.x0 is None else describe(problem.x0),
+        "the shape of A": list(problem.matrix.shape),
+        "transpose": bool(settings.transpose),
+        "method": describe(settings.chosen or "auto"),
+        "tol": float(settings.tol),
+        "ridge": float(settings.ridge),
+        "seed": int(settings.seed),
+        "group_rows": settings.group_rows and int(settings.group_rows),
+        "memory": memory,
+        "workers": workers,
+        "cluster": settings.client is not None,
+    }
+
+
+def describe(value: Any) -> str:
+    """An option as text that is the same in every process."""
+    if isinstance(value, np.ndarray):
+        return f"array {hashlib.sha256(np.ascontiguousarray(value).view('u1').data).hexdigest()[:16]}"
+    if isinstance(value, Custom):
+        return describe(value.rule) if dataclasses.is_dataclass(value.rule) else type(value.rule).__qualname__
+    if not dataclasses.is_dataclass(value):
+        return (
+            str(value)
+            if isinstance(value, str | int | float | np.number | None)
+            else type(value).__qualname__
+        )
+    options = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if "rule" in options:
+        options["rule"] = selector_for(options["rule"])
+    listed = ", ".join(f"{name}={describe(option)}" for name, option in options.items())
+    return f"{getattr(value, 'name', type(value).__qualname__)}" + (f"({listed})" if listed else "")

@@ -1,0 +1,98 @@
+"""A, b and x0: opened, and checked against each other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oocsolve.errors import InputError
+from oocsolve.paging.source import Rhs, read_dense
+from oocsolve.storage.base import Access, Array, Matrix, Tally
+from oocsolve.storage.open import open_source
+
+# Row numbers and byte offsets are 64-bit integers, with room for sums of them.
+_MOST_CELLS = 2**56
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    matrix: Matrix
+    rhs: Rhs
+    x0: Array | None
+    """As working columns."""
+    is_vector: bool
+    """b was given as a vector, so x is returned as one."""
+
+    def present(self, x: Array) -> Array:
+        """Working columns in the shape and type that the user expects."""
+        x = self.rhs.presented(x)
+        return np.ascontiguousarray(x[:, 0] if self.is_vector else x)
+
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.matrix.warnings() + self.rhs.matrix.warnings()))
+
+
+@contextmanager
+def open_problem(A: Any, b: Any, x0: Any, access: Access, *, transpose: bool = False) -> Iterator[Problem]:
+    """Reads only metadata, and x0. What the caller had opened stays open."""
+    with ExitStack() as stack:
+
+        def opened(source: Any) -> Matrix:
+            matrix = open_source(source, access)
+            return matrix if isinstance(source, Matrix) else stack.enter_context(matrix)
+
+        matrix = check_matrix(opened(A), transpose=transpose)
+        rhs, is_vector = _as_columns(opened(b), matrix)
+        start = None if x0 is None else _read_start(opened(x0), matrix, rhs.shape[1])
+        is_complex = rhs.dtype.kind == "c" or (start is not None and start.dtype.kind == "c")
+        working = Rhs(rhs, matrix.dtype, split=is_complex and matrix.dtype.kind != "c")
+        yield Problem(
+            matrix, working, None if start is None or not start.any() else working.working(start), is_vector
+        )
+
+
+def check_matrix(matrix: Matrix, *, transpose: bool = False) -> Matrix:
+    """Refuse what cannot be A."""
+    rows, width = matrix.shape
+    if matrix.is_vector:
+        raise InputError(
+            f"A must have two dimensions, but {matrix.name} has one, of length {rows}. "
+            "Were A and b swapped? For a single column, give the shape (n, 1)."
+        )
+    if not rows or not width:
+        raise InputError(f"A is empty: {matrix.name} has shape {rows}×{width}.")
+    if max(rows, width, rows * width if matrix.layout.nonzeros is None else 0) > _MOST_CELLS:
+        raise InputError(f"{matrix.name} declares the shape {rows}×{width}, which no storage can hold.")
+    return matrix.transposed() if transpose else matrix
+
+
+def _as_columns(rhs: Matrix, matrix: Matrix) -> tuple[Matrix, bool]:
+    rows, width = matrix.shape
+    if rhs.shape[0] == rows and rhs.shape[1]:
+        return rhs, rhs.is_vector
+    if rhs.shape == (1, rows):
+        return rhs.transposed(), True
+    given = f"length {rhs.shape[0]}" if rhs.is_vector else f"shape {rhs.shape[0]}×{rhs.shape[1]}"
+    hint = " If A was stored transposed, use transpose (--transpose)." if width in rhs.shape else ""
+    raise InputError(
+        f"b must have {rows} rows, as A ({matrix.name}, {rows}×{width}) has, but {rhs.name} has {given}.{hint}"
+    )
+
+
+def _read_start(start: Matrix, matrix: Matrix, columns: int) -> Array:
+    width = matrix.shape[1]
+    if start.shape not in ((width, columns), (width, 1), (1, width)):
+        raise InputError(
+            f"x0 must have {width} rows, one for each column of A, and 1 or {columns} columns, "
+            f"but {start.name} has shape {start.shape[0]}×{start.shape[1]}."
+        )
+    values = read_dense(start, 0, start.shape[0], Tally()).reshape(width, -1)
+    if not np.isfinite(values).all():
+        raise InputError(
+            f"x0 holds NaN or infinity at row {np.argwhere(~np.isfinite(values))[0][0]}, counting from 0."
+        )
+    return np.broadcast_to(values, (width, columns))

@@ -1,0 +1,32 @@
+"""Stream b − Ax to a file."""
+
+from __future__ import annotations
+
+from contextlib import closing
+
+from oocsolve.driver.problem import Problem
+from oocsolve.methods.base import Candidate
+from oocsolve.methods.system import Steps, System
+from oocsolve.paging.scale import Scale, shifted
+from oocsolve.storage.base import Array
+from oocsolve.storage.output import Destination
+
+
+def write_residuals(
+    problem: Problem, system: System, scale: Scale, answer: Candidate, destination: Destination
+) -> Steps[None]:
+    """It takes a pass, unless verification has kept the residual."""
+    rows, sample = system.shape[0], problem.present(answer.x[:1])
+    with destination.writing() as out:
+        writer = out.dense((rows, *sample.shape[1:]), sample.dtype)
+
+        def write(start: int, residual: Array) -> None:
+            writer.write(start, problem.present(shifted(residual, scale.rhs)))
+
+        if answer.check is not None and answer.check.residual_vector is not None:
+            write(0, answer.check.residual_vector)
+            return
+        with closing(system.pager.stream(range(len(system.pager.groups)))) as groups:
+            for group in groups:
+                write(group.start, group.rhs - group.rows @ answer.x)
+                yield

@@ -1,0 +1,153 @@
+"""A stage of a run: one method, and the paged system that is opened for it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from oocsolve.driver.problem import Problem
+from oocsolve.driver.settings import Settings
+from oocsolve.errors import BudgetError
+from oocsolve.methods.base import Method
+from oocsolve.methods.criteria import Criteria
+from oocsolve.methods.system import Steps, System
+from oocsolve.paging.budget import Budget, Demand, Paging
+from oocsolve.paging.fold import Folder, ThreadFolder
+from oocsolve.paging.groups import Outline
+from oocsolve.paging.meter import Meter
+from oocsolve.paging.pager import Pager
+from oocsolve.paging.scale import Magnitudes, shift
+from oocsolve.paging.source import Rhs, Source, column_sizes
+from oocsolve.paging.staging import Copy, Route, fit_beside_copy, make_copy
+from oocsolve.sizes import format_size
+from oocsolve.storage.base import Array, Matrix, Tally
+from oocsolve.storage.memory import ArrayMatrix
+from oocsolve.storage.scratch import PositionalFile
+
+# How often a pass pauses for signals and progress. Each pause idles a worker for part of a group.
+_PAUSE_SECONDS = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    method: Method
+    demand: Demand
+    route: Route
+    budget: Budget
+    sweeps: float
+    """Expected passes over the data, resident or not."""
+    seconds: float
+    """The cost model's time, for comparing methods."""
+    patience: float = math.inf
+    """Go on to the next stage if more passes than this are forecast."""
+
+
+class Opener:
+    """Opens the system for each stage, and keeps a copy of the data for as long as stages share it."""
+
+    def __init__(self, problem: Problem, settings: Settings, rhs_copy: Copy, meter: Meter) -> None:
+        self._problem, self._settings, self._rhs_copy, self._meter = problem, settings, rhs_copy, meter
+        self._rhs: Rhs | None = None
+        self._copy: tuple[Copy, bool, Matrix] | None = None
+
+    def open(
+        self,
+        stage: Stage,
+        magnitudes: Magnitudes,
+        open_scratch: Callable[[int], PositionalFile],
+        stack: ExitStack,
+    ) -> Steps[System]:
+        """The system's threads and files last until `stack` closes."""
+        problem, settings, meter, scale = self._problem, self._settings, self._meter, magnitudes.scale
+        by_columns = stage.demand.by_columns
+        rhs = yield from self._open_rhs(stage)
+        matrix, paging = yield from self._open_matrix(stage)
+        source = Source(matrix, None if by_columns else rhs, paging.held)
+        pager = stack.enter_context(closing(Pager(source, paging, magnitudes, meter)))
+        folder: Folder
+        if settings.client is None:
+            folder = ThreadFolder(pager, min(_PAUSE_SECONDS, settings.checkpoint_every))
+        else:
+            from oocsolve.paging.cluster import ClusterFolder
+
+            folder = ClusterFolder(settings.client, source, paging, magnitudes, meter, stage.budget.memory)
+        stack.callback(folder.close)
+        start = None if problem.x0 is None else scale.solution_in(problem.x0)
+        ridge = math.ldexp(settings.ridge, -2 * scale.matrix)
+        return System(
+            shape=problem.matrix.shape,
+            columns=rhs.columns,
+            dtype=matrix.dtype,
+            sparse=matrix.layout.nonzeros is not None,
+            memory=stage.budget.memory,
+            criteria=Criteria(settings.tol, ridge, problem.matrix.shape[1]),
+            anchor=None if settings.ridge else start,
+            guess=start,
+            seed=settings.seed,
+            unlimited=settings.max_passes is None,
+            pager=pager,
+            folder=folder,
+            open_scratch=open_scratch,
+            rhs=self._all_of(rhs, magnitudes) if by_columns else None,
+        )
+
+    def close(self) -> None:
+        self._drop_copy()
+        if self._rhs is not None and self._rhs is not self._problem.rhs:
+            self._rhs.matrix.close()
+
+    def _open_rhs(self, stage: Stage) -> Steps[Rhs]:
+        rhs = self._problem.rhs
+        if self._rhs is None and self._rhs_copy is not Copy.NONE:
+            copy: Any = yield from self._copied(rhs.matrix, self._rhs_copy, stage)
+            if self._rhs_copy is Copy.MEMORY and copy.layout.nonzeros is not None:
+                copy = ArrayMatrix(copy.array.toarray(), copy.name)
+            self._rhs = replace(rhs, matrix=copy, held=self._rhs_copy is Copy.MEMORY)
+        return self._rhs or rhs
+
+    def _open_matrix(self, stage: Stage) -> Steps[tuple[Matrix, Paging]]:
+        route, budget, by_columns = stage.route, stage.budget, stage.demand.by_columns
+        matrix = self._problem.matrix.transposed() if by_columns else self._problem.matrix
+        if self._copy is not None and self._copy[:2] != (route.copy, by_columns):
+            self._drop_copy()
+        if route.copy is Copy.NONE:
+            return matrix, route.paging
+        if self._copy is None:
+            self._copy = route.copy, by_columns, (yield from self._copied(matrix, route.copy, stage))
+            self._meter.loaded(route.setup_passes, groups=int(route.copy is Copy.MEMORY))
+        # The plan could only guess at the copy's own layout, and at the lengths of a CSC matrix's rows.
+        held = route.copy is Copy.MEMORY
+        outline = Outline.of(
+            self._copy[2], budget.memory, budget.group_rows, Tally() if held else self._meter
+        )
+        paging = (
+            fit_beside_copy(replace(outline, stored=None), stage.demand, budget)
+            if held
+            else budget.fit(outline, stage.demand)
+        )
+        if paging is None:
+            needed = 2 * budget.memory + 4 * outline.size(1, outline.cut(1).most_entries)
+            raise BudgetError(
+                f"The longest rows of {matrix.name} do not fit the budget. Give it {format_size(needed, round_up=True)}.",
+                needed,
+            )
+        return self._copy[2], paging
+
+    def _copied(self, matrix: Matrix, copy: Copy, stage: Stage) -> Steps[Matrix]:
+        return make_copy(matrix, copy, stage.budget.memory, self._settings.scratch_folder, self._meter)
+
+    def _all_of(self, rhs: Rhs, magnitudes: Magnitudes) -> Array:
+        values = rhs.read(0, rhs.matrix.shape[0], self._meter)
+        magnitudes.observe(np.concatenate([[0.0], column_sizes(values)]))
+        shift(values, -magnitudes.scale.rhs)
+        return values
+
+    def _drop_copy(self) -> None:
+        if self._copy is not None:
+            self._copy[2].close()
+        self._copy = None

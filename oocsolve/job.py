@@ -1,0 +1,112 @@
+"""One solve from end to end: open, plan, run. The library's functions and the command both go through it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from oocsolve.driver.bar import progress_bar
+from oocsolve.driver.checkpoint import Checkpoints, identify
+from oocsolve.driver.problem import Problem, open_problem
+from oocsolve.driver.run import Driver
+from oocsolve.driver.settings import Callback, Settings
+from oocsolve.paging.budget import default_memory
+from oocsolve.paging.meter import Meter
+from oocsolve.paging.threads import default_workers
+from oocsolve.planner import Course, make_course
+from oocsolve.result import Result
+from oocsolve.sizes import parse_size
+from oocsolve.storage.base import Access
+from oocsolve.storage.output import Destination
+
+logger = logging.getLogger("oocsolve")
+
+# Unpacking a text format gains nothing from more than this.
+_UNPACKING_MEMORY = 128_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """A problem that is open and planned."""
+
+    problem: Problem
+    settings: Settings
+    course: Course
+    meter: Meter
+    workers: int
+    checkpoints: Checkpoints | None
+
+    def run(self, observers: Sequence[Callback] = (), residuals: Destination | None = None) -> Result:
+        problem, settings, course, saved = self.problem, self.settings, self.course, None
+        if self.checkpoints is not None:
+            saved = self.checkpoints.load(identify(problem, settings, course.plan.memory, self.workers))
+        logger.info(
+            "%s on %s (%s). %s",
+            course.plan.method,
+            problem.matrix.name,
+            course.plan.layout,
+            course.plan.reason,
+        )
+        with ExitStack() as stack:
+            observers = [*observers, *filter(None, [settings.callback])]
+            if settings.progress:
+                observers.append(stack.enter_context(progress_bar()))
+            driver = Driver(
+                problem,
+                settings,
+                course.stages,
+                course.rhs_copy,
+                self.meter,
+                observers,
+                self.checkpoints,
+                saved,
+                residuals,
+            )
+            result = driver.run()
+        for warning in result.warnings:
+            logger.warning("%s", warning)
+        logger.info("%s", result.message)
+        return result
+
+
+def access_for(settings: Settings, meter: Meter) -> Access:
+    memory = default_memory() if settings.memory is None else parse_size(settings.memory)
+    return Access(
+        strict=settings.strict,
+        storage_options=settings.storage_options,
+        scratch=settings.scratch_folder,
+        memory=min(memory, _UNPACKING_MEMORY),
+        tally=meter,
+    )
+
+
+@contextmanager
+def open_job(
+    A: Any, b: Any, settings: Settings, *, meter: Meter | None = None, dry: bool = False
+) -> Iterator[Job]:
+    """`meter` may hold the cost of reading that came before. A `dry` job leaves the checkpoint folder alone."""
+    meter = meter or Meter()
+    with ExitStack() as stack:
+        opening = open_problem(A, b, settings.x0, access_for(settings, meter), transpose=settings.transpose)
+        problem, checkpoints = stack.enter_context(opening), None
+        if settings.checkpoint is not None and not dry:
+            checkpoints = stack.enter_context(closing(Checkpoints(Path(settings.checkpoint))))
+        # The defaults depend on the machine's state, so a resumed run takes them from the one that it resumes.
+        memory = settings.memory or (checkpoints and checkpoints.saved("memory")) or default_memory()
+        workers = int(
+            settings.workers or (checkpoints and checkpoints.saved("workers")) or _workers(settings)
+        )
+        course = make_course(problem, settings, parse_size(memory), workers, meter)
+        yield Job(problem, settings, course, meter, workers, checkpoints)
+
+
+def _workers(settings: Settings) -> int:
+    if settings.client is None:
+        return default_workers()
+    from oocsolve.paging.cluster import worker_threads
+
+    return max(worker_threads(settings.client).values())
