@@ -11,7 +11,7 @@ from oocsolve.errors import InputError
 # Two letters at least, so that a Windows drive is not taken for a scheme.
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]{1,31}://")
 _URL_IN_TEXT = re.compile(_SCHEME.pattern + r"\S*")
-_HOST_AND_PORT = re.compile(r"(\[[0-9A-Fa-f:.]*\]|[^:@]*)(:[0-9]*)?")
+_HOST_AND_PORT = re.compile(r"(\[[0-9A-Fa-f:.]*\]|[^:@]*)(:[0-9]+)?")
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,11 +79,9 @@ def redact(text: str) -> str:
 def _without_secrets(url: str) -> str:
     scheme, _, rest = url.partition("://")
     authority = re.split(r"[/?#]", rest, maxsplit=1)[0]
-    if not _HOST_AND_PORT.fullmatch(authority):
-        # An unescaped password may hold any of / ? # @, so everything up to the last @ goes.
-        before, at, after = rest.rpartition("@")
-        in_query = "@" in before and "?" in before.rpartition("@")[2]
-        rest = before.partition("?")[0].rpartition("@")[2] if in_query else after if at else rest
+    if "@" in rest and not _HOST_AND_PORT.fullmatch(authority):
+        # An unescaped password may hold any of / ? # @, so all goes up to the last @ before a query.
+        rest = rest.partition("@")[2].partition("?")[0].rpartition("@")[2]
     return f"{scheme}://{rest.partition('?')[0]}"
 
 

@@ -6,10 +6,17 @@ import hashlib
 import math
 import sys
 from bisect import bisect_right
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
+import dask
+import dask.array
 import numpy as np
+from dask.local import get_sync
+from dask.optimization import cull
 
 from oocsolve.errors import InputError, OocsolveError, StorageError
 from oocsolve.storage.address import redact
@@ -18,10 +25,12 @@ from oocsolve.storage.dense import GridMatrix
 from oocsolve.storage.grids.base import Grid, Pair, as_pair, assign, overlap
 from oocsolve.storage.origin import Origin, digest
 
-# A graph does not say what its tasks allocate. This allows for a block, an input and a temporary.
-_BLOCKS_ALIVE = 3
-# Dask's own objects for culling and ordering the graph of one block.
-_GRAPH_BYTES = 64 * 1024
+# A graph does not say what its tasks allocate. This allows for a block, two inputs and a temporary.
+_BLOCKS_ALIVE = 4
+# Dask's own objects for ordering the tasks of a block, and those that it leaves to the garbage collector.
+_GRAPH_BYTES = 96 * 1024
+_GARBAGE_A_BLOCK = 4 * 1024
+_MOST_GARBAGE = 4 << 20
 
 
 class DaskMatrix(GridMatrix):
@@ -33,6 +42,8 @@ class DaskMatrix(GridMatrix):
         as_pair(array.shape, name)
         working_dtype(array.dtype, name)
         self._given = array
+        if isinstance(array._meta, np.ma.MaskedArray):  # So that no user of `array` sees what is masked.
+            array = dask.array.ma.filled(array.astype(working_dtype(array.dtype, name)), np.nan)
         self.array = array[:, None] if array.ndim == 1 else array
         self._blocks = _BlockGrid(self.array)
         super().__init__(self._blocks, Origin(name, array), "dask array", is_vector=array.ndim == 1)
@@ -41,11 +52,10 @@ class DaskMatrix(GridMatrix):
         return DaskMatrix(self.array.T, self.name)
 
     def fingerprint(self) -> str:
-        """Dask's own name stays the same when a file behind it changes, so blocks are hashed where they are."""
-        import dask
-
+        """Dask's own name outlasts a change to a file behind it, so blocks are hashed where they are."""
         hashes = [dask.delayed(_hash_block)(block) for block in self.array.to_delayed().flat]
-        return digest(self.shape, self._blocks.compute(hashes))
+        with _computing():
+            return digest(self.shape, dask.compute(*hashes, scheduler=self._blocks.client or "synchronous"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return DaskMatrix, (self._given, self.name)
@@ -59,18 +69,8 @@ class _BlockGrid(Grid):
         self._edges = [[0, *accumulate(map(int, lengths))] for lengths in array.chunks]
         distributed = sys.modules.get("distributed")
         futures = distributed.futures_of(array) if distributed else []
-        # The pager decides how many reads run at once; only data that lives on a cluster needs its client.
-        self._scheduler = futures[0].client if futures else "synchronous"
-
-    def compute(self, collections: list[Any]) -> tuple[Any, ...]:
-        import dask
-
-        try:
-            return tuple(dask.compute(*collections, scheduler=self._scheduler))
-        except (OocsolveError, MemoryError):
-            raise
-        except Exception as error:  # The graph runs the caller's own code.
-            raise StorageError(redact(f"computing a block raised {type(error).__name__}: {error}")) from error
+        self.client = futures[0].client if futures else None
+        """Only data that lives on a cluster needs one. Otherwise the pager decides what runs at once."""
 
     def read(self, out: Array, row: int, column: int, tally: Tally) -> None:
         for i, rows, block_rows in self._touched(0, row, out.shape[0]):
@@ -79,7 +79,9 @@ class _BlockGrid(Grid):
 
     def workspace(self, height: int, width: int) -> int:
         assert self.chunks is not None
-        return _GRAPH_BYTES + _BLOCKS_ALIVE * math.prod(self.chunks) * max(8, self.dtype.itemsize)
+        touched = min(height, len(self._edges[0]) - 1) * min(width, len(self._edges[1]) - 1)
+        graph = _GRAPH_BYTES + min(touched * _GARBAGE_A_BLOCK, _MOST_GARBAGE)
+        return graph + _BLOCKS_ALIVE * math.prod(self.chunks) * max(8, self.dtype.itemsize)
 
     def band(self, axis: int, index: int) -> Pair:
         edges = self._edges[axis]
@@ -94,7 +96,8 @@ class _BlockGrid(Grid):
         ]
 
     def _block(self, i: int, j: int, tally: Tally) -> Array:
-        block = _plain(self.compute([self._array.blocks[i, j]])[0])
+        with _computing():
+            block = _plain(self._compute(i, j))
         declared = (self._array.chunks[0][i], self._array.chunks[1][j])
         if block.shape != declared or block.dtype.kind not in ("biufc" if self.dtype.kind == "c" else "biuf"):
             raise StorageError(
@@ -103,6 +106,28 @@ class _BlockGrid(Grid):
             )
         tally.read(block.nbytes)
         return block
+
+    def _compute(self, i: int, j: int) -> Any:
+        if self.client is not None:
+            return self._array.blocks[i, j].compute(scheduler=self.client)
+        graph, keys = self._tasks
+        return get_sync(cull(graph, [keys[i][j]])[0], keys[i][j])
+
+    @cached_property
+    def _tasks(self) -> tuple[dict[Any, Any], list[list[Any]]]:
+        """Optimised once: `compute` would go through the whole graph again for every block."""
+        (array,) = dask.optimize(self._array)
+        return dict(array.__dask_graph__()), array.__dask_keys__()
+
+
+@contextmanager
+def _computing() -> Iterator[None]:
+    try:
+        yield
+    except (OocsolveError, MemoryError):
+        raise
+    except Exception as error:  # The graph runs the caller's own code.
+        raise StorageError(redact(f"Computing a block raised {type(error).__name__}: {error}")) from error
 
 
 def _plain(block: Any) -> Array:

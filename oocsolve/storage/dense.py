@@ -7,7 +7,7 @@ from typing import Any
 from oocsolve.errors import InputError
 from oocsolve.storage.base import Array, DenseMatrix, Layout, Tally, working_dtype
 from oocsolve.storage.grids.base import Grid, number_type
-from oocsolve.storage.origin import Origin, reading_rows
+from oocsolve.storage.origin import Origin, digest, reading_rows
 
 
 class GridMatrix(DenseMatrix):
@@ -46,6 +46,8 @@ class GridMatrix(DenseMatrix):
         return GridMatrix(self._grid.flipped(), self._origin, self._format, transpose_of=self)
 
     def fingerprint(self) -> str:
+        if self._transpose_of is not None:
+            return digest(self._transpose_of.fingerprint(), "transposed")
         return self._origin.fingerprint([self._grid], self.shape, self._grid.by_column)
 
     def workspace(self, rows: int) -> int:

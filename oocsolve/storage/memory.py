@@ -15,7 +15,7 @@ from oocsolve.storage.dense import GridMatrix
 from oocsolve.storage.grids.base import BOOKKEEPING, Grid, as_pair, assign, number_type, tiles
 from oocsolve.storage.grids.packed import masked_warning
 from oocsolve.storage.origin import Origin
-from oocsolve.storage.scan import Entries, ScannableMatrix
+from oocsolve.storage.scan import ForwardingMatrix
 from oocsolve.storage.sparse import Compressed
 
 # The stretch of a memory map that is touched before its pages are given back.
@@ -53,7 +53,7 @@ class ArrayGrid(Grid):
 
 
 class ArrayMatrix(GridMatrix):
-    """An array of one or two dimensions. `array` always has two."""
+    """An array of one or two dimensions. `array` always has two, and keeps any mask."""
 
     def __init__(self, array: Array, name: str = "the array") -> None:
         working_dtype(number_type(array.dtype), name)
@@ -61,6 +61,7 @@ class ArrayMatrix(GridMatrix):
         file = next((base.filename for base in _bases(array) if getattr(base, "filename", None)), None)
         origin = Origin(name, array, paths=(Path(file),) if file else ())
         super().__init__(grid, origin, "memory map" if file else "NumPy array", is_vector=array.ndim == 1)
+        array = array if np.ma.is_masked(array) else np.asarray(array)
         self.array: Array = array[:, None] if array.ndim == 1 else array
 
     def transposed(self) -> ArrayMatrix:
@@ -70,7 +71,7 @@ class ArrayMatrix(GridMatrix):
         return ArrayMatrix, (self.array[:, 0] if self.is_vector else self.array, self.name)
 
 
-class SparseArrayMatrix(ScannableMatrix):
+class SparseArrayMatrix(ForwardingMatrix):
     """A SciPy sparse array. CSR and CSC are read where they are; any other form is first copied to CSR."""
 
     def __init__(self, array: Any, name: str = "the sparse array") -> None:
@@ -85,32 +86,11 @@ class SparseArrayMatrix(ScannableMatrix):
         self._matrix = matrix = arrays.present(Origin(name, self.array), "SciPy")
         self.name, self.shape, self.dtype, self.layout = name, shape, matrix.dtype, matrix.layout
 
-    def offsets(self, start: int, stop: int, tally: Tally) -> Array:
-        return self._matrix.offsets(start, stop, tally)
-
-    def read_entries(self, start: int, stop: int, data: Array, indices: Array, tally: Tally) -> Array:
-        return self._matrix.read_entries(start, stop, data, indices, tally)
-
-    def scan(self, tally: Tally, *, values: bool) -> Iterator[Entries]:
-        return self._matrix.scan(tally, values=values)
-
-    def scan_workspace(self) -> int:
-        return self._matrix.scan_workspace()
-
     def transposed(self) -> SparseArrayMatrix:
         return SparseArrayMatrix(self.array.T, self.name)
 
     def fingerprint(self) -> str:
         return self._matrix.fingerprint()
-
-    def workspace(self, rows: int) -> int:
-        return self._matrix.workspace(rows)
-
-    def band(self, row: int) -> tuple[int, int]:
-        return self._matrix.band(row)
-
-    def share(self, start: int, stop: int) -> float:
-        return self._matrix.share(start, stop)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SparseArrayMatrix, (self.array, self.name), {"is_vector": self.is_vector}

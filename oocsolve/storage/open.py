@@ -35,7 +35,7 @@ def open_matrix(
 
     `transpose` is for a file whose writer stored columns as rows and left no mark. `strict` refuses missing
     chunks, which otherwise read as the fill value and are counted in `warnings()`. `storage_options` go to
-    fsspec. `reads_in_flight` is how many reads a solve keeps open: by default 1 for local data, 16 for remote.
+    fsspec. `reads_in_flight` is how many reads a solve keeps open: by default 1, or 16 for a URL.
     """
     if reads_in_flight is not None and (type(reads_in_flight) is not int or reads_in_flight < 1):
         raise InputError(f"reads_in_flight is {reads_in_flight!r}. Give a whole number of at least 1.")

@@ -44,6 +44,33 @@ class ScannableMatrix(SparseMatrix):
         """What a scan allocates, with the sorting of what it yields."""
 
 
+class ForwardingMatrix(ScannableMatrix):
+    """A matrix with an identity of its own, whose reads are those of another."""
+
+    _matrix: ScannableMatrix
+
+    def offsets(self, start: int, stop: int, tally: Tally) -> Array:
+        return self._matrix.offsets(start, stop, tally)
+
+    def read_entries(self, start: int, stop: int, data: Array, indices: Array, tally: Tally) -> Array:
+        return self._matrix.read_entries(start, stop, data, indices, tally)
+
+    def scan(self, tally: Tally, *, values: bool) -> Iterator[Entries]:
+        return self._matrix.scan(tally, values=values)
+
+    def scan_workspace(self) -> int:
+        return self._matrix.scan_workspace()
+
+    def workspace(self, rows: int) -> int:
+        return self._matrix.workspace(rows)
+
+    def band(self, row: int) -> tuple[int, int]:
+        return self._matrix.band(row)
+
+    def share(self, start: int, stop: int) -> float:
+        return self._matrix.share(start, stop)
+
+
 class TransposedMatrix(ScannableMatrix):
     """The transpose of a matrix that is stored by row. Any read of rows scans all of it."""
 

@@ -61,6 +61,10 @@ def find(root: Node, key: str | None) -> Node:
     leaves = list(islice(walk(node), 2))
     if len(leaves) == 1 and isinstance(leaves[0], Node):
         return leaves[0]  # Opening it says why it will not do.
+    if not leaves and root.tree.address.remote:
+        raise InputError(
+            f"No array is listed in {node.name}, as on a server that lists nothing. Give URL::KEY."
+        )
     raise InputError(f"{node.name} holds no numeric matrix or vector. `oocsolve info` shows what it holds.")
 
 

@@ -132,6 +132,7 @@ class CsrMatrix(ScannableMatrix):
         return BOOKKEEPING + 9 * (rows + 1) + max(reading)  # The offsets, and the mask that checks them.
 
     def share(self, start: int, stop: int) -> float:
+        start, stop = self._clip(start, stop)
         first, last = self._offset(start), self._offset(stop)
         fetched = total = 0
         for grid, low, high in zip(self._grids, (first, first, start), (last, last, stop + 1), strict=True):
@@ -200,8 +201,9 @@ class CsrMatrix(ScannableMatrix):
             entry = int(unsigned.argmax())
             line = top + int(np.searchsorted(offsets, first + entry, side="right")) - 1
             raise self._damaged(
-                f"{self._line} {line} has the {self._across} index {int(indices[entry]) + self._arrays.base}, "
-                f"which is out of range for {self.shape[1]} {self._across}s"
+                f"{self._line} {line} has the {self._across} index "
+                f"{int(indices[entry]) + self._arrays.base}, which is out of range for "
+                f"{self.shape[1]} {self._across}s"
             )
 
     def _damaged(self, why: str) -> InputError:

@@ -44,7 +44,7 @@ class Tree:
             Address(self._location, key or None) if self._source is None else self._source,
             self.access,
             tuple(dict.fromkeys(self.paths)),
-            None if self.hash_content else lambda: digest(key, [stamp() for stamp in stamps]),
+            None if self.hash_content else lambda: digest(key, sorted({stamp() for stamp in stamps})),
             self.resources.close,
             tuple(self.notes),
         )

@@ -13,7 +13,6 @@ from oocsolve.errors import OocsolveError, StorageError
 from oocsolve.storage.address import redact
 from oocsolve.storage.base import Access, Array, Matrix, Tally, working_dtype
 from oocsolve.storage.conventions.netcdf import default_fill, packing_of
-from oocsolve.storage.dask_array import DaskMatrix
 from oocsolve.storage.dense import GridMatrix
 from oocsolve.storage.grids.base import Grid, as_pair, assign, covering, overlap, tiles
 from oocsolve.storage.grids.packed import PackedGrid, Packing
@@ -37,6 +36,8 @@ def open_xarray(source: Any, access: Access) -> Matrix:
     packing = packing_of(variable.attrs.get, variable.dtype, name, unwritten, ranges=False)
     paths = (Path(file).absolute(),) if isinstance(file, str) and os.path.exists(file) else ()
     if hasattr(variable._data, "dask"):
+        from oocsolve.storage.dask_array import DaskMatrix
+
         array = variable.data
         matrix = DaskMatrix(
             array.map_blocks(_unpack, packing, dtype, dtype=dtype) if packing else array, name

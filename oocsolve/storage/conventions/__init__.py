@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from oocsolve.storage.base import Matrix
-from oocsolve.storage.conventions import arrays, compressed, frames
+from oocsolve.storage.conventions import arrays, compressed, coordinate, frames
 from oocsolve.storage.tree import Node
 
 Opener = Callable[[], Matrix]
@@ -14,6 +14,7 @@ _COMPOSITES: tuple[Callable[[Node], Opener | None], ...] = (
     compressed.matlab,
     compressed.julia,
     compressed.triple,
+    coordinate.scipy,
     frames.pandas,
 )
 

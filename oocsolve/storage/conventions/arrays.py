@@ -66,7 +66,7 @@ def _r_missing(node: Node) -> Packing | None:
 
 def _cf_packing(node: Node) -> Packing | None:
     marked = node.dimensions() is not None
-    lone_factor = node.attribute("add_offset") is None and node.attribute("_FillValue") is None
+    lone_factor = all(node.attribute(key) is None for key in ("add_offset", "_FillValue", "missing_value"))
     if not marked and node.dtype.kind not in "iu" and lone_factor:
         # Nothing else says that this follows CF, and people give the name to factors of their own.
         if node.attribute("scale_factor") is not None:

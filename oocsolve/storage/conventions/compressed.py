@@ -41,12 +41,12 @@ def triple(node: Node) -> Callable[[], Matrix] | None:
 
 
 def _open_matlab(node: Node) -> Matrix:
-    indptr = _part(node, "jc")
+    indptr = vector_in(node, "jc")
     if node.child("ir") is None and node.child("data") is None:  # MATLAB leaves both out if all are zero.
         data: Grid = ArrayGrid(np.empty(0), node.name)
         indices: Grid = ArrayGrid(np.empty(0, np.int64), node.name)
     else:
-        data, indices = _part(node, "data"), _part(node, "ir")
+        data, indices = vector_in(node, "data"), vector_in(node, "ir")
     shape = _shape([node.attribute("MATLAB_sparse"), indptr.shape[0] - 1], node)
     arrays = Compressed(data, indices, indptr, shape, by_column=True)
     return arrays.present(node.tree.origin(node), "MATLAB v7.3")
@@ -62,14 +62,18 @@ def _open_julia(node: Node) -> Matrix:
 
 
 def _open_triple(node: Node) -> Matrix:
-    data, indices, indptr = (_part(node, name) for name in ("data", "indices", "indptr"))
-    declared = node.attribute("shape") or node.attribute("h5sparse_shape")
-    if declared is None and (stored := node.child("shape")) and stored.is_array:
-        declared = stored.vector().tolist()
-    shape = _shape(declared, node)
+    data, indices, indptr = (vector_in(node, name) for name in ("data", "indices", "indptr"))
+    shape = declared_shape(node)
     by_column, writer = _orientation(node, shape, indptr.shape[0] - 1)
     arrays = Compressed(data, indices, indptr, shape, by_column)
     return arrays.present(node.tree.origin(node), f"{writer} in {node.format}" if writer else node.format)
+
+
+def declared_shape(node: Node) -> Pair:
+    declared = node.attribute("shape") or node.attribute("h5sparse_shape")
+    if declared is None and (stored := node.child("shape")) and stored.is_array:
+        declared = stored.vector().tolist()
+    return _shape(declared, node)
 
 
 def _orientation(node: Node, shape: Pair, lines: int) -> tuple[bool, str | None]:
@@ -87,7 +91,7 @@ def _orientation(node: Node, shape: Pair, lines: int) -> tuple[bool, str | None]
     return lines == shape[1] != shape[0], None
 
 
-def _part(node: Node, name: str) -> Grid:
+def vector_in(node: Node, name: str) -> Grid:
     return _vector(node.child(name), node, name)
 
 

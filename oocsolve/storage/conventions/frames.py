@@ -124,8 +124,9 @@ def _labels(node: Node, name: str) -> list[str]:
 def _check_numbers(node: Node, columns: Sequence[str], dtype: np.dtype[Any], hint: str | None) -> None:
     special = next((kind for kind in _NOT_NUMBERS if hint and kind in hint), None)
     if special or dtype.kind not in "biufc":
+        what = f"{special} values" if special else "text or objects"
         raise InputError(
-            f"The column {columns[0]!r} of {node.name} holds {f'{special} values' if special else 'text or objects'}, "
+            f"The column {columns[0]!r} of {node.name} holds {what}, "
             "not numbers. Save the frame without it, or as Parquet, where --columns can leave it out."
         )
 

@@ -67,7 +67,7 @@ def packing_of(
         ]
         given = [attribute(key) for key in ("valid_range", "valid_min", "valid_max")]
         kinds = {np.asarray(value).dtype.kind for value in given if value is not None}
-        # Bounds in floats on packed integers are in unpacked units, against the rule; netCDF ignores them too.
+        # Bounds in floats on packed integers are in unpacked units, and netCDF ignores them too.
         if kinds and not ("f" in kinds and dtype.kind in "iu"):
             low, high = (as_stored(bound) for bound in bounds)
             causes.append("the valid range")

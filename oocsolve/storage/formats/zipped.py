@@ -44,12 +44,6 @@ class _Npz(Node):
     def __init__(self, tree: Tree, store: ZipStore) -> None:
         self.tree, self._store = tree, store
         self._arrays: dict[str, NpyNode] = {}
-        form = self.text("format")
-        if form in ("coo", "bsr", "dia"):
-            raise InputError(
-                f"{self.name} holds a sparse matrix in {form.upper()} form, which cannot be read by rows. "
-                "Save it with scipy.sparse.save_npz(path, A.tocsr())."
-            )
 
     def grid(self) -> Grid:
         raise InputError(f"{self.name} is an archive, not an array.")

@@ -153,8 +153,8 @@ class RemoteStore(Store):
             time.sleep(FIRST_PAUSE * 2 ** (attempt - 1) * _jitter.uniform(0.5, 1))
         if denied:
             raise Denied(
-                f"Access to {self.name(key)} is denied ({reason}). Check the credentials and storage options. "
-                "A bucket that may not be listed gives this answer for a key that is missing, too."
+                f"Access to {self.name(key)} is denied ({reason}). Check the credentials and storage "
+                "options. A bucket that may not be listed gives this answer for a missing key, too."
             )
         tries = f" in {ATTEMPTS} attempts" if passing else ""
         advice = ". Check the server and the network, and run again" if passing else ""
@@ -177,26 +177,22 @@ class _RemoteBlob(Blob):
 def _classify(error: BaseException) -> Fault:
     if isinstance(error, Fault):
         return error
+    kind = type(error).__name__
+    names = " ".join(base.__name__ for cause in _causes(error) for base in type(cause).__mro__)
+    # Before looking for a status: aiohttp's parser labels a body that was cut short with 400.
+    if any(word in names for word in _PASSING_WORDS):
+        return Fault(kind, passing="Certificate" not in names)
     for cause in _causes(error):
         response = getattr(cause, "response", None)
         details = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
-        for status in (
-            details.get("HTTPStatusCode"),
-            getattr(cause, "status", None),
-            getattr(cause, "code", None),
-        ):
-            if isinstance(status, int) and status >= 400:
-                return status_fault(status)
-    kind = type(error).__name__
-    if isinstance(error, PermissionError) or "Credential" in kind:
-        return Fault(kind, denied=True)
+        status = (
+            details.get("HTTPStatusCode") or getattr(cause, "status", None) or getattr(cause, "code", None)
+        )
+        if isinstance(status, int) and status >= 400:
+            return status_fault(status)
     if isinstance(error, FileNotFoundError):
         return Fault("it is no longer there")
-    names = " ".join(base.__name__ for cause in _causes(error) for base in type(cause).__mro__)
-    passing = (
-        any(word in names for word in (*_PASSING_WORDS, "ClientResponseError")) and "Certificate" not in names
-    )
-    return Fault(kind, passing=passing)
+    return Fault(kind, denied=isinstance(error, PermissionError) or "Credential" in kind)
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:

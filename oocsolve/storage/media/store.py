@@ -31,7 +31,7 @@ class Store(ABC):
 
     @abstractmethod
     def stamp(self, prefix: str, samples: Sequence[str]) -> str:
-        """Text that changes with what lies below a prefix. A store that is slow to list asks only about `samples`."""
+        """Text that changes with what lies below a prefix. A remote store asks only about `samples`."""
 
     def holds(self, key: str) -> bool:
         blob = self.open(key, Tally(), 2**63, whole=False)

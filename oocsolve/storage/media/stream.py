@@ -86,7 +86,7 @@ class _Pause:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """h5py holds its lock while it waits for fsspec's thread, which needs the lock if it frees h5py garbage."""
+    """h5py holds its lock while it waits for fsspec's thread, which needs it to free h5py's garbage."""
     with _Pause.lock:
         if not _Pause.holders:
             _Pause.was_enabled = gc.isenabled()

@@ -24,6 +24,8 @@ _MOST_OPEN = 16
 # A solve may hold two stacks, and needs descriptors of its own.
 _SHARE_OF_DESCRIPTORS = 8
 _DESCRIPTORS_IF_UNKNOWN = 512
+# The start of the file, its parsed metadata and a small index of chunks.
+_BYTES_TO_REOPEN = 64 * 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +58,7 @@ class Pool:
         self._users: Counter[Part] = Counter()
         self._warnings: dict[Part, dict[str, None]] = {}
         self._spare = max(2, _descriptor_limit() // _SHARE_OF_DESCRIPTORS)
+        self._most_open = min(_MOST_OPEN, self._spare // 2)
         self._closed = False
 
     def add(self, source: Any) -> Part:
@@ -66,7 +69,8 @@ class Pool:
         unpacked = self.access.tally.scratch_bytes > written
         # Opening again would mean unpacking again, so such parts stay open for as long as descriptors last.
         keep = not isinstance(source, Address) or (unpacked and len(self._kept) < 2 * self._spare)
-        extra = self.access.memory if unpacked and not keep else 0
+        crowded = len(self._recent) >= self._most_open
+        extra = 0 if keep else self.access.memory if unpacked else _BYTES_TO_REOPEN * crowded
         tables = [
             tuple(extra + view.workspace(2**power) for power in range(view.shape[0].bit_length() + 1))
             for view in (matrix, matrix.transposed() if matrix.layout.nonzeros is None else matrix)
@@ -139,7 +143,7 @@ class Pool:
         return matrix
 
     def _trim(self) -> None:
-        excess = len(self._recent) - min(_MOST_OPEN, self._spare // 2)
+        excess = len(self._recent) - self._most_open
         for part in [part for part in self._recent if not self._users[part]][: max(0, excess)]:
             matrix = self._recent.pop(part)
             if warnings := matrix.warnings():

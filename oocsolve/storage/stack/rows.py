@@ -101,7 +101,7 @@ class Stack(Matrix):
         return min(bisect_right(self._edges, row), len(self._parts)) - 1
 
     def _touched(self, start: int, stop: int) -> Iterator[tuple[int, slice, slice]]:
-        """For each part that holds some of these rows: its number, and where they are in the request and in it."""
+        """Each part with some of these rows: its number, and where they are in the request and in it."""
         for number in range(self._number(start), self._number(max(start, stop - 1)) + 1):
             here, there = overlap(start, stop - start, self._edges[number], self._edges[number + 1])
             if here.stop > here.start:

@@ -54,7 +54,7 @@ def dataset_grid(dataset: Any, files: Files, name: str) -> Grid:
 
 
 def _chunked_grid(dataset: Any, blob: Blob | None, shape: Pair, name: str, strict: bool) -> Grid:
-    chunk = (*dataset.chunks, 1)[:2]
+    chunk = (dataset.chunks[0], dataset.chunks[1] if dataset.ndim == 2 else 1)
     counts = count_chunks(shape, chunk, dataset.dtype, MOST_CHUNKS, name)
     index = ChunkIndex(dataset, chunk, counts)
     if not index.stored:
@@ -65,7 +65,8 @@ def _chunked_grid(dataset: Any, blob: Blob | None, shape: Pair, name: str, stric
             f"{name} has {missing} of {math.prod(counts)} chunks that were never written, the first at "
             f"{index.first_missing()} of the stored array, and no fill value for them. Write the rest."
         )
-    gaps = Gaps(name, counts, np.asarray(dataset.fillvalue, dataset.dtype), strict, known=missing)
+    fill = np.asarray(dataset.fillvalue, dataset.dtype) if missing else np.zeros((), dataset.dtype)
+    gaps = Gaps(name, counts, fill, strict, known=missing)
     codecs = direct_codecs(plist)
     if blob and codecs is not None and _is_plain(dataset) and offsets_are_absolute(dataset):
         return ChunkedGrid(IndexedChunks(blob, index, codecs), shape, chunk, dataset.dtype, gaps)
@@ -87,5 +88,5 @@ def _is_plain(dataset: Any) -> bool:
 
 def _never_written(name: str) -> StorageError:
     return StorageError(
-        f"{name} was created but never written: the file holds no data for it. Check that its writer finished."
+        f"{name} was created but never written: it has no data. Check that its writer finished."
     )

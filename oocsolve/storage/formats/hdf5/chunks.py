@@ -53,7 +53,7 @@ class ChunkIndex:
 
 
 def offsets_are_absolute(dataset: Any) -> bool:
-    """Whether chunk offsets count from the start of the file. Some older libraries leave out the user block."""
+    """Whether offsets count from the start of the file. Before 2.0, some left out the user block."""
     return h5py.version.hdf5_version_tuple >= (2, 0) or not dataset.file.userblock_size
 
 

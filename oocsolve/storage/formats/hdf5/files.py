@@ -48,7 +48,7 @@ def path_of(file: Any) -> str | None:
     """The absolute path of an open file, if it is an ordinary one and that path still leads to it."""
     try:
         if file.driver in _PLAIN_DRIVERS:
-            path = os.path.abspath(file.filename)
+            path: str = os.path.abspath(file.filename)
             if os.path.samestat(os.stat(path), os.fstat(file.id.get_vfd_handle())):
                 return path
     except (OSError, NotImplementedError):

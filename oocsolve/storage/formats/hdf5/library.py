@@ -36,8 +36,8 @@ class LibraryGrid(Grid):
         self._dataset, self._medium, self._index, self._warnings = dataset, medium, index, warnings
         self._is_vector = len(dataset.shape) == 1
         self._unit = self.chunks or (1, 1)
-        self._unit_bytes = math.prod(self._unit) * self.dtype.itemsize
-        self._units_a_call = max(1, medium.piece // self._unit_bytes)
+        self._unit_bytes: int = math.prod(self._unit) * self.dtype.itemsize
+        self._units_a_call: int = max(1, medium.piece // self._unit_bytes)
         if self.chunks:
             self._units_a_call = min(self._units_a_call, _CHUNKS_A_CALL)
 
@@ -56,7 +56,7 @@ class LibraryGrid(Grid):
                 tally.read(len(i) * len(j) * self._unit_bytes)
 
     def workspace(self, height: int, width: int) -> int:
-        values = min(height * width * self.dtype.itemsize, self._units_a_call * self._unit_bytes)
+        values: int = min(height * width * self.dtype.itemsize, self._units_a_call * self._unit_bytes)
         if not self.chunks:
             return 2 * BOOKKEEPING + values + self._medium.overhead(values)
         touched = min(self._units_a_call, (height // self._unit[0] + 2) * (width // self._unit[1] + 2))

@@ -38,7 +38,8 @@ def external_bytes(dataset: Any, files: Files, name: str) -> Blob:
             raise StorageError(f"{name} keeps its data in {file}, which does not exist. Restore it.")
         if not all(os.path.samefile(found[0], other) for other in found):
             raise InputError(
-                f"{name} keeps its data in {file}, which could be {' or '.join(found)}. Run from another folder."
+                f"{name} keeps its data in {file}, which could be {' or '.join(found)}. "
+                "Run from another folder."
             )
         if (actual := os.path.getsize(found[0])) < offset + size:
             raise StorageError(
@@ -53,16 +54,19 @@ def external_bytes(dataset: Any, files: Files, name: str) -> Blob:
 
 def virtual_grid(dataset: Any, files: Files, name: str, grid_of: Callable[[Any, Files, str], Grid]) -> Grid:
     """Check that every cell has a source, and every source its data, before the library reads any."""
-    mappings = dataset.virtual_sources()
+    mappings = [mapping for mapping in dataset.virtual_sources() if _maps_any(mapping.vspace)]
     _check_coverage(dataset, [mapping.vspace for mapping in mappings], name)
     _check_descriptors(len({mapping.file_name for mapping in mappings}), name)
-    chunks, notes = [], []
+    chunks, sources = [], []
+    notes: list[str] = []
     for mapping in mappings:
         file, key = (text.replace("%%", "%") for text in (mapping.file_name, mapping.dset_name))
         found = [dataset.file.filename] if file == "." else _existing(file, dataset, "HDF5_VDS_PREFIX")
         if not found:
             raise StorageError(f"{name} is a virtual dataset whose source {file} does not exist. Restore it.")
         _depend(files.tree, found[0])
+        first, last = mapping.vspace.get_select_bounds()
+        sources.append((os.path.abspath(found[0]), range(first[0], last[0] + 1)))
         inner = Tree(files.tree.address, files.tree.access)
         with inner.resources:
             opened = dataset.file if file == "." else inner.resources.enter_context(open_file(found[0]))
@@ -86,7 +90,26 @@ def virtual_grid(dataset: Any, files: Files, name: str, grid_of: Callable[[Any, 
                 chunks.append((*source.chunks, 1)[:2])
     largest = (max(chunk[0] for chunk in chunks), max(chunk[1] for chunk in chunks)) if chunks else None
     shape = as_pair(dataset.shape, name)
-    return LibraryGrid(dataset, shape, LOCAL, ("virtual",), warnings=lambda: tuple(notes), chunks=largest)
+    grid = _VirtualGrid(dataset, shape, LOCAL, ("virtual",), warnings=lambda: tuple(notes), chunks=largest)
+    grid.sources = sources
+    return grid
+
+
+class _VirtualGrid(LibraryGrid):
+    sources: list[tuple[str, range]]
+    """Each source's file, and the rows between which its cells lie."""
+
+    def read(self, out: Array, row: int, column: int, tally: Tally) -> None:
+        super().read(out, row, column, tally)
+        # HDF5 opens a source when it first needs it. Opening it now shows that it was there to be opened,
+        # and that a descriptor was free.
+        for path, rows in self.sources:
+            if rows.start < row + len(out) and row < rows.stop:
+                os.close(os.open(path, os.O_RDONLY))
+
+
+def _maps_any(space: Any) -> bool:
+    return bool(space.get_select_type() != h5s.SEL_NONE)
 
 
 def _fits(mapping: Any, source: Any) -> bool:

@@ -136,7 +136,7 @@ class Hdf5Node(Node):
         return self.text("CLASS") == "DIMENSION_SCALE"
 
     def fill_value(self) -> Any:
-        return self._item.fillvalue
+        return self._item.fillvalue if self._item.id.get_create_plist().fill_value_defined() else None
 
     def stored_bytes(self) -> int | None:
         return int(self._item.id.get_storage_size()) if self.is_array and not self._item.is_virtual else None

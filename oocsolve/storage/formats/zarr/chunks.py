@@ -68,7 +68,7 @@ def _sample_keys(spec: ArraySpec, counts: Pair) -> list[str]:
 
 
 class _Source(ChunkSource):
-    """Chunks that lie by column are those of the transpose, lying by row: indices here are the transpose's."""
+    """Chunks that lie by column are those of the transpose, lying by row, and are indexed as such."""
 
     def __init__(self, spec: ArraySpec, store: Store, start: str) -> None:
         self.medium, self.codecs = store.medium, spec.codecs

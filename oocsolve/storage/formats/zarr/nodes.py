@@ -17,6 +17,7 @@ from oocsolve.storage.base import Tally
 from oocsolve.storage.formats.zarr.chunks import array_grid
 from oocsolve.storage.formats.zarr.metadata import data_type, parse_array, parse_fill
 from oocsolve.storage.grids.base import Grid
+from oocsolve.storage.media.remote import Denied
 from oocsolve.storage.media.store import Store
 from oocsolve.storage.tree import Node, Tree
 
@@ -52,11 +53,21 @@ class ZarrNode(Node):
     def __init__(self, tree: Tree, store: Store, prefix: str, key: str) -> None:
         self.tree, self.key, self._store, self._prefix = tree, key, store, prefix
         self._version, self._document, self.is_bare = 3, {}, True
+        denied: list[Denied] = []
         for name in METADATA_NAMES:
-            if (document := self._load(name)) is not None:
+            try:
+                document = self._load(name)
+            except (
+                Denied
+            ) as error:  # Some servers deny what they do not have, and two of the three are absent.
+                denied.append(error)
+                continue
+            if document is not None:
                 self._version, self._document, self.is_bare = 3 if name == "zarr.json" else 2, document, False
                 self.is_array = name == ".zarray" or document.get("node_type") == "array"
                 break
+        if denied and self.is_bare:
+            raise denied[0]
         self.format = f"Zarr v{self._version}"
         if self.is_array:
             self.shape, self.dtype = tuple(self._document["shape"]), data_type(self._document)

@@ -73,7 +73,8 @@ class _LibraryStore(RemoteStore):
     def stamp(self, prefix: str, samples: Sequence[str]) -> str:
         """The library tells no times, so the samples are read."""
         values = (self._retry(key, partial(self._get, key)) for key in samples)
-        return f"{self._place} {[None if value is None else hashlib.sha256(value.data).hexdigest() for value in values]}"
+        hashes = [None if value is None else hashlib.sha256(value.data).hexdigest() for value in values]
+        return f"{self._place} {hashes}"
 
     def _status(self, key: str) -> Status | None:
         # Asking for a byte tells a missing key from a failure, which `exists` and `getsize` do not.

@@ -1,0 +1,98 @@
+"""What every matrix must do, whatever its format, checked against the array that was written."""
+
+import pickle
+import tracemalloc
+
+import numpy as np
+
+from oocsolve.storage.base import DenseMatrix, Tally
+
+
+def sample(shape, dtype="f8", seed=0):
+    """Values that the type holds exactly."""
+    rng, dtype = np.random.default_rng(seed), np.dtype(dtype)
+    if dtype.kind in "biu":
+        return rng.integers(-99 if dtype.kind == "i" else 0, 2 if dtype.kind == "b" else 100, shape).astype(
+            dtype
+        )
+    values = rng.standard_normal(shape)
+    return (values + 1j * rng.standard_normal(shape) if dtype.kind == "c" else values).astype(dtype)
+
+
+def everything(matrix):
+    rows = matrix.read_rows(0, matrix.shape[0])
+    return rows if isinstance(rows, np.ndarray) else rows.toarray()
+
+
+def peak_of(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def reader(matrix, start, stop, tally=None):
+    """A read of these rows into buffers that exist already."""
+    tally = tally or Tally()
+    if isinstance(matrix, DenseMatrix):
+        out = np.empty((stop - start, matrix.shape[1]), matrix.dtype)
+        return lambda: matrix.read_into(out, start, 0, tally)
+    count = matrix.layout.nonzeros
+    data, indices = np.empty(count, matrix.dtype), np.empty(count, matrix.index_dtype)
+    return lambda: matrix.read_entries(start, stop, data, indices, tally)
+
+
+def check_matrix(matrix, expected, *, pickles=True, workspace=True):
+    """The matrix and its transpose give the expected values, in any piece, within their stated workspace."""
+    expected = np.asarray(expected)
+    expected = expected.astype(complex if expected.dtype.kind == "c" else float)
+    assert matrix.is_vector == (expected.ndim == 1)
+    expected = expected.reshape(len(expected), -1) if expected.ndim == 1 else expected
+    for view, values in ((matrix, expected), (matrix.transposed(), expected.T)):
+        assert (view.shape, view.dtype) == (values.shape, values.dtype)
+        np.testing.assert_array_equal(everything(view), values)
+        if values.size:
+            (_check_rectangles if isinstance(view, DenseMatrix) else _check_row_ranges)(view, values)
+            _check_costs(view, workspace)
+        if pickles:
+            with pickle.loads(pickle.dumps(view)) as copy:
+                np.testing.assert_array_equal(everything(copy), values)
+                assert copy.fingerprint() == view.fingerprint()
+
+
+def _spans(length, rng):
+    inner = [sorted(rng.choice(length + 1, 2, replace=False).tolist()) for _ in range(2)]
+    return [*inner, [length - 1, length]]
+
+
+def _check_rectangles(matrix, values):
+    rng = np.random.default_rng(1)
+    spans = zip(_spans(len(values), rng), _spans(values.shape[1], rng), "CFC", strict=True)
+    for (top, bottom), (left, right), order in spans:
+        frame = np.full((bottom - top + 2, right - left + 2), 777, matrix.dtype, order=order)
+        expected = frame.copy()
+        expected[1:-1, 1:-1] = values[top:bottom, left:right]
+        matrix.read_into(frame[1:-1, 1:-1], top, left, Tally())
+        np.testing.assert_array_equal(frame, expected)
+
+
+def _check_row_ranges(matrix, values):
+    indptr = matrix.offsets(0, len(values), Tally())
+    assert (indptr[0], indptr[-1]) == (0, matrix.layout.nonzeros)
+    assert (np.diff(indptr) >= np.count_nonzero(values, axis=1)).all()
+    for start, stop in [*_spans(len(values), np.random.default_rng(1)), (1, 1), (len(values), len(values))]:
+        np.testing.assert_array_equal(matrix.read_rows(start, stop).toarray(), values[start:stop])
+        np.testing.assert_array_equal(matrix.offsets(start, stop, Tally()), indptr[start : stop + 1])
+
+
+def _check_costs(matrix, workspace):
+    height = matrix.shape[0]
+    for start, stop in {(0, height), (height // 3, height // 3 + 1), (height // 4, height // 2 + 1)}:
+        low, high = matrix.band(start)
+        assert low <= start < high <= height
+        assert 0 < matrix.share(start, stop) <= 1
+        matrix.expect(start, stop)
+        if workspace:
+            assert peak_of(reader(matrix, start, stop)) <= matrix.workspace(stop - start)

@@ -1,0 +1,109 @@
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+import zarr
+from reading import check_matrix, everything, sample
+
+from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.open import expand, open_matrix
+
+
+def write_parts(folder, values, count):
+    for number, part in enumerate(np.array_split(values, count)):
+        with h5py.File(folder / f"part{number}.h5", "w") as file:
+            file.create_dataset("A", data=part, chunks=(1, 3), compression="gzip")
+            file["b"] = part[:, 0]
+
+
+def test_a_glob_is_stacked_in_natural_order(tmp_path, monkeypatch):
+    values = sample((50, 3))
+    write_parts(tmp_path, values, 21)
+    monkeypatch.chdir(tmp_path)
+    assert expand("part*.h5::A")[1:3] == ["part1.h5::A", "part2.h5::A"]
+    with open_matrix("part*.h5::A") as matrix, open_matrix("part*.h5::b") as vector:
+        monkeypatch.chdir(tmp_path.parent)
+        check_matrix(vector, values[:, 0], workspace=False)
+        with ThreadPoolExecutor(4) as pool:
+            for found in pool.map(lambda _: everything(matrix), range(4)):
+                np.testing.assert_array_equal(found, values)
+        assert len(matrix.parts) == len(matrix.paths) == 21
+        with open_matrix(f"{tmp_path}/part1.h5::A") as alone, matrix.parts[1] as part:
+            assert part.fingerprint() == alone.fingerprint()
+            check_matrix(part, values[3:6])
+
+
+def test_a_list_of_unlike_sources(tmp_path):
+    parts = [sample((7, 4), "i2"), sample((0, 4)), sample((9, 4), "c16"), sample((3, 4), seed=1)]
+    np.save(tmp_path / "a.npy", np.asfortranarray(parts[0]))
+    zarr.create_array(tmp_path / "c", data=parts[2], chunks=(4, 4))
+    with open_matrix([tmp_path / "a.npy", parts[1], str(tmp_path / "c"), open_matrix(parts[3])]) as matrix:
+        check_matrix(matrix, np.vstack(parts))
+        assert [matrix.band(row) for row in (3, 7, 15)] == [(3, 4), (7, 11), (15, 16)]
+        assert matrix.share(8, 9) == pytest.approx(4 / 19)
+
+
+def test_sparse_parts(tmp_path):
+    rng = np.random.default_rng(0)
+    kinds = [(9, "csr", "f4"), (5, "csc", "c16"), (0, "csr", "f8"), (7, "coo", "f8")]
+    parts = [
+        sp.random_array((rows, 6), density=0.3, format=form, dtype=dtype, rng=rng)
+        for rows, form, dtype in kinds
+    ]
+    for number, part in enumerate(parts):
+        sp.save_npz(tmp_path / f"{number}.npz", part)
+    with open_matrix(tmp_path / "*.npz") as matrix:
+        check_matrix(matrix, sp.vstack(parts).toarray())
+        assert matrix.band(10) == (9, 14)
+
+
+@pytest.mark.parametrize(
+    ("parts", "message"),
+    [
+        ([np.eye(2), np.eye(3)], "3 columns, not 2"),
+        ([np.eye(2), sp.eye_array(2)], "dense and the other sparse"),
+        ([pd.DataFrame({"a": [1], "b": [2]}), pd.DataFrame({"b": [1], "a": [2]})], "'b' in the place of 'a'"),
+        ("nothing-*.h5", "No file matches"),
+    ],
+)
+def test_parts_that_do_not_stack(parts, message):
+    with pytest.raises(InputError, match=message):
+        open_matrix(parts)
+
+
+def test_a_name_with_brackets_is_not_a_glob(tmp_path):
+    np.save(tmp_path / "a[1].npy", np.eye(2))
+    np.save(tmp_path / "a1.npy", np.eye(3))
+    with open_matrix(tmp_path / "a[1].npy") as matrix:
+        assert matrix.shape == (2, 2)
+
+
+def test_parts_that_were_closed_keep_their_warnings_and_are_checked_again(tmp_path):
+    zarr.create_array(tmp_path / "0", shape=(2, 2), dtype="f8")
+    for number in range(1, 30):
+        np.save(tmp_path / f"{number}.npy", np.eye(2))
+    with open_matrix(tmp_path / "*") as matrix:
+        everything(matrix)
+        assert "1 of 1 chunks" in matrix.warnings()[0]
+        np.save(tmp_path / "1.npy", np.eye(3))
+        with pytest.raises(StorageError, match=r"1\.npy changed"):
+            everything(matrix)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sets a limit on file descriptors")
+def test_more_files_than_descriptors(tmp_path):
+    values = sample((300, 3))
+    write_parts(tmp_path, values, 150)
+    script = """if True:
+        import resource, sys
+        from oocsolve.storage.open import open_matrix
+        resource.setrlimit(resource.RLIMIT_NOFILE, (48, 48))
+        A, b = (open_matrix(f"{sys.argv[1]}/*.h5::{key}") for key in "Ab")
+        print((A.read_rows(0, 300).T @ b.read_rows(0, 300))[1, 0])"""
+    found = float(subprocess.check_output([sys.executable, "-c", script, tmp_path]))
+    assert found == pytest.approx(values[:, 1] @ values[:, 0])
