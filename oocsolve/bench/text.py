@@ -1,0 +1,35 @@
+"""Names and numbers as people read them."""
+
+from __future__ import annotations
+
+import math
+
+
+def printable(text: str) -> str:
+    """Control characters, and bytes of a file's name that are not text, spelled out as escapes."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def figure(value: float) -> str:
+    """Three digits, and never an exponent above 1."""
+    return f"{value:.0f}" if value >= 99.95 else f"{value:.3g}"
+
+
+def count(value: int) -> str:
+    """At most five characters."""
+    for unit, size in (("G", 1e9), ("M", 1e6)):
+        if value >= 0.9995 * size:
+            return figure(value / size) + unit
+    return figure(value / 1e3) + "k" if value >= 100_000 else str(value)
+
+
+def duration(seconds: float) -> str:
+    """At most five characters, in the unit that suits."""
+    for unit, size, least in (("d", 86_400, 4), ("h", 3600, 3), ("m", 60, 10), ("s", 1, 0.9995)):
+        if seconds >= least * size:
+            return figure(seconds / size) + unit
+    return f"{seconds * 1e3:.0f}ms"
+
+
+def residual(value: float) -> str:
+    return f"{value:.1e}" if math.isfinite(value) else "-"
