@@ -9,17 +9,27 @@ from typing import TYPE_CHECKING, Any
 from oocsolve.version import __version__
 
 if TYPE_CHECKING:
-    from oocsolve import gallery, rules
+    from oocsolve import bench, gallery, rules
     from oocsolve.api import plan, solve
+    from oocsolve.conversion import convert
+    from oocsolve.diagnosis import diagnose
     from oocsolve.errors import BudgetError, InputError, NotConverged, OocsolveError, StorageError
+    from oocsolve.fit import LeastSquares
     from oocsolve.methods import LSQR, LU, QR, Coordinate, Kaczmarz
     from oocsolve.planner import Plan
     from oocsolve.result import Progress, Result, Status
+    from oocsolve.stepping import Step, iterate
     from oocsolve.storage.open import open_matrix
+    from oocsolve.streams import solve_stream
 
 # Names are imported on first use, so that the command's --help does not wait for NumPy.
 _HOMES = {
     "api": ("plan", "solve"),
+    "conversion": ("convert",),
+    "diagnosis": ("diagnose",),
+    "fit": ("LeastSquares",),
+    "stepping": ("Step", "iterate"),
+    "streams": ("solve_stream",),
     "errors": ("BudgetError", "InputError", "NotConverged", "OocsolveError", "StorageError"),
     "methods": ("LSQR", "LU", "QR", "Coordinate", "Kaczmarz"),
     "planner": ("Plan",),
@@ -27,7 +37,35 @@ _HOMES = {
     "storage.open": ("open_matrix",),
 }
 
-__all__ = ["__version__"]
+__all__ = [
+    "LSQR",
+    "LU",
+    "QR",
+    "BudgetError",
+    "Coordinate",
+    "InputError",
+    "Kaczmarz",
+    "LeastSquares",
+    "NotConverged",
+    "OocsolveError",
+    "Plan",
+    "Progress",
+    "Result",
+    "Status",
+    "Step",
+    "StorageError",
+    "__version__",
+    "bench",
+    "convert",
+    "diagnose",
+    "gallery",
+    "iterate",
+    "open_matrix",
+    "plan",
+    "rules",
+    "solve",
+    "solve_stream",
+]
 
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
@@ -39,7 +77,7 @@ def __dir__() -> list[str]:
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name in ("gallery", "rules"):
+        if name in ("bench", "gallery", "rules"):
             return importlib.import_module(f"{__name__}.{name}")
         for home, names in _HOMES.items():
             if name in names:

@@ -53,9 +53,7 @@ def scratch_passes(method: str, problem: Dimensions, route: Route) -> float:
 def sweep_seconds(method: str, problem: Dimensions, route: Route, *, remote: bool, workers: int) -> float:
     """One pass of matrix-vector work, with its reading."""
     speed = _SPARSE_ENTRIES_PER_SECOND if problem.sparse else _VECTOR_ENTRIES_PER_SECOND
-    computing = (
-        problem.entries * problem.columns / speed / (1 if method in ("kaczmarz", "coordinate") else workers)
-    )
+    computing = problem.entries * problem.columns / speed / (1 if method in ("kaczmarz", "coordinate") else workers)
     reading = (route.passes(2) - route.passes(1)) * _read_seconds(problem, remote=remote)
     return max(computing, reading) + len(route.paging.groups) * _GROUP_SECONDS
 

@@ -47,6 +47,5 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise InputError(
-            f"{purpose} needs the package {module.partition('.')[0]}. "
-            f"Install it with: pip install 'oocsolve[{extra}]'"
+            f"{purpose} needs the package {module.partition('.')[0]}. Install it with: pip install 'oocsolve[{extra}]'"
         ) from error

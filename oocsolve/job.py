@@ -85,9 +85,7 @@ def access_for(settings: Settings, meter: Meter) -> Access:
 
 
 @contextmanager
-def open_job(
-    A: Any, b: Any, settings: Settings, *, meter: Meter | None = None, dry: bool = False
-) -> Iterator[Job]:
+def open_job(A: Any, b: Any, settings: Settings, *, meter: Meter | None = None, dry: bool = False) -> Iterator[Job]:
     """`meter` may hold the cost of reading that came before. A `dry` job leaves the checkpoint folder alone."""
     meter = meter or Meter()
     with ExitStack() as stack:
@@ -97,9 +95,7 @@ def open_job(
             checkpoints = stack.enter_context(closing(Checkpoints(Path(settings.checkpoint))))
         # The defaults depend on the machine's state, so a resumed run takes them from the one that it resumes.
         memory = settings.memory or (checkpoints and checkpoints.saved("memory")) or default_memory()
-        workers = int(
-            settings.workers or (checkpoints and checkpoints.saved("workers")) or _workers(settings)
-        )
+        workers = int(settings.workers or (checkpoints and checkpoints.saved("workers")) or _workers(settings))
         course = make_course(problem, settings, parse_size(memory), workers, meter)
         yield Job(problem, settings, course, meter, workers, checkpoints)
 

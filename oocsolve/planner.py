@@ -86,7 +86,8 @@ def make_course(problem: Problem, settings: Settings, memory: int, workers: int,
     chosen = settings.chosen
     if chosen is not None and settings.client is not None and not chosen.parallel:
         raise InputError(
-            f"{chosen.name} is a sequential method, so it cannot use a cluster. Use qr, lsqr or auto, or give no client."
+            f"{chosen.name} is a sequential method, so it cannot use a cluster. Use qr, lsqr or auto, "
+            "or give no client."
         )
     return planner.course(memory) or planner.refuse(memory)
 
@@ -148,7 +149,7 @@ class _Planner:
         first = self._stage(chosen, budget)
         if first is None:
             return [], ""
-        rescuers: list[Method] = {"lu": [QR(), LSQR()], "qr": [LSQR()]}.get(chosen.name, [])
+        rescuers: list[Method] = [QR(), LSQR()] if isinstance(chosen, LU) else [LSQR()] * isinstance(chosen, QR)
         return [
             first,
             *filter(None, (self._stage(method, budget) for method in rescuers)),
@@ -169,25 +170,22 @@ class _Planner:
         if qr and tall and rows_suit and not (small and qr.route.paging.all_resident):
             scouted = self._stage(ScoutedKaczmarz(), budget)
             if scouted and scouted.route.copy is qr.route.copy:
-                reason = "A is very tall, so if its first rows are consistent, row action needs little more than the pass that verifies."
+                reason = (
+                    "A is very tall, so if its first rows are consistent, "
+                    "row action needs little more than the pass that verifies."
+                )
                 return self._with_patience([scouted, qr, *last], problem), reason
         rows = self._stage(Kaczmarz(), budget, hold) if rows_suit else None
         first = rows or lsqr
         if direct and first:
-            rival = (
-                _WORTH_A_TRIAL * self._sweep_seconds(first, problem)
-                if square
-                else _DIRECT_PREMIUM * first.seconds
-            )
+            rival = _WORTH_A_TRIAL * self._sweep_seconds(first, problem) if square else _DIRECT_PREMIUM * first.seconds
             first = None if small or direct[0].seconds <= rival else first
         if first is None:
             return [*direct, *last], self._why_direct(direct[0]) if direct else ""
         if not hold and self._local and first.route.paging.all_resident and (direct or first is rows):
             return self._automatic(budget, hold=True)  # So that a change of method does not read A again.
         between = (
-            [lsqr]
-            if lsqr and direct and not square and _DIRECT_PREMIUM * lsqr.seconds < direct[0].seconds
-            else []
+            [lsqr] if lsqr and direct and not square and _DIRECT_PREMIUM * lsqr.seconds < direct[0].seconds else []
         )
         stages = [
             first,
@@ -207,9 +205,7 @@ class _Planner:
         if demand.fixed + demand.per_lane > budget.memory:
             return None
         sweeps = costs.sweeps(method.name, problem)
-        route = choose_route(
-            self._outline(demand.by_columns), demand, budget, sweeps, hold=hold, may_copy=self._local
-        )
+        route = choose_route(self._outline(demand.by_columns), demand, budget, sweeps, hold=hold, may_copy=self._local)
         if route is None:
             return None
         seconds = costs.seconds(method.name, problem, route, remote=self._remote, workers=self._workers)
@@ -229,9 +225,7 @@ class _Planner:
         )
 
     def _sweep_seconds(self, stage: Stage, problem: Dimensions) -> float:
-        return costs.sweep_seconds(
-            stage.method.name, problem, stage.route, remote=self._remote, workers=self._workers
-        )
+        return costs.sweep_seconds(stage.method.name, problem, stage.route, remote=self._remote, workers=self._workers)
 
     def _with_patience(self, stages: list[Stage], problem: Dimensions) -> list[Stage]:
         """An iteration gives way once it is forecast to take longer than the next stage would."""
@@ -258,13 +252,19 @@ class _Planner:
         if stage.method.name == "lu":
             return "A is square, and an out-of-core LU is predicted to finish first."
         side = min(self._problem.matrix.shape)
-        return f"A {side}×{side} factor fits the budget, and gives the answer for any data in about two passes{self._among}."
+        return (
+            f"A {side}×{side} factor fits the budget, "
+            f"and gives the answer for any data in about two passes{self._among}."
+        )
 
     def _why_iterative(self, stage: Stage, direct: list[Stage], problem: Dimensions) -> str:
         against = f"{direct[0].method.name} is predicted to be slower" if direct else "No direct method fits"
         if stage.method.name == "kaczmarz":
             return f"{against}, and row action takes the fewest passes if the system is consistent."
-        return f"{against}, and LSQR suits {'sparse' if problem.sparse else 'any'} data at one pass an iteration{self._among}."
+        return (
+            f"{against}, and LSQR suits {'sparse' if problem.sparse else 'any'} data at one pass an "
+            f"iteration{self._among}."
+        )
 
     @property
     def _among(self) -> str:
@@ -303,9 +303,9 @@ class _Planner:
         if route.copy is Copy.MEMORY:
             return f"{stored}; read once into memory"
         if route.copy is Copy.SCRATCH:
-            return (
-                f"{stored}; re-laid once into scratch, since groups of {unit} would read {waste} their bytes"
-            )
+            return f"{stored}; re-laid once into scratch, since groups of {unit} would read {waste} their bytes"
         if route.amplification > TOLERATED_AMPLIFICATION:
-            return f"{stored}; streamed in groups of {unit}, which read {waste} their bytes (oocsolve convert mends that)"
+            return (
+                f"{stored}; streamed in groups of {unit}, which read {waste} their bytes (oocsolve convert mends that)"
+            )
         return f"{stored}; streamed in groups of {unit}"

@@ -38,7 +38,7 @@ def flatten(value: Any, arrays: list[NDArray[Any]]) -> Any:
         return {"tuple": flatten(list(value), arrays)}
     if isinstance(value, dict):
         return {"dict": flatten([list(pair) for pair in value.items()], arrays)}
-    if _CLASSES.get(type(value).__name__) is type(value):
+    if dataclasses.is_dataclass(value) and _CLASSES.get(type(value).__name__) is type(value):
         fields = {f.name: flatten(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
         return {"class": type(value).__name__, "fields": fields}
     raise TypeError(f"a {type(value).__name__} cannot be saved")

@@ -25,9 +25,7 @@ def parse_size(size: float | str) -> int:
     elif isinstance(size, numbers.Real) and not isinstance(size, bool):
         value = size
     if not 1 <= value <= _LARGEST:
-        raise InputError(
-            f"{size!r} is not a size. Give a positive number of bytes, or one like 512MB or 2GiB."
-        )
+        raise InputError(f"{size!r} is not a size. Give a positive number of bytes, or one like 512MB or 2GiB.")
     return round(value)
 
 

@@ -12,9 +12,7 @@ def sample(shape, dtype="f8", seed=0):
     """Values that the type holds exactly."""
     rng, dtype = np.random.default_rng(seed), np.dtype(dtype)
     if dtype.kind in "biu":
-        return rng.integers(-99 if dtype.kind == "i" else 0, 2 if dtype.kind == "b" else 100, shape).astype(
-            dtype
-        )
+        return rng.integers(-99 if dtype.kind == "i" else 0, 2 if dtype.kind == "b" else 100, shape).astype(dtype)
     values = rng.standard_normal(shape)
     return (values + 1j * rng.standard_normal(shape) if dtype.kind == "c" else values).astype(dtype)
 

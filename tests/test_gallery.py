@@ -66,9 +66,7 @@ def test_difficulty_for_scipy(name, fewest, most):
 
 
 def test_boundary_integral_obeys_gauss_identity():
-    np.testing.assert_allclose(
-        gallery.problem("boundary_integral", 300).arrays()[0].sum(axis=1), 1, atol=1e-10
-    )
+    np.testing.assert_allclose(gallery.problem("boundary_integral", 300).arrays()[0].sum(axis=1), 1, atol=1e-10)
 
 
 def test_each_ct_view_sees_the_whole_area():

@@ -1,0 +1,75 @@
+"""The command. These modules import only typer until a command runs, so that --help is quick."""
+
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from oocsolve.cli import bench, convert, gallery, info, solve
+from oocsolve.cli.terminal import Signalled, fail, signals_as_exceptions
+from oocsolve.errors import OocsolveError, StorageError
+from oocsolve.version import __version__
+
+# Plain help: it prints sooner, and no text is taken for markup.
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+for command in (
+    solve.solve,
+    solve.plan,
+    info.info,
+    convert.convert,
+    gallery.generate,
+    bench.bench,
+    gallery.demo,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"oocsolve {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Solve A x = b when A is larger than memory.
+
+    \b
+    Try:  oocsolve demo
+          oocsolve solve system.h5::A system.h5::b --memory 256MB -o x.npy
+
+    Exit codes: 0 converged; 2 bad usage, input or budget; 3 not converged; 4 storage failure;
+    130 and 143 stopped by SIGINT and SIGTERM.
+    """
+
+
+def main() -> NoReturn:
+    """Run the command, and turn whatever ends it into a message and an exit code."""
+    try:
+        with signals_as_exceptions():
+            _command()(prog_name="oocsolve")
+    except Signalled as stop:
+        fail(f"Interrupted by {signal.Signals(stop.number).name}.{stop.advice}", 128 + stop.number, stop.report)
+    except OocsolveError as error:
+        fail(str(error), 4 if isinstance(error, StorageError) else 2)
+    except MemoryError:
+        fail("The machine ran out of memory. Give a smaller --memory.", 2)
+    except OSError as error:
+        fail(f"{error.filename or 'A file'}: {error.strerror or error}.", 4)
+    sys.exit(0)
+
+
+def _command() -> typer.core.TyperGroup:
+    """The commands, with each option of solve and plan also taken from OOCSOLVE_<OPTION>."""
+    group = typer.main.get_command(app)
+    assert isinstance(group, typer.core.TyperGroup)
+    for name in ("solve", "plan"):
+        for option in group.commands[name].params:
+            if flag := next((flag for flag in option.opts if flag.startswith("--")), None):
+                option.envvar = "OOCSOLVE_" + flag[2:].upper().replace("-", "_")
+    return group

@@ -12,15 +12,13 @@ import typer
 from oocsolve.cli import table_flags
 
 if TYPE_CHECKING:
-    from oocsolve.convert import Converted
+    from oocsolve.conversion import Converted
 
 
 def convert(
     source: Annotated[
         str,
-        typer.Argument(
-            metavar="SOURCE", help="A matrix (PATH or PATH::KEY), a table, or a quoted pattern of files."
-        ),
+        typer.Argument(metavar="SOURCE", help="A matrix (PATH or PATH::KEY), a table, or a quoted pattern of files."),
     ],
     destination: Annotated[
         str | None, typer.Argument(metavar="DESTINATION", help="A .h5 file or .zarr store, or PATH::KEY.")
@@ -28,18 +26,14 @@ def convert(
     output: Annotated[
         str | None, typer.Option("--output", "-o", metavar="PATH", help="Another way to give DESTINATION.")
     ] = None,
-    memory: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="The memory budget. By default, 256MB.")
-    ] = None,
+    memory: Annotated[str | None, typer.Option(metavar="SIZE", help="The memory budget. By default, 256MB.")] = None,
     transpose: Annotated[bool, typer.Option("--transpose", help="Write the transpose.")] = False,
     compression: Annotated[
         str | None,
         typer.Option(metavar="NAME", help="none (HDF5's default), gzip, lzf (HDF5), zstd (Zarr's default)."),
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace arrays of the same key.")] = False,
-    scratch: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary copies.")
-    ] = None,
+    scratch: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary copies.")] = None,
     strict: Annotated[bool, typer.Option("--strict", help="Refuse a source with missing chunks.")] = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")] = False,
     target: table_flags.Target = None,
@@ -52,7 +46,7 @@ def convert(
     header_row: table_flags.HeaderRow = None,
 ) -> None:
     """Rewrite a matrix or a table as HDF5 or Zarr that is laid out for solving."""
-    from oocsolve.convert import convert as run
+    from oocsolve.conversion import convert as run
     from oocsolve.errors import InputError
 
     if destination is not None and output is not None:

@@ -57,9 +57,7 @@ Decimal = Annotated[
 ]
 Encoding = Annotated[
     str | None,
-    typer.Option(
-        "--encoding", metavar="NAME", help="The text encoding, such as cp1251.", rich_help_panel=_DOUBT
-    ),
+    typer.Option("--encoding", metavar="NAME", help="The text encoding, such as cp1251.", rich_help_panel=_DOUBT),
 ]
 HeaderRow = Annotated[
     int | None,

@@ -45,9 +45,7 @@ class Checkpoints:
             raise InputError(f"Cannot use {folder} as the checkpoint folder: {error.strerror}.") from error
         if not try_lock(self._lock.fileno(), shared=False):
             self._lock.close()
-            raise InputError(
-                f"Another run is using the checkpoint folder {folder}. Wait for it, or name another."
-            )
+            raise InputError(f"Another run is using the checkpoint folder {folder}. Wait for it, or name another.")
         for unfinished in folder.glob(".*checkpoint-*.npz"):  # Left by a kill in mid-write.
             unfinished.unlink(missing_ok=True)
 
@@ -163,11 +161,7 @@ def describe(value: Any) -> str:
     if isinstance(value, Custom):
         return describe(value.rule) if dataclasses.is_dataclass(value.rule) else type(value.rule).__qualname__
     if not dataclasses.is_dataclass(value):
-        return (
-            str(value)
-            if isinstance(value, str | int | float | np.number | None)
-            else type(value).__qualname__
-        )
+        return str(value) if isinstance(value, str | int | float | np.number | None) else type(value).__qualname__
     options = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if "rule" in options:
         options["rule"] = selector_for(options["rule"])

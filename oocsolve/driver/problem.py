@@ -47,12 +47,10 @@ def open_problem(A: Any, b: Any, x0: Any, access: Access, *, transpose: bool = F
 
         matrix = check_matrix(opened(A), transpose=transpose)
         rhs, is_vector = _as_columns(opened(b), matrix)
-        start = None if x0 is None else _read_start(opened(x0), matrix, rhs.shape[1])
+        start = None if x0 is None else read_start(opened(x0), matrix.shape[1], rhs.shape[1])
         is_complex = rhs.dtype.kind == "c" or (start is not None and start.dtype.kind == "c")
         working = Rhs(rhs, matrix.dtype, split=is_complex and matrix.dtype.kind != "c")
-        yield Problem(
-            matrix, working, None if start is None or not start.any() else working.working(start), is_vector
-        )
+        yield Problem(matrix, working, None if start is None or not start.any() else working.working(start), is_vector)
 
 
 def check_matrix(matrix: Matrix, *, transpose: bool = False) -> Matrix:
@@ -83,8 +81,8 @@ def _as_columns(rhs: Matrix, matrix: Matrix) -> tuple[Matrix, bool]:
     )
 
 
-def _read_start(start: Matrix, matrix: Matrix, columns: int) -> Array:
-    width = matrix.shape[1]
+def read_start(start: Matrix, width: int, columns: int) -> Array:
+    """x0, with a column for each right-hand side."""
     if start.shape not in ((width, columns), (width, 1), (1, width)):
         raise InputError(
             f"x0 must have {width} rows, one for each column of A, and 1 or {columns} columns, "
@@ -92,7 +90,5 @@ def _read_start(start: Matrix, matrix: Matrix, columns: int) -> Array:
         )
     values = read_dense(start, 0, start.shape[0], Tally()).reshape(width, -1)
     if not np.isfinite(values).all():
-        raise InputError(
-            f"x0 holds NaN or infinity at row {np.argwhere(~np.isfinite(values))[0][0]}, counting from 0."
-        )
+        raise InputError(f"x0 holds NaN or infinity at row {np.argwhere(~np.isfinite(values))[0][0]}, counting from 0.")
     return np.broadcast_to(values, (width, columns))

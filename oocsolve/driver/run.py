@@ -20,11 +20,11 @@ from oocsolve.driver.residuals import write_residuals
 from oocsolve.driver.settings import Callback, Settings
 from oocsolve.driver.signals import HeldSignals
 from oocsolve.driver.stage import Opener, Stage
-from oocsolve.errors import BudgetError, InputError
+from oocsolve.errors import BudgetError
 from oocsolve.methods.base import Candidate, Estimate, Handover, Solver
 from oocsolve.methods.system import Steps, System
 from oocsolve.paging.meter import Meter
-from oocsolve.paging.scale import Magnitudes, Rescale, shifted
+from oocsolve.paging.scale import Magnitudes, Rescale
 from oocsolve.paging.staging import Copy
 from oocsolve.paging.threads import blas_threads
 from oocsolve.result import Progress, Result, Status, Stay
@@ -109,9 +109,7 @@ class Driver:
         record, solver = self._record, None
         try:
             if not record.status or self.residuals is not None:
-                opening = opener.open(
-                    self._stage, self._magnitudes, lambda size: self._scratch(size, stack), stack
-                )
+                opening = opener.open(self._stage, self._magnitudes, lambda size: self._scratch(size, stack), stack)
                 self._system = system = self._follow(opening)
                 if not record.status:
                     solver = self._start(system)
@@ -165,18 +163,14 @@ class Driver:
                 error = verdict.error_of(candidate, candidate.check, system.criteria, system.shape)
                 better = may_change and not candidate.trusted and any(s.method.direct for s in following)
                 if better and verdict.is_doubtful(replace(candidate, trusted=True), error):
-                    return self._hand_over(
-                        solver, "its residual is small, but x may still have few correct digits"
-                    )
-                self._finish(status, verdict.message_of(status, candidate.check))
+                    return self._hand_over(solver, "its residual is small, but x may still have few correct digits")
+                self._finish(status, verdict.message_of(status, self._relative(candidate)))
                 return True
             if candidate.giving_up and may_change:
                 return self._hand_over(solver, candidate.giving_up.partition(":")[0])
             if candidate.giving_up:
-                reached = f"a relative residual of {candidate.check.relative_residual:.3g}"
-                self._finish(
-                    Status.STALLED, f"{self._stage.method.name} stalled at {reached}; {candidate.giving_up}."
-                )
+                reached = f"a relative residual of {self._relative(candidate):.3g}"
+                self._finish(Status.STALLED, f"{self._stage.method.name} stalled at {reached}; {candidate.giving_up}.")
                 return True
             solver.reject(candidate.check)
             record.candidate = None
@@ -188,18 +182,17 @@ class Driver:
         yield from system.complete(candidate.x, candidate.check, trusted=candidate.trusted)
         status = verdict.status_of(candidate, system.criteria)
         if status is not None:
-            candidate.warnings = verdict.warnings_of(
-                candidate, candidate.check, system.criteria, system.shape
-            )
+            candidate.warnings = verdict.warnings_of(candidate, candidate.check, system.criteria, system.shape)
         self._passes_left = 0.0 if status else None
-        self._announce(self._norms(candidate)[1], verified=True)
+        self._announce(self._relative(candidate), verified=True)
         return status
 
     def _hand_over(self, solver: Solver, reason: str) -> bool:
         record, method = self._record, self._stage.method
         if record.stage + 1 == len(self.stages):
             raise BudgetError(
-                f"{method.name} cannot go on, because {reason}, and no other method fits the budget. Give it more memory."
+                f"{method.name} cannot go on, because {reason}, and no other method fits the budget. "
+                "Give it more memory."
             )
         if method.keeps_null_space:
             record.guess = solver.best()
@@ -221,9 +214,7 @@ class Driver:
     def _write_residuals(self, system: System) -> None:
         answer = self._record.candidate
         if self.residuals is not None and answer is not None and self._record.status != Status.STALLED:
-            self._follow(
-                write_residuals(self.problem, system, self._magnitudes.scale, answer, self.residuals)
-            )
+            self._follow(write_residuals(self.problem, system, self._magnitudes.scale, answer, self.residuals))
 
     def _end_early(self, stop: _Stop, solver: Solver | None) -> Result:
         """Save the run as it stands, so that carrying on takes the steps of an unbroken one, then look at x."""
@@ -247,10 +238,10 @@ class Driver:
                     assert candidate.check is not None
                     self._record.candidate = candidate
                     self._write_residuals(system)
-                    return self._result(candidate, status, verdict.message_of(status, candidate.check))
+                    return self._result(candidate, status, verdict.message_of(status, self._relative(candidate)))
             except _Stop as again:
                 stop = again
-        reached = f", at a relative residual of {self._norms(candidate)[1]:.3g}" if candidate.check else ""
+        reached = f", at a relative residual of {self._relative(candidate):.3g}" if candidate.check else ""
         again_text = " Run it again to carry on from the checkpoint." if self.checkpoints else ""
         return self._result(candidate, stop.status, f"{stop.reason}{reached}.{again_text}")
 
@@ -283,9 +274,7 @@ class Driver:
         if stopped:
             raise _Stop(Status.INTERRUPTED, "Stopped by the callback", verify=True)
         if settings.time_limit is not None and now - self._began >= settings.time_limit:
-            raise _Stop(
-                Status.INTERRUPTED, f"Reached the time limit of {settings.time_limit:g} s", verify=False
-            )
+            raise _Stop(Status.INTERRUPTED, f"Reached the time limit of {settings.time_limit:g} s", verify=False)
         if event is not None:
             self._enforce_max_passes()
         if now - self._saved_at >= settings.checkpoint_every:
@@ -354,31 +343,19 @@ class Driver:
         """About the data. A resumed run may not meet again what an earlier one did."""
         return self.problem.warnings() or self._record.warnings
 
-    def _norms(self, candidate: Candidate) -> tuple[float, float]:
-        """‖r‖ and ‖r‖/‖b‖, in the user's units."""
-        if candidate.check is None:
-            return math.nan, math.nan
-        exponents = self._magnitudes.scale.rhs
-        residual, rhs = (
-            math.hypot(*shifted(v, exponents)) for v in (candidate.check.residual, candidate.check.rhs)
-        )
-        return residual, residual / rhs if rhs else residual
+    def _relative(self, candidate: Candidate) -> float:
+        return verdict.norms_of(candidate, self._magnitudes.scale)[1]
 
     def _result(self, candidate: Candidate, status: Status, message: str) -> Result:
-        problem, (residual, relative) = self.problem, self._norms(candidate)
-        x = self._magnitudes.scale.solution_out(candidate.x)
-        lost = ~np.isfinite(x).all(axis=0) | (
-            candidate.x.any(axis=0) & (abs(x).max(axis=0) < np.finfo(float).tiny)
-        )
-        if x is not candidate.x and lost.any():
-            raise InputError("The solution is beyond the range of float64. Change the units of A or b.")
+        problem, scale = self.problem, self._magnitudes.scale
+        residual, relative = verdict.norms_of(candidate, scale)
         notes = (
             *self._warnings(),
             *(self.checkpoints.warnings if self.checkpoints else ()),
             *candidate.warnings,
         )
         return Result(
-            x=problem.present(x),
+            x=problem.present(verdict.solution_of(candidate, scale)),
             status=status,
             method=self._stage.method.name,
             residual_norm=residual,

@@ -81,9 +81,7 @@ def check_number(value: object, name: str, *, positive: bool = False, below: flo
     """Refuse an option that is not a finite number in range."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and 0 <= value < below and (value > 0 or not positive)):  # type: ignore[operator]
-        limits = ("above 0" if positive else "of at least 0") + (
-            f" and below {below:g}" if below < math.inf else ""
-        )
+        limits = ("above 0" if positive else "of at least 0") + (f" and below {below:g}" if below < math.inf else "")
         raise InputError(f"{name} must be a finite number {limits}, not {value!r}.")
 
 

@@ -75,7 +75,7 @@ class Opener:
         else:
             from oocsolve.paging.cluster import ClusterFolder
 
-            folder = ClusterFolder(settings.client, source, paging, magnitudes, meter, stage.budget.memory)
+            folder = ClusterFolder(settings.client, source, paging, magnitudes, meter)
         stack.callback(folder.close)
         start = None if problem.x0 is None else scale.solution_in(problem.x0)
         ridge = math.ldexp(settings.ridge, -2 * scale.matrix)
@@ -122,9 +122,7 @@ class Opener:
             self._meter.loaded(route.setup_passes, groups=int(route.copy is Copy.MEMORY))
         # The plan could only guess at the copy's own layout, and at the lengths of a CSC matrix's rows.
         held = route.copy is Copy.MEMORY
-        outline = Outline.of(
-            self._copy[2], budget.memory, budget.group_rows, Tally() if held else self._meter
-        )
+        outline = Outline.of(self._copy[2], budget.memory, budget.group_rows, Tally() if held else self._meter)
         paging = (
             fit_beside_copy(replace(outline, stored=None), stage.demand, budget)
             if held
@@ -133,7 +131,8 @@ class Opener:
         if paging is None:
             needed = 2 * budget.memory + 4 * outline.size(1, outline.cut(1).most_entries)
             raise BudgetError(
-                f"The longest rows of {matrix.name} do not fit the budget. Give it {format_size(needed, round_up=True)}.",
+                f"The longest rows of {matrix.name} do not fit the budget. "
+                f"Give it {format_size(needed, round_up=True)}.",
                 needed,
             )
         return self._copy[2], paging

@@ -42,9 +42,7 @@ PROBLEMS: dict[str, Entry] = {
         Entry(matrices.ct, (3240, 1296), "Parallel-beam tomography of a square: hard", proportional=True),
         Entry(matrices.conditioned, (10_000, 500), "Dense, with a given condition number", condition=1e3),
         Entry(matrices.sparse, (50_000, 5000), "CSR, with per_row Gaussian entries a row", per_row=40),
-        Entry(
-            matrices.orthogonal_blocks, (20, 20), "Five diagonal blocks, each of rank 1", proportional=True
-        ),
+        Entry(matrices.orthogonal_blocks, (20, 20), "Five diagonal blocks, each of rank 1", proportional=True),
         Entry(matrices.five_groups, (20, 15), "Gaussian, in five groups that each just fit in memory"),
     )
 }

@@ -220,7 +220,5 @@ def five_groups(recipe: Recipe) -> Rows:
     """The groups are a matter of memory and not of values: solve it with group_rows = rows / 5."""
     if recipe.rows % _PARTS:
         fewer = recipe.rows - recipe.rows % _PARTS
-        raise InputError(
-            f"five_groups cannot cut {recipe.rows} rows into {_PARTS} equal groups. Try {fewer + _PARTS}."
-        )
+        raise InputError(f"five_groups cannot cut {recipe.rows} rows into {_PARTS} equal groups. Try {fewer + _PARTS}.")
     return gaussian(recipe)

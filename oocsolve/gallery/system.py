@@ -59,9 +59,7 @@ class Problem:
             return self.recipe.random(Stream.SOLUTION).standard_normal(columns)
 
         def combination(start: int, block: Any) -> Array:
-            return _product(
-                block.T, self.recipe.random(Stream.SOLUTION, start).standard_normal(block.shape[0])
-            )
+            return _product(block.T, self.recipe.random(Stream.SOLUTION, start).standard_normal(block.shape[0]))
 
         x = np.zeros(columns)
         for part in self._each_block(combination):
@@ -114,9 +112,7 @@ class Problem:
                 "Name a file that ends in .h5 or .zarr, with no key."
             )
         if self.sparse and chunks is not None:
-            raise InputError(
-                f"{self.name} is stored as CSR, which has no chunks of rows and columns to choose."
-            )
+            raise InputError(f"{self.name} is stored as CSR, which has no chunks of rows and columns to choose.")
         rows, columns = self.shape
         check_room(destination.path, self.nbytes + 8 * (rows + columns))
         recipe = self.recipe

@@ -9,4 +9,6 @@ from oocsolve.methods.lsqr import LSQR
 from oocsolve.methods.lu import LU
 from oocsolve.methods.qr import QR
 
+__all__ = ["LSQR", "LU", "METHODS", "QR", "Coordinate", "Kaczmarz"]
+
 METHODS: dict[str, type[Method]] = {method.name: method for method in (Kaczmarz, Coordinate, LSQR, QR, LU)}

@@ -77,19 +77,14 @@ class Action(Method):
         selector, vector = selector_for(self.rule), length * problem.itemsize
         group_bytes = min(problem.memory // 4, _LARGEST_GROUP)
         useful = (
-            max(min(group_bytes, problem.entries * problem.itemsize), _CHEAP_DIRECTIONS * problem.itemsize)
-            // vector
+            max(min(group_bytes, problem.entries * problem.itemsize), _CHEAP_DIRECTIONS * problem.itemsize) // vector
         )
         asked = min(self.directions or 0, equations, length)
         wanted = min(useful, equations, length) * problem.columns * vector if self.directions is None else 0
-        gram = (
-            min(equations, 20_000) ** 2 * problem.itemsize * (selector.tracks_residual and not problem.sparse)
-        )
+        gram = min(equations, 20_000) ** 2 * problem.itemsize * (selector.tracks_residual and not problem.sparse)
         own = (3 + asked) * problem.columns * vector + 4 * vector
         return Demand(
-            fixed=own
-            + selector.workspace(equations, width, problem.itemsize)
-            + (2 + problem.guess) * problem.vector,
+            fixed=own + selector.workspace(equations, width, problem.itemsize) + (2 + problem.guess) * problem.vector,
             per_lane=2 * width * (problem.columns + 1) * problem.itemsize,
             per_row=problem.per_row + 12 * problem.itemsize,
             group_bytes=group_bytes,
@@ -182,9 +177,7 @@ class Projector(Solver):
                 group = next(groups)
                 if self._block is None or len(self.groups) > 1 or not pager.paging.resident:
                     self._block = None  # Its Gram matrix goes before the next one comes.
-                    self._block = Block(
-                        group.rows, self.system.ridge, start=group.start, spare=self._gram_bytes()
-                    )
+                    self._block = Block(group.rows, self.system.ridge, start=group.start, spare=self._gram_bytes())
                 stays = [self._stay(self._block, group, column) for column in live]
                 state.stays += 1
                 state.schedule.finish(math.hypot(*(stay.residual for stay in stays)))
@@ -274,9 +267,7 @@ class Projector(Solver):
     def _is_runaway(self, track: Track, block: Block, residual: Array, rhs: Array) -> bool:
         if not len(block.active):
             return False
-        distance, start = (
-            np.mean(abs(r[block.active]) ** 2 / block.squares[block.active]) for r in (residual, rhs)
-        )
+        distance, start = (np.mean(abs(r[block.active]) ** 2 / block.squares[block.active]) for r in (residual, rhs))
         known = track.best[: self.width]
         return track.watch.is_runaway(
             float(distance), max(float(start), float(np.vdot(known, known).real) / len(known))

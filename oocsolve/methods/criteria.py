@@ -40,9 +40,7 @@ class Check:
     @property
     def size(self) -> Array:
         """The size of x against which an error in it is weighed, with columns scaled to unit length."""
-        return np.asarray(
-            np.maximum(np.sqrt(self.sums.scaled_x_squared), np.maximum(self.rhs, np.finfo(float).tiny))
-        )
+        return np.asarray(np.maximum(np.sqrt(self.sums.scaled_x_squared), np.maximum(self.rhs, np.finfo(float).tiny)))
 
 
 @dataclass(frozen=True)
@@ -61,9 +59,7 @@ class Criteria:
         """
         if trusted:
             return np.asarray(ROUNDING * (check.rhs + check.sums.reach))
-        floor = (
-            ROUNDING * (1 + math.sqrt(self.width) / 32) * (check.rhs + np.sqrt(check.sums.scaled_x_squared))
-        )
+        floor = ROUNDING * (1 + math.sqrt(self.width) / 32) * (check.rhs + np.sqrt(check.sums.scaled_x_squared))
         return np.where(floor <= _HIGHEST_FLOOR * check.rhs, floor, 0.0)
 
     def solved(self, check: Check, floor: Array | float) -> Array:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.methods.action import Action, ActionState, Projector
+from oocsolve.methods.action import Action, Projector
 from oocsolve.methods.base import Dimensions, Estimate, Handover, Run, Solver
 from oocsolve.methods.criteria import ROUNDING
 from oocsolve.methods.factor import Factor
@@ -43,9 +43,7 @@ class Kaczmarz(Action):
     keeps_null_space = True
 
     def demand(self, problem: Dimensions) -> Demand:
-        demand = self._demand(
-            problem, problem.rows, problem.width, problem.width + problem.ridge * problem.rows
-        )
+        demand = self._demand(problem, problem.rows, problem.width, problem.width + problem.ridge * problem.rows)
         small = min(
             _SMALL_GROUP_BYTES * problem.rows // (problem.entries * problem.itemsize + 1),
             problem.rows // _FEWEST_TALL_GROUPS,
@@ -87,9 +85,7 @@ class _Rows(Projector):
         if not self.state.tracks:
             # With a ridge, the limit is the answer only from a start in the row space of [A √λI].
             self.begin(
-                np.zeros((sum(system.shape), system.columns), system.dtype)
-                if system.ridge
-                else system.first_x()
+                np.zeros((sum(system.shape), system.columns), system.dtype) if system.ridge else system.first_x()
             )
         return (yield from super().run())
 

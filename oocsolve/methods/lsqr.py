@@ -57,9 +57,7 @@ class LSQR(Method):
 
     def demand(self, problem: Dimensions) -> Demand:
         # Room for the probe, in case the columns need scaling.
-        problem = replace(
-            problem, columns=problem.columns + (problem.rows >= problem.width and not problem.ridge)
-        )
+        problem = replace(problem, columns=problem.columns + (problem.rows >= problem.width and not problem.ridge))
         useful = min(problem.rows, problem.width, max(problem.entries // 4, _CHEAP_BASIS) // problem.width)
         asked = min(self.reorthogonalize or 0, problem.rows, problem.width)
         return Demand(
@@ -174,20 +172,12 @@ class _Solver(Solver):
         assert system.column_squares is not None
         lengths = np.sqrt(system.column_squares + system.ridge)
         may_be_unique = system.shape[0] >= system.shape[1]
-        if (
-            lengths.max() > _UNEQUAL * check.sums.shortest
-            and (system.ridge or may_be_unique)
-            and not state.deficient
-        ):
+        if lengths.max() > _UNEQUAL * check.sums.shortest and (system.ridge or may_be_unique) and not state.deficient:
             state.lengths = np.where(lengths > 0, lengths, 1.0)
         if state.lengths is None or system.ridge:
             self._restart(check)
         else:
-            probe = (
-                np.random.default_rng(system.seed).standard_normal(len(lengths))
-                * (lengths > 0)
-                / state.lengths
-            )
+            probe = np.random.default_rng(system.seed).standard_normal(len(lengths)) * (lengths > 0) / state.lengths
             state.x = np.column_stack([state.x, probe])
         return None
 
@@ -206,13 +196,9 @@ class _Solver(Solver):
         v *= _reciprocal(alpha)
         c = _reciprocal(beta)
         self.state.recurrence = None
-        capacity = min(
-            self.system.spare // x.nbytes if self._keep is None else self._keep, *self.system.shape
-        )
+        capacity = min(self.system.spare // x.nbytes if self._keep is None else self._keep, *self.system.shape)
         basis = [Directions.empty(capacity, len(x), x.dtype) for _ in alpha]
-        self.state.recurrence = Bidiagonal(
-            c, x * c, v, v.copy("F"), alpha, beta, alpha.copy(), alpha > 0, basis
-        )
+        self.state.recurrence = Bidiagonal(c, x * c, v, v.copy("F"), alpha, beta, alpha.copy(), alpha > 0, basis)
 
     def _iterate(self, r: Bidiagonal) -> Steps[Check]:
         system, state = self.system, self.state
@@ -247,9 +233,7 @@ class _Solver(Solver):
 
         assert state.rhs is not None
         squares = np.maximum(r.phibar**2 - system.ridge * squared_norms(state.x), EPSILON * r.phibar**2)
-        estimate = system.assess(
-            state.x, np.sqrt(squares), state.rhs, v * (r.phibar * r.rhobar) * self._units
-        )
+        estimate = system.assess(state.x, np.sqrt(squares), state.rhs, v * (r.phibar * r.rhobar) * self._units)
         r.active[: system.columns] &= self._unfinished(estimate)[: system.columns]
         return estimate
 
@@ -272,9 +256,7 @@ class _Solver(Solver):
         relative = float(np.linalg.norm(estimate.residual[:columns]) / (np.linalg.norm(self._rhs) or 1))
         sums = estimate.sums
         steepness = np.sqrt(sums.gradient_squared / sums.frobenius_squared) * _reciprocal(estimate.residual)
-        reached = float(
-            np.max(np.minimum(steepness, estimate.residual * _reciprocal(estimate.rhs))[:columns])
-        )
+        reached = float(np.max(np.minimum(steepness, estimate.residual * _reciprocal(estimate.rhs))[:columns]))
         # Both measures start near 1, and the steepness at about 1/√d.
         start = min(1.0, 4 / math.sqrt(min(self.system.shape)))
         goal = max(self.system.criteria.tol, EPSILON)
@@ -291,9 +273,7 @@ class _Solver(Solver):
         solved = self.system.criteria.solved(estimate, 0.0) & (not self.system.ridge)
         gradient = np.sqrt(sums.gradient_squared if state.lengths is None else sums.scaled_gradient_squared)
         bound = np.where(solved, estimate.residual, gradient * r.inverse_norm)[: x.shape[1]] * r.inverse_norm
-        reason = (
-            "rounding errors keep x from passing verification" if state.restarts >= _MOST_RESTARTS else ""
-        )
+        reason = "rounding errors keep x from passing verification" if state.restarts >= _MOST_RESTARTS else ""
         error = float(np.max(bound * _reciprocal(size)))
         return Candidate(x, giving_up=reason, error=error, warnings=self._warnings())
 

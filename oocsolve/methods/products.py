@@ -67,9 +67,7 @@ class RowProducts:
         total.rhs_squares[:given] += squared_norms(group.rhs)
         if self.weights is not None:
             residual *= self.weights
-        (self._add_dense if isinstance(group.rows, np.ndarray) else self._add_sparse)(
-            total, group.rows, residual
-        )
+        (self._add_dense if isinstance(group.rows, np.ndarray) else self._add_sparse)(total, group.rows, residual)
         total.residual_squares += squared_norms(residual)
         if self.keep_residual:
             total.pieces.append((group.start, residual))
@@ -100,11 +98,9 @@ class RowProducts:
 
         form = kernel_form(rows)
         for j, x in enumerate(self.x.T):
-            sparse_kernels.residual_and_gradient(
-                *form, np.ascontiguousarray(x), residual[:, j], total.gradient[:, j]
-            )
+            sparse_kernels.residual_and_gradient(form, np.ascontiguousarray(x), residual[:, j], total.gradient[:, j])
         if total.column_squares is not None:
-            sparse_kernels.add_column_squares(*form, total.column_squares, np.zeros(len(self.x), rows.dtype))
+            sparse_kernels.add_column_squares(form, total.column_squares, np.zeros(len(self.x), rows.dtype))
 
 
 @saveable

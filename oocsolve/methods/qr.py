@@ -73,9 +73,7 @@ class QR(Method):
         )
 
     def start(self, system: System, state: Any = None) -> Solver:
-        small = (
-            max(system.shape) * min(system.shape) ** 2 <= _SMALL_FLOPS and system.pager.paging.all_resident
-        )
+        small = max(system.shape) * min(system.shape) ** 2 <= _SMALL_FLOPS and system.pager.paging.all_resident
         solver = _Tall if system.rhs is None else _Wide
         return solver(system, state or QRState(self.stable or small))
 
@@ -166,7 +164,7 @@ class _Factored(Solver):
     def _candidate(self, factor: Factor, check: Check | None) -> Candidate:
         reason = "refinement has stopped improving x"
         rank = None if self.system.ridge else factor.rank
-        error = check and factor.error(check.residual, check.size)
+        error = factor.error(check.residual, check.size) if check else None
         return Candidate(self.best(), check, reason, True, rank, factor.condition, error)
 
     @property
@@ -207,7 +205,7 @@ class _Tall(_Factored):
             return (
                 check,
                 change,
-                self.state.refinements > 0 and (change <= EPSILON or not precise and change <= _ACCURATE),
+                self.state.refinements > 0 and (change <= EPSILON or (not precise and change <= _ACCURATE)),
             )
         contraction = EPSILON * factor.scaled_condition ** (1 if self.state.stable else 2)
         if change * contraction > max(_ACCURATE, EPSILON * factor.scaled_condition):
@@ -255,9 +253,7 @@ class _Wide(_Factored):
         misfit = self._misfit(check)
         moved = np.sqrt(abs(np.einsum("ij,ij->j", misfit.conj(), self._solve(factor, misfit))))
         change = float(np.max(moved / np.maximum(norms(self.best()), np.finfo(float).tiny)))
-        enough = max(
-            EPSILON if system.pager.paging.all_resident else _ACCURATE, EPSILON * factor.scaled_condition
-        )
+        enough = max(EPSILON if system.pager.paging.all_resident else _ACCURATE, EPSILON * factor.scaled_condition)
         return (
             check,
             change,
@@ -272,9 +268,7 @@ class _Wide(_Factored):
         assert check.residual_vector is not None
         assert self.state.y is not None
         assert self.state.factor is not None
-        return self.state.factor.project(
-            (check.residual_vector - self.system.ridge * self.state.y).conj()
-        ).conj()
+        return self.state.factor.project((check.residual_vector - self.system.ridge * self.state.y).conj()).conj()
 
     def _solve(self, factor: Factor, misfit: Array) -> Array:
         return factor.solve_normal(factor.project(misfit.conj())).conj()

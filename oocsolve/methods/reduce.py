@@ -37,9 +37,7 @@ class Square:
 
     @classmethod
     def zeros(cls, width: int, columns: int, dtype: np.dtype[Any]) -> Square:
-        return cls(
-            np.zeros((width, width), dtype, "F"), np.zeros((width, columns), dtype, "F"), np.zeros(columns)
-        )
+        return cls(np.zeros((width, width), dtype, "F"), np.zeros((width, columns), dtype, "F"), np.zeros(columns))
 
 
 @dataclass(frozen=True)
@@ -59,7 +57,7 @@ class Gram:
         else:
             from oocsolve.methods import sparse_kernels
 
-            sparse_kernels.add_outer_products(*kernel_form(group.rows), total.upper)
+            sparse_kernels.add_outer_products(kernel_form(group.rows), total.upper)
         if self.columns:
             total.side += (group.rows.T @ group.rhs.conj()).conj()
             total.squares += squared_norms(group.rhs)
@@ -93,9 +91,7 @@ class Householder:
         """Take in dense or CSR rows, which are left unchanged."""
         for top in range(0, rows.shape[0], self.tile_rows):
             part = rows[top : top + self.tile_rows]
-            tile = (
-                np.array(part, self.dtype, order="F") if isinstance(part, np.ndarray) else part.toarray("F")
-            )
+            tile = np.array(part, self.dtype, order="F") if isinstance(part, np.ndarray) else part.toarray("F")
             left = np.array(rhs[top : top + self.tile_rows], self.dtype, order="F")
             lapack.absorb_rows(total.upper, total.side, tile.astype(self.dtype, copy=False), left)
             total.squares += squared_norms(left)

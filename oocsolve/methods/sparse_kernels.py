@@ -5,12 +5,13 @@ from __future__ import annotations
 from oocsolve.compiled import kernel
 from oocsolve.storage.base import Array
 
+Csr = tuple[Array, Array, Array]
+
 
 @kernel
-def residual_and_gradient(
-    indptr: Array, indices: Array, data: Array, x: Array, residual: Array, gradient: Array
-) -> None:
+def residual_and_gradient(rows: Csr, x: Array, residual: Array, gradient: Array) -> None:
     """residual -= A·x, then gradient += Aᴴ·residual, with each row read from memory once."""
+    indptr, indices, data = rows
     for i in range(residual.size):
         start, stop = indptr[i], indptr[i + 1]
         value = residual[i]
@@ -22,8 +23,9 @@ def residual_and_gradient(
 
 
 @kernel
-def add_column_squares(indptr: Array, indices: Array, data: Array, squares: Array, row: Array) -> None:
+def add_column_squares(rows: Csr, squares: Array, row: Array) -> None:
     """squares += Σ|a_ij|² over i. `row` is zero before and after; repeated entries are summed in it."""
+    indptr, indices, data = rows
     for i in range(indptr.size - 1):
         for p in range(indptr[i], indptr[i + 1]):
             row[indices[p]] += data[p]
@@ -34,8 +36,9 @@ def add_column_squares(indptr: Array, indices: Array, data: Array, squares: Arra
 
 
 @kernel
-def add_outer_products(indptr: Array, indices: Array, data: Array, gram: Array) -> None:
+def add_outer_products(rows: Csr, gram: Array) -> None:
     """The upper triangle of gram += Aᵀ·conj(A)."""
+    indptr, indices, data = rows
     for i in range(indptr.size - 1):
         for p in range(indptr[i], indptr[i + 1]):
             j, value = indices[p], data[p].conjugate()

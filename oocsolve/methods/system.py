@@ -73,9 +73,7 @@ class System:
         gradient = total.gradient.astype(self.dtype, copy=False)
         check = self.assess(x, np.sqrt(total.residual_squares), np.sqrt(total.rhs_squares), gradient)
         if keep_residual:
-            check.residual_vector = assemble(
-                total.pieces, np.empty((self.shape[0], self.columns), self.dtype, "F")
-            )
+            check.residual_vector = assemble(total.pieces, np.empty((self.shape[0], self.columns), self.dtype, "F"))
         return check
 
     def assess(self, x: Array, residual: Array, rhs: Array, gradient: Array) -> Check:
@@ -90,9 +88,7 @@ class System:
         total = yield from self.folder.fold(ColumnProducts(x, self.shape[0], self.ridge, update))
         assemble(total.pieces, x)
         residual = self.rhs - total.product
-        return Check(
-            norms(residual), self._reference(norms(self.rhs), total.sums), total.sums, None, residual
-        )
+        return Check(norms(residual), self._reference(norms(self.rhs), total.sums), total.sums, None, residual)
 
     def complete(self, x: Array, check: Check, *, trusted: bool) -> Steps[None]:
         """Measure the gradient of a check made by columns, unless the residual settles the matter."""

@@ -147,9 +147,7 @@ class _Arrangement:
         cumulative = cumulative + np.arange(len(groups) + 1) * _BYTES_PER_RESIDENT
         free = budget.memory - used
         # With every group resident, no buffer is ever allocated.
-        beside_all = (
-            free + self.buffers * self._buffer(groups.most_rows, groups.most_entries) - int(cumulative[-1])
-        )
+        beside_all = free + self.buffers * self._buffer(groups.most_rows, groups.most_entries) - int(cumulative[-1])
         if beside_all >= 0 and demand.resident_rows is None:
             spare, resident = min(demand.wanted, beside_all), len(groups)
             peak = budget.memory - beside_all + spare
@@ -242,10 +240,7 @@ def _control_groups(root: Path = Path("/sys/fs/cgroup")) -> Iterator[tuple[Path,
     """The files of every memory limit, version 1 or 2, that may bind this process."""
     own = [Path()]
     with suppress(OSError):
-        own += [
-            Path(line.split(":", 2)[2].lstrip("/"))
-            for line in Path("/proc/self/cgroup").read_text().splitlines()
-        ]
+        own += [Path(line.split(":", 2)[2].lstrip("/")) for line in Path("/proc/self/cgroup").read_text().splitlines()]
     for folder in {parent for path in own for parent in (path, *path.parents)}:
         yield root / folder, "memory.max", "memory.stat", "anon"
         yield root / "memory" / folder, "memory.limit_in_bytes", "memory.stat", "total_rss"

@@ -63,9 +63,7 @@ class _Part:
             opened = stack.enter_context(reopen(matrix, first, self.shape))
             beside = self.rhs and Rhs(stack.enter_context(reopen(rhs, first, self.rhs[0])), *self.rhs[1:])
             magnitudes = _Noting(self.largest.copy())
-            pager = stack.enter_context(
-                closing(Pager(Source(opened, beside), self.paging, magnitudes, meter))
-            )
+            pager = stack.enter_context(closing(Pager(Source(opened, beside), self.paging, magnitudes, meter)))
             yield from stack.enter_context(closing(pager.stream(range(len(self.paging.groups)))))
             np.maximum(sizes, magnitudes.largest, out=sizes)
 
@@ -123,16 +121,12 @@ def _merge(reduction: Reduction[Any], first: _Answer, second: _Answer) -> _Answe
 class ClusterFolder:
     """`paging` is that of one worker: its lanes are tasks at a time, its resident groups what it may hold."""
 
-    def __init__(
-        self, client: Any, source: Source, paging: Paging, magnitudes: Magnitudes, meter: Meter, memory: int
-    ) -> None:
+    def __init__(self, client: Any, source: Source, paging: Paging, magnitudes: Magnitudes, meter: Meter) -> None:
         self.partial: Partial | None = None
         self._client, self._source, self._paging = client, source, paging
         self._magnitudes, self._meter = magnitudes, meter
         workers = worker_threads(client)
-        self._slots = [
-            worker for lane in range(paging.lanes) for worker, threads in workers.items() if lane < threads
-        ]
+        self._slots = [worker for lane in range(paging.lanes) for worker, threads in workers.items() if lane < threads]
         self.lanes = len(self._slots)
         self._matrix = portable(source.matrix, client)
         self._rhs = portable(source.rhs.matrix, client) if source.rhs else None
@@ -141,9 +135,7 @@ class ClusterFolder:
         length = _TASK_BYTES // group_bytes
         if not self._matrix.by_address:  # The task's rows arrive all at once, so they take the room instead.
             length = min(length, max(room // 3, 1))
-            room = (
-                room if paging.resident * len(workers) >= 3 * len(paging.groups) or paging.all_resident else 0
-            )
+            room = room if paging.resident * len(workers) >= 3 * len(paging.groups) or paging.all_resident else 0
         length = max(1, min(length, -(-len(paging.groups) // self.lanes)))
         self._tasks = [
             (first, min(first + length, len(paging.groups))) for first in range(0, len(paging.groups), length)
@@ -196,18 +188,14 @@ class ClusterFolder:
         middle = min(last, first + max(0, self._room - wave * self._length))
         if middle > first and task not in self._held:
             self._held[task] = self._client.submit(_hold, *self._arguments(first, middle, held=True), **place)
-        return self._client.submit(
-            _reduce, reduction, self._held.get(task), *self._arguments(middle, last), **place
-        )
+        return self._client.submit(_reduce, reduction, self._held.get(task), *self._arguments(middle, last), **place)
 
     def _arguments(self, first: int, last: int, *, held: bool = False) -> tuple[_Part, Any, Any]:
         paging, rhs = self._paging, self._source.rhs
         groups = Groups(paging.groups.bounds[first : last + 1], paging.groups.offsets[first : last + 1])
         buffers, readers = (max(1, count // paging.lanes) for count in (paging.buffers, paging.readers))
-        own = replace(
-            paging, groups=groups, lanes=1, buffers=buffers, readers=readers, resident=len(groups) * held
-        )
-        beside = rhs and (rhs.matrix.shape, rhs.dtype, rhs.split)
+        own = replace(paging, groups=groups, lanes=1, buffers=buffers, readers=readers, resident=len(groups) * held)
+        beside = (rhs.matrix.shape, rhs.dtype, rhs.split) if rhs else None
         part = _Part(own, self._magnitudes.largest.copy(), self._source.matrix.shape, beside)
         if first == last:
             return part, None, None

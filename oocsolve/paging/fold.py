@@ -68,14 +68,10 @@ class ThreadFolder:
 
     def fold(self, reduction: Reduction[T]) -> Generator[None, None, T]:
         lanes, count = self.lanes, len(self._pager.groups)
-        partial = self.partial = self.partial or Partial(
-            [reduction.start() for _ in range(lanes)], [0] * lanes
-        )
+        partial = self.partial = self.partial or Partial([reduction.start() for _ in range(lanes)], [0] * lanes)
         with ExitStack() as stack:
             orders = [range(lane + lanes * done, count, lanes) for lane, done in enumerate(partial.counts)]
-            streams = [
-                stack.enter_context(closing(self._pager.stream(order, lanes=lanes))) for order in orders
-            ]
+            streams = [stack.enter_context(closing(self._pager.stream(order, lanes=lanes))) for order in orders]
             self._run_lanes(reduction, partial, streams)
             while sum(partial.counts) < count:
                 yield

@@ -58,9 +58,7 @@ class Outline:
             return cls(matrix.shape, matrix.dtype.itemsize, stored=matrix)
         entry_bytes = matrix.dtype.itemsize + matrix.index_dtype.itemsize
         rows, entries = matrix.shape[0], matrix.layout.nonzeros or 0
-        step = max(
-            memory // _CUTS_PER_BUDGET, (entries * entry_bytes + rows * SPARSE_ROW_BYTES) // _MOST_CUTS, 1
-        )
+        step = max(memory // _CUTS_PER_BUDGET, (entries * entry_bytes + rows * SPARSE_ROW_BYTES) // _MOST_CUTS, 1)
         if matrix.layout.by_column:  # The lengths of its rows are unknown until it is re-laid.
             height = group_rows or max(1, step * rows // (entries * entry_bytes + rows * SPARSE_ROW_BYTES))
             bounds = _every(height, rows)

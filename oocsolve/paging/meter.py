@@ -44,6 +44,4 @@ class Meter(Tally):
     def reading(self) -> IO:
         # Shares of a pass add up to 1 only within rounding, and in an order that threads decide.
         passes = round(self.passes, 9)
-        return IO(
-            passes, self.bytes_read, self.group_loads, self.requests, self.seconds_waited, self.scratch_bytes
-        )
+        return IO(passes, self.bytes_read, self.group_loads, self.requests, self.seconds_waited, self.scratch_bytes)

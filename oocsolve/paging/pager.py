@@ -78,9 +78,7 @@ class Pager:
             view.set_result(self._load(index, None, False))
             return view, None
         stays = index < self.paging.resident
-        buffer = (
-            Buffer.for_matrix(self.source.matrix, self.groups.entries(index)) if stays else self._borrow()
-        )
+        buffer = Buffer.for_matrix(self.source.matrix, self.groups.entries(index)) if stays else self._borrow()
         future: Future[Group] = Future()
         if background:
             future = self._loaders.submit(self._load, index, buffer, self._split)

@@ -116,6 +116,12 @@ class Source:
         rhs = self.rhs.read(start, stop, meter) if self.rhs else np.empty((stop - start, 0), rows.dtype)
         return Group(index, start, stop, rows, rhs)
 
+    def whole(self, tally: Tally) -> Group:
+        """All of a small matrix as one group, unscaled, in arrays of its own."""
+        assert self.rhs is not None
+        rows = self.matrix.shape[0]
+        return Group(0, 0, rows, read_new(self.matrix, 0, rows, tally), self.rhs.read(0, rows, tally))
+
     def measure(self, group: Group) -> Array:
         """The sizes of the group's rows and right-hand sides. NaN and infinity are refused here."""
         size = magnitude(_entries(group.rows))

@@ -11,11 +11,12 @@ from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from oocsolve.paging.budget import TOLERATED_AMPLIFICATION, Budget, Demand, Paging
-from oocsolve.paging.groups import Outline
+from oocsolve.paging.groups import SPARSE_ROW_BYTES, Outline
 from oocsolve.paging.meter import Meter
 from oocsolve.paging.source import read_new
 from oocsolve.storage.base import Matrix, SparseMatrix
@@ -60,25 +61,19 @@ def choose_route(
     assert matrix is not None
     direct = budget.fit(outline, demand)
     amplification = direct.amplification if direct else np.inf
-    route = direct and Route(Copy.NONE, direct, amplification)
-    if not may_copy or (amplification <= TOLERATED_AMPLIFICATION and not hold):
+    route = Route(Copy.NONE, direct, amplification) if direct else None
+    wasteful = amplification > TOLERATED_AMPLIFICATION
+    if not may_copy or not (wasteful or hold):
         return route
-    copy = replace(outline, stored=None)
-    if outline.nbytes + matrix.workspace(matrix.shape[0]) <= budget.memory and (
-        paging := fit_beside_copy(copy, demand, budget)
-    ):
-        scans = 2 if isinstance(matrix, SparseMatrix) and matrix.layout.by_column else 1
-        return Route(Copy.MEMORY, paging, amplification, scans)
-    if amplification <= TOLERATED_AMPLIFICATION or relay_memory(matrix) > budget.memory:
+    copy, turns = replace(outline, stored=None), _turns(matrix, budget.memory)
+    loads = turns or outline.nbytes + matrix.workspace(matrix.shape[0]) <= budget.memory
+    if loads and (paging := fit_beside_copy(copy, demand, budget)):
+        return Route(Copy.MEMORY, paging, amplification, 2 if _is_csc(matrix) and not turns else 1)
+    if not wasteful or relay_memory(matrix) > budget.memory or not (paging := budget.fit(copy, demand)):
         return route
-    paging = budget.fit(copy, demand)
-    relaid = paging and Route(
-        Copy.SCRATCH, paging, amplification, relay_passes(matrix, budget.memory), relay_scratch(matrix)
-    )
+    relaid = Route(Copy.SCRATCH, paging, amplification, relay_passes(matrix, budget.memory), relay_scratch(matrix))
     # Writing the copy is weighed as half a pass.
-    return (
-        relaid if relaid and (route is None or relaid.passes(sweeps) + 0.5 < route.passes(sweeps)) else route
-    )
+    return relaid if route is None or relaid.passes(sweeps) + 0.5 < route.passes(sweeps) else route
 
 
 def fit_beside_copy(outline: Outline, demand: Demand, budget: Budget) -> Paging | None:
@@ -110,12 +105,12 @@ def make_copy(
 ) -> Generator[None, None, Matrix]:
     """Yields between pieces of the work. The caller closes the copy."""
     if copy is Copy.MEMORY:
-        rows = read_new(matrix, 0, matrix.shape[0], meter)
-        return (
-            ArrayMatrix(rows, matrix.name)
-            if isinstance(rows, np.ndarray)
-            else SparseArrayMatrix(rows, matrix.name)
-        )
+        if _turns(matrix, memory):
+            rows: Any = read_new(matrix.transposed(), 0, matrix.shape[1], meter).T
+            rows = rows.tocsr()
+        else:
+            rows = read_new(matrix, 0, matrix.shape[0], meter)
+        return ArrayMatrix(rows, matrix.name) if isinstance(rows, np.ndarray) else SparseArrayMatrix(rows, matrix.name)
     with closing(relay(matrix, memory=memory, scratch=scratch, tally=meter)) as work:
         while True:
             try:
@@ -124,3 +119,15 @@ def make_copy(
                 relaid: Matrix = done.value
                 return relaid
             yield
+
+
+def _is_csc(matrix: Matrix) -> bool:
+    return isinstance(matrix, SparseMatrix) and matrix.layout.by_column
+
+
+def _turns(matrix: Matrix, memory: int) -> bool:
+    """Whether it is CSC and fits twice. It is then read as it is stored, in one scan, and turned in memory."""
+    if not _is_csc(matrix):
+        return False
+    nbytes = (matrix.layout.nonzeros or 0) * (matrix.dtype.itemsize + 8) + sum(matrix.shape) * SPARSE_ROW_BYTES
+    return 2 * nbytes + matrix.transposed().workspace(matrix.shape[1]) <= memory

@@ -37,9 +37,7 @@ class MaxResidual(Tracking):
             return
         basis = np.asarray(self.basis)
         if basis.ndim != 2 or basis.dtype.kind not in "biufc" or not np.isfinite(basis).all():
-            raise InputError(
-                "basis must be a two-dimensional array of finite numbers, a vector in each column."
-            )
+            raise InputError("basis must be a two-dimensional array of finite numbers, a vector in each column.")
         if np.linalg.matrix_rank(basis) < len(basis):
             raise InputError("The columns of basis do not span the space, so some residuals would go unseen.")
         object.__setattr__(self, "basis", basis)
@@ -121,9 +119,7 @@ class SampledGreedy(Selector):
     def __post_init__(self) -> None:
         check_count(self.sample, "sample")
 
-    def advance(
-        self, correction: Correction, state: Array | None, rng: np.random.Generator, steps: int
-    ) -> Array:
+    def advance(self, correction: Correction, state: Array | None, rng: np.random.Generator, steps: int) -> Array:
         """ζ is the list of rows that samples are shuffled to the front of."""
         pool = (correction.block.active if state is None else state).copy()
         correction.project_adaptively(Picker.SAMPLED, steps, rng, pool, self.sample)

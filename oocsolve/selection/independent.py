@@ -99,12 +99,8 @@ class CountSketch(Selector):
         while steps:
             if state is None or state.position > state.buckets.max():
                 hashed = rng.integers(self._count(block), size=len(block.active))
-                state = Hashing(
-                    np.unique(hashed, return_inverse=True)[1], rng.choice([-1.0, 1.0], len(hashed)), 0
-                )
-            sketch = csr_array(
-                (state.signs, (state.buckets, block.active)), (state.buckets.max() + 1, block.size)
-            )
+                state = Hashing(np.unique(hashed, return_inverse=True)[1], rng.choice([-1.0, 1.0], len(hashed)), 0)
+            sketch = csr_array((state.signs, (state.buckets, block.active)), (state.buckets.max() + 1, block.size))
             weights = sketch[state.position : state.position + min(steps, at_once)]
             correction.project_combinations(weights)
             steps -= weights.shape[0]

@@ -227,9 +227,7 @@ def _among_largest(residual: Array, pool: Array, count: int, draw: float) -> int
 
 
 @kernel
-def _best_of_sample(
-    M: Any, ridge: float, target: Array, delta: Array, y: Array, pool: Array, draws: Array
-) -> int:
+def _best_of_sample(M: Any, ridge: float, target: Array, delta: Array, y: Array, pool: Array, draws: Array) -> int:
     """The sample is the front of a partial Fisher–Yates shuffle of the pool."""
     best, largest = pool[0], -1.0
     for j in range(draws.size):

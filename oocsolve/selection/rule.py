@@ -56,9 +56,7 @@ class Rule(Protocol):
     function of the number of rows, for `diagnose` to test.
     """
 
-    def select(
-        self, group: ResidentGroup, x: Array, state: Any, rng: np.random.Generator
-    ) -> tuple[int | Array, Any]:
+    def select(self, group: ResidentGroup, x: Array, state: Any, rng: np.random.Generator) -> tuple[int | Array, Any]:
         """Return w, as a row's index in the group or a vector of weights on its rows, and the new ζ.
 
         `state` is None on arrival at another group.

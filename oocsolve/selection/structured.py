@@ -81,9 +81,7 @@ class OrthogonalityGraph(Tracking):
 
     name = "orthogonality_graph"
 
-    def advance(
-        self, correction: Correction, state: Array | None, rng: np.random.Generator, steps: int
-    ) -> Array:
+    def advance(self, correction: Correction, state: Array | None, rng: np.random.Generator, steps: int) -> Array:
         """ζ marks the rows that may be chosen."""
         marks = (correction.block.squares > 0 if state is None else state).astype(np.int64)
         correction.project_adaptively(Picker.GRAPH, steps, rng, marks)

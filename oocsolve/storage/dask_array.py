@@ -91,9 +91,7 @@ class _BlockGrid(Grid):
     def _touched(self, axis: int, start: int, length: int) -> list[tuple[int, slice, slice]]:
         edges = self._edges[axis]
         blocks = range(bisect_right(edges, start) - 1, bisect_right(edges, start + length - 1))
-        return [
-            (k, *overlap(start, length, edges[k], edges[k + 1])) for k in blocks if edges[k] < edges[k + 1]
-        ]
+        return [(k, *overlap(start, length, edges[k], edges[k + 1])) for k in blocks if edges[k] < edges[k + 1]]
 
     def _block(self, i: int, j: int, tally: Tally) -> Array:
         with _computing():

@@ -74,6 +74,4 @@ def check_rectangle(matrix: DenseMatrix, out: Array, row: int, column: int) -> N
     """Beyond an edge lie padding and other arrays, which would read without complaint."""
     bottom, right = row + out.shape[0], column + out.shape[1]
     if min(row, column) < 0 or bottom > matrix.shape[0] or right > matrix.shape[1]:
-        raise InputError(
-            f"{matrix.name} has shape {matrix.shape}; [{row}:{bottom}, {column}:{right}] lies outside it."
-        )
+        raise InputError(f"{matrix.name} has shape {matrix.shape}; [{row}:{bottom}, {column}:{right}] lies outside it.")

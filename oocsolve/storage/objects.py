@@ -68,9 +68,7 @@ def _open_pandas(source: Any) -> Matrix:
     frame = source.to_frame() if source.ndim == 1 else source
     for label, dtype in frame.dtypes.items():
         if dtype.kind not in "biufc":
-            raise InputError(
-                f"The column {label!r} of the pandas object holds {dtype}, not numbers. Leave it out."
-            )
+            raise InputError(f"The column {label!r} of the pandas object holds {dtype}, not numbers. Leave it out.")
     if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes) and frame.dtypes.nunique() == 1:
         values = source.to_numpy()
     else:

@@ -64,9 +64,7 @@ def _open(source: Any, access: Access) -> Matrix:
     found = source if isinstance(source, Address) else open_object(source, access)
     if isinstance(found, Matrix):
         return found
-    return (
-        _open_tree(Tree(found, access), None) if isinstance(found, Address) else _open_tree(found.tree, found)
-    )
+    return _open_tree(Tree(found, access), None) if isinstance(found, Address) else _open_tree(found.tree, found)
 
 
 def _open_tree(tree: Tree, root: Node | None) -> Matrix:

@@ -123,9 +123,7 @@ def scan_offsets(matrix: ScannableMatrix, start: int, stop: int, tally: Tally) -
     return np.cumsum(counts, out=counts)
 
 
-def scan_entries(
-    matrix: ScannableMatrix, start: int, stop: int, data: Array, indices: Array, tally: Tally
-) -> Array:
+def scan_entries(matrix: ScannableMatrix, start: int, stop: int, data: Array, indices: Array, tally: Tally) -> Array:
     """Counting first lets each entry go straight to its place, where sorting would need a second copy."""
     indptr = scan_offsets(matrix, start, stop, tally)
     indptr -= indptr[0]

@@ -36,9 +36,7 @@ def descend(root: Node, key: str | None) -> Node:
         child = None if name in (".", "..") else node.child(name)
         if child is None:
             if root.is_array or composite(root):
-                raise InputError(
-                    f"{root.name} holds a single matrix, with no key {key!r}. Leave the key out."
-                )
+                raise InputError(f"{root.name} holds a single matrix, with no key {key!r}. Leave the key out.")
             raise InputError(f"{root.name} has no key {key!r}. {_offer(_candidates(root))}")
         node = child
     return node
@@ -62,9 +60,7 @@ def find(root: Node, key: str | None) -> Node:
     if len(leaves) == 1 and isinstance(leaves[0], Node):
         return leaves[0]  # Opening it says why it will not do.
     if not leaves and root.tree.address.remote:
-        raise InputError(
-            f"No array is listed in {node.name}, as on a server that lists nothing. Give URL::KEY."
-        )
+        raise InputError(f"No array is listed in {node.name}, as on a server that lists nothing. Give URL::KEY.")
     raise InputError(f"{node.name} holds no numeric matrix or vector. `oocsolve info` shows what it holds.")
 
 

@@ -165,13 +165,9 @@ class CsrMatrix(ScannableMatrix):
     def _check_arrays(self) -> None:
         data, indices, indptr = self._grids
         if min(self.shape) < 0 or max(self.shape) > MOST_ALONG_AXIS:
-            raise self._damaged(
-                f"it declares the shape {self._arrays.shape}; the limit is 2^40 along an axis"
-            )
+            raise self._damaged(f"it declares the shape {self._arrays.shape}; the limit is 2^40 along an axis")
         if indices.dtype.kind not in "iu" or indptr.dtype.kind not in "iu":
-            raise self._damaged(
-                f"its indices and indptr are {indices.dtype} and {indptr.dtype}, not integers"
-            )
+            raise self._damaged(f"its indices and indptr are {indices.dtype} and {indptr.dtype}, not integers")
         if data.shape != indices.shape:
             raise self._damaged(f"it has {data.shape[0]} values but {indices.shape[0]} indices")
         if indptr.shape[0] != self.shape[0] + 1:
@@ -187,8 +183,7 @@ class CsrMatrix(ScannableMatrix):
         if offsets[0] < 0 or offsets[-1] > self._count:
             place = 0 if offsets[0] < 0 else int(np.searchsorted(offsets, self._count, side="right"))
             raise self._damaged(
-                f"its indptr is {offsets[place]} at {self._line} {start + place}, outside its "
-                f"{self._count} entries"
+                f"its indptr is {offsets[place]} at {self._line} {start + place}, outside its {self._count} entries"
             )
         return offsets
 

@@ -143,7 +143,5 @@ def reading_metadata(name: str) -> Iterator[None]:
         OverflowError,
     ) as error:
         raise StorageError(
-            redact(
-                f"Cannot read the metadata of {name} ({type(error).__name__}: {error}). It may be damaged."
-            )
+            redact(f"Cannot read the metadata of {name} ({type(error).__name__}: {error}). It may be damaged.")
         ) from error

@@ -39,9 +39,7 @@ def open_xarray(source: Any, access: Access) -> Matrix:
         from oocsolve.storage.dask_array import DaskMatrix
 
         array = variable.data
-        matrix = DaskMatrix(
-            array.map_blocks(_unpack, packing, dtype, dtype=dtype) if packing else array, name
-        )
+        matrix = DaskMatrix(array.map_blocks(_unpack, packing, dtype, dtype=dtype) if packing else array, name)
         matrix.paths = paths
         return matrix
     # `data` would load an array that is still in its file.

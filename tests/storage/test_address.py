@@ -64,9 +64,7 @@ def test_any_text_is_an_address_or_an_error(text):
     assert isinstance(str(address), str)
 
 
-@given(
-    st.text("ab/:@+=#", max_size=6), st.text("ab/:@+=&#", max_size=6).filter(lambda text: "::" not in text)
-)
+@given(st.text("ab/:@+=#", max_size=6), st.text("ab/:@+=&#", max_size=6).filter(lambda text: "::" not in text))
 def test_no_password_or_query_survives(password, query):
     text = f"https://user:SECRET{password}SECRET@host/a.h5?SECRET{query}SECRET::A"
     assert "SECRET" not in str(parse_address(text)) + redact(text)

@@ -16,9 +16,9 @@ import typer
 import zarr
 from typer.testing import CliRunner
 
+from oocsolve import convert
 from oocsolve.cli.convert import convert as command
 from oocsolve.cli.table_flags import table_options
-from oocsolve.convert import convert
 from oocsolve.errors import BudgetError, InputError
 from oocsolve.storage.open import open_matrix
 from oocsolve.storage.tables import TableOptions
@@ -38,9 +38,7 @@ def stored(address):
         return file[key][...]
 
 
-@pytest.mark.parametrize(
-    ("place", "b"), [("o.h5", "o.h5::b"), ("o.zarr", "o.zarr::b"), ("o.h5::r/X", "o.h5::r/b")]
-)
+@pytest.mark.parametrize(("place", "b"), [("o.h5", "o.h5::b"), ("o.zarr", "o.zarr::b"), ("o.h5::r/X", "o.h5::r/b")])
 def test_a_table_keeps_its_names(place, b):
     done = convert("t.csv", place, target="[red]y", columns=["größe"], intercept=True, drop_missing=True)
     assert (done.b, done.shape, done.sparse, done.dropped_rows) == (b, (2, 2), False, 1)
@@ -153,7 +151,7 @@ def test_flags_become_options():
 # VmHWM, unlike ru_maxrss, does not inherit the peak of the process that started this one.
 PEAK = """
 import re, sys, h5py, pyarrow.csv, pyarrow.parquet, scipy.sparse
-from oocsolve.convert import convert
+from oocsolve import convert
 peak = lambda: 1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
 before = peak()
 print(convert(sys.argv[1], "o.h5", memory="16MB").shape[0], peak() - before)
@@ -171,9 +169,7 @@ def test_peak_memory_is_far_below_the_size_of_the_data(tmp_path, name):
         pyarrow.parquet.write_table(table, name, row_group_size=rows)
     else:
         entries = b"".join(b"%d 7 0.5\n" % row for row in rng.integers(1, rows, 10_000)) * 400
-        (tmp_path / name).write_bytes(
-            b"%%MatrixMarket matrix coordinate real general\n400000 9 4000000\n" + entries
-        )
+        (tmp_path / name).write_bytes(b"%%MatrixMarket matrix coordinate real general\n400000 9 4000000\n" + entries)
     output = subprocess.run([sys.executable, "-c", PEAK, name], capture_output=True, check=True, text=True)
     converted, growth = map(int, output.stdout.split())
     assert converted == rows

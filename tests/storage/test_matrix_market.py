@@ -20,11 +20,7 @@ def dense(values):
 @pytest.mark.parametrize(
     ("field", "symmetry"),
     [
-        *(
-            (field, kind)
-            for field in ("real", "integer")
-            for kind in ("general", "symmetric", "skew-symmetric")
-        ),
+        *((field, kind) for field in ("real", "integer") for kind in ("general", "symmetric", "skew-symmetric")),
         *(("complex", kind) for kind in ("general", "symmetric", "skew-symmetric", "hermitian")),
     ],
 )
@@ -32,9 +28,7 @@ def test_every_kind_in_little_memory(tmp_path, monkeypatch, sparse, field, symme
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     real, imaginary = np.random.default_rng(0).standard_normal((2, 150, 150))
     A = {"real": real, "integer": (real * 1e10).astype(np.int64), "complex": real + 1j * imaginary}[field]
-    A = {"general": A[:, :90], "symmetric": A + A.T, "skew-symmetric": A - A.T, "hermitian": A + A.conj().T}[
-        symmetry
-    ]
+    A = {"general": A[:, :90], "symmetric": A + A.T, "skew-symmetric": A - A.T, "hermitian": A + A.conj().T}[symmetry]
     path = tmp_path / "A.mtx"
     scipy.io.mmwrite(path, scipy.sparse.coo_array(A) if sparse else A, symmetry=symmetry, precision=17)
     with open_source(path, Access(memory=200_000)) as matrix:
@@ -93,6 +87,4 @@ def test_public_matrices_match_scipy(public_data):
     assert len(paths) >= 22
     for path in paths:
         with open_matrix(path) as matrix:
-            assert np.array_equal(
-                dense(matrix.read_rows(0, matrix.shape[0])), dense(scipy.io.mmread(path))
-            ), path
+            assert np.array_equal(dense(matrix.read_rows(0, matrix.shape[0])), dense(scipy.io.mmread(path))), path

@@ -128,9 +128,7 @@ def test_xarray(tmp_path, version, encoding):
     check(tmp_path / "a", values)
     check(dataset["A"], values)
     for options in ({}, {"chunks": {}}, {"mask_and_scale": False}, {"mask_and_scale": False, "chunks": {}}):
-        with xr.open_dataset(
-            tmp_path / "a", engine="netcdf4" if version == "netcdf" else "zarr", **options
-        ) as lazy:
+        with xr.open_dataset(tmp_path / "a", engine="netcdf4" if version == "netcdf" else "zarr", **options) as lazy:
             np.testing.assert_array_equal(everything(open_matrix(lazy["A"].T)), values.T)
             np.testing.assert_array_equal(open_matrix(lazy["A"][:, 1]).read_rows(1, 5), values[1:5, 1:2])
             assert not lazy["A"].variable._in_memory
@@ -175,11 +173,7 @@ def test_pandas_series_row_labels_and_long_frames(tmp_path, form):
 @pytest.mark.filterwarnings("ignore::pandas.errors.PerformanceWarning")
 @pytest.mark.parametrize(
     ("form", "column"),
-    [
-        (form, column)
-        for form in ("fixed", "table")
-        for column in (list("xyz"), pd.date_range("2020", periods=3))
-    ]
+    [(form, column) for form in ("fixed", "table") for column in (list("xyz"), pd.date_range("2020", periods=3))]
     + [("table", pd.Categorical([5, 6, 5]))],
 )
 def test_a_pandas_column_that_is_not_numbers(tmp_path, form, column):
@@ -191,9 +185,7 @@ def test_a_pandas_column_that_is_not_numbers(tmp_path, form, column):
 def test_a_pickle_in_a_frame_is_never_run(tmp_path):
     FRAME.to_hdf(tmp_path / "a.h5", key="frame", format="table")
     with h5py.File(tmp_path / "a.h5", "r+") as file:
-        file["frame"].attrs["non_index_axes"] = np.bytes_(
-            f"cos\nmkdir\n(V{(tmp_path / 'ran').as_posix()}\ntR."
-        )
+        file["frame"].attrs["non_index_axes"] = np.bytes_(f"cos\nmkdir\n(V{(tmp_path / 'ran').as_posix()}\ntR.")
     with open_matrix(tmp_path / "a.h5") as matrix:
         assert "cannot be known" in matrix.warnings()[0]
         np.testing.assert_array_equal(everything(matrix), FRAME[list(matrix.column_names)].to_numpy(float))

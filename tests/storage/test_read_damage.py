@@ -44,9 +44,7 @@ def test_never_written(tmp_path, options, userblock):
 def test_missing_hdf5_chunks(tmp_path, compression):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         for key, fill in {"A": {"fillvalue": 7}, "N": {"fill_time": "never"}}.items():
-            file.create_dataset(key, (12, 4), "f8", chunks=(4, 4), compression=compression, **fill)[:4] = (
-                VALUES[:4]
-            )
+            file.create_dataset(key, (12, 4), "f8", chunks=(4, 4), compression=compression, **fill)[:4] = VALUES[:4]
     with open_matrix(f"{tmp_path}/a.h5::A") as matrix:
         assert "2 of 3 chunks are missing" in matrix.warnings()[0]
         check_matrix(matrix, np.vstack([VALUES[:4], np.full((8, 4), 7)]))
@@ -58,9 +56,9 @@ def test_missing_hdf5_chunks(tmp_path, compression):
 
 @pytest.mark.parametrize("options", [{"zarr_format": 2}, {}, {"shards": (4, 4)}])
 def test_missing_zarr_chunks(tmp_path, options):
-    zarr.create_array(tmp_path / "a", shape=(12, 4), dtype="f8", chunks=(2, 4), fill_value=7, **options)[
+    zarr.create_array(tmp_path / "a", shape=(12, 4), dtype="f8", chunks=(2, 4), fill_value=7, **options)[:6] = VALUES[
         :6
-    ] = VALUES[:6]
+    ]
     with open_matrix(tmp_path / "a") as matrix:
         check_matrix(matrix, np.vstack([VALUES[:6], np.full((6, 4), 7)]))
         assert "3 of 6 chunks are missing" in matrix.warnings()[0]
@@ -83,9 +81,7 @@ def test_a_store_that_vanishes_is_not_zeros(tmp_path):
 )
 def test_a_corrupt_hdf5_chunk(tmp_path, options):
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        offset = (
-            file.create_dataset("A", data=VALUES, chunks=(4, 4), **options).id.get_chunk_info(1).byte_offset
-        )
+        offset = file.create_dataset("A", data=VALUES, chunks=(4, 4), **options).id.get_chunk_info(1).byte_offset
     flip(tmp_path / "a.h5", offset + 20)
     with open_matrix(tmp_path / "a.h5") as matrix:
         matrix.read_rows(0, 4)
@@ -255,9 +251,7 @@ def test_external_storage(tmp_path):
     (tmp_path / "one.raw").write_bytes(b"skip" + VALUES.tobytes()[:100])
     (tmp_path / "two.raw").write_bytes(VALUES.tobytes()[100:])
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        file.create_dataset(
-            "A", (12, 4), "f8", external=[("one.raw", 4, 100), ("two.raw", 0, h5py.h5f.UNLIMITED)]
-        )
+        file.create_dataset("A", (12, 4), "f8", external=[("one.raw", 4, 100), ("two.raw", 0, h5py.h5f.UNLIMITED)])
     with open_matrix(tmp_path / "a.h5") as matrix:
         check_matrix(matrix, VALUES, workspace=False)
     os.truncate(tmp_path / "two.raw", 200)

@@ -93,9 +93,7 @@ def test_an_integer_with_padding_bits_is_converted(tmp_path):
 
 def test_a_chunk_that_skipped_its_filter(tmp_path):
     values = sample((4, 3))
-    address = write(
-        tmp_path / "a.h5", None, shape=(4, 3), dtype="f8", chunks=(2, 3), compression=1, shuffle=True
-    )
+    address = write(tmp_path / "a.h5", None, shape=(4, 3), dtype="f8", chunks=(2, 3), compression=1, shuffle=True)
     with h5py.File(tmp_path / "a.h5", "r+") as file:
         file["A"].id.write_direct_chunk((0, 0), zlib.compress(values[:2].tobytes()), filter_mask=1)
         file["A"].id.write_direct_chunk((2, 0), values[2:].tobytes(), filter_mask=3)
@@ -121,9 +119,7 @@ def test_counted_and_predicted_bytes_are_the_real_ones(tmp_path, options, transp
         for start, stop in cuts:
             reader(matrix, start, stop, part)()
         assert part.bytes_read == pytest.approx(system_count() - before, rel=0.01)
-        assert part.bytes_read / whole.bytes_read == pytest.approx(
-            sum(matrix.share(*cut) for cut in cuts), rel=0.02
-        )
+        assert part.bytes_read / whole.bytes_read == pytest.approx(sum(matrix.share(*cut) for cut in cuts), rel=0.02)
 
 
 def test_reads_do_not_wait_for_h5py(tmp_path):
@@ -155,9 +151,7 @@ def test_a_missing_plugin_gives_the_install_line(tmp_path):
         f"from oocsolve.storage.open import open_matrix; open_matrix({address!r})"
     )
     environment = {name: value for name, value in os.environ.items() if name != "HDF5_PLUGIN_PATH"}
-    stderr = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, env=environment
-    ).stderr
+    stderr = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment).stderr
     assert "lz4" in stderr
     assert "pip install 'oocsolve[filters]'" in stderr
 

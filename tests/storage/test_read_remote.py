@@ -123,9 +123,7 @@ def test_passing_faults_change_nothing(site, address):
 
 
 @pytest.mark.parametrize("address", ["a.h5::plain", "a.h5::lzf", "a.zarr::A", "a.zarr::g/sharded"])
-@pytest.mark.parametrize(
-    ("fault", "attempts"), [(403, 1), (500, remote.ATTEMPTS), ("short", remote.ATTEMPTS)]
-)
+@pytest.mark.parametrize(("fault", "attempts"), [(403, 1), (500, remote.ATTEMPTS), ("short", remote.ATTEMPTS)])
 def test_a_lasting_fault_is_an_error_after_bounded_attempts(site, address, fault, attempts):
     with open_matrix(f"{site.url}/{address}") as matrix:
         site.rule, before = lambda path, headers: fault, site.requests

@@ -51,10 +51,7 @@ def test_a_list_of_unlike_sources(tmp_path):
 def test_sparse_parts(tmp_path):
     rng = np.random.default_rng(0)
     kinds = [(9, "csr", "f4"), (5, "csc", "c16"), (0, "csr", "f8"), (7, "coo", "f8")]
-    parts = [
-        sp.random_array((rows, 6), density=0.3, format=form, dtype=dtype, rng=rng)
-        for rows, form, dtype in kinds
-    ]
+    parts = [sp.random_array((rows, 6), density=0.3, format=form, dtype=dtype, rng=rng) for rows, form, dtype in kinds]
     for number, part in enumerate(parts):
         sp.save_npz(tmp_path / f"{number}.npz", part)
     with open_matrix(tmp_path / "*.npz") as matrix:

@@ -120,18 +120,14 @@ def test_stale_consolidated_metadata_is_not_believed(tmp_path):
 
 def test_a_nested_store_that_does_not_say_so(tmp_path):
     values = sample((6, 6))
-    zarr.create_array(
-        tmp_path, data=values, chunks=(3, 3), chunk_key_encoding={"name": "v2", "separator": "/"}, **V2
-    )
+    zarr.create_array(tmp_path, data=values, chunks=(3, 3), chunk_key_encoding={"name": "v2", "separator": "/"}, **V2)
     document = json.loads((tmp_path / ".zarray").read_text())
     del document["dimension_separator"]
     (tmp_path / ".zarray").write_text(json.dumps(document))
     check_matrix(open_matrix(tmp_path), values)
 
 
-@pytest.mark.parametrize(
-    ("codec", "message"), [("pickle", "could run any code"), ("unheard-of", "cannot decode")]
-)
+@pytest.mark.parametrize(("codec", "message"), [("pickle", "could run any code"), ("unheard-of", "cannot decode")])
 def test_codecs_that_are_refused(tmp_path, codec, message):
     document = {"zarr_format": 2, "shape": [2], "chunks": [2], "dtype": "<f8", "order": "C", "fill_value": 0}
     (tmp_path / ".zarray").write_text(json.dumps({**document, "compressor": {"id": codec}, "filters": None}))

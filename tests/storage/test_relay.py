@@ -20,15 +20,11 @@ class Chunked(DenseMatrix):
     def __init__(self, values, chunks, stored="f8", by_column=False):
         self.values, self.name, self.shape, self.dtype = values, "chunked", values.shape, values.dtype
         self.layout = Layout("test", np.dtype(stored), chunks, by_column)
-        self.fetches = np.zeros(
-            [-(-size // chunk) for size, chunk in zip(self.shape, chunks, strict=True)], int
-        )
+        self.fetches = np.zeros([-(-size // chunk) for size, chunk in zip(self.shape, chunks, strict=True)], int)
 
     def read_into(self, out, row, column, tally):
         (height, width), (down, across) = out.shape, self.layout.chunks
-        self.fetches[
-            row // down : -(-(row + height) // down), column // across : -(-(column + width) // across)
-        ] += 1
+        self.fetches[row // down : -(-(row + height) // down), column // across : -(-(column + width) // across)] += 1
         out[...] = self.values[row : row + height, column : column + width]
 
     def transposed(self):

@@ -95,9 +95,7 @@ def test_our_own_output_reads_without_warnings(tmp_path, name):
 
 @pytest.mark.parametrize("forms", [("csc", "csc"), ("csr", "csc"), ("csr", "csr")])
 def test_stack_of_sparse_files(tmp_path, forms):
-    parts = [
-        scipy.sparse.random_array((400, 300), density=0.1, format=form, random_state=0) for form in forms
-    ]
+    parts = [scipy.sparse.random_array((400, 300), density=0.1, format=form, random_state=0) for form in forms]
     for number, part in enumerate(parts):
         scipy.sparse.save_npz(tmp_path / f"{number}.npz", part, compressed=False)
     with open_matrix([tmp_path / "0.npz", tmp_path / "1.npz"]) as source, relaid(source, 10**7) as copy:

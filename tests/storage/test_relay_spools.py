@@ -26,17 +26,13 @@ def test_dense_rectangles(dtype, columns):
     with spooled([values[:3], values[3:3], np.asfortranarray(values[3:])], dtype) as matrix:
         assert matrix.layout.stored_dtype == dtype
         np.testing.assert_array_equal(matrix.read_rows(0, 99), values)
-        np.testing.assert_array_equal(
-            matrix.transposed().read_rows(columns // 2, columns), values.T[columns // 2 :]
-        )
+        np.testing.assert_array_equal(matrix.transposed().read_rows(columns // 2, columns), values.T[columns // 2 :])
         out = np.empty((30, max(columns // 3, 1)), matrix.dtype, order="F")
         matrix.read_into(out, 10, columns // 3, Tally())
         np.testing.assert_array_equal(out, values[10:, columns // 3 :][:, : out.shape[1]])
 
 
-@pytest.mark.parametrize(
-    ("narrow", "misfit"), [("f4", 0.1), ("f4", 1e300), ("i2", np.nan), ("u1", -1), ("?", 2)]
-)
+@pytest.mark.parametrize(("narrow", "misfit"), [("f4", 0.1), ("f4", 1e300), ("i2", np.nan), ("u1", -1), ("?", 2)])
 def test_a_value_that_does_not_fit_widens_the_scratch(narrow, misfit):
     blocks = [np.ones((70_000, 2)), np.array([[0.0, misfit]]), np.ones((3, 2))]
     with spooled(blocks, narrow) as matrix:
@@ -97,9 +93,7 @@ def test_triplets_of_a_complex_matrix_and_its_transpose():
         spool.add(expected.row, expected.col, expected.data / 2)
     with spool.finish("entries") as matrix:
         np.testing.assert_array_equal(matrix.read_rows(5, 99).toarray(), expected.toarray()[5:])
-        np.testing.assert_array_equal(
-            matrix.transposed().read_rows(3, 30).toarray(), expected.toarray().T[3:30]
-        )
+        np.testing.assert_array_equal(matrix.transposed().read_rows(3, 30).toarray(), expected.toarray().T[3:30])
 
 
 @pytest.mark.parametrize(

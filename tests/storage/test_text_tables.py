@@ -327,9 +327,7 @@ def test_any_content_gives_finite_values_or_our_error(tmp_path_factory, content,
 
 @pytest.mark.parametrize("shape", [(5,), (5, 3), (1, 4), (3000, 4)])
 @pytest.mark.parametrize("dtype", [float, complex])
-@pytest.mark.parametrize(
-    "keywords", [{}, {"delimiter": ","}, {"header": "made by a test today", "footer": "end"}]
-)
+@pytest.mark.parametrize("keywords", [{}, {"delimiter": ","}, {"header": "made by a test today", "footer": "end"}])
 def test_savetxt_round_trips_without_pyarrow(path, monkeypatch, shape, dtype, keywords):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     values = np.random.default_rng(2).standard_normal(shape) * (1 - 2j if dtype is complex else 1)
@@ -380,9 +378,7 @@ def test_a_truncated_gzip_is_a_storage_error(path):
         parse(path, packed[:-2000], columns="a")
 
 
-@pytest.mark.parametrize(
-    "start", ["", "a,b\n1,2\n", 'a,b\n1,"', "%%MatrixMarket matrix array real general\n2 2\n"]
-)
+@pytest.mark.parametrize("start", ["", "a,b\n1,2\n", 'a,b\n1,"', "%%MatrixMarket matrix array real general\n2 2\n"])
 def test_an_endless_line_is_refused_after_a_bounded_read(path, start):
     path.write_bytes(gzip.compress(start.encode()) + gzip.compress(b"1," * 5_000_000, 1) * 100)
     access = Access()

@@ -55,9 +55,7 @@ def _open_matlab(node: Node) -> Matrix:
 def _open_julia(node: Node) -> Matrix:
     fields = node.fields()
     data, indices, indptr = (_vector(fields[name], node, name) for name in ("nzval", "rowval", "colptr"))
-    arrays = Compressed(
-        data, indices, indptr, _shape([fields["m"], fields["n"]], node), by_column=True, base=1
-    )
+    arrays = Compressed(data, indices, indptr, _shape([fields["m"], fields["n"]], node), by_column=True, base=1)
     return arrays.present(node.tree.origin(node), "JLD2")
 
 

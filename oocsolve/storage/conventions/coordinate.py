@@ -35,12 +35,8 @@ class _SortedMatrix(ForwardingMatrix):
     def __init__(self, node: Node) -> None:
         self.name, self.shape = node.name, declared_shape(node)
         self._grids = rows, columns, data = [vector_in(node, name) for name in ("row", "col", "data")]
-        if not rows.shape == columns.shape == data.shape or not {rows.dtype.kind, columns.dtype.kind} <= set(
-            "iu"
-        ):
-            raise InputError(
-                f"{self.name} is not a valid sparse matrix: each value needs a whole row and column."
-            )
+        if not rows.shape == columns.shape == data.shape or not {rows.dtype.kind, columns.dtype.kind} <= set("iu"):
+            raise InputError(f"{self.name} is not a valid sparse matrix: each value needs a whole row and column.")
         self._origin = node.tree.origin(node)
         self.paths, self.dtype = self._origin.paths, working_dtype(data.dtype, self.name)
         self.layout = Layout(f"{node.format}, COO", data.dtype, nonzeros=data.shape[0])

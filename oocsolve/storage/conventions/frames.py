@@ -76,9 +76,7 @@ def _open_table(node: Node) -> Matrix:
             held[field] = items
     stored = [item for items in held.values() for item in items]
     # The first literal is the number of the axis.
-    names = [
-        name for name in (_literals(node.raw_attribute("non_index_axes")) or ())[1:] if name not in row_labels
-    ]
+    names = [name for name in (_literals(node.raw_attribute("non_index_axes")) or ())[1:] if name not in row_labels]
     if not known or sorted(names) != sorted(stored) or len(set(names)) != len(names):
         places = iter(range(len(stored)))
         columns = {field: [next(places) for _ in items] for field, items in held.items()}
@@ -91,13 +89,9 @@ def _open_table(node: Node) -> Matrix:
     else:
         place = {name: column for column, name in enumerate(names)}
         columns = {field: [place[item] for item in items] for field, items in held.items()}
-    grid = ColumnsGrid(
-        [Block(table.grid(), {field: np.array(at) for field, at in columns.items()})], node.name
-    )
+    grid = ColumnsGrid([Block(table.grid(), {field: np.array(at) for field, at in columns.items()})], node.name)
     is_vector = node.text("pandas_type") == "series_table"
-    return GridMatrix(
-        grid, node.tree.origin(node), "pandas table", is_vector=is_vector, column_names=tuple(names)
-    )
+    return GridMatrix(grid, node.tree.origin(node), "pandas table", is_vector=is_vector, column_names=tuple(names))
 
 
 def _array(node: Node, name: str) -> Node:

@@ -44,9 +44,7 @@ def packing_of(
         except (TypeError, ValueError):
             found = None
         if found is None or len(found) not in (0, most or len(found)):
-            raise InputError(
-                f"The attribute {key} of {name} is {value!r}, which CF does not allow. Correct it."
-            )
+            raise InputError(f"The attribute {key} of {name} is {value!r}, which CF does not allow. Correct it.")
         return found
 
     def as_stored(number: float) -> float:

@@ -153,9 +153,7 @@ def fetch_workspace(medium: Medium, largest: int, chunks: int) -> int:
 class ChunkedGrid(Grid):
     """Every chunk holds its cells in row-major order, and those at the edges are stored at full size."""
 
-    def __init__(
-        self, source: ChunkSource, shape: Pair, chunk: Pair, dtype: np.dtype[Any], gaps: Gaps
-    ) -> None:
+    def __init__(self, source: ChunkSource, shape: Pair, chunk: Pair, dtype: np.dtype[Any], gaps: Gaps) -> None:
         self.shape, self.dtype, self.remote = shape, dtype, source.medium.remote
         self.details = tuple(codec.name for codec in source.codecs)
         self._source, self._chunk, self._gaps = source, chunk, gaps
@@ -180,9 +178,7 @@ class ChunkedGrid(Grid):
         touched = (-(-height // down) + 1) * (-(-width // across) + 1)
         common = 2 * BOOKKEEPING + source.workspace(touched) + self._gaps.workspace()
         if source.partial:
-            request = (
-                min(height, down) * (across if self.chunks else min(width, across)) * self.dtype.itemsize
-            )
+            request = min(height, down) * (across if self.chunks else min(width, across)) * self.dtype.itemsize
             return common + min(request, source.medium.piece) + source.medium.overhead(request)
         return common + self._bytes + decode_workspace(source.codecs, self._bytes)
 
@@ -190,9 +186,7 @@ class ChunkedGrid(Grid):
         down, across = self._chunk
         # Of chunks that are read in part, advice to fetch the whole could be many times too much.
         if not self._source.partial or (len(rows) >= down and len(columns) >= min(across, self.shape[1])):
-            self._source.expect(
-                covering(rows.start, len(rows), down), covering(columns.start, len(columns), across)
-            )
+            self._source.expect(covering(rows.start, len(rows), down), covering(columns.start, len(columns), across))
 
     def warnings(self) -> tuple[str, ...]:
         return self._gaps.warnings()

@@ -28,14 +28,10 @@ class ZipStore(Store):
         try:
             with zipfile.ZipFile(stream) as archive:
                 # A name may be there twice. The later one wins, as it does for the writer.
-                self.members = {
-                    member.filename: member for member in archive.infolist() if not member.is_dir()
-                }
+                self.members = {member.filename: member for member in archive.infolist() if not member.is_dir()}
         except zipfile.BadZipFile as error:
             stream.finish()
-            raise StorageError(
-                f"{blob.name} is a truncated or corrupt zip archive. Copy it again."
-            ) from error
+            raise StorageError(f"{blob.name} is a truncated or corrupt zip archive. Copy it again.") from error
         self.medium = blob.medium
         self.ranged = all(member.compress_type == zipfile.ZIP_STORED for member in self.members.values())
         self._blob = blob
@@ -87,9 +83,7 @@ class ZipStore(Store):
         return self._blob.stamp()
 
     def overhead(self, size: int) -> int:
-        inflating = (
-            0 if self.ranged else _INFLATER + 6 * min(size, self.medium.piece if self.medium.remote else _RUN)
-        )
+        inflating = 0 if self.ranged else _INFLATER + 6 * min(size, self.medium.piece if self.medium.remote else _RUN)
         return inflating + self.medium.overhead(size)
 
     def _stored_bytes(self, key: str, tally: Tally) -> Window:
@@ -98,9 +92,7 @@ class ZipStore(Store):
             zipfile.ZIP_STORED,
             zipfile.ZIP_DEFLATED,
         ):
-            raise InputError(
-                f"{name} is encrypted, or compressed by other means than deflate. Unzip it first."
-            )
+            raise InputError(f"{name} is encrypted, or compressed by other means than deflate. Unzip it first.")
         header = self._blob.read(member.header_offset, _LOCAL_HEADER.size, tally)
         magic, name_length, extra_length = _LOCAL_HEADER.unpack(header.tobytes())
         if magic != b"PK\x03\x04":

@@ -30,15 +30,11 @@ class BucketStore(RemoteStore):
         import fsspec
 
         if scheme not in fsspec.available_protocols():
-            raise InputError(
-                f"{self._place} has a scheme that fsspec does not know. Use s3, gs, http or https."
-            )
+            raise InputError(f"{self._place} has a scheme that fsspec does not know. Use s3, gs, http or https.")
         options = dict(access.storage_options or {})
         if module != "fsspec":
             if self._place != f"{scheme}://{rest.partition('?')[0]}":
-                raise InputError(
-                    f"Give the credentials for {self._place} as storage options, not in its URL."
-                )
+                raise InputError(f"Give the credentials for {self._place} as storage options, not in its URL.")
             # A listing that was cached before a write would hide new chunks.
             options.setdefault("use_listings_cache", False)
         if module == "s3fs":
@@ -47,9 +43,7 @@ class BucketStore(RemoteStore):
             defaults = {"max_pool_connections": connections, "retries": {"total_max_attempts": 1}}
             options["config_kwargs"] = {**defaults, **options.get("config_kwargs", {})}
         self._scheme = scheme
-        self._files, self._root = create(
-            self._place, lambda: fsspec.core.url_to_fs(address.location, **options)
-        )
+        self._files, self._root = create(self._place, lambda: fsspec.core.url_to_fs(address.location, **options))
 
     def children(self, prefix: str) -> list[str] | None:
         def names() -> list[str] | None:

@@ -46,9 +46,7 @@ class HttpStore(RemoteStore):
         if "timeout" not in options.get("client_kwargs", {}):
             patience = aiohttp.ClientTimeout(sock_connect=_SECONDS_TO_CONNECT, sock_read=_SECONDS_OF_SILENCE)
             self._options.setdefault("timeout", patience)
-        self._session = create(
-            self._place, lambda: fsspec.asyn.sync(self._files.loop, self._files.set_session)
-        )
+        self._session = create(self._place, lambda: fsspec.asyn.sync(self._files.loop, self._files.set_session))
 
     def children(self, prefix: str) -> None:
         return None
@@ -96,11 +94,7 @@ class HttpStore(RemoteStore):
                 raise Fault("the server compresses its answers, so a range of bytes cannot be trusted")
             ranged = response.status == 206
             first, end, size = _range(response) if ranged else (0, status.size - 1, response.content_length)
-            if (
-                response.status == 416
-                or size not in (None, status.size)
-                or _version(response) != status.version
-            ):
+            if response.status == 416 or size not in (None, status.size) or _version(response) != status.version:
                 raise Fault("it changed while it was being read. Wait for its writer to finish")
             if ranged and (first, end) != (offset, last):
                 raise Fault("the server sent another range of bytes than was asked for", passing=True)
@@ -123,9 +117,7 @@ class HttpStore(RemoteStore):
         url = URL(text, encoded="%" in text and text.isascii() and " " not in text)
 
         async def request() -> T | None:
-            async with self._session.get(
-                url, headers={**self._headers, **headers}, **self._options
-            ) as response:
+            async with self._session.get(url, headers={**self._headers, **headers}, **self._options) as response:
                 if response.status == 404:
                     return None
                 if response.status not in (200, 206, 416):

@@ -93,9 +93,7 @@ def check_length(received: int, wanted: int) -> None:
     if received < wanted:
         raise Fault(f"{received} bytes came instead of {wanted}", passing=True)
     if received > wanted:
-        raise Fault(
-            "the server ignores requests for a range of bytes. Download the data, or use another server"
-        )
+        raise Fault("the server ignores requests for a range of bytes. Download the data, or use another server")
 
 
 class RemoteStore(Store):
@@ -185,9 +183,7 @@ def _classify(error: BaseException) -> Fault:
     for cause in _causes(error):
         response = getattr(cause, "response", None)
         details = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
-        status = (
-            details.get("HTTPStatusCode") or getattr(cause, "status", None) or getattr(cause, "code", None)
-        )
+        status = details.get("HTTPStatusCode") or getattr(cause, "status", None) or getattr(cause, "code", None)
         if isinstance(status, int) and status >= 400:
             return status_fault(status)
     if isinstance(error, FileNotFoundError):

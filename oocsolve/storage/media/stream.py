@@ -69,9 +69,7 @@ class BlobStream(io.RawIOBase):
         block = self._blocks.pop(number, None)
         if block is None:
             with _collector_paused():
-                block = self._blob.read(
-                    number * _BLOCK, min(_BLOCK, self._blob.size - number * _BLOCK), Tally()
-                )
+                block = self._blob.read(number * _BLOCK, min(_BLOCK, self._blob.size - number * _BLOCK), Tally())
         self._blocks[number] = block
         if len(self._blocks) > _BLOCKS_KEPT:
             del self._blocks[next(iter(self._blocks))]

@@ -17,9 +17,7 @@ _LONGEST_STEM = 40
 _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
 
-def check_output(
-    path: str | os.PathLike[str], *, overwrite: bool = False, inputs: Iterable[Path] = ()
-) -> Path:
+def check_output(path: str | os.PathLike[str], *, overwrite: bool = False, inputs: Iterable[Path] = ()) -> Path:
     """Where a whole-file output will be put, once it is known that it can be. Call this before the work."""
     target = check_place(path, inputs)
     if target.exists():
@@ -132,9 +130,7 @@ def reporting(target: Path) -> Iterator[None]:
         yield
     except OSError as error:
         advice = "Make room, or write to another disk." if error.errno in _NO_ROOM else "Try another place."
-        raise StorageError(
-            f"Cannot write {target}: {_reason(error)}. Earlier output is unchanged. {advice}"
-        ) from error
+        raise StorageError(f"Cannot write {target}: {_reason(error)}. Earlier output is unchanged. {advice}") from error
 
 
 def _reason(error: Exception) -> str:
@@ -155,8 +151,7 @@ def _check_apart(shown: object, target: Path, source: Path) -> None:
     else:
         return
     raise InputError(
-        f"The output {shown} {relation} the input {source}, and input is never written to. "
-        "Name another output."
+        f"The output {shown} {relation} the input {source}, and input is never written to. Name another output."
     )
 
 

@@ -65,9 +65,7 @@ class Destination:
             raise InputError(f"The output {text} is not local. Write to a local path, then copy it there.")
         suffix = Path(location).suffix.lower()
         if suffix not in _FORMATS:
-            raise InputError(
-                f"Cannot tell the format of the output {text!r}. End it in {', '.join(_FORMATS)}."
-            )
+            raise InputError(f"Cannot tell the format of the output {text!r}. End it in {', '.join(_FORMATS)}.")
         path = check_place(location, inputs)
         destination = cls(path, _checked_key(key or default_key), not key, overwrite, suffix, text)
         try:
@@ -194,9 +192,7 @@ class Transaction:
 
 def _checked_key(key: str) -> str:
     parts = key.strip("/").split("/")
-    if any(
-        part in ("", ".", "..") or "\\" in part or "::" in part or not part.isprintable() for part in parts
-    ):
+    if any(part in ("", ".", "..") or "\\" in part or "::" in part or not part.isprintable() for part in parts):
         raise InputError(f"{key!r} cannot be the key of an output. Give a name like x or results/x.")
     return "/".join(parts)
 

@@ -116,15 +116,12 @@ class Hdf5Draft(Draft):
         with self.target.open("rb") as raw:
             # HDF5 would not notice a writer in this same process, so take its lock ourselves.
             if not try_lock(raw.fileno(), shared=True):
-                raise InputError(
-                    f"{self.target} is locked by a writer. Close it there, or name another output."
-                )
+                raise InputError(f"{self.target} is locked by a writer. Close it there, or name another output.")
             try:
                 file = h5py.File(raw, "r")
             except OSError as error:
                 raise InputError(
-                    f"{self.target} exists, but cannot be opened as HDF5 ({error}). "
-                    "Remove it, or name another output."
+                    f"{self.target} exists, but cannot be opened as HDF5 ({error}). Remove it, or name another output."
                 ) from error
             with file:
                 yield file
@@ -165,9 +162,7 @@ class _TemporaryFile:
 
         def start(_: None) -> None:
             # Chunks arrive whole, so a cache would only hold memory.
-            self._file = h5py.File(
-                self._raw, "r+" if copy_of else "w", libver=_FORMAT_VERSIONS, rdcc_nbytes=0
-            )
+            self._file = h5py.File(self._raw, "r+" if copy_of else "w", libver=_FORMAT_VERSIONS, rdcc_nbytes=0)
 
         self.run(start)
 

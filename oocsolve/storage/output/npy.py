@@ -53,6 +53,4 @@ class NpyDraft(Draft):
             remove(self._temporary)
 
     def _cannot_hold(self, what: str) -> InputError:
-        return InputError(
-            f"{self.target} holds one plain dense array, and cannot hold {what}. Write to .h5 or .zarr."
-        )
+        return InputError(f"{self.target} holds one plain dense array, and cannot hold {what}. Write to .h5 or .zarr.")

@@ -54,10 +54,7 @@ class ZarrDraft(Draft):
             self._check_replaceable("", one_array=True)
         elif kind == "group":
             for parent in parents(key):
-                if (
-                    _kind(self.target / parent) not in ("group", "absent")
-                    or (self.target / parent).is_symlink()
-                ):
+                if _kind(self.target / parent) not in ("group", "absent") or (self.target / parent).is_symlink():
                     raise self._not_a_group(parent, key)
             if (kind := _kind(self.target / key)) != "absent":
                 self._check_replaceable(key, one_array=kind == "array")
@@ -74,9 +71,7 @@ class ZarrDraft(Draft):
             for offset in itertools.product(*map(range, [0] * block.ndim, block.shape, chunks)):
                 part = block[tuple(slice(at, at + size) for at, size in zip(offset, chunks, strict=True))]
                 if part.shape != chunks:
-                    part = np.pad(
-                        part, [(0, size - has) for size, has in zip(chunks, part.shape, strict=True)]
-                    )
+                    part = np.pad(part, [(0, size - has) for size, has in zip(chunks, part.shape, strict=True)])
                 raw = np.ascontiguousarray(part).reshape(-1).view("u1")
                 index = [str((at + by) // size) for at, by, size in zip(corner, offset, chunks, strict=True)]
                 # Dots, where the default is slashes, spare a folder for every chunk of rows.
@@ -109,10 +104,7 @@ class ZarrDraft(Draft):
 
     def _join(self, keys: list[str]) -> None:
         """Move each array in, with those of its parents that are missing."""
-        tops = {
-            next((group for group in parents(key) if _kind(self.target / group) == "absent"), key)
-            for key in keys
-        }
+        tops = {next((group for group in parents(key) if _kind(self.target / group) == "absent"), key) for key in keys}
         listings: dict[Path, Any] = {}
         for top in sorted(tops):
             for group in ("", *parents(top)):

@@ -24,9 +24,7 @@ __all__ = [
 ]
 
 
-def relay(
-    matrix: Matrix, *, memory: int, scratch: Path | None, tally: Tally
-) -> Generator[float, None, Matrix]:
+def relay(matrix: Matrix, *, memory: int, scratch: Path | None, tally: Tally) -> Generator[float, None, Matrix]:
     """Copy a matrix to scratch, yielding the fraction done after each bounded piece of work.
 
     Closing the generator releases the scratch. So does closing the copy that it returns, which leaves the

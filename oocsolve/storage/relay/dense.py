@@ -123,9 +123,7 @@ class DenseRelay:
                     cells.write(rectangle[here], at)
                 yield rectangle.size
 
-    def _order_bands(
-        self, band: int, edges: Array, buffer: Array, cells: Cells, tally: Tally
-    ) -> Iterator[int]:
+    def _order_bands(self, band: int, edges: Array, buffer: Array, cells: Cells, tally: Tally) -> Iterator[int]:
         for top in range(0, self._rows, band):
             height, at = min(band, self._rows - top), top * self._columns
             # As stored, so that the values need no converting and no second check.

@@ -79,9 +79,7 @@ class _PanelGrid(Grid):
     def expect(self, rows: range, columns: range) -> None:
         for left, right in pairwise(map(int, self._edges)):
             if columns.start <= left and right <= columns.stop:
-                self._cells.expect(
-                    left * self.shape[0] + rows.start * (right - left), len(rows) * (right - left)
-                )
+                self._cells.expect(left * self.shape[0] + rows.start * (right - left), len(rows) * (right - left))
 
     def warnings(self) -> tuple[str, ...]:
         return self._warnings

@@ -109,13 +109,9 @@ class _LineReader:
         lines = matrix.transposed() if self._flip else matrix
         assert isinstance(lines, SparseMatrix)
         self._lines = lines
-        self._size = max(
-            [SCAN_ENTRIES, *(int(np.diff(offsets).max()) for _, offsets in self._offsets(Tally()))]
-        )
+        self._size = max([SCAN_ENTRIES, *(int(np.diff(offsets).max()) for _, offsets in self._offsets(Tally()))])
         # Each entry has an index and two line numbers: a step makes its own before the last's are freed.
-        self.memory = (
-            self._size * (matrix.dtype.itemsize + 24) + 48 * SCAN_ENTRIES + lines.workspace(SCAN_ENTRIES)
-        )
+        self.memory = self._size * (matrix.dtype.itemsize + 24) + 48 * SCAN_ENTRIES + lines.workspace(SCAN_ENTRIES)
 
     def entries(self, tally: Tally) -> Iterator[tuple[Array, Array, Array]]:
         data, indices = np.empty(self._size, self._lines.dtype), np.empty(self._size, self._lines.index_dtype)
@@ -125,9 +121,7 @@ class _LineReader:
                 stop = int(np.searchsorted(offsets, offsets[start] + self._size, "right")) - 1
                 indptr = self._lines.read_entries(top + start, top + stop, data, indices, tally)
                 lines = np.repeat(np.arange(top + start, top + stop), np.diff(indptr))
-                rows, columns = (
-                    (indices[: len(lines)], lines) if self._flip else (lines, indices[: len(lines)])
-                )
+                rows, columns = (indices[: len(lines)], lines) if self._flip else (lines, indices[: len(lines)])
                 yield rows, columns, data[: len(lines)]
                 start = stop
 

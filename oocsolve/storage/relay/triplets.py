@@ -138,17 +138,13 @@ class TripletSpool:
         if not values.size:
             return
         if not np.can_cast(values.dtype, self._shelf.wide, "same_kind"):
-            raise InputError(
-                f"Values of type {values.dtype} do not belong in a matrix of {self._shelf.wide}."
-            )
+            raise InputError(f"Values of type {values.dtype} do not belong in a matrix of {self._shelf.wide}.")
         for axis, numbers, length in zip(("row", "column"), (rows, columns), self._shelf.shape, strict=True):
             if numbers.dtype.kind not in "iu":
                 raise InputError(f"The {axis}s of entries must be integers, not {numbers.dtype}.")
             for number in (int(numbers.min()), int(numbers.max())):
                 if not 0 <= number < length:
-                    raise InputError(
-                        f"An entry lies in {axis} {number}, but the matrix has {length} {axis}s."
-                    )
+                    raise InputError(f"An entry lies in {axis} {number}, but the matrix has {length} {axis}s.")
 
     def _empty_batch(self, emit: Emit) -> None:
         piece = self._shelf.piece

@@ -114,9 +114,7 @@ class Pool:
     def warnings(self, part: Part) -> tuple[str, ...]:
         with self._lock:
             matrix = self._kept.get(part) or self._recent.get(part)
-            return tuple(
-                dict.fromkeys((*self._warnings.get(part, ()), *(matrix.warnings() if matrix else ())))
-            )
+            return tuple(dict.fromkeys((*self._warnings.get(part, ()), *(matrix.warnings() if matrix else ()))))
 
     def close(self) -> None:
         with self._lock:

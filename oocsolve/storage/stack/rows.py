@@ -81,9 +81,7 @@ class Stack(Matrix):
         number = self._number(start)
         if self._pool.is_open(self._parts[number]):
             with self._pool.borrow(self._parts[number]) as matrix:
-                matrix.expect(
-                    start - self._edges[number], min(stop, self._edges[number + 1]) - self._edges[number]
-                )
+                matrix.expect(start - self._edges[number], min(stop, self._edges[number + 1]) - self._edges[number])
 
     def warnings(self) -> tuple[str, ...]:
         return tuple(warning for part in self._parts for warning in self._pool.warnings(part))
@@ -93,9 +91,7 @@ class Stack(Matrix):
             self._pool.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Origin(self.name, [part.source for part in self._parts], self._pool.access).recipe(
-            transpose=False
-        )
+        return Origin(self.name, [part.source for part in self._parts], self._pool.access).recipe(transpose=False)
 
     def _number(self, row: int) -> int:
         return min(bisect_right(self._edges, row), len(self._parts)) - 1

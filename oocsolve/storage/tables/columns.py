@@ -132,9 +132,7 @@ def select(heading: Heading, options: TableOptions) -> Selection:
 def positions_in_later_file(heading: Heading, first: Heading, chosen: Selection, every: bool) -> list[int]:
     """Where the chosen columns are in another file of the same table. With `every`, it may have no more."""
     if any(heading.written) != any(first.written):
-        raise InputError(
-            f"Only one of {first.file} and {heading.file} has a header, so they cannot be joined."
-        )
+        raise InputError(f"Only one of {first.file} and {heading.file} has a header, so they cannot be joined.")
     positions = heading.find(chosen.features + chosen.targets)
     if len(set(positions)) < len(positions):
         raise InputError(f"{heading.file} does not have the same columns as {first.file}.")

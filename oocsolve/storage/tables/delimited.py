@@ -46,8 +46,7 @@ class DelimitedPart(Part):
         self._data = [row for row in self._sample.body if row.line >= top.data_line]
         if text.encoding_is_guessed and not "".join(self.heading.written).isascii():
             self.notes.append(
-                f"{self._path} is not UTF-8, and was read as Windows-1252. If its names look wrong, give "
-                "--encoding."
+                f"{self._path} is not UTF-8, and was read as Windows-1252. If its names look wrong, give --encoding."
             )
         while text.line < top.data_line:
             text.readline()
@@ -209,9 +208,7 @@ class DelimitedPart(Part):
             return InputError(f"{place} holds text, such as {quoted(cell)}. {self.heading.text_advice()}")
         advice = "Correct it, blank it and give --drop-missing, or choose other columns with --columns."
         if self._data and line < self._data[0].line:
-            advice = (
-                "If the line holds units, give --header-row for the line of the names, and it is skipped."
-            )
+            advice = "If the line holds units, give --header-row for the line of the names, and it is skipped."
         return InputError(f"{place}: {quoted(cell)} is not a number. {advice}")
 
     def _note_numerals(self, numerals: Numerals, by_habit: bool) -> None:

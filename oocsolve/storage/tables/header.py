@@ -88,12 +88,7 @@ class _Survey:
         if above and not above[-1].has_number and self._lacks_only_index(above[-1]):
             return above[-1]
         words = [row for row in above if not row.has_number]
-        if (
-            words
-            and self.sample.delimiter != WHITESPACE
-            and words[-1].filled > 1
-            and not self.fits(words[-1])
-        ):
+        if words and self.sample.delimiter != WHITESPACE and words[-1].filled > 1 and not self.fits(words[-1]):
             raise self._misfit(words[-1])
         return self._numeric_header(next((r for r in fitting if self._has_misplaced_text(r)), self.first))
 
@@ -121,9 +116,7 @@ class _Survey:
             written = ["", *written]
         written += [""] * (self.used - len(written))
         columns = range(len(written))
-        text = {
-            i for i in columns if i not in self.numeric and any(row.kinds[i] is Kind.TEXT for row in data)
-        }
+        text = {i for i in columns if i not in self.numeric and any(row.kinds[i] is Kind.TEXT for row in data)}
         padding = {i for i in columns if header and not written[i] and not any(r.cells[i] for r in data)}
         index = {i for i in columns if _SAVED_INDEX.fullmatch(written[i])}
         unnamed_first = header is not None and not written[0] and 0 not in padding
@@ -183,9 +176,7 @@ class _Survey:
     def _covers(self, row: Row) -> bool:
         """A spreadsheet pads a title to the full width, but only a header has words over most columns."""
         named = sum(bool(row.cells[i]) for i in self.numeric)
-        return (
-            2 * sum(map(bool, row.cells)) > self.used or all(row.cells[1:]) or named == len(self.numeric) > 1
-        )
+        return 2 * sum(map(bool, row.cells)) > self.used or all(row.cells[1:]) or named == len(self.numeric) > 1
 
     def _has_fractions(self, top: Row) -> bool:
         return any(_whole_numbers(row) is None for row in self.sample.body if row.line > top.line)

@@ -67,13 +67,9 @@ def _array(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: Access)
     rows, columns = banner.shape
     wide = working_dtype(dtype, str(text.path))
     fingerprint = digest([text.path])
-    identity = Identity(
-        str(text.path), lambda: fingerprint, is_vector=columns == 1, paths=(text.path.absolute(),)
-    )
+    identity = Identity(str(text.path), lambda: fingerprint, is_vector=columns == 1, paths=(text.path.absolute(),))
     with ExitStack() as on_failure:
-        cells = on_failure.enter_context(
-            closing(Cells(dtype, wide, rows * columns, access.scratch, access.tally))
-        )
+        cells = on_failure.enter_context(closing(Cells(dtype, wide, rows * columns, access.scratch, access.tally)))
         if banner.symmetry == "general":
             for entries in read_entries(text, banner):
                 cells.append(_values(entries.numbers))

@@ -65,9 +65,7 @@ def read_banner(text: TextFile) -> Banner:
     words = line.lower().partition("market")[2].split()
     if len(words) != 4 or any(word not in known for word, known in zip(words, _BANNER_WORDS, strict=True)):
         expected = " ".join("|".join(known) for known in _BANNER_WORDS)
-        raise InputError(
-            f"{text.path} starts with {quoted(line.strip())}. It should be %%MatrixMarket {expected}."
-        )
+        raise InputError(f"{text.path} starts with {quoted(line.strip())}. It should be %%MatrixMarket {expected}.")
     _, form, field, symmetry = words
     coordinate = form == "coordinate"
     if field == "pattern" and not coordinate:
@@ -80,9 +78,7 @@ def read_banner(text: TextFile) -> Banner:
     sizes = [int(w) if w.isascii() and w.isdigit() and len(w) < 20 else -1 for w in line.split()]
     if len(sizes) != 2 + coordinate or not all(0 <= size <= _LARGEST_SIZE for size in sizes):
         wanted = "rows, columns and entries" if coordinate else "rows and columns"
-        raise InputError(
-            f"{place} should count the {wanted}, each below 2^53, but is {quoted(line.strip())}."
-        )
+        raise InputError(f"{place} should count the {wanted}, each below 2^53, but is {quoted(line.strip())}.")
     rows, columns = sizes[:2]
     if not rows or not columns:
         raise InputError(f"{place} declares a {rows}×{columns} matrix, which holds nothing.")

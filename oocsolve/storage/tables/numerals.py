@@ -19,9 +19,7 @@ _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = " \u00a0\u202f\u2009'’"
 # Fortran writes D for E. Its sign is required, so that a label such as 3D2 stays text.
 _EXPONENT = r"(?:[eE][+-]?\d+|[dD][+-]\d+)?"
-_PLAIN = {
-    mark: re.compile(rf"[+-]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}", re.ASCII) for mark in ".,"
-}
+_PLAIN = {mark: re.compile(rf"[+-]?(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}", re.ASCII) for mark in ".,"}
 _GROUPED = {
     mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other}{_SPACERS}])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d+)?", re.A)
     for mark, other in _OTHER_MARK.items()
@@ -92,9 +90,7 @@ def infer_numerals(cells: Iterable[tuple[int, str]], decimal: str | None, name: 
         if len(marks) == 1:
             shown = shown or marks
         elif marks:
-            either_way.update(
-                {mark: (line, cell) for mark in marks if mark in cell and mark not in either_way}
-            )
+            either_way.update({mark: (line, cell) for mark in marks if mark in cell and mark not in either_way})
     if shown is None and "," in either_way:
         line, cell = either_way[","]
         raise InputError(f"{name}, line {line}: {ambiguity(cell)}")

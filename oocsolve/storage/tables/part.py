@@ -32,9 +32,7 @@ class Part(ABC):
     @abstractmethod
     def close(self) -> None: ...
 
-    def _check_values(
-        self, block: Array, first_row: int, positions: Sequence[int], keep_missing: bool
-    ) -> None:
+    def _check_values(self, block: Array, first_row: int, positions: Sequence[int], keep_missing: bool) -> None:
         """For formats that have rows but no lines."""
         faulty = np.isinf(block) if keep_missing else ~np.isfinite(block)
         if faulty.any():

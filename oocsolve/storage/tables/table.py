@@ -71,9 +71,7 @@ def unpack(source: TableSource, options: TableOptions, access: Access, *, as_mat
                 dropped += int(incomplete.sum())
                 block = block[~incomplete]
             features = block[:, :split]
-            spools[0].append(
-                np.hstack([np.ones((len(block), 1)), features]) if options.intercept else features
-            )
+            spools[0].append(np.hstack([np.ones((len(block), 1)), features]) if options.intercept else features)
             if chosen.targets:
                 spools[1].append(block[:, split:])
         said = _summary(source.name, notes, spools[0].rows, dropped, gaps, chosen)
@@ -115,9 +113,7 @@ def _common(dtypes: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
     return np.result_type(*set(dtypes)) if dtypes else np.dtype(float)
 
 
-def _summary(
-    name: str, notes: list[str], kept: int, dropped: int, gaps: Array, chosen: Selection
-) -> tuple[str, ...]:
+def _summary(name: str, notes: list[str], kept: int, dropped: int, gaps: Array, chosen: Selection) -> tuple[str, ...]:
     if len(notes) > _MOST_NOTES:
         notes = [
             *notes[:_MOST_NOTES],

@@ -45,8 +45,7 @@ def open_part(path: Path, options: TableOptions, access: Access) -> Part:
         text = on_failure.enter_context(closing(TextFile(path, access, options.encoding)))
         if is_market(text):
             raise InputError(
-                f"{path} is a Matrix Market file, not a table. Give b on its own, and leave out the options "
-                "for tables."
+                f"{path} is a Matrix Market file, not a table. Give b on its own, and leave out the options for tables."
             )
         part = DelimitedPart(text, options)
         on_failure.pop_all()

@@ -25,9 +25,7 @@ def dataset_grid(dataset: Any, files: Files, name: str) -> Grid:
     shape = as_pair(dataset.shape, name)
     blob = files.blob(dataset)
     if (dataset.is_virtual or dataset.external) and files.remote is not None:
-        raise InputError(
-            f"{name} keeps its data in other files, which a URL cannot reach. Download them all."
-        )
+        raise InputError(f"{name} keeps its data in other files, which a URL cannot reach. Download them all.")
     if dataset.is_virtual:
         return virtual_grid(dataset, files, name, dataset_grid)
     if dataset.external:
@@ -43,12 +41,7 @@ def dataset_grid(dataset: Any, files: Files, name: str) -> Grid:
     if not stored:
         raise _never_written(name)
     offset = dataset.id.get_offset()
-    if (
-        blob
-        and offset is not None
-        and _is_plain(dataset)
-        and stored == math.prod(shape) * dataset.dtype.itemsize
-    ):
+    if blob and offset is not None and _is_plain(dataset) and stored == math.prod(shape) * dataset.dtype.itemsize:
         return ContiguousGrid(blob, offset, shape, dataset.dtype)
     return LibraryGrid(dataset, shape, medium)
 
@@ -87,6 +80,4 @@ def _is_plain(dataset: Any) -> bool:
 
 
 def _never_written(name: str) -> StorageError:
-    return StorageError(
-        f"{name} was created but never written: it has no data. Check that its writer finished."
-    )
+    return StorageError(f"{name} was created but never written: it has no data. Check that its writer finished.")

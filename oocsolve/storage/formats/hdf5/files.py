@@ -38,9 +38,7 @@ def describe_failure(name: str, error: OSError) -> StorageError:
             "If it crashed, `h5clear -s` clears the mark."
         )
     if "truncated file" in str(error):
-        return StorageError(
-            f"{name} is truncated: it is shorter than its header says. Copy or write it again."
-        )
+        return StorageError(f"{name} is truncated: it is shorter than its header says. Copy or write it again.")
     return StorageError(f"{name} cannot be opened as HDF5, and may be corrupt: {error}.")
 
 

@@ -73,9 +73,7 @@ class LibraryGrid(Grid):
         try:
             values: Array = self._dataset[place[0]][:, None] if self._is_vector else self._dataset[place]
         except (OSError, RuntimeError, ValueError) as error:
-            raise StorageError(
-                f"the data is corrupt or unreadable ({error}). Copy or write it again."
-            ) from error
+            raise StorageError(f"the data is corrupt or unreadable ({error}). Copy or write it again.") from error
         if values.shape != shape:
             raise StorageError("the dataset has shrunk since it was opened.")
         return values

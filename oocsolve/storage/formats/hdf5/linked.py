@@ -38,8 +38,7 @@ def external_bytes(dataset: Any, files: Files, name: str) -> Blob:
             raise StorageError(f"{name} keeps its data in {file}, which does not exist. Restore it.")
         if not all(os.path.samefile(found[0], other) for other in found):
             raise InputError(
-                f"{name} keeps its data in {file}, which could be {' or '.join(found)}. "
-                "Run from another folder."
+                f"{name} keeps its data in {file}, which could be {' or '.join(found)}. Run from another folder."
             )
         if (actual := os.path.getsize(found[0])) < offset + size:
             raise StorageError(
@@ -77,9 +76,7 @@ def virtual_grid(dataset: Any, files: Files, name: str, grid_of: Callable[[Any, 
                     "that was mapped. Restore it."
                 )
             if source.is_virtual or source.external or len(source.shape) not in (1, 2):
-                raise InputError(
-                    f"{name} is a virtual dataset of other than plain matrices. Copy it with h5repack."
-                )
+                raise InputError(f"{name} is a virtual dataset of other than plain matrices. Copy it with h5repack.")
             try:
                 grid = grid_of(source, Files(inner), place)
             except OocsolveError as error:
@@ -139,9 +136,7 @@ def _check_coverage(dataset: Any, spaces: list[Any], name: str) -> None:
             for first, last in space.get_select_hyper_blocklist():
                 covered.select_hyperslab(tuple(first), tuple(last - first + 1), op=h5s.SELECT_OR)
     if unmapped := math.prod(dataset.shape) - covered.get_select_npoints():
-        raise StorageError(
-            f"{name} is a virtual dataset with {unmapped} cells that no source covers. Map them."
-        )
+        raise StorageError(f"{name} is a virtual dataset with {unmapped} cells that no source covers. Map them.")
 
 
 def _check_descriptors(sources: int, name: str) -> None:
@@ -166,9 +161,7 @@ def _existing(file: str, dataset: Any, variable: str) -> list[str]:
     if os.path.isabs(file) and os.path.isfile(file):
         return [file]
     home = os.path.dirname(os.path.abspath(dataset.file.filename))
-    prefixes = [
-        part.replace("${ORIGIN}", home) for part in os.environ.get(variable, "").split(os.pathsep) if part
-    ]
+    prefixes = [part.replace("${ORIGIN}", home) for part in os.environ.get(variable, "").split(os.pathsep) if part]
     file = os.path.basename(file) if os.path.isabs(file) else file
     paths = (os.path.abspath(os.path.join(folder, file)) for folder in (*prefixes, home, ""))
     return list(dict.fromkeys(path for path in paths if os.path.isfile(path)))

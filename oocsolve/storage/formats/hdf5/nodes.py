@@ -43,9 +43,7 @@ def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
 def adopt(item: Any, access: Access) -> Node:
     """The node of the caller's own dataset or group. Its file is neither opened again nor closed."""
     if not item.id.valid:
-        raise InputError(
-            "The h5py object belongs to a file that is closed. Pass its address, PATH::KEY, instead."
-        )
+        raise InputError("The h5py object belongs to a file that is closed. Pass its address, PATH::KEY, instead.")
     path, head = path_of(item.file), b""
     if path is not None and item.file.userblock_size:
         with open(path, "rb") as file:
@@ -69,9 +67,7 @@ class Hdf5Node(Node):
             # NumPy has no match for some types, such as quadruple precision.
             with suppress(TypeError, ValueError):
                 self.dtype = (
-                    np.dtype("S")
-                    if h5py.check_string_dtype(item.dtype) and item.dtype.hasobject
-                    else item.dtype
+                    np.dtype("S") if h5py.check_string_dtype(item.dtype) and item.dtype.hasobject else item.dtype
                 )
             attributes = item.attrs
             if any(mark in attributes for mark in _NETCDF_MARKS) or (
@@ -99,18 +95,14 @@ class Hdf5Node(Node):
             return None
         place = f"{self.tree.address.place}::{self.below(name)}"
         if isinstance(link, h5py.ExternalLink) and self._files.remote is not None:
-            raise InputError(
-                f"{place} is a link to another file, {link.filename}. Give the URL of that file."
-            )
+            raise InputError(f"{place} is a link to another file, {link.filename}. Give the URL of that file.")
         try:
             item = self._item[name]
         except KeyError as error:
             if isinstance(link, h5py.HardLink):
                 raise
             target = f"{link.filename}::{link.path}" if isinstance(link, h5py.ExternalLink) else link.path
-            raise StorageError(
-                f"{place} is a link to {target}, which cannot be opened. Restore it."
-            ) from error
+            raise StorageError(f"{place} is a link to {target}, which cannot be opened. Restore it.") from error
         if isinstance(item, h5py.Datatype):
             return None
         node = Hdf5Node(self._files, self.below(name), item, self.writer)

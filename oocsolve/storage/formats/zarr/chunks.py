@@ -74,9 +74,7 @@ class _Source(ChunkSource):
         self.medium, self.codecs = store.medium, spec.codecs
         self.by_column = spec.by_column and spec.ndim == 2
         size = math.prod(spec.chunk) * spec.dtype.itemsize
-        self.partial = (
-            not spec.codecs and store.ranged and not (self.medium.remote and size <= self.medium.piece)
-        )
+        self.partial = not spec.codecs and store.ranged and not (self.medium.remote and size <= self.medium.piece)
         self._spec, self._store, self._start = spec, store, start
         self._largest = largest_encoding(size) if spec.codecs else size
         # Filters that widen values and shards within shards take more than any compressor does.
@@ -137,9 +135,7 @@ class _Shards(_Source):
 
     def _in_shard(self, key: str, rows: range, columns: range, tally: Tally) -> Iterator[Chunk]:
         # A shard may keep the space of chunks that were replaced, so its size has no limit of its own.
-        blob = self._store.open(
-            key, tally, 2**63 if self._store.ranged else 2 * self._shard_bytes, whole=False
-        )
+        blob = self._store.open(key, tally, 2**63 if self._store.ranged else 2 * self._shard_bytes, whole=False)
         if blob is None:
             yield from (Chunk(i, j) for i in rows for j in columns)
             return
@@ -151,9 +147,7 @@ class _Shards(_Source):
     def _index(self, blob: Blob, tally: Tally) -> Array:
         sharding = self._sharding
         blob.check_range(0, self._index_bytes)
-        stored = blob.read(
-            blob.size - self._index_bytes if sharding.index_at_end else 0, self._index_bytes, tally
-        )
+        stored = blob.read(blob.size - self._index_bytes if sharding.index_at_end else 0, self._index_bytes, tally)
         index = np.empty((*sharding.counts, 2), sharding.index_type)
         try:
             decode(sharding.index_codecs, stored, bytes_of(index))

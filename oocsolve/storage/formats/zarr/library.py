@@ -33,9 +33,7 @@ def library_codec(document: dict[str, Any], dtype: np.dtype[Any], steps: list[st
     key = ".".join("0" * len(document["shape"]))
 
     def array(chunks: dict[str, Any]) -> Any:
-        return zarr.open_array(
-            MemoryStore({**metadata, **chunks}, read_only=True), mode="r", zarr_format=version
-        )
+        return zarr.open_array(MemoryStore({**metadata, **chunks}, read_only=True), mode="r", zarr_format=version)
 
     def undo(data: Array, out: Array) -> None:
         if not data.size:  # The library takes an empty shard for one that is missing.

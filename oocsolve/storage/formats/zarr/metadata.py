@@ -153,9 +153,7 @@ def _parse_v3(document: dict[str, Any], name: str) -> ArraySpec:
     )
 
 
-def _v3_pipeline(
-    listed: list[Any], dtype: np.dtype[Any]
-) -> tuple[np.dtype[Any], tuple[Codec, ...], bool] | None:
+def _v3_pipeline(listed: list[Any], dtype: np.dtype[Any]) -> tuple[np.dtype[Any], tuple[Codec, ...], bool] | None:
     """The stored type, the codecs of the bytes, and whether they lie by column. None if it is unusual."""
     steps, by_column = [_named(step) for step in listed], False
     while steps and steps[0][0] == "transpose" and steps[0][1]["order"] in ([0], [0, 1], [1, 0]):
@@ -179,19 +177,13 @@ def _direct(steps: list[tuple[str, dict[str, Any]]]) -> tuple[Codec, ...] | None
 
 
 def _named(extension: Any) -> tuple[str, dict[str, Any]]:
-    return (
-        (extension, {})
-        if isinstance(extension, str)
-        else (extension["name"], extension.get("configuration") or {})
-    )
+    return (extension, {}) if isinstance(extension, str) else (extension["name"], extension.get("configuration") or {})
 
 
 def _chunk_pair(lengths: list[Any], document: dict[str, Any], name: str) -> Pair:
     shape = document["shape"]
     if len(lengths) != len(shape) or not all(type(length) is int for length in (*lengths, *shape)):
-        raise InputError(
-            f"{name} declares chunks of {lengths} for the shape {shape}. Its metadata is damaged."
-        )
+        raise InputError(f"{name} declares chunks of {lengths} for the shape {shape}. Its metadata is damaged.")
     # zarr itself gives an empty array chunks of length 0.
     chunk = [length or int(not total) for length, total in zip(lengths, shape, strict=True)]
     if min(chunk) < 1:

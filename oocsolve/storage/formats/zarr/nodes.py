@@ -32,9 +32,7 @@ _MOST_BARE_LEVELS = 2
 def open_store(tree: Tree, store: Store, *, prefix: str = "", key: str = "") -> Node: ...
 @overload
 def open_store(tree: Tree, store: Store, *, tolerant: Literal[True]) -> Node | None: ...
-def open_store(
-    tree: Tree, store: Store, *, prefix: str = "", key: str = "", tolerant: bool = False
-) -> Node | None:
+def open_store(tree: Tree, store: Store, *, prefix: str = "", key: str = "", tolerant: bool = False) -> Node | None:
     """The node whose path in the store is `prefix`, and in its address `key`."""
     root = ZarrNode(tree, store, prefix, key)
     if not root.is_bare or root.holds_zarr(_MOST_BARE_LEVELS):
@@ -57,9 +55,7 @@ class ZarrNode(Node):
         for name in METADATA_NAMES:
             try:
                 document = self._load(name)
-            except (
-                Denied
-            ) as error:  # Some servers deny what they do not have, and two of the three are absent.
+            except Denied as error:  # Some servers deny what they do not have, and two of the three are absent.
                 denied.append(error)
                 continue
             if document is not None:
@@ -152,7 +148,5 @@ class ZarrNode(Node):
         except ValueError:
             document = None
         if not isinstance(document, dict):
-            raise StorageError(
-                f"{blob.name} is corrupt: it is not Zarr's JSON metadata. Copy or write it again."
-            )
+            raise StorageError(f"{blob.name} is corrupt: it is not Zarr's JSON metadata. Copy or write it again.")
         return document

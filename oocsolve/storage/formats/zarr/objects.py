@@ -39,26 +39,18 @@ def adopt(item: Any, access: Access) -> Node:
     while hasattr(inner, "_store"):
         inner = inner._store
     near = isinstance(inner, zarr.storage.MemoryStore | zarr.storage.LocalStore | zarr.storage.ZipStore)
-    place = (
-        redact(path)
-        if isinstance(path := getattr(inner, "path", None), str)
-        else f"a zarr {type(inner).__name__}"
-    )
+    place = redact(path) if isinstance(path := getattr(inner, "path", None), str) else f"a zarr {type(inner).__name__}"
     tree = Tree(Address(place), access, item)
     tree.hash_content = near
     if isinstance(local := getattr(inner, "root", getattr(inner, "path", None)), Path):
         tree.paths.append(local.absolute())
-    return open_store(
-        tree, _LibraryStore(item.store, place, remote=not near), prefix=item.path, key=item.path
-    )
+    return open_store(tree, _LibraryStore(item.store, place, remote=not near), prefix=item.path, key=item.path)
 
 
 class _LibraryStore(RemoteStore):
     def __init__(self, store: Any, place: str, *, remote: bool) -> None:
         self.medium = (
-            Medium(remote, 4 << 20, copies=2, fixed=96 * 1024)
-            if remote
-            else Medium(copies=1, fixed=16 * 1024)
+            Medium(remote, 4 << 20, copies=2, fixed=96 * 1024) if remote else Medium(copies=1, fixed=16 * 1024)
         )
         self._store, self._place = store, place
 

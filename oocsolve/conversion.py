@@ -87,9 +87,7 @@ def convert(
         as_names(target), as_names(columns), intercept, drop_missing, delimiter, decimal, encoding, header_row
     )
     if transpose and (options.target or options.intercept):
-        raise InputError(
-            "--transpose cannot go with --target or --intercept, which need the table's own rows."
-        )
+        raise InputError("--transpose cannot go with --target or --intercept, which need the table's own rows.")
     place = Destination.parse(destination, default_key="A", overwrite=overwrite)
     keys = [place.key, *(["/".join([*place.key.split("/")[:-1], "b"])] if options.target else [])]
     _check_destination(place, keys, compression)
@@ -137,9 +135,7 @@ def _check_destination(place: Destination, keys: list[str], compression: str | N
         raise _AbandonError
 
 
-def _write(
-    place: Destination, matrices: dict[str, Matrix], compression: str | None, access: Access
-) -> np.dtype[Any]:
+def _write(place: Destination, matrices: dict[str, Matrix], compression: str | None, access: Access) -> np.dtype[Any]:
     """Write all the matrices and return the type of the first, starting again if a type proves too narrow."""
     dtypes = {key: _first_try(matrix) for key, matrix in matrices.items()}
     while True:

@@ -1,0 +1,3 @@
+from oocsolve.cli import main
+
+main()

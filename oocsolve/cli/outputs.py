@@ -1,0 +1,126 @@
+"""The files that solve writes: all checked before the work, and written after it."""
+
+import dataclasses
+import json
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from oocsolve.cli.request import Request
+from oocsolve.driver.checkpoint import describe
+from oocsolve.driver.settings import Settings
+from oocsolve.errors import InputError
+from oocsolve.result import Result
+from oocsolve.storage.address import redact
+from oocsolve.storage.output import Destination, replace_atomically
+from oocsolve.version import __version__
+
+_CLAIMS = "outputs.json"
+
+
+@dataclass(frozen=True)
+class Outputs:
+    x: Destination | None
+    residuals: Destination | None
+    plot: Path | None
+
+    @classmethod
+    def check(cls, request: Request, inputs: Iterable[Path]) -> "Outputs":
+        """A run that resumes may replace what its earlier attempts wrote, since a kill can come at any time."""
+        inputs, claims = tuple(inputs), _claims(request)
+        x = residuals = plot = None
+
+        def may_replace(name: object) -> bool:
+            return request.overwrite or _absolute(name) in claims
+
+        if request.output is not None:
+            x = Destination.parse(request.output, overwrite=may_replace(request.output), inputs=inputs)
+        if request.residuals is not None:
+            overwrite = may_replace(request.residuals)
+            residuals = Destination.parse(
+                request.residuals, default_key="residuals", overwrite=overwrite, inputs=inputs
+            )
+        if x and residuals and x.path == residuals.path:
+            if x.key == residuals.key or x.suffix == ".npy" or (x.suffix == ".zarr" and (x.bare or residuals.bare)):
+                raise InputError(f"x and the residuals would both go to {x}. Give each its own file, or its own ::KEY.")
+        if request.plot is not None:
+            from oocsolve.bench.plots import check_plot
+
+            plot = check_plot(request.plot, overwrite=may_replace(request.plot), inputs=inputs)
+        return cls(x, residuals, plot)
+
+    def write(self, request: Request, settings: Settings, result: Result) -> bool:
+        """True if x was written."""
+        wanted = self.x is not None and (result.converged or request.keep_unconverged)
+        if self.x is not None and wanted:
+            self.x.save(result.x, _provenance(request, settings, result))
+        if self.plot is not None:
+            from oocsolve.bench.plots import plot_run
+
+            plot_run(result, self.plot, redact(request.a or str(request.state)))
+        return wanted
+
+
+def claim_outputs(request: Request) -> None:
+    """Note in the checkpoint folder that these outputs, now known to be free, are this run's."""
+    if request.checkpoint is not None:
+        names = {_absolute(name) for name in (request.output, request.residuals, request.plot) if name is not None}
+        with replace_atomically(request.checkpoint / _CLAIMS) as temporary:
+            temporary.write_text(json.dumps(sorted(names)))
+
+
+def _claims(request: Request) -> list[str]:
+    with suppress(OSError, ValueError):
+        if request.checkpoint is not None and any(request.checkpoint.glob("checkpoint-*.npz")):
+            claims = json.loads((request.checkpoint / _CLAIMS).read_text())
+            return claims if isinstance(claims, list) else []
+    return []
+
+
+def _absolute(name: object) -> str:
+    return str(Path(str(name)).absolute())
+
+
+def _provenance(request: Request, settings: Settings, result: Result) -> dict[str, Any]:
+    report = result.to_dict()
+    kept = (
+        "status",
+        "converged",
+        "message",
+        "method",
+        "residual_norm",
+        "relative_residual",
+        "rank",
+        "condition",
+    )
+    options = {
+        name: getattr(request, name)
+        for name in (
+            "tol",
+            "ridge",
+            "memory",
+            "max_passes",
+            "seed",
+            "transpose",
+            "target",
+            "intercept",
+            "drop_missing",
+        )
+    }
+    options |= {"method": describe(settings.chosen or "auto"), "x0": request.x0 and redact(request.x0)}
+    return {
+        "oocsolve_version": __version__,
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "input_A": request.a and redact(request.a),
+        "input_b": request.b and redact(request.b),
+        "input_state": request.state and str(request.state),
+        "shape_of_A": "{}x{}".format(*result.shape),
+        "options": json.dumps(options),
+        **{name: report[name] for name in kept},
+        "warnings": list(result.warnings) or None,
+        "column_names": result.column_names and list(result.column_names),
+        **{f"io_{name}": value for name, value in dataclasses.asdict(result.io).items()},
+    }

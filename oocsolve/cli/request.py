@@ -1,0 +1,142 @@
+"""The flags of solve and plan, turned into what the library takes."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from oocsolve.cli import flags
+from oocsolve.cli.terminal import say
+from oocsolve.driver.settings import Settings
+from oocsolve.errors import InputError, StorageError, require
+from oocsolve.methods import Coordinate, Kaczmarz
+from oocsolve.methods.base import Method
+from oocsolve.storage.address import redact
+from oocsolve.storage.base import Access
+
+_CONNECT_SECONDS = 10
+_TABLE_FLAGS = (
+    "target",
+    "columns",
+    "intercept",
+    "drop_missing",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "header_row",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    a: str | None
+    b: str | None
+    memory: str | None
+    method: str
+    tol: float
+    ridge: float
+    x0: str | None
+    max_passes: float | None
+    transpose: bool
+    strict: bool
+    as_json: bool
+    scheduler: str | None
+    storage_options: str | None
+    scratch: Path | None
+    workers: int | None
+    seed: int
+    group_rows: int | None
+    fraction: float | None
+    rule: str | None
+    schedule: str | None
+    directions: int | None
+    target: list[str] | None
+    columns: list[str] | None
+    intercept: bool
+    drop_missing: bool
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    header_row: int | None
+    output: str | None = None
+    log_json: bool = False
+    overwrite: bool = False
+    keep_unconverged: bool = False
+    residuals: str | None = None
+    plot: Path | None = None
+    checkpoint: Path | None = None
+    checkpoint_every: float = 60.0
+    time_limit: float | None = None
+    state: Path | None = None
+
+    @contextmanager
+    def settings(self) -> Iterator[Settings]:
+        """They hold a connection to the cluster, if there is one."""
+        same = (
+            "memory",
+            "tol",
+            "ridge",
+            "x0",
+            "max_passes",
+            "group_rows",
+            "seed",
+            "workers",
+            "scratch",
+            "checkpoint",
+        )
+        options = {
+            name: getattr(self, name) for name in (*same, "checkpoint_every", "time_limit", "transpose", "strict")
+        }
+        options |= {"method": self._method(), "storage_options": flags.storage_options(self.storage_options)}
+        with self._client() as client:
+            yield Settings(**options, client=client, progress=not self.log_json)
+
+    @contextmanager
+    def sources(self, a: str | None, b: str | None, access: Access) -> Iterator[tuple[Any, Any]]:
+        """A and b, of which a table's are parsed here."""
+        if a is None:
+            raise InputError("A is missing. For example: oocsolve solve system.h5::A system.h5::b -o x.npy")
+        if (b is None) == (not self.target):
+            raise InputError(
+                "Give the right-hand side once: either as B, such as system.h5::b, or for a table as --target COLUMN."
+            )
+        given = {name: getattr(self, name) for name in _TABLE_FLAGS}
+        if all(value is None or value is False or value == [] for value in given.values()):
+            yield a, b
+            return
+        from oocsolve.cli.table_flags import table_options
+        from oocsolve.storage.tables import open_table
+
+        with open_table(a, table_options(**given), access) as table:
+            for note in table.notes:
+                say(f"Note: {note}")
+            yield table.A, table.b or b
+
+    def _method(self) -> str | Method:
+        given = {name: getattr(self, name) for name in ("fraction", "rule", "schedule", "directions")}
+        given = {name: value for name, value in given.items() if value is not None}
+        if not given:
+            return self.method
+        if self.method not in ("auto", "kaczmarz", "coordinate"):
+            raise InputError(f"--{next(iter(given))} is an option of kaczmarz and coordinate, not of {self.method}.")
+        if self.method == "auto":
+            say(f"Note: --{next(iter(given))} is an option of kaczmarz, so that is the method.")
+        return (Coordinate if self.method == "coordinate" else Kaczmarz)(**given)
+
+    @contextmanager
+    def _client(self) -> Iterator[Any]:
+        if self.scheduler is None:
+            yield None
+            return
+        distributed = require("distributed", "cluster", "--scheduler")
+        try:
+            client = distributed.Client(self.scheduler, timeout=_CONNECT_SECONDS)
+        except ValueError:
+            raise InputError(
+                f"{redact(self.scheduler)} is not a scheduler's address, such as tcp://HOST:8786."
+            ) from None
+        except OSError:
+            raise StorageError(f"No Dask scheduler answers at {redact(self.scheduler)}.") from None
+        with client:
+            yield client

@@ -1,0 +1,258 @@
+"""Equations that are seen once."""
+
+from __future__ import annotations
+
+import math
+import queue
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from oocsolve.driver.problem import open_problem, read_start
+from oocsolve.driver.record import History
+from oocsolve.driver.settings import Callback, Settings
+from oocsolve.errors import InputError, NotConverged, OocsolveError
+from oocsolve.fit import LeastSquares
+from oocsolve.methods import QR, Kaczmarz
+from oocsolve.methods.base import Method
+from oocsolve.methods.criteria import ROUNDING
+from oocsolve.methods.products import squared_norms
+from oocsolve.methods.stay import stay
+from oocsolve.methods.watch import Watch
+from oocsolve.paging.meter import Meter
+from oocsolve.paging.scale import Magnitudes, shifted
+from oocsolve.paging.source import Source, apply_scale
+from oocsolve.result import Progress, Result, Status
+from oocsolve.selection import selector_for
+from oocsolve.selection.block import Block, Correction
+from oocsolve.selection.rule import Custom, check_count
+from oocsolve.storage.base import Access, Array
+from oocsolve.storage.open import open_matrix
+
+_CURSOR_ROWS = 4096
+# x is accepted once it has satisfied, unchanged, this many batches and this many rows to a column.
+_FRESH_BATCHES = 2
+_FRESH_ROWS = 2
+# Progress is judged over stretches of this many rows to a column, and at least this many rows.
+_STRETCH = 16
+_LEAST_STRETCH = 1024
+
+
+def solve_stream(
+    batches: Any,
+    *,
+    method: str | Method = "kaczmarz",
+    memory: float | str | None = None,
+    tol: float = 1e-8,
+    ridge: float = 0.0,
+    x0: Any = None,
+    max_batches: int | None = None,
+    seed: int = 0,
+    callback: Callback | None = None,
+    check: bool = True,
+) -> Result:
+    """Solve from batches of equations that are each seen once, in memory that does not grow.
+
+    `batches` is an iterable of (rows, rhs); a queue of them, ended by None; or a database cursor, or other
+    object with `fetchmany`, whose last column is the right-hand side.
+
+    By row action ("kaczmarz", or a `Kaczmarz` object) it stops as soon as fresh batches, not yet used, arrive
+    satisfied. That residual is an estimate, and `result.verified` is False. With "qr" it reads to the end and
+    gives the exact least-squares solution of all that it saw. The other arguments are those of `solve`.
+    """
+    settings = Settings(method=method, memory=memory, tol=tol, ridge=ridge, x0=x0, seed=seed, callback=callback)
+    if max_batches is not None:
+        check_count(max_batches, "max_batches")
+    chosen = settings.chosen or QR()
+    if not isinstance(chosen, Kaczmarz | QR):
+        raise InputError(f"{chosen.name} needs more than one pass, so it cannot take a stream. Use kaczmarz or qr.")
+    learner = _RowAction(chosen, settings) if isinstance(chosen, Kaczmarz) else _Exact(settings)
+    history, began, stopped = History(), time.monotonic(), False
+    for number, batch in enumerate(_pairs(batches), 1):
+        try:
+            entry = learner.take(*batch)
+        except OocsolveError as error:
+            error.args = (f"Batch {number}: {error}",)
+            raise
+        if entry is not None:
+            history.add(entry := replace(entry, seconds=time.monotonic() - began))
+            stopped = callback is not None and callback(entry) is True
+        if stopped or learner.finished or number == max_batches:
+            break
+    if not history.offered:
+        raise InputError("The stream held no rows.")
+    result = learner.result(stopped)
+    io = replace(result.io, passes=1.0, group_loads=history.offered)
+    result = replace(result, io=io, history=tuple(history.entries), seconds=time.monotonic() - began)
+    if check and not result.converged:
+        raise NotConverged(result)
+    return result
+
+
+def _pairs(batches: Any) -> Iterator[tuple[Any, Any]]:
+    if hasattr(batches, "fetchmany"):
+        batches = _from_cursor(batches)
+    elif isinstance(batches, queue.Queue | queue.SimpleQueue) or hasattr(batches, "get_nowait"):
+        batches = _from_queue(batches)
+    if not isinstance(batches, Iterable) or isinstance(batches, str):
+        raise InputError("batches must be an iterable of (rows, rhs), a queue of them, or a database cursor.")
+    for number, batch in enumerate(batches, 1):
+        if not isinstance(batch, tuple | list) or len(batch) != 2:
+            raise InputError(f"Batch {number} is a {type(batch).__name__}, not a pair (rows, rhs).")
+        rows, rhs = batch
+        one_row = isinstance(rhs, np.number | float | int | complex)
+        yield (np.reshape(rows, (1, -1)), np.reshape(rhs, 1)) if one_row else (rows, rhs)
+
+
+def _from_queue(batches: Any) -> Iterator[Any]:
+    while (batch := batches.get()) is not None:
+        yield batch
+
+
+def _from_cursor(cursor: Any) -> Iterator[tuple[Array, Array]]:
+    while records := cursor.fetchmany(_CURSOR_ROWS):
+        try:  # NULL becomes NaN, which is then refused with its place.
+            table = np.array([tuple(record) for record in records], float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The cursor gave a value that is not a real number ({error}).") from error
+        yield table[:, :-1], table[:, -1]
+
+
+def _is_empty(rows: Any) -> bool:
+    return tuple(getattr(rows, "shape", ()))[:1] == (0,) or (isinstance(rows, list) and not rows)
+
+
+class _Exact:
+    finished = False
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._fit = settings, LeastSquares(memory=settings.memory)
+
+    def take(self, rows: Any, rhs: Any) -> Progress | None:
+        if _is_empty(rows):
+            return None
+        self._fit.add(rows, rhs)
+        return Progress("qr", 1.0, self._fit.io.bytes_read, 0.0, 1.0)
+
+    def result(self, stopped: bool) -> Result:
+        return self._fit.solve(self._settings.ridge, x0=self._settings.x0, tol=self._settings.tol)
+
+
+class _RowAction:
+    """x stays as it is while batches arrive satisfied, so their residual is that of the x returned."""
+
+    def __init__(self, options: Kaczmarz, settings: Settings) -> None:
+        if settings.ridge:
+            raise InputError("Row action on a stream cannot apply a ridge. Use the method qr.")
+        if options.directions:
+            raise InputError("Row action on a stream remembers no directions. Leave directions out, or use solve.")
+        self._options, self._settings, self._selector = options, settings, selector_for(options.rule)
+        self._rng, self._meter = np.random.default_rng(settings.seed), Meter()
+        self._watch = Watch.start(1, directions=False)
+        self._x: Array | None = None
+        self._is_vector, self._unit = True, 0
+        self._rows = self._fresh_rows = self._fresh_batches = self._stretch_rows = 0
+        self._fresh = self._stretch = self._last = np.zeros((2, 1))
+        """Squared norms of r and of b, for each right-hand side, in units of 4^_unit."""
+        self._satisfied = False
+
+    @property
+    def finished(self) -> bool:
+        return self._satisfied or bool(self._watch.stalled)
+
+    def take(self, rows: Any, rhs: Any) -> Progress | None:
+        if _is_empty(rows):
+            return None
+        block, values, exponent = self._load(rows, rhs)
+        assert self._x is not None
+        residual = values - block.rows @ self._x
+        if not self._stretch.any() and not self._last.any():
+            self._unit = exponent
+        squares = shifted(np.array([squared_norms(residual), squared_norms(values)]), 2 * (exponent - self._unit))
+        self._rows += block.size
+        self._last = self._fresh = self._fresh + squares
+        self._fresh_rows, self._fresh_batches = self._fresh_rows + block.size, self._fresh_batches + 1
+        state = None
+        if (self._fresh[0] <= max(self._settings.tol, ROUNDING) ** 2 * self._fresh[1]).all():
+            enough = self._fresh_batches >= _FRESH_BATCHES and self._fresh_rows >= _FRESH_ROWS * block.width
+            self._satisfied = bool(enough and self._fresh[1].any())
+        else:
+            self._fresh, self._fresh_rows, self._fresh_batches = 0 * squares, 0, 0
+            for x, target in zip(self._x.T, residual.T, strict=True):
+                correction, selector = Correction(block, target.copy()), self._selector
+                if isinstance(selector, Custom):
+                    selector = replace(selector, position=lambda c, x=x: x + c.delta)  # type: ignore[misc]
+                state, _ = stay(0, correction, selector, None, self._rng, self._options.fraction, 0.0)
+                x += correction.delta
+        self._judge_stretch(squares, block)
+        return Progress("kaczmarz", 1.0, self._meter.bytes_read, 0.0, self._relative(), state=state)
+
+    def result(self, stopped: bool) -> Result:
+        assert self._x is not None
+        relative = self._relative()
+        if self._satisfied:
+            status, message = Status.SOLVED, f"{self._fresh_rows:,} fresh rows arrived satisfied."
+        elif self._watch.stalled:
+            status, message = (
+                Status.STALLED,
+                "The residual stopped falling, so the data is probably noisy; use the method qr.",
+            )
+        else:
+            status = Status.INTERRUPTED if stopped else Status.MAX_PASSES
+            message = "The stream ended before fresh rows arrived satisfied; the method qr needs fewer rows."
+        estimate = (
+            f"The relative residual, {relative:.2g}, is an estimate from the last batches, not from all of the data."
+        )
+        return Result(
+            x=self._x[:, 0].copy() if self._is_vector else self._x,
+            status=status,
+            method="kaczmarz",
+            residual_norm=math.ldexp(math.sqrt(self._last[0].sum()), self._unit),
+            relative_residual=relative,
+            io=self._meter.reading(),
+            message=f"{message} {estimate}",
+            shape=(self._rows, len(self._x)),
+            seconds=0.0,
+            warnings=(estimate,),
+            verified=False,
+        )
+
+    def _load(self, rows: Any, rhs: Any) -> tuple[Block, Array, int]:
+        """The batch's equations, checked and divided by 2^exponent, which leaves their solutions alone."""
+        with open_problem(rows, rhs, None, Access()) as problem:
+            source, shape = (
+                Source(problem.matrix, problem.rhs),
+                (problem.matrix.shape[1], problem.rhs.matrix.shape[1]),
+            )
+            group = source.whole(self._meter)
+            scale = Magnitudes(source.measure(group)).scale
+            apply_scale(group, replace(scale, rhs=np.full_like(scale.rhs, scale.matrix)))
+            values = problem.rhs.presented(group.rhs)
+        if self._x is None:
+            start = self._settings.x0
+            self._x = np.zeros(shape) if start is None else read_start(open_matrix(start), *shape).copy()
+            self._is_vector = problem.is_vector
+        if self._x.shape != shape:
+            raise InputError(
+                f"It has {shape[0]} columns and {shape[1]} right-hand sides, "
+                f"but the first had {len(self._x)} and {self._x.shape[1]}."
+            )
+        self._x = self._x.astype(np.result_type(self._x, values), copy=False)
+        block = Block(group.rows.astype(self._x.dtype, copy=False), spare=group.rows.shape[0] * shape[0] * 8)
+        return block, values.astype(self._x.dtype, copy=False), scale.matrix
+
+    def _judge_stretch(self, squares: Array, block: Block) -> None:
+        self._stretch, self._stretch_rows = self._stretch + squares, self._stretch_rows + block.size
+        if self._stretch_rows >= max(_STRETCH * block.width, _LEAST_STRETCH):
+            misfit, size = self._stretch.sum(axis=1)
+            if misfit and size:
+                self._watch.arrive(0, misfit / size, self._settings.tol**2, 1.0, 1)
+                self._watch.end_round(0.0, unlimited=False, free=True)
+            self._stretch, self._stretch_rows = 0 * squares, 0
+
+    def _relative(self) -> float:
+        misfit, size = self._last.sum(axis=1)
+        return math.sqrt(misfit / size) if size else math.sqrt(misfit)
