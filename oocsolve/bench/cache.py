@@ -46,9 +46,7 @@ def evict(paths: Iterable[str | os.PathLike[str]]) -> str:
     if obstacle := _obstacle(places):
         return obstacle
     if cached > _TOLERATED_SHARE * total:
-        return (
-            f"{cached / total:.0%} of the data stayed in the cache, perhaps because a program has it mapped"
-        )
+        return f"{cached / total:.0%} of the data stayed in the cache, perhaps because a program has it mapped"
     return ""
 
 
@@ -82,9 +80,7 @@ def _obstacle(places: list[Path]) -> str:
 
 def _cached_bytes(path: Path, descriptor: int, size: int) -> int:
     """Zero where it cannot be told: Linux calls every page cached unless we own the file or may write it."""
-    if sys.platform != "linux" or not (
-        os.fstat(descriptor).st_uid == os.geteuid() or os.access(path, os.W_OK)
-    ):
+    if sys.platform != "linux" or not (os.fstat(descriptor).st_uid == os.geteuid() or os.access(path, os.W_OK)):
         return 0
     mincore, pages = ctypes.CDLL(None).mincore, 0
     for offset in range(0, size, _WINDOW):

@@ -29,7 +29,7 @@ th, td { padding: .2rem .6rem; text-align: right; white-space: nowrap; border-bo
 thead th { border-bottom: 2px solid #1c2430; }
 th:first-child, td:first-child { text-align: left; white-space: pre; }
 tbody th { background: #f2f4f7; }
-td.reason { text-align: left; white-space: normal; }
+td.reason, .words td, .words th { text-align: left; white-space: normal; }
 tr.best { background: #eaf5ee; font-weight: 600; }
 tr.short, .quiet { color: #66707e; }
 """

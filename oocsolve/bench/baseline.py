@@ -1,0 +1,165 @@
+"""The baseline: Kaczmarz with each row drawn from the whole matrix, and fetched when it is drawn.
+
+x += aᴴ(β − a x)/‖a‖², for a uniformly random row a with right-hand side β. There are no groups and no
+remembered directions, so its cost is what those save.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from oocsolve.driver.problem import Problem
+from oocsolve.driver.record import History
+from oocsolve.errors import BudgetError
+from oocsolve.paging.groups import Groups, Outline
+from oocsolve.paging.meter import Meter
+from oocsolve.paging.source import Buffer, read_new
+from oocsolve.result import Progress, Result, Status
+from oocsolve.sizes import format_size
+from oocsolve.storage.base import Array, DenseMatrix, SparseMatrix
+
+# The residuals met by this many rows estimate the whole one to about a tenth.
+_WINDOW = 128
+# The estimate must be this far inside the tolerance, since a verification that fails costs a pass.
+_MARGIN = 0.7
+# b is held if it takes no more than this share of the budget, as it is in a solve.
+_HELD_RHS_SHARE = 16
+# Verification reads this much at a time, if the budget allows: long reads, as a solve's are.
+_BLOCK_BYTES = 8_000_000
+
+
+def run_baseline(
+    problem: Problem, *, memory: int, tol: float, max_passes: float, time_limit: float, seed: int
+) -> Result:
+    """It ends when it is verified to `tol`, or at a cap, and is then verified. It seeks no least-squares x."""
+    with np.errstate(all="ignore"):
+        return _Sampler(problem, memory).run(tol, max_passes, time_limit, seed)
+
+
+class _Sampler:
+    def __init__(self, problem: Problem, memory: int) -> None:
+        self._began = time.perf_counter()
+        self._problem, self._matrix, self._meter = problem, problem.matrix, Meter()
+        self._history = History()
+        (rows, width), dtype = self._matrix.shape, self._matrix.dtype
+        self._x: Array = np.zeros((width, problem.rhs.columns), dtype)
+        rhs_bytes = rows * problem.rhs.columns * dtype.itemsize
+        holds_rhs = rhs_bytes * _HELD_RHS_SHARE <= memory
+        self._blocks, self._verification_passes = self._cut(memory, rhs_bytes, holds_rhs)
+        sparse = isinstance(self._matrix, SparseMatrix)
+        self._buffer = Buffer.for_matrix(self._matrix, max(width, sparse * self._blocks.most_entries))
+        with self._meter.waiting():
+            self._rhs = problem.rhs.read(0, rows, self._meter) if holds_rhs else None
+
+    def run(self, tol: float, max_passes: float, time_limit: float, seed: int) -> Result:
+        matrix, meter, rng = self._matrix, self._meter, np.random.default_rng(seed)
+        margin = _MARGIN
+        while True:
+            misfit = size = 0.0
+            for row in rng.integers(matrix.shape[0], size=_WINDOW).tolist():
+                if round(meter.passes + matrix.share(row, row + 1) + self._verification_passes, 9) > max_passes:
+                    return self._finish(tol, Status.MAX_PASSES, f"Reached the limit of {max_passes:g} passes")
+                if self._seconds() >= time_limit:
+                    return self._finish(tol, Status.INTERRUPTED, "Reached the time limit")
+                residual, rhs = self._step(row)
+                misfit, size = misfit + _square(residual), size + _square(rhs)
+            self._record(math.sqrt(misfit / size) if size else 1.0)
+            if misfit <= (margin * tol) ** 2 * size:
+                result = self._finish(tol, Status.STALLED, "Failed verification")
+                if result.converged:
+                    return result
+                margin /= 4
+
+    def _step(self, row: int) -> tuple[Array, Array]:
+        """Project onto one equation. Returns the residual that it met, and its right-hand side."""
+        with self._meter.waiting():
+            values, places = self._read_row(row)
+            rhs = self._read_rhs(row, row + 1)[0]
+        self._meter.loaded(self._matrix.share(row, row + 1))
+        residual = rhs - values @ self._x[places]
+        if square := _square(values):
+            self._x[places] += values.conj()[:, None] * (residual / square)
+        return residual, rhs
+
+    def _read_row(self, row: int) -> tuple[Array, Any]:
+        """Its values, and the entries of x that they multiply."""
+        matrix, data, indices = self._matrix, self._buffer.data, self._buffer.indices
+        if isinstance(matrix, DenseMatrix):
+            matrix.read_into(data[None], row, 0, self._meter)
+            return data, slice(None)
+        assert isinstance(matrix, SparseMatrix)
+        count = matrix.read_entries(row, row + 1, data, indices, self._meter)[-1]
+        data, indices = data[:count], indices[:count]
+        if (indices[1:] > indices[:-1]).all():
+            return data, indices
+        places, owners = np.unique(indices, return_inverse=True)  # Repeated entries add up.
+        values = np.zeros(len(places), data.dtype)
+        np.add.at(values, owners, data)
+        return values, places
+
+    def _read_rhs(self, start: int, stop: int) -> Array:
+        return self._problem.rhs.read(start, stop, self._meter) if self._rhs is None else self._rhs[start:stop]
+
+    def _finish(self, tol: float, otherwise: Status, reason: str) -> Result:
+        left, size = self._verify()
+        residual, rhs = math.sqrt(left.sum()), math.sqrt(size.sum())
+        relative = residual / rhs if rhs else residual
+        self._record(relative, verified=True)
+        solved = math.isfinite(rhs) and bool((left <= tol**2 * size).all())
+        return Result(
+            x=self._problem.present(self._x),
+            status=Status.SOLVED if solved else otherwise,
+            method="kaczmarz",
+            residual_norm=residual,
+            relative_residual=relative,
+            io=self._meter.reading(),
+            message=f"{'Solved' if solved else reason}, at a relative residual of {relative:.3g}.",
+            shape=self._matrix.shape,
+            seconds=self._seconds(),
+            history=tuple(self._history.entries),
+        )
+
+    def _verify(self) -> tuple[Array, Array]:
+        """‖r‖² and ‖b‖² for each right-hand side, from all of the data."""
+        left, size = np.zeros((2, self._x.shape[1]))
+        for index in range(len(self._blocks)):
+            start, stop = self._blocks.span(index)
+            with self._meter.waiting():
+                rows, rhs = read_new(self._matrix, start, stop, self._meter), self._read_rhs(start, stop)
+            self._meter.loaded(self._matrix.share(start, stop))
+            left += np.sum(abs(rhs - rows @ self._x) ** 2, axis=0)
+            size += np.sum(abs(rhs) ** 2, axis=0)
+            del rows  # It goes before the next block comes.
+        return left, size
+
+    def _cut(self, memory: int, rhs_bytes: int, holds_rhs: bool) -> tuple[Groups, float]:
+        """The blocks in which to verify, and the passes that reading them takes."""
+        matrix, rows = self._matrix, self._matrix.shape[0]
+        outline = Outline.of(matrix, memory, None, self._meter)
+        row_bytes = (outline.nbytes + 3 * rhs_bytes) // rows + 1
+        fixed = 4 * self._x.nbytes + holds_rhs * rhs_bytes + matrix.workspace(1)
+        # The other half is for the unevenness of sparse rows, and for unpacking.
+        room = (memory - fixed) // 2
+        if room < row_bytes:
+            needed = format_size(fixed + 2 * row_bytes, round_up=True)
+            raise BudgetError(f"Reading a row at a time needs a budget of {needed}.")
+        height = room // row_bytes
+        blocks = outline.cut(min(height, max(1, _BLOCK_BYTES // row_bytes)))
+        if round(outline.amplification(blocks), 6) > 1:  # Each block fetches more than its own rows.
+            blocks = outline.cut(height)
+        return blocks, outline.amplification(blocks)
+
+    def _record(self, residual: float, *, verified: bool = False) -> None:
+        meter = self._meter
+        self._history.add(Progress("kaczmarz", meter.passes, meter.bytes_read, self._seconds(), residual, verified))
+
+    def _seconds(self) -> float:
+        return time.perf_counter() - self._began
+
+
+def _square(vector: Array) -> float:
+    return float(np.vdot(vector, vector).real)

@@ -1,0 +1,80 @@
+"""The plots of a study. Their labels are made of options alone, so no name from a file is ever drawn."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from oocsolve.bench import plots
+from oocsolve.bench.findings import Run
+from oocsolve.bench.sweep import BASELINE, Trial
+from oocsolve.sizes import format_size
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STYLES = ("-", "--", ":", "-.")
+# matplotlib's usual cycle has this many colours.
+_COLOURS = 10
+# Inches for each line of a legend, and for a figure whose legend is short.
+_LEGEND_LINE = 0.2
+_HEIGHT = 4.2
+
+
+def draw_residuals(runs: Sequence[Run]) -> Figure:
+    """A colour for each setting and a line style for each budget. A line ends at its verified residual."""
+    figure, panels = plots.residual_panels(max(_HEIGHT, _LEGEND_LINE * (len(runs) + 2)))
+    labels = list(dict.fromkeys(run.trial.label for run in runs))
+    budgets = list(dict.fromkeys(run.trial.memory for run in runs))
+    for axes, field in panels:
+        # The baseline can take a hundred times as long as the rest, which a linear axis would squeeze flat.
+        axes.set_xscale("log")
+        for run in runs:
+            trial, (lap, colour) = run.trial, divmod(labels.index(run.trial.label), _COLOURS)
+            across, down = plots.points([entry for entry in run.history if getattr(entry, field) > 0], field)
+            axes.plot(
+                across,
+                down,
+                _STYLES[(budgets.index(trial.memory) + lap) % len(_STYLES)],
+                color="black" if trial.method == BASELINE else f"C{colour}",
+                label=trial.label + f" in {format_size(trial.memory)}" * (len(budgets) > 1),
+                markevery=[len(across) - 1] if across else [],
+                **_marker(run),
+            )
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+    plots.label_bytes(panels[0][0])
+    panels[1][0].xaxis.set_major_formatter("{x:g}")
+    for axes, _ in panels:
+        low, high = axes.get_xlim()
+        axes.set_xlim(min(low, high / 100), high)  # So that at least two powers of ten are labelled.
+    plots.add_legend(figure, "outside right upper")
+    return figure
+
+
+def draw_fractions(runs: Sequence[Run]) -> Figure | None:
+    """None unless some runs differ in their fraction alone."""
+    families: dict[Trial, list[Run]] = {}
+    for run in runs:
+        if run.trial.fraction is not None:
+            families.setdefault(replace(run.trial, fraction=None), []).append(run)
+    families = {trial: family for trial, family in families.items() if len(family) > 1}
+    if not families:
+        return None
+    figure = plots.new_figure(7.5, 3.4)
+    axes = figure.subplots()
+    for index, (trial, family) in enumerate(families.items()):
+        family.sort(key=lambda run: run.trial.fraction or 0)
+        fractions, passes = [run.trial.fraction or 0 for run in family], [run.io.passes for run in family]
+        axes.plot(fractions, passes, color=f"C{index}", label=f"{trial.label} in {format_size(trial.memory)}")
+        for fraction, run in zip(fractions, family, strict=True):
+            axes.plot(fraction, run.io.passes, color=f"C{index}", clip_on=False, **_marker(run))
+    most = max(run.io.passes for family in families.values() for run in family)
+    axes.set(xlabel="fraction", ylabel="passes", xlim=(0, 1), ylim=(0, 1.1 * most or 1))
+    plots.tidy(axes)
+    plots.add_legend(figure, "outside right upper")
+    return figure
+
+
+def _marker(run: Run) -> dict[str, Any]:
+    return {"marker": "o" if run.converged else "x", "markersize": 6}

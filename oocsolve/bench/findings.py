@@ -1,0 +1,192 @@
+"""What a study found."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from oocsolve.bench.projection import Projection, Storage
+from oocsolve.bench.speed import ReadSpeed
+from oocsolve.bench.sweep import BASELINE, Trial
+from oocsolve.result import IO, Progress, Status, finite_or_none
+from oocsolve.storage.output import check_output, replace_atomically
+
+TIME_LIMIT = "time_limit"
+SKIPPED = "skipped"
+FAILED = "failed"
+
+# Each trial is timed once, and repeats of one differ by about this factor, so closer times are a tie.
+_TIE = 1.1
+# With less than this share of the bytes coming from the device, the times say little about it.
+_MOSTLY_COLD = 0.8
+
+
+@dataclass(frozen=True)
+class Run:
+    """One trial, and what it cost."""
+
+    trial: Trial
+    status: str
+    """One of `solve`'s, or "time_limit", or "skipped" or "failed" for a trial that has no figures."""
+    message: str
+    finished_by: str | None = None
+    """The method at work when it ended."""
+    io: IO = field(default_factory=IO)
+    seconds: float = math.nan
+    relative_residual: float = math.nan
+    """Of the x that it ended with, measured on all of the data."""
+    peak_memory: int | None = None
+    """The most by which the resident memory of its process rose."""
+    device_bytes: int | None = None
+    """What the system fetched from a device and not from its cache, where it tells."""
+    not_cold: str = ""
+    """Why the cache could not be emptied first, or "" if it was."""
+    warnings: tuple[str, ...] = ()
+    history: tuple[Progress, ...] = field(default=(), repr=False)
+
+    @property
+    def measured(self) -> bool:
+        return self.status not in (SKIPPED, FAILED)
+
+    @property
+    def converged(self) -> bool:
+        return self.status in (Status.SOLVED, Status.LEAST_SQUARES)
+
+    @property
+    def seconds_computing(self) -> float:
+        """The time that was not spent waiting for data."""
+        return max(self.seconds - self.io.seconds_waited, 0.0)
+
+    def project(self, storage: Storage) -> Projection:
+        """The measured computing, and then the counted reading at this storage's figures, without overlap."""
+        seconds = self.seconds_computing + storage.seconds(self.io)
+        return Projection(storage.name, seconds, self.io.requests * storage.price)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the history, as strict JSON values. What was not measured is None."""
+        figures = dataclasses.asdict(self.io) | {
+            "seconds_computing": self.seconds_computing,
+            "seconds": self.seconds,
+            "peak_memory": self.peak_memory,
+            "device_bytes": self.device_bytes,
+            "relative_residual": finite_or_none(self.relative_residual),
+            "cold": not self.not_cold,
+        }
+        return {
+            **dataclasses.asdict(self.trial),
+            "status": self.status,
+            "converged": self.converged,
+            "finished_by": self.finished_by,
+            **(figures if self.measured else dict.fromkeys(figures)),
+            "message": self.message,
+            "warnings": list(self.warnings),
+        }
+
+
+@dataclass(frozen=True)
+class Study:
+    """The runs of a sweep, and the conditions under which they were made. `str` gives the table."""
+
+    name: str
+    shape: tuple[int, int]
+    format: str
+    nbytes: int
+    """The size of A in memory."""
+    tol: float
+    max_passes: float
+    time_limit: float
+    seed: int
+    read_speed: ReadSpeed | None
+    """None if A is not on any storage."""
+    storage: tuple[Storage, ...]
+    """What the runs are projected onto."""
+    runs: tuple[Run, ...]
+    paths: tuple[Path, ...] = ()
+    """The files of A and b, which no output may replace."""
+
+    @property
+    def best(self) -> Run | None:
+        """Of the converged runs that were within a tenth of the fastest, the one that read least."""
+        runs = self._eligible
+        fastest = min((run.seconds for run in runs), default=0.0)
+        tied = (run for run in runs if run.seconds <= _TIE * fastest)
+        return min(tied, key=lambda run: run.io.bytes_read, default=None)
+
+    @property
+    def recommended(self) -> str | None:
+        """The flags of `best` for `oocsolve solve`, or None if no run converged."""
+        return self.best.trial.flags if self.best else None
+
+    def best_on(self, storage: Storage) -> Run | None:
+        """The converged run with the shortest projected time."""
+        return min(self._eligible, key=lambda run: run.project(storage).seconds, default=None)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What to know before trusting the figures."""
+        runs = [run for run in self.runs if run.measured]
+        notes = [f"The cache could not be emptied: {run.not_cold}." for run in runs if run.not_cold]
+        counted = [run for run in runs if not run.not_cold and run.device_bytes is not None]
+        read = sum(run.io.bytes_read for run in counted)
+        fetched = sum(min(run.device_bytes or 0, run.io.bytes_read) for run in counted)
+        if fetched < _MOSTLY_COLD * read:
+            notes.append(
+                f"Each run began cold, but {1 - fetched / read:.0%} of the bytes read came from the page "
+                "cache, which a matrix larger than RAM would not fit. The projections assume no cache."
+            )
+        notes += self.best.warnings if self.best else ()
+        return tuple(dict.fromkeys(notes))
+
+    def to_dict(self) -> dict[str, Any]:
+        """As strict JSON values."""
+        return {
+            "name": self.name,
+            "shape": list(self.shape),
+            "format": self.format,
+            "nbytes": self.nbytes,
+            "tol": self.tol,
+            "max_passes": self.max_passes,
+            "time_limit": self.time_limit,
+            "seed": self.seed,
+            "read_speed": dataclasses.asdict(self.read_speed) if self.read_speed else None,
+            "storage": [
+                dataclasses.asdict(storage) | {"recommended": run.trial.flags if run else None}
+                for storage, run in zip(self.storage, map(self.best_on, self.storage), strict=True)
+            ],
+            "runs": [run.to_dict() | {"projected": self._projected(run)} for run in self.runs],
+            "notes": list(self.notes),
+            "recommended": self.recommended,
+        }
+
+    def write_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """One row for each run."""
+        from oocsolve.bench.spreadsheet import to_csv
+
+        self._write(path, to_csv(self), overwrite)
+
+    def write_html(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """The tables and plots in one file. It needs matplotlib."""
+        from oocsolve.bench.report import to_html
+
+        self._write(path, to_html(self), overwrite)
+
+    def __str__(self) -> str:
+        from oocsolve.bench.terminal import to_text
+
+        return to_text(self)
+
+    @property
+    def _eligible(self) -> list[Run]:
+        """`solve` has no flags for the baseline."""
+        return [run for run in self.runs if run.converged and run.trial.method != BASELINE]
+
+    def _projected(self, run: Run) -> list[dict[str, Any]]:
+        return [dataclasses.asdict(run.project(storage)) for storage in self.storage if run.measured]
+
+    def _write(self, path: str | os.PathLike[str], text: str, overwrite: bool) -> None:
+        with replace_atomically(check_output(path, overwrite=overwrite, inputs=self.paths)) as temporary:
+            temporary.write_bytes(text.encode())

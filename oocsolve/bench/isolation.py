@@ -1,0 +1,84 @@
+"""Run a trial in a new process, where no earlier run has left memory behind to be reused.
+
+multiprocessing would import the caller's script again, and so repeat a study that is not guarded against that.
+"""
+
+from __future__ import annotations
+
+import pickle
+import subprocess
+import sys
+import tempfile
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import byte_bounds
+
+from oocsolve.bench.findings import FAILED, Run
+from oocsolve.bench.measure import Task
+from oocsolve.bench.sweep import Trial
+from oocsolve.errors import InputError, OocsolveError
+from oocsolve.storage.base import Array
+
+# The new process looks for modules where this one does, so that it runs the same code.
+_START = "import sys; sys.path[:] = sys.argv[1:]; from oocsolve.bench.worker import main; main()"
+
+
+def measure_apart(task: Task, trial: Trial, methods: tuple[str, ...]) -> Run:
+    """Raises the OocsolveError that the trial raised. A process that dies gives a run that failed."""
+    command = [sys.executable, "-c", _START, *map(str, sys.path)]
+    with tempfile.TemporaryFile() as log:
+        process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
+        assert process.stdin is not None
+        assert process.stdout is not None
+        try:
+            with suppress(BrokenPipeError):  # It has ended early, and its answer or its log says why.
+                _send((task, trial, methods), process.stdin)
+            answer = process.stdout.read()
+        finally:
+            process.kill()
+            process.wait()
+            process.stdout.close()
+            with suppress(OSError):
+                process.stdin.close()
+        try:
+            outcome: Run | OocsolveError = pickle.loads(answer)
+        except (EOFError, pickle.UnpicklingError):
+            log.seek(0)
+            lines = log.read().decode(errors="replace").strip().splitlines()
+            reason = lines[-1] if lines else "it left no message, as when the system runs out of memory"
+            return Run(trial, FAILED, f"Its process died: {reason}.")
+    if isinstance(outcome, OocsolveError):
+        raise outcome
+    return outcome
+
+
+def _send(request: object, pipe: Any) -> None:
+    try:
+        _Pickler(pipe, pickle.HIGHEST_PROTOCOL).dump(request)
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise InputError(
+            f"Each run of a study has its own process, and A or b cannot be sent to one ({error}). "
+            "Give the address of a file, which `oocsolve.convert` can write."
+        ) from error
+    pipe.flush()
+
+
+class _Pickler(pickle.Pickler):
+    """Sends a view of a memory map as its place in the file, where pickle would send all of its values."""
+
+    def reducer_override(self, value: Any) -> Any:
+        root = value
+        while isinstance(root, np.ndarray) and isinstance(root.base, np.ndarray):
+            root = root.base
+        # The file of a copy-on-write map lacks the caller's changes.
+        mapped = isinstance(root, np.memmap) and root.filename and root.mode != "c"
+        if not mapped or np.ma.isMaskedArray(value):
+            return NotImplemented
+        offset = root.offset + value.ctypes.data - byte_bounds(root)[0]
+        return _mapped_view, (root.filename, offset, value.shape, value.dtype, value.strides)
+
+
+def _mapped_view(file: str, offset: int, shape: tuple[int, ...], dtype: Any, strides: tuple[int, ...]) -> Array:
+    return np.ndarray(shape, dtype, np.memmap(file, mode="r"), offset, strides)

@@ -1,0 +1,67 @@
+"""What a run's counts would cost on other storage."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from oocsolve.driver.settings import check_number
+from oocsolve.errors import InputError
+from oocsolve.result import IO
+from oocsolve.selection.rule import check_count
+from oocsolve.storage.origin import REMOTE_READS_IN_FLIGHT
+
+
+@dataclass(frozen=True)
+class Storage:
+    """The figures that a projection assumes."""
+
+    name: str
+    latency: float
+    """Seconds from a request to its first byte."""
+    bandwidth: float
+    """Bytes a second, for all requests together."""
+    price: float = 0.0
+    """Of one request, in any currency."""
+    in_flight: int = 1
+    """Requests that wait out their latency together."""
+
+    def __post_init__(self) -> None:
+        check_number(self.latency, "latency")
+        check_number(self.bandwidth, "bandwidth", positive=True)
+        check_number(self.price, "price")
+        check_count(self.in_flight, "in_flight")
+
+    def seconds(self, io: IO) -> float:
+        """The time that this reading and writing would take, with nothing cached."""
+        waiting = io.requests * self.latency / self.in_flight
+        return waiting + (io.bytes_read + io.scratch_bytes) / self.bandwidth
+
+
+@dataclass(frozen=True)
+class Projection:
+    """One run on one storage: worked out, not measured."""
+
+    storage: str
+    seconds: float
+    price: float
+
+
+# Round figures for each class of device, not any one product. The price is in US dollars.
+STORAGE = {
+    storage.name: storage
+    for storage in (
+        Storage("nvme", latency=1e-4, bandwidth=3e9),
+        Storage("hdd", latency=8e-3, bandwidth=1.8e8),
+        Storage("object", latency=5e-2, bandwidth=5e8, price=4e-7, in_flight=REMOTE_READS_IN_FLIGHT),
+    )
+}
+
+
+def storage_for(given: object) -> Storage:
+    if isinstance(given, Storage):
+        return given
+    if isinstance(given, str) and given in STORAGE:
+        return STORAGE[given]
+    raise InputError(
+        f"{given!r} is not a kind of storage. Give some of {', '.join(STORAGE)}, or a latency and bandwidth."
+    )

@@ -1,0 +1,95 @@
+"""How fast the storage under a matrix reads when nothing is cached."""
+
+from __future__ import annotations
+
+import os
+import statistics
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from oocsolve.bench.cache import evict, files_in
+from oocsolve.errors import StorageError
+from oocsolve.paging.groups import Outline
+from oocsolve.paging.source import read_new
+from oocsolve.storage.base import Matrix, Tally
+
+# Long enough to get past a device's first burst, and short beside any study.
+_SECONDS = 1.0
+# A read this long costs its bytes and not its latency.
+_READ_BYTES = 8 << 20
+# One page, which is the least that a device fetches.
+_PROBE_BYTES = 4096
+# Enough for a steady median, and a quarter of a second on a spinning disk.
+_PROBES = 32
+
+
+@dataclass(frozen=True)
+class ReadSpeed:
+    """Measured one request at a time."""
+
+    bandwidth: float
+    """Bytes a second, reading in order."""
+    latency: float | None
+    """The median seconds for one page from a scattered place. None for a remote source."""
+    nbytes: int
+    """How much was read."""
+    not_cold: str
+    """Why the cache could not be emptied first, or "" if it was."""
+
+
+def measure_speed(matrix: Matrix) -> ReadSpeed | None:
+    """None for a matrix that is in memory, or computed."""
+    if matrix.paths:
+        try:
+            return _of_files(matrix.paths)
+        except OSError as error:
+            raise StorageError(f"Cannot read {error.filename or matrix.name}: {error.strerror}.") from error
+    return _of_remote(matrix) if matrix.layout.reads_in_flight > 1 else None
+
+
+def _of_files(paths: tuple[Path, ...]) -> ReadSpeed | None:
+    """The files' own bytes, so that unpacking them does not pass for slow storage."""
+    sizes = {path: size for path in files_in(paths) if (size := path.stat().st_size)}
+    if not sizes:
+        return None
+    not_cold = evict(paths)
+    buffer, nbytes = np.ones(_READ_BYTES, np.uint8), 0  # Filled, so that its page faults are not timed.
+    began = time.perf_counter()
+    for path in sizes:
+        with path.open("rb", buffering=0) as file:
+            while (seconds := time.perf_counter() - began) < _SECONDS and (got := file.readinto(buffer.data)):
+                nbytes += got
+        if seconds >= _SECONDS and nbytes:
+            break
+    evict(paths)
+    return ReadSpeed(nbytes / seconds, _latency(sizes), nbytes, not_cold)
+
+
+def _latency(sizes: dict[Path, int]) -> float:
+    paths, ends, times = list(sizes), np.cumsum(list(sizes.values())), []
+    places = np.unique(np.linspace(0, ends[-1] - 1, _PROBES).astype(np.int64) // _PROBE_BYTES) * _PROBE_BYTES
+    for place in np.random.default_rng(0).permutation(places):
+        index = int(np.searchsorted(ends, place, "right"))
+        with paths[index].open("rb", buffering=0) as file:
+            if hasattr(os, "posix_fadvise"):  # Read-ahead would fetch the next probe's page.
+                os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_RANDOM)
+            file.seek(int(place - ends[index]), os.SEEK_END)
+            began = time.perf_counter()
+            file.read(_PROBE_BYTES)
+            times.append(time.perf_counter() - began)
+    return statistics.median(times)
+
+
+def _of_remote(matrix: Matrix) -> ReadSpeed:
+    matrix = matrix.transposed() if matrix.layout.by_column else matrix
+    outline = Outline.of(matrix, _READ_BYTES, None, Tally())
+    groups = outline.cut(max(1, _READ_BYTES * matrix.shape[0] // outline.nbytes))
+    tally, began = Tally(), time.perf_counter()
+    for index in range(len(groups)):
+        read_new(matrix, *groups.span(index), tally)
+        if (seconds := time.perf_counter() - began) >= _SECONDS:
+            break
+    return ReadSpeed(tally.bytes_read / seconds, None, tally.bytes_read, evict(()))

@@ -1,0 +1,38 @@
+"""A study as CSV."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+from typing import Any
+
+from oocsolve.bench.findings import Run, Study
+from oocsolve.bench.text import printable
+
+# Where text may begin a cell: at its start, and after a semicolon for a spreadsheet that splits there.
+_FORMULA = re.compile(r'(^|;)(?=[\s"]*[-=+@])')
+
+
+def to_csv(study: Study) -> str:
+    rows = [_row(study, run) for run in study.runs]
+    out = io.StringIO()
+    writer = csv.writer(out)
+    writer.writerow(map(_inert, rows[0]))
+    writer.writerows(map(_inert, row.values()) for row in rows)
+    return out.getvalue()
+
+
+def _row(study: Study, run: Run) -> dict[str, Any]:
+    row = {"matrix": study.name, **run.to_dict(), "recommended": run is study.best}
+    row["warnings"] = " ".join(run.warnings)
+    for storage in study.storage:
+        projection = run.project(storage)
+        for name, value in (("seconds", projection.seconds), ("price", projection.price)):
+            row[f"projected_{name}_{storage.name}"] = value if run.measured else None
+    return row
+
+
+def _inert(value: Any) -> Any:
+    """An apostrophe makes a spreadsheet take as text what it would otherwise run as a formula."""
+    return _FORMULA.sub(r"\1'", printable(value)) if isinstance(value, str) else value

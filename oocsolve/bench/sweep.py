@@ -1,0 +1,131 @@
+"""Which settings a study tries."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from oocsolve.errors import InputError
+from oocsolve.methods import METHODS, Kaczmarz
+from oocsolve.methods.action import Action
+from oocsolve.methods.base import Method
+from oocsolve.sizes import format_size, parse_size
+
+BASELINE = "baseline"
+
+# One rule without memory and one greedy rule, every order of groups, and both sides of each default number.
+_DEFAULT_VALUES: dict[str, tuple[Any, ...]] = {
+    "rule": (Kaczmarz.rule, "uniform", "max_distance"),
+    "schedule": (Kaczmarz.schedule, "shuffled", "greedy"),
+    "fraction": (0.1, Kaczmarz.fraction, 0.9),
+    "directions": (Kaczmarz.directions, 0),
+}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The settings of one run. The last four are None for a method that has no such options."""
+
+    method: str
+    """A name that `solve` takes, or "baseline"."""
+    memory: int
+    rule: str | None = None
+    schedule: str | None = None
+    fraction: float | None = None
+    directions: int | None = None
+
+    @property
+    def solver(self) -> str | Method:
+        """What to give `solve` as its method."""
+        options = {name: value for name in _DEFAULT_VALUES if (value := getattr(self, name)) is not None}
+        return METHODS[self.method](**options) if options else self.method
+
+    @property
+    def changes(self) -> tuple[str, ...]:
+        """The options that differ from those of `solve`, as in "fraction 0.1"."""
+        values = {name: getattr(self, name) for name in _DEFAULT_VALUES}
+        return tuple(f"{name} {v}" for name, v in values.items() if v not in (None, getattr(Action, name)))
+
+    @property
+    def label(self) -> str:
+        return ", ".join([self.method, *self.changes])
+
+    @property
+    def flags(self) -> str:
+        """What to give `oocsolve solve`."""
+        # A rounded budget could be paged differently from the one that was measured.
+        size = format_size(self.memory)
+        memory = size if parse_size(size) == self.memory else self.memory
+        return " --".join([f"--method {self.method}", f"memory {memory}", *self.changes])
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The values to try, checked. Make one with `of`."""
+
+    methods: tuple[str, ...]
+    varied: tuple[str, ...]
+    """The methods whose options are swept."""
+    values: dict[str, tuple[Any, ...]]
+    """By the name of the option."""
+
+    @classmethod
+    def of(cls, methods: Any, rules: Any, schedules: Any, fractions: Any, directions: Any) -> Sweep:
+        """With no arguments but None, the default sweep; otherwise only what is named."""
+        asked = {"rule": rules, "schedule": schedules, "fraction": fractions, "directions": directions}
+        values = {name: listed(given, name) for name, given in asked.items() if given is not None}
+        for name, options in values.items():
+            for value in options:
+                if name == "rule" and not isinstance(value, str):
+                    raise InputError(f"A study recommends flags, so it takes rules by name, not {value!r}.")
+                Kaczmarz(**{name: value})
+        for name, plain in (("fraction", float), ("directions", int)):  # JSON takes no NumPy numbers.
+            if name in values:
+                values[name] = tuple(None if value is None else plain(value) for value in values[name])
+        if methods is None:
+            return cls(("kaczmarz",) if values else ("auto", *METHODS), ("kaczmarz",), values or _DEFAULT_VALUES)
+        names = listed(methods, "methods")
+        for name in names:
+            if name not in ("auto", *METHODS):
+                raise InputError(f"{name!r} is not a method. Give some of auto, {', '.join(METHODS)}.")
+        varied = tuple(name for name in names if _has_options(name))
+        if values and not varied:
+            raise InputError(
+                f"{next(iter(values))} is an option of kaczmarz and coordinate only. Add one to the methods."
+            )
+        return cls(names, varied, values)
+
+    def trials(self, budgets: Sequence[int]) -> list[Trial]:
+        """Every method at every budget. At the first, also one option changed at a time, and the baseline."""
+        trials = []
+        for memory in budgets:
+            for method in self.methods:
+                centre = self._centre(method, memory)
+                trials.append(centre)
+                if memory == budgets[0] and method in self.varied:
+                    for name, values in self.values.items():
+                        trials += [replace(centre, **{name: value}) for value in values]
+            if memory == budgets[0]:
+                trials.append(Trial(BASELINE, memory))
+        return list(dict.fromkeys(trials))
+
+    def _centre(self, method: str, memory: int) -> Trial:
+        """Each option at its default, unless the values to try leave that out."""
+        if not _has_options(method):
+            return Trial(method, memory)
+        options = {name: getattr(Action, name) for name in _DEFAULT_VALUES}
+        options |= {name: values[0] for name, values in self.values.items() if options[name] not in values}
+        return Trial(method, memory, **options)
+
+
+def listed(given: Any, name: str) -> tuple[Any, ...]:
+    """One value may stand for a list of one."""
+    values = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    if not values:
+        raise InputError(f"There are no values of {name} to try. Give at least one, or leave it out.")
+    return values
+
+
+def _has_options(method: str) -> bool:
+    return method in METHODS and issubclass(METHODS[method], Action)

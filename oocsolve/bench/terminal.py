@@ -1,0 +1,66 @@
+"""A study as plain text, with the recommended flags last."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Sequence
+
+from oocsolve.bench import tables
+from oocsolve.bench.findings import Study
+from oocsolve.bench.tables import Column
+from oocsolve.bench.text import printable
+
+_WIDTH = 80
+
+
+def to_text(study: Study) -> str:
+    lines = [printable(study.name), *_wrap(*tables.conditions(study))]
+    lines += ["", *_table(study, "Measured", tables.MEASURED, reasons=True), "", *_wrap(tables.KEY)]
+    if any(run.measured for run in study.runs):
+        lines += ["", *_table(study, "Projected time", tables.projected(study), reasons=False), ""]
+        lines.append("Projected from the counts, not measured (> marks a run that stopped short):")
+        for storage in study.storage:
+            lines += _wrap(f"{storage.name}: {tables.assumptions(storage)}", indent="  ")
+            if run := study.best_on(storage):
+                lines.append(f"    fastest: {run.trial.flags}")
+    for note in study.notes:
+        lines += ["", *_wrap(f"Note: {note}")]
+    lines += ["", *_wrap(tables.verdict(study))]
+    if study.recommended:
+        lines += ["Recommended flags for oocsolve solve:", f"  {study.recommended}"]
+    return "\n".join(lines)
+
+
+def _table(study: Study, title: str, columns: Sequence[Column], *, reasons: bool) -> list[str]:
+    """Labels take the room that the figures leave, and one that is longer has a line to itself."""
+    sections, headings = tables.sections(study), [printable(column.heading) for column in columns]
+    measured = [(label, run) for _, rows in sections for label, run in rows if run.measured]
+    widths = [
+        max(len(cell) for cell in (heading, *(column.cell(run) for _, run in measured)))
+        for heading, column in zip(headings, columns, strict=True)
+    ]
+    longest = max(len(label) for label in (title, *(label for label, _ in measured)))
+    gap = 2 if longest + sum(widths) + 2 * len(widths) <= _WIDTH else 1
+    margin = max(min(longest, _WIDTH - sum(widths) - gap * len(widths)), len(title))
+
+    def line(label: str, cells: Sequence[str]) -> list[str]:
+        figures = "".join(cell.rjust(width + gap) for cell, width in zip(cells, widths, strict=True))
+        room = margin + len(figures) - len(figures.lstrip()) - 1
+        return [label.ljust(room) + " " + figures.lstrip()] if len(label) <= room else [label, " " * margin + figures]
+
+    lines = line(title, headings)
+    total = len(lines[0])
+    for heading, rows in sections:
+        lines.append(f"-- {heading} ".ljust(total, "-"))
+        for label, run in rows:
+            if run.measured:
+                lines += line(label, [column.cell(run) for column in columns])
+            elif reasons:
+                reason = printable(f"{label.ljust(margin)} {run.status}: {run.message}")
+                lines += textwrap.wrap(reason, _WIDTH, subsequent_indent=" " * (margin + 1))
+    return lines
+
+
+def _wrap(*paragraphs: str, indent: str = "") -> list[str]:
+    wrapper = textwrap.TextWrapper(_WIDTH, indent, indent, break_on_hyphens=False)
+    return [line for paragraph in paragraphs for line in wrapper.wrap(printable(paragraph))]
