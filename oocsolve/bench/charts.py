@@ -20,6 +20,10 @@ _COLOURS = 10
 # Inches for each line of a legend, and for a figure whose legend is short.
 _LEGEND_LINE = 0.2
 _HEIGHT = 4.2
+# Little has happened this early in the shortest run, and starting there still labels two powers of ten.
+_EARLIEST = 0.01
+# Room for the last marker.
+_ROOM = 1.4
 
 
 def draw_residuals(runs: Sequence[Run]) -> Figure:
@@ -42,12 +46,12 @@ def draw_residuals(runs: Sequence[Run]) -> Figure:
                 markevery=[len(across) - 1] if across else [],
                 **_marker(run),
             )
+        ends = [getattr(run.history[-1], field) for run in runs if run.history]
+        if any(ends):
+            axes.set_xlim(min(filter(None, ends)) * _EARLIEST, max(ends) * _ROOM)
         axes.tick_params(axis="x", which="minor", labelbottom=False)
     plots.label_bytes(panels[0][0])
     panels[1][0].xaxis.set_major_formatter("{x:g}")
-    for axes, _ in panels:
-        low, high = axes.get_xlim()
-        axes.set_xlim(min(low, high / 100), high)  # So that at least two powers of ten are labelled.
     plots.add_legend(figure, "outside right upper")
     return figure
 

@@ -112,7 +112,7 @@ def add_legend(figure: Figure, place: Any, *, columns: int = 1) -> None:
     """One legend for all panels, which draw the same things."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
-        figure.legend(handles, labels, loc=place, ncols=columns, frameon=False, fontsize=9)
+        figure.legend(handles, labels, loc=place, ncols=columns, frameon=False, handlelength=3.5, fontsize=9)
 
 
 def points(history: Sequence[Progress], field: str) -> tuple[list[float], list[float]]:

@@ -10,6 +10,9 @@ from oocsolve.result import IO
 from oocsolve.selection.rule import check_count
 from oocsolve.storage.origin import REMOTE_READS_IN_FLIGHT
 
+HERE = "here"
+"""The name of the storage that A is on, whose figures are measured."""
+
 
 @dataclass(frozen=True)
 class Storage:

@@ -13,7 +13,7 @@ from oocsolve.bench.findings import FAILED, SKIPPED, Run, Study
 from oocsolve.bench.generated import generated
 from oocsolve.bench.isolation import measure_apart
 from oocsolve.bench.measure import Task
-from oocsolve.bench.projection import STORAGE, Storage, storage_for
+from oocsolve.bench.projection import HERE, STORAGE, Storage, storage_for
 from oocsolve.bench.speed import ReadSpeed, measure_speed
 from oocsolve.bench.sweep import BASELINE, Sweep, Trial, listed
 from oocsolve.driver.problem import Problem, open_problem
@@ -29,8 +29,6 @@ _BUDGET_STEP = 4
 # The default time limit lets a run read A cold this many times, and is never so short that starting fills it.
 _TIMED_PASSES = 30
 _LEAST_SECONDS = 5
-# The name of the storage that A is on, with the figures that were measured.
-_HERE = "here"
 
 
 def study(
@@ -87,9 +85,9 @@ def study(
     sweep = Sweep.of(methods, rules, schedules, fractions, directions)
     sizes = None if budgets is None else [parse_size(size) for size in listed(budgets, "budgets")]
     targets = [storage_for(given) for given in listed(STORAGE if storage is None else storage, "storage")]
-    names = [_HERE, *(target.name for target in targets)]
+    names = [HERE, *(target.name for target in targets)]
     if len(set(names)) < len(names):
-        raise InputError(f"Each storage needs a name of its own, and {_HERE!r} is the one that A is on.")
+        raise InputError(f"Each storage needs a name of its own, and {HERE!r} is the one that A is on.")
     made = _gallery_problem(A, b, problem, rows, columns, seed)
     say = progress or (lambda _: None)
     with ExitStack() as stack:
@@ -101,7 +99,7 @@ def study(
         say("Measuring the cold read speed")
         speed = measure_speed(matrix)
         if speed and speed.latency is not None and not speed.not_cold:
-            targets.insert(0, Storage(_HERE, speed.latency, speed.bandwidth))
+            targets.insert(0, Storage(HERE, speed.latency, speed.bandwidth))
         seconds = time_limit or _default_time_limit(matrix, speed)
         task = Task(opened, float(tol), float(max_passes), float(seconds), int(seed), folder)
         trials = sweep.trials(sizes or _default_budgets(opened))

@@ -8,7 +8,7 @@ from itertools import groupby
 
 from oocsolve.bench import text
 from oocsolve.bench.findings import TIME_LIMIT, Run, Study
-from oocsolve.bench.projection import Storage
+from oocsolve.bench.projection import HERE, Storage
 from oocsolve.bench.sweep import BASELINE
 from oocsolve.result import Status
 from oocsolve.sizes import format_size
@@ -92,6 +92,7 @@ def assumptions(storage: Storage) -> str:
     parts = [f"{_milliseconds(storage.latency)} a request", f"{format_size(storage.bandwidth)}/s"]
     parts += [f"{storage.in_flight} requests at once"] * (storage.in_flight > 1)
     parts += [f"price {storage.price:g} a request"] * bool(storage.price)
+    parts += ["as measured cold where A is"] * (storage.name == HERE)
     return ", ".join(parts)
 
 

@@ -24,8 +24,8 @@ def count(value: int) -> str:
 
 
 def duration(seconds: float) -> str:
-    """At most five characters, in the unit that suits."""
-    for unit, size, least in (("d", 86_400, 4), ("h", 3600, 3), ("m", 60, 10), ("s", 1, 0.9995)):
+    """In the unit that suits."""
+    for unit, size, least in (("d", 86_400, 4), ("h", 3600, 3), ("min", 60, 10), ("s", 1, 0.9995)):
         if seconds >= least * size:
             return figure(seconds / size) + unit
     return f"{seconds * 1e3:.0f}ms"

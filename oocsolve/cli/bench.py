@@ -1,65 +1,73 @@
 """oocsolve bench."""
 
-import json
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
+
+from oocsolve.cli.terminal import plain, print_json, say
 
 if TYPE_CHECKING:
     from oocsolve.bench import Storage
 
 _T = TypeVar("_T")
 
-_PROBLEM = "A gallery problem"
-_SWEEP = "What to sweep (comma-separated; naming any of the first five leaves out the others)"
-_RUNS = "Each run"
-_PROJECTION = "Storage to project onto"
-_OUTPUT = "Output"
-
-
-def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel)
-
 
 def bench(
     matrix: Annotated[str | None, typer.Argument(metavar="A", help="The matrix: PATH or PATH::KEY.")] = None,
     rhs: Annotated[str | None, typer.Argument(metavar="B", help="The right-hand side.")] = None,
-    problem: Annotated[str | None, _option(_PROBLEM, "NAME", "In place of A and B: gaussian, sparse, ct, ...")] = None,
-    rows: Annotated[int | None, _option(_PROBLEM, "N", "Its height.")] = None,
-    columns: Annotated[int | None, _option(_PROBLEM, "N", "Its width.")] = None,
-    noise: Annotated[float | None, _option(_PROBLEM, "SHARE", "The noise in b, relative to b.")] = None,
-    condition: Annotated[float | None, _option(_PROBLEM, "NUMBER", "For conditioned.")] = None,
-    per_row: Annotated[int | None, _option(_PROBLEM, "N", "Entries in a row, for sparse.")] = None,
-    methods: Annotated[str | None, _option(_SWEEP, "LIST", "auto,kaczmarz,coordinate,lsqr,qr,lu")] = None,
-    rules: Annotated[str | None, _option(_SWEEP, "LIST", "Such as random_cyclic,uniform,max_distance")] = None,
-    schedules: Annotated[str | None, _option(_SWEEP, "LIST", "cyclic,shuffled,greedy")] = None,
-    fractions: Annotated[str | None, _option(_SWEEP, "LIST", "Such as 0.1,0.5,0.9")] = None,
-    directions: Annotated[str | None, _option(_SWEEP, "LIST", "Such as auto,0,32")] = None,
-    budgets: Annotated[str | None, _option(_SWEEP, "LIST", "Such as 2GB,512MB. By default, 1/4 and 1/16 of A.")] = None,
-    max_passes: Annotated[float, _option(_RUNS, "N", "The cap on passes.")] = 100,
+    problem: Annotated[
+        str | None, typer.Option(metavar="NAME", help="In place of A and B: gaussian, sparse, ct, ...")
+    ] = None,
+    rows: Annotated[int | None, typer.Option(metavar="N", help="The problem's height.")] = None,
+    columns: Annotated[int | None, typer.Option(metavar="N", help="The problem's width.")] = None,
+    noise: Annotated[float | None, typer.Option(metavar="SHARE", help="The problem's noise, relative to b.")] = None,
+    condition: Annotated[float | None, typer.Option(metavar="NUMBER", help="For the problem conditioned.")] = None,
+    per_row: Annotated[int | None, typer.Option(metavar="N", help="For the problem sparse.")] = None,
+    methods: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Some of auto,kaczmarz,coordinate,lsqr,qr,lu")
+    ] = None,
+    rules: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Such as random_cyclic,uniform,max_distance")
+    ] = None,
+    schedules: Annotated[str | None, typer.Option(metavar="LIST", help="Some of cyclic,shuffled,greedy")] = None,
+    fractions: Annotated[str | None, typer.Option(metavar="LIST", help="Such as 0.1,0.5,0.9")] = None,
+    directions: Annotated[str | None, typer.Option(metavar="LIST", help="Such as auto,0,32")] = None,
+    budgets: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Such as 2GB,512MB. By default, 1/4 and 1/16 of A.")
+    ] = None,
+    max_passes: Annotated[float, typer.Option(metavar="N", help="Each run's cap on passes.")] = 100,
     time_limit: Annotated[
-        float | None, _option(_RUNS, "SECONDS", "The cap on time. By default, 30 cold passes, or 5 s.")
+        float | None,
+        typer.Option(metavar="SECONDS", help="Each run's cap on time. By default, 30 cold passes, or 5 s."),
     ] = None,
-    tol: Annotated[float, _option(_RUNS, "T", "The tolerance.")] = 1e-8,
-    seed: Annotated[int, _option(_RUNS, "N", "The seed, also of a gallery problem.")] = 0,
-    transpose: Annotated[bool, _option(_RUNS, None, "Use the transpose of A.", "--transpose")] = False,
+    tol: Annotated[float, typer.Option(metavar="T", help="The tolerance.")] = 1e-8,
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed, also of a gallery problem.")] = 0,
+    transpose: Annotated[bool, typer.Option("--transpose", help="Use the transpose of A.")] = False,
     scratch: Annotated[
-        Path | None, _option(_RUNS, "FOLDER", "Where to put temporary files and a gallery problem.")
+        Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary files and a gallery problem.")
     ] = None,
-    storage: Annotated[str, _option(_PROJECTION, "LIST", "Built-in kinds.")] = "nvme,hdd,object",
-    latency: Annotated[float | None, _option(_PROJECTION, "SECONDS", "Your own: time for a request.")] = None,
-    bandwidth: Annotated[str | None, _option(_PROJECTION, "SIZE", "Your own: bytes a second.")] = None,
-    price: Annotated[float | None, _option(_PROJECTION, "AMOUNT", "Your own: price of a request.")] = None,
-    as_json: Annotated[bool, _option(_OUTPUT, None, "Print one JSON object on stdout.", "--json")] = False,
-    csv: Annotated[Path | None, _option(_OUTPUT, "FILE", "Write a row for each run.")] = None,
-    html: Annotated[Path | None, _option(_OUTPUT, "FILE", "Write a report with plots.")] = None,
-    overwrite: Annotated[bool, _option(_OUTPUT, None, "Replace those files.", "--overwrite")] = False,
+    storage: Annotated[str, typer.Option(metavar="LIST", help="Storage to project onto.")] = "nvme,hdd,object",
+    latency: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="Your own storage: the time for a request.")
+    ] = None,
+    bandwidth: Annotated[str | None, typer.Option(metavar="SIZE", help="Your own storage: bytes a second.")] = None,
+    price: Annotated[
+        float | None, typer.Option(metavar="AMOUNT", help="Your own storage: the price of a request.")
+    ] = None,
+    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")] = False,
+    csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a row for each run.")] = None,
+    html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report with plots.")] = None,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace those files.")] = False,
 ) -> None:
-    """Measure which method and settings cost least on your matrix and your storage."""
+    """Measure which method and settings cost least on your matrix and your storage.
+
+    Lists are comma-separated. Naming any of --methods, --rules, --schedules, --fractions and --directions
+    sweeps only those that are named.
+    """
     from oocsolve import gallery
     from oocsolve.bench import study
     from oocsolve.errors import InputError
@@ -97,17 +105,17 @@ def bench(
             storage=[*(_split(storage, "--storage", str) or ()), *_own_storage(latency, bandwidth, price)],
             transpose=transpose,
             scratch=scratch,
-            progress=lambda line: print(line, file=sys.stderr),
+            progress=say,
         )
-    print(file=sys.stderr)
+    say("")
     # The table comes first, so that a file that cannot be written does not lose the measurements.
-    print(found, file=sys.stderr if as_json else sys.stdout, flush=True)
+    print(plain(str(found)), file=sys.stderr if as_json else sys.stdout, flush=True)
     if csv is not None:
         found.write_csv(csv, overwrite=overwrite)
     if html is not None:
         found.write_html(html, overwrite=overwrite)
     if as_json:
-        print(json.dumps(found.to_dict(), allow_nan=False))
+        print_json(found.to_dict())
 
 
 def _check_outputs(csv: Path | None, html: Path | None, overwrite: bool, inputs: list[Path]) -> None:
