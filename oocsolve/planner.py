@@ -89,6 +89,12 @@ def make_course(problem: Problem, settings: Settings, memory: int, workers: int,
             f"{chosen.name} is a sequential method, so it cannot use a cluster. Use qr, lsqr or auto, "
             "or give no client."
         )
+    layout = problem.matrix.layout
+    if settings.client is not None and layout.nonzeros is not None and layout.by_column:
+        raise InputError(
+            f"{problem.matrix.name} is sparse and stored by column, and a cluster's workers share no scratch in "
+            "which to re-lay it. Write it by rows first, with oocsolve convert."
+        )
     return planner.course(memory) or planner.refuse(memory)
 
 
@@ -302,6 +308,8 @@ class _Planner:
         waste = f"{route.amplification:.3g} times" if finite_or_none(route.amplification) else "many times"
         if route.copy is Copy.MEMORY:
             return f"{stored}; read once into memory"
+        if route.copy is Copy.SCRATCH and route.amplification <= TOLERATED_AMPLIFICATION:
+            return f"{stored}; re-laid once into scratch, since groups of {unit} would take many small reads"
         if route.copy is Copy.SCRATCH:
             return f"{stored}; re-laid once into scratch, since groups of {unit} would read {waste} their bytes"
         if route.amplification > TOLERATED_AMPLIFICATION:

@@ -52,7 +52,7 @@ def main() -> NoReturn:
     """Run the command, and turn whatever ends it into a message and an exit code."""
     try:
         with signals_as_exceptions():
-            _command()(prog_name="oocsolve")
+            code = _command()(prog_name="oocsolve", standalone_mode=False)
     except Signalled as stop:
         fail(f"Interrupted by {signal.Signals(stop.number).name}.{stop.advice}", 128 + stop.number, stop.report)
     except OocsolveError as error:
@@ -61,7 +61,18 @@ def main() -> NoReturn:
         fail("The machine ran out of memory. Give a smaller --memory.", 2)
     except OSError as error:
         fail(f"{error.filename or 'A file'}: {error.strerror or error}.", 4)
-    sys.exit(0)
+    except Exception as error:
+        # A usage error. Its class is click's or typer's own, depending on the version of typer.
+        if not hasattr(error, "format_message"):
+            raise
+        if len(sys.argv) == 1:
+            print(error.format_message(), file=sys.stderr)
+            sys.exit(2)
+        fail(
+            f"{error.format_message()} See: {getattr(getattr(error, 'ctx', None), 'command_path', 'oocsolve')} --help",
+            2,
+        )
+    sys.exit(code or 0)
 
 
 def _command() -> typer.core.TyperGroup:

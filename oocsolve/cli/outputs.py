@@ -43,9 +43,8 @@ class Outputs:
             residuals = Destination.parse(
                 request.residuals, default_key="residuals", overwrite=overwrite, inputs=inputs
             )
-        if x and residuals and x.path == residuals.path:
-            if x.key == residuals.key or x.suffix == ".npy" or (x.suffix == ".zarr" and (x.bare or residuals.bare)):
-                raise InputError(f"x and the residuals would both go to {x}. Give each its own file, or its own ::KEY.")
+        if x and residuals and _collide(x, residuals):
+            raise InputError(f"x and the residuals would both go to {x}. Give each its own file, or its own ::KEY.")
         if request.plot is not None:
             from oocsolve.bench.plots import check_plot
 
@@ -70,6 +69,11 @@ def claim_outputs(request: Request) -> None:
         names = {_absolute(name) for name in (request.output, request.residuals, request.plot) if name is not None}
         with replace_atomically(request.checkpoint / _CLAIMS) as temporary:
             temporary.write_text(json.dumps(sorted(names)))
+
+
+def _collide(first: Destination, second: Destination) -> bool:
+    whole_file = first.suffix == ".npy" or (first.suffix == ".zarr" and (first.bare or second.bare))
+    return first.path == second.path and (whole_file or first.key == second.key)
 
 
 def _claims(request: Request) -> list[str]:

@@ -102,8 +102,7 @@ def _grow(request: Request, settings: Settings) -> tuple[Result, Outputs, str]:
             )
     if settings.chosen is not None and settings.chosen.name != "qr":
         raise InputError(f"--state keeps the factor of the method qr, so it cannot use {settings.chosen.name}.")
-    named = _named_files(request)
-    path = check_output(request.state, overwrite=True, inputs=[file for file in named if file != request.state])
+    path = check_output(request.state, overwrite=True, inputs=_named_files(replace(request, state=None)))
     with taking_turns(path):
         exists = path.exists() or request.a is None
         fit = LeastSquares.load(path, memory=request.memory) if exists else LeastSquares(memory=request.memory)
@@ -124,7 +123,11 @@ def _grow(request: Request, settings: Settings) -> tuple[Result, Outputs, str]:
             fit.save(path)
     result = fit.solve(request.ridge, x0=request.x0, tol=request.tol)
     result = replace(result, io=replace(result.io, passes=min(result.io.passes, 1.0)))
-    return result, Outputs.check(request, named), f"{fit.rows - before:,} new rows added to {request.state}"
+    return (
+        result,
+        Outputs.check(request, _named_files(request)),
+        f"{fit.rows - before:,} new rows added to {request.state}",
+    )
 
 
 def _parts(request: Request, settings: Settings) -> list[tuple[str, str | None]]:

@@ -82,16 +82,11 @@ class Driver:
     def run(self) -> Result:
         opener = Opener(self.problem, self.settings, self.rhs_copy, self.meter)
         # Overflow is looked for in the results, and a method's rejected steps may meet it on the way.
-        with (
-            self._signals,
-            closing(opener),
-            np.errstate(all="ignore"),
-            blas_threads(self._stage.budget.workers),
-        ):
+        with self._signals, closing(opener), np.errstate(all="ignore"):
             result = None
             while result is None:
                 try:
-                    with ExitStack() as stack:
+                    with blas_threads(self._stage.threads), ExitStack() as stack:
                         result = self._run_stage(opener, stack)
                 except Rescale:
                     self._record.clear_stage()
@@ -175,11 +170,12 @@ class Driver:
             solver.reject(candidate.check)
             record.candidate = None
 
-    def _verify(self, system: System, candidate: Candidate) -> Steps[Status | None]:
+    def _verify(self, system: System, candidate: Candidate, *, one_pass: bool = False) -> Steps[Status | None]:
         self._passes_left = 1.0
         if candidate.check is None:
             candidate.check = yield from system.check(candidate.x)
-        yield from system.complete(candidate.x, candidate.check, trusted=candidate.trusted)
+        if not one_pass:
+            yield from system.complete(candidate.x, candidate.check, trusted=candidate.trusted)
         status = verdict.status_of(candidate, system.criteria)
         if status is not None:
             candidate.warnings = verdict.warnings_of(candidate, candidate.check, system.criteria, system.shape)
@@ -234,7 +230,7 @@ class Driver:
         if stop.verify and system is not None:
             system.folder.partial = None
             try:
-                if status := self._follow(self._verify(system, candidate)):
+                if status := self._follow(self._verify(system, candidate, one_pass=True)):
                     assert candidate.check is not None
                     self._record.candidate = candidate
                     self._write_residuals(system)

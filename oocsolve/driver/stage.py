@@ -31,6 +31,7 @@ from oocsolve.storage.scratch import PositionalFile
 
 # How often a pass pauses for signals and progress. Each pause idles a worker for part of a group.
 _PAUSE_SECONDS = 0.5
+_THREADED_SECONDS = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +46,11 @@ class Stage:
     """The cost model's time, for comparing methods."""
     patience: float = math.inf
     """Go on to the next stage if more passes than this are forecast."""
+
+    @property
+    def threads(self) -> int:
+        """For the BLAS, whose threads gain little on short calls, and on a busy machine lose much."""
+        return self.budget.workers if self.method.direct and self.seconds >= _THREADED_SECONDS else 1
 
 
 class Opener:

@@ -68,8 +68,14 @@ class Triangle:
         self._reduction(memory).add_ridge(work, scaled_ridge)
         factor = Factor.from_triangle(work.upper, work.side, memory - 2 * work.upper.nbytes)
         x = factor.solve(work.side, anchor)
-        misfit = square.side - square.upper @ x
-        gradient = (misfit.conj().T @ square.upper).conj().T - scaled_ridge * x
+
+        def residuals() -> tuple[Array, Array]:
+            misfit = square.side - square.upper @ x
+            return misfit, (misfit.conj().T @ square.upper).conj().T - scaled_ridge * x
+
+        if ridge:  # Reflections lose the digits of rows that are small beside later ones, as A's may be here.
+            x += factor.solve_normal(residuals()[1])
+        misfit, gradient = residuals()
         sums = ColumnSums.of(squared_norms(square.upper), scaled_ridge, x, gradient)
         leftover = np.sqrt(square.squares)
         check = Check(np.hypot(norms(misfit), leftover), np.hypot(norms(square.side), leftover), sums)

@@ -202,7 +202,7 @@ class Projector(Solver):
         track, watch = state.tracks[column], state.tracks[column].watch
         place = slice(self.width + group.start, self.width + group.stop)
         rhs = group.rhs[:, column] if group.rhs.size else np.zeros(block.size, self.system.dtype)
-        residual = rhs - block.times(track.iterate[: self.width])
+        residual = rhs - block.arrive(track.iterate[: self.width])
         if ridge:
             residual -= ridge * track.iterate[place]
         misfit, goal, size = self.assess(block, group, column, residual)

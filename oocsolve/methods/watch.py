@@ -84,7 +84,7 @@ class Watch:
         self.recent = [*self.recent, group][-window:]
         misfit, goal = self.misfits[self.recent].sum(), self.goals[self.recent].sum()
         # Groups whose b is zero are satisfied by x = 0, which says nothing about the others.
-        informed = goal > 0 or window == len(self.misfits)
+        informed = goal > 0 or window == len(self.misfits) or (self.lowest and self.misfits.sum() <= self.goals.sum())
         self.done = bool(len(self.recent) == window and informed and misfit <= self.margin**2 * goal)
 
     def is_runaway(self, distance: float, start: float) -> bool:
@@ -104,7 +104,7 @@ class Watch:
         gain = (self.lowest[-1] / self.lowest[0]) ** (0.05 / rounds) if self.lowest[0] else 1.0
         if level < min(max(gain, _PROGRESS[0]), _PROGRESS[1]) ** 2 * self.mark:
             self.mark, self.idle, self.streak = level, 0, self.streak + (level <= best)
-        elif self.plain or travelled < _STRAIGHT * (self.energy + self.round_energy):
+        elif self.plain or travelled <= _STRAIGHT * (self.energy + self.round_energy):
             self.idle, self.streak = self.idle + 1, 0
         self.energy, self.round_energy = self.round_energy + (0 if level <= best else self.energy), 0.0
         if self.idle >= max(_PATIENCE * (_FREE_PATIENCE if free else 1), (rounds - self.idle) // 6):

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from oocsolve.paging.budget import TOLERATED_AMPLIFICATION, Budget, Demand, Paging
-from oocsolve.paging.groups import SPARSE_ROW_BYTES, Outline
+from oocsolve.paging.groups import SPARSE_ROW_BYTES, Groups, Outline
 from oocsolve.paging.meter import Meter
 from oocsolve.paging.source import read_new
 from oocsolve.storage.base import Matrix, SparseMatrix
@@ -25,6 +25,11 @@ from oocsolve.storage.relay import relay, relay_memory, relay_passes, relay_scra
 
 # b is read once and held if it takes no more than this share of the budget.
 _HELD_RHS_SHARE = 16
+# Rather than read more than this many times the bytes at each pass, a budget with no room to copy is refused.
+_WORST_AMPLIFICATION = 2.5
+# A request costs about as much as fetching this many more bytes: a page locally, much more over a network.
+_REQUEST_BYTES = 4096
+_REMOTE_REQUEST_BYTES = 250_000
 
 
 class Copy(enum.StrEnum):
@@ -61,8 +66,12 @@ def choose_route(
     assert matrix is not None
     direct = budget.fit(outline, demand)
     amplification = direct.amplification if direct else np.inf
-    route = Route(Copy.NONE, direct, amplification) if direct else None
-    wasteful = amplification > TOLERATED_AMPLIFICATION
+    # How many entries a group of a CSC matrix's rows holds is not known until it is copied.
+    usable = direct and (len(direct.groups) == 1 or not _is_csc(matrix))
+    bearable = amplification <= _WORST_AMPLIFICATION or not may_copy
+    route = Route(Copy.NONE, direct, amplification) if direct and usable and bearable else None
+    drag = _drag(matrix, direct.groups) if direct else 1.0
+    wasteful = amplification * drag > TOLERATED_AMPLIFICATION
     if not may_copy or not (wasteful or hold):
         return route
     copy, turns = replace(outline, stored=None), _turns(matrix, budget.memory)
@@ -73,7 +82,7 @@ def choose_route(
         return route
     relaid = Route(Copy.SCRATCH, paging, amplification, relay_passes(matrix, budget.memory), relay_scratch(matrix))
     # Writing the copy is weighed as half a pass.
-    return relaid if route is None or relaid.passes(sweeps) + 0.5 < route.passes(sweeps) else route
+    return relaid if route is None or relaid.passes(sweeps) + 0.5 < drag * route.passes(sweeps) else route
 
 
 def fit_beside_copy(outline: Outline, demand: Demand, budget: Budget) -> Paging | None:
@@ -119,6 +128,21 @@ def make_copy(
                 relaid: Matrix = done.value
                 return relaid
             yield
+
+
+def _drag(matrix: Matrix, groups: Groups) -> float:
+    """Rows of unchunked storage by column cost their exact bytes, but a request for each column."""
+    layout = matrix.layout
+    if (
+        not layout.by_column
+        or layout.chunks
+        or layout.nonzeros is not None
+        or len(groups) == 1
+        or not (matrix.paths or layout.reads_in_flight > 1)
+    ):
+        return 1.0
+    request = _REMOTE_REQUEST_BYTES if layout.reads_in_flight > 1 else _REQUEST_BYTES
+    return 1 + request / (groups.most_rows * layout.stored_dtype.itemsize)
 
 
 def _is_csc(matrix: Matrix) -> bool:

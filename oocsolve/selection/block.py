@@ -37,7 +37,7 @@ class Block:
     @cached_property
     def squares(self) -> Array:
         """The squared length of each equation. Zero ones are skipped."""
-        self.times(np.zeros(self.width, self.rows.dtype))
+        self.arrive(np.zeros(self.width, self.rows.dtype))
         return self.squares
 
     @cached_property
@@ -53,10 +53,8 @@ class Block:
             return np.empty((0, 0), self.rows.dtype)
         return self.rows @ self.rows.conj().T
 
-    def times(self, v: Array) -> Array:
-        """M·v. The first call measures the rows too, while they are in the cache."""
-        if "squares" in self.__dict__:
-            return np.asarray(self.rows @ v)
+    def arrive(self, v: Array) -> Array:
+        """M·v, measuring the rows too while they are in the cache."""
         from oocsolve.selection import kernels
 
         product, squares = np.empty(self.size, v.dtype), np.empty(self.size)
@@ -100,7 +98,7 @@ class Correction:
     def residual(self, *, fresh: bool = False) -> Array:
         """The present residual. `fresh` discards a tracked one, which drifts."""
         if self._residual is None or fresh:
-            self._residual = self.target - self.block.times(self.delta) - self.block.ridge * self.y
+            self._residual = self.target - self.block.rows @ self.delta - self.block.ridge * self.y
         return self._residual
 
     def project(self, order: Array) -> None:

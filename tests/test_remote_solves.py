@@ -1,0 +1,70 @@
+"""Whole solves from servers on loopback."""
+
+import json
+import logging
+
+import h5py
+import numpy as np
+import pytest
+from servers import http_server, s3_server
+from systems import dense_answer, error, normal, our_threads, run, store
+
+from oocsolve import StorageError, solve
+
+A, B = normal(12_000, 40), normal(12_000)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("served")
+    store(folder / "s.h5", A, B, chunks=(200, 40))
+    store(folder / "s.zarr", A, B, chunks=(200, 20))
+    return folder
+
+
+@pytest.mark.parametrize("name", ["s.h5", "s.zarr"])
+def test_passing_faults_do_not_change_the_answer(folder, name):
+    with http_server(folder) as site:
+        addresses = f"{site.url}/{name}::A", f"{site.url}/{name}::b"
+        clean = solve(*addresses, memory="3MB")
+        site.failure_rate = 0.05
+        faulty = solve(*addresses, memory="3MB")
+    assert np.array_equal(faulty.x, clean.x)
+    assert error(clean.x, dense_answer(A, B)) < 1e-12
+    assert faulty.io.requests > clean.io.requests
+
+
+@pytest.mark.parametrize("status", [403, 500])
+def test_a_lasting_fault_never_becomes_zeros(folder, status):
+    with http_server(folder, rule=lambda path, headers: status if "A/c/41/1" in path else None) as site:
+        with pytest.raises(StorageError, match=str(status)):
+            solve(f"{site.url}/s.zarr::A", f"{site.url}/s.zarr::b", memory="3MB")
+        assert not our_threads()
+
+
+@pytest.mark.parametrize("name", ["s.h5", "s.zarr"])
+def test_s3_and_its_credentials(folder, tmp_path, name, caplog):
+    with s3_server() as bucket, caplog.at_level(logging.DEBUG, "oocsolve"):
+        url = bucket.upload(folder / name)
+        result = solve(f"{url}::A", f"{url}::b", storage_options=bucket.storage_options, memory="8MB")
+        flags = ["-o", tmp_path / "x.h5", "--checkpoint", tmp_path / "saved", "--json", "--log-json"]
+        done = run(
+            "solve",
+            f"{url}::A",
+            f"{url}::b",
+            *flags,
+            env={"OOCSOLVE_STORAGE_OPTIONS": json.dumps(bucket.storage_options)},
+        )
+    with h5py.File(tmp_path / "x.h5") as file:
+        assert max(error(x, dense_answer(A, B)) for x in (result.x, file["x"][...])) < 1e-12
+    written = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert bucket.storage_options["secret"].encode() not in written + (done.stdout + done.stderr + caplog.text).encode()
+
+
+def test_a_signed_url_stays_out_of_all_output(folder, tmp_path):
+    with http_server(folder) as site:
+        url = f"{site.url}/s.h5?signature=hush"
+        flags = ["-o", tmp_path / "x.h5", "--checkpoint", tmp_path / "saved", "--json", "--plot", tmp_path / "run.svg"]
+        runs = [run("solve", f"{url}::A", f"{url}::b", *flags), run("solve", f"{url}::absent", f"{url}::b", code=2)]
+    written = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert b"hush" not in written + "".join(done.stdout + done.stderr for done in runs).encode()

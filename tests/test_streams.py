@@ -1,0 +1,172 @@
+"""Batches that are seen once, and the fit that grows."""
+
+import itertools
+import queue
+import shutil
+import sqlite3
+import threading
+
+import numpy as np
+import pytest
+import scipy.sparse
+from systems import Watched, consistent, dense_answer, error, failing_at, normal, store
+
+from oocsolve import BudgetError, InputError, Kaczmarz, LeastSquares, NotConverged, Status, StorageError, solve_stream
+
+X = normal(12, seed=9)
+
+
+def endless(rows=20, noise=0.0, form=np.asarray, x=X):
+    for seed in itertools.count():
+        A = normal(rows, 12, seed=seed)
+        yield form(A), A @ x + noise * normal(rows, *x.shape[1:], seed=seed)
+
+
+@pytest.mark.parametrize("method", ["kaczmarz", Kaczmarz(0.1, "max_distance")], ids=["plain", "greedy"])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("rows", [1, 50])
+def test_row_action_stops_on_fresh_satisfied_batches(rows, form, method):
+    result = solve_stream(endless(rows, form=form), method=method)
+    assert error(result.x, X) < 1e-7
+    assert (result.status, result.verified) == (Status.SOLVED, False)
+    assert "estimate" in result.message
+
+
+def test_the_estimate_is_the_returned_xs_residual_on_unused_batches():
+    seen = []
+    result = solve_stream(seen.append(batch) or batch for batch in endless(30))
+    A, b = (np.concatenate(parts) for parts in zip(*seen[-2:], strict=True))
+    assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x), rel=1e-5)
+
+
+def test_zero_batches_prove_nothing():
+    zeros = [(np.zeros((30, 12)), np.zeros(30)), (np.zeros((0, 12)), np.zeros(0))] * 5
+    assert error(solve_stream(itertools.chain(zeros, endless())).x, X) < 1e-7
+
+
+@pytest.mark.parametrize("method", ["kaczmarz", "qr"])
+@pytest.mark.parametrize("scale", [1e-150, 1e150])
+def test_complex_scaled_and_several(method, scale):
+    x = normal(12, 2, is_complex=True)
+    batches = ((A * scale, b * scale) for A, b in endless(x=x))
+    assert error(solve_stream(batches, method=method, max_batches=300).x, x) < 1e-7
+
+
+def test_a_noisy_stream_ends():
+    with pytest.raises(NotConverged, match="noisy") as failure:
+        solve_stream(endless(200, noise=0.01))
+    assert error(failure.value.result.x, X) < 0.1
+
+
+def test_a_short_stream_is_not_converged():
+    assert solve_stream(endless(), max_batches=2, check=False).status is Status.MAX_PASSES
+
+
+@pytest.mark.parametrize("ridge", [0.0, 2.0])
+def test_qr_is_exact_for_all_that_it_saw(ridge):
+    batches = list(itertools.islice(endless(7, noise=1.0), 30))
+    A, b = (np.concatenate(parts) for parts in zip(*batches, strict=True))
+    result = solve_stream(iter(batches), method="qr", ridge=ridge)
+    assert error(result.x, dense_answer(A, b, ridge)) < 1e-13
+    assert result.residual_norm == pytest.approx(np.linalg.norm(b - A @ result.x))
+    assert (result.status, result.io.bytes_read) == (Status.LEAST_SQUARES, A.nbytes + b.nbytes)
+
+
+def test_a_queue_and_a_cursor():
+    A, b = normal(9000, 3), normal(9000)
+    channel = queue.Queue(2)
+    batches = [*zip(np.split(A, 9), np.split(b, 9), strict=True), None]
+    threading.Thread(target=lambda: [channel.put(batch) for batch in batches]).start()
+    database = sqlite3.connect(":memory:")
+    database.execute("create table t (a, b, c, y)")
+    database.executemany("insert into t values (?, ?, ?, ?)", np.c_[A, b].tolist())
+    for source in (channel, database.execute("select * from t")):
+        assert error(solve_stream(source, method="qr").x, dense_answer(A, b)) < 1e-12
+    database.execute("update t set b = null where rowid = 5000")
+    with pytest.raises(InputError, match=r"Batch 2.*row 903, column 1"):
+        solve_stream(database.execute("select * from t"), method="qr")
+    database.close()
+
+
+@pytest.mark.parametrize("method", ["kaczmarz", "qr"])
+@pytest.mark.parametrize(
+    ("batches", "cause"),
+    [
+        ([], "no rows"),
+        (3, "iterable"),
+        ([np.ones(3)], "pair"),
+        ([consistent(4, 3), consistent(4, 2)], "Batch 2.*2 columns"),
+    ],
+)
+def test_bad_streams(batches, cause, method):
+    with pytest.raises(InputError, match=cause):
+        solve_stream(batches, method=method)
+
+
+@pytest.mark.parametrize("options", [{"method": "lsqr"}, {"ridge": 1.0}])
+def test_what_a_stream_cannot_do_names_qr(options):
+    with pytest.raises(InputError, match="qr"):
+        solve_stream(endless(), **options)
+
+
+def fit_of(A, b, **options):
+    fit = LeastSquares()
+    fit.add(A, b, **options)
+    return fit
+
+
+def test_add_merge_save_and_solve_for_any_ridge(tmp_path):
+    A, b = normal(300, 6) @ normal(6, 9), normal(300, 2)
+    first, second = fit_of(A[:100], b[:100]), fit_of(*store(tmp_path / "s.h5", A[100:], b[100:]))
+    first.merge(second).save(tmp_path / "fit.npz")
+    (tmp_path / "s.h5").unlink()
+    fit = LeastSquares.load(tmp_path / "fit.npz")
+    assert (first.rows, second.rows, fit.rows, fit.solve().rank) == (100, 200, 300, 6)
+    for ridge in (0, 0.1, 1e3, 1e90):
+        assert error(fit.solve(ridge).x, dense_answer(A, b, ridge)) < 1e-10
+    assert error(fit.solve(x0=normal(9, 2)).x, dense_answer(A, b, x0=normal(9, 2))) < 1e-10
+    assert error(first.solve().x, dense_answer(A[:100], b[:100])) < 1e-10
+
+
+def test_later_rows_may_be_complex_or_of_another_scale():
+    A, b = normal(60, 4, is_complex=True), normal(60)
+    A[:30] = A[:30].real
+    fit = fit_of(A[:30].real * 2.0**125, b[:30] * 2.0**125)
+    fit.add(A[30:] * 2.0**131, b[30:] * 2.0**131)
+    weights = np.repeat([1, 64], 30)
+    assert error(fit.solve().x, dense_answer(A * weights[:, None], b * weights)) < 1e-12
+
+
+def test_once_knows_a_file_its_copy_and_its_old_part(tmp_path):
+    A, b = normal(500, 5), normal(500)
+    fit = LeastSquares()
+    assert fit.add(*store(tmp_path / "s.h5", A[:200], b[:200]), once=True) == 200
+    assert fit.add(f"{tmp_path}/s.h5::A", f"{tmp_path}/s.h5::b", once=True) == 0
+    shutil.copy(tmp_path / "s.h5", tmp_path / "t.h5")
+    assert fit.add(f"{tmp_path}/t.h5::A", f"{tmp_path}/t.h5::b", once=True) == 0
+    assert fit.add(*store(tmp_path / "s.zarr", A[:200], b[:200], chunks=(7, 2)), once=True) == 0
+    assert fit.add(*store(tmp_path / "s.h5", A[:300], b[:300]), once=True) == 100
+    assert fit.add(*store(tmp_path / "s.h5", A[300:], b[300:]), once=True) == 200
+    assert error(fit.solve().x, dense_answer(A, b)) < 1e-13
+    with pytest.raises(InputError, match="twice"):
+        fit.merge(fit_of(A[:200], b[:200], once=True))
+
+
+def test_a_failed_add_changes_nothing():
+    A, b = consistent(40_000, 5)
+    fit = LeastSquares(memory="1MB")
+    fit.add(A[:50], normal(50))
+    with pytest.raises(StorageError):
+        fit.add(Watched(A, failing_at(3)), b)
+    assert error(fit.solve().x, dense_answer(A[:50], normal(50))) < 1e-13
+
+
+def test_bad_fits(tmp_path):
+    (tmp_path / "junk").write_bytes(b"junk")
+    with pytest.raises(StorageError, match="damaged"):
+        LeastSquares.load(tmp_path / "junk")
+    with pytest.raises(InputError, match="no rows"):
+        LeastSquares().solve()
+    with pytest.raises(BudgetError) as refusal:
+        LeastSquares(memory="1MB").add(*consistent(400, 400))
+    assert LeastSquares(memory=refusal.value.needed).add(*consistent(400, 400)) == 400
