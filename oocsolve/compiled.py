@@ -10,7 +10,7 @@ import numba
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 # Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-OPTIONS = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
 
 
 def kernel(function: _F) -> _F:
@@ -18,7 +18,16 @@ def kernel(function: _F) -> _F:
 
     numba notices changes to the kernel's own file only, so a kernel calls none from another file.
     """
+    return _compile(function, OPTIONS)
+
+
+def scalar_kernel(function: _F) -> _F:
+    """The same for loops over scattered entries, which vector gathers were measured to slow by half."""
+    return _compile(function, OPTIONS | {"fastmath": False})
+
+
+def _compile(function: _F, options: dict[str, Any]) -> _F:
     try:
-        return cast(_F, numba.njit(cache=True, **OPTIONS)(function))
+        return cast(_F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return cast(_F, numba.njit(**OPTIONS)(function))
+        return cast(_F, numba.njit(**options)(function))

@@ -8,7 +8,6 @@ from __future__ import annotations
 import math
 
 from oocsolve.methods.base import Dimensions
-from oocsolve.methods.kaczmarz import ROWS_TO_CONVERGE
 from oocsolve.paging.staging import Route
 
 _READ_BYTES_PER_SECOND = 2.5e9
@@ -21,6 +20,8 @@ _SPARSE_ENTRIES_PER_SECOND = 2e8
 _GROUP_SECONDS = 1e-4
 # A square matrix's shape says nothing of its condition. This is a guess between the easy and the hopeless.
 _SQUARE_SWEEPS = 400
+# Rows to a column that take a Gaussian system from 1 to 1e-8: each step removes 1/d of the squared error.
+_ROWS_TO_CONVERGE = 37
 
 
 def sweeps(method: str, problem: Dimensions) -> float:
@@ -38,7 +39,7 @@ def sweeps(method: str, problem: Dimensions) -> float:
     if method == "lsqr":
         return 2 + iterations
     if method == "kaczmarz" and problem.rows > problem.width:
-        return 1 + min(0.4 * iterations, 1.3 * ROWS_TO_CONVERGE * ratio)
+        return 1 + min(0.4 * iterations, 1.3 * _ROWS_TO_CONVERGE * ratio)
     return 1 + 0.45 * iterations
 
 

@@ -18,7 +18,7 @@ from oocsolve.driver.stage import Stage
 from oocsolve.errors import BudgetError, InputError
 from oocsolve.methods import LSQR, LU, QR, Kaczmarz
 from oocsolve.methods.base import Dimensions, Method
-from oocsolve.methods.kaczmarz import ScoutedKaczmarz
+from oocsolve.methods.scout import Scout
 from oocsolve.paging.budget import TOLERATED_AMPLIFICATION, Budget
 from oocsolve.paging.groups import Outline
 from oocsolve.paging.staging import Copy, choose_route, route_rhs
@@ -30,8 +30,8 @@ from oocsolve.storage.base import Tally
 _SMALL_SECONDS = 2.0
 # It is also worth this many times an iteration's time: it needs no luck, and it finds rank and condition.
 _DIRECT_PREMIUM = 2.0
-# From this many rows to a column, row action can finish within a part of one pass.
-_VERY_TALL = 64
+# From this many rows to a column, trying the first rows alone risks no more than an eighth of a pass.
+_VERY_TALL = 24
 # On a square matrix, row action is tried for a few passes if LU would take as long as this many.
 _WORTH_A_TRIAL = 24
 # With no direct method to change to, row action yields to LSQR only when its forecast is beyond this.
@@ -174,13 +174,13 @@ class _Planner:
         small = bool(direct) and direct[0].seconds <= _SMALL_SECONDS
 
         if qr and tall and rows_suit and not (small and qr.route.paging.all_resident):
-            scouted = self._stage(ScoutedKaczmarz(), budget)
-            if scouted and scouted.route.copy is qr.route.copy:
+            scout = self._stage(Scout(), budget)
+            if scout and scout.route.copy is qr.route.copy:
                 reason = (
-                    "A is very tall, so if its first rows are consistent, "
-                    "row action needs little more than the pass that verifies."
+                    "A is very tall, so if it is consistent, one block step on its first rows finds x, "
+                    "and one pass verifies it."
                 )
-                return self._with_patience([scouted, qr, *last], problem), reason
+                return [replace(scout, sweeps=1), qr, *last], reason
         rows = self._stage(Kaczmarz(), budget, hold) if rows_suit else None
         first = rows or lsqr
         if direct and first:
@@ -240,10 +240,7 @@ class _Planner:
                 patience = stages[i + 1].seconds / self._sweep_seconds(stage, problem)
                 if not stages[i + 1].method.direct:  # Whatever slows row action slows LSQR too, except noise.
                     patience = max(_LEAST_PATIENCE, 4 * stages[i + 1].sweeps)
-                stages[i] = replace(
-                    stage,
-                    patience=max(patience, stage.sweeps if i == 0 and stage.demand.resident_rows else 2),
-                )
+                stages[i] = replace(stage, patience=max(patience, 2))
         return stages
 
     def _has_scratch(self, stage: Stage) -> bool:

@@ -52,7 +52,7 @@ class Stay:
     initial_residual: float
     """The norm of the group's residual on arrival."""
     residual: float
-    """The same when the selector had finished."""
+    """The same when the selector had finished; for a group of over 32 MB, it may be from a sample of rows."""
     sweeps: int
     """Cycles through the group that were begun."""
     position: int

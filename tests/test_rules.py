@@ -206,7 +206,9 @@ def test_the_compiled_path_equals_plain_numpy(rule, action, form):
     np.testing.assert_allclose(steps[-1].x, A.T @ y if action == "row" else y, atol=1e-10)
 
     # A solve takes a whole sweep in one call, and seeds each stay by its number and right-hand side.
-    method = (Kaczmarz if action == "row" else Coordinate)(fraction=0.75, rule=rule, directions=0)
+    method = (Kaczmarz if action == "row" else Coordinate)(
+        0.3 if ALL[rule].tracks_residual and "graph" not in rule else 0.75, rule=rule, directions=0
+    )
     result = solve(form(A), b, method=method, seed=7, group_rows=99, callback=lambda p: bool(p.state), check=False)
     stay = next(entry.state for entry in result.history if entry.state)
     assert (stay.sweeps, stay.position > 3) == (1, True)

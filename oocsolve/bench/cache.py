@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import ctypes
-import mmap
 import os
-import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import numpy as np
 import psutil
+
+from oocsolve.storage.direct import cached_share
 
 # File systems on which the advice is accepted and the next read is warm all the same.
 _STAYS_WARM = {
@@ -40,7 +38,7 @@ def evict(paths: Iterable[str | os.PathLike[str]]) -> str:
             with path.open("rb", buffering=0) as file:
                 size = os.fstat(file.fileno()).st_size
                 _drop(file.fileno())
-                total, cached = total + size, cached + _cached_bytes(path, file.fileno(), size)
+                total, cached = total + size, cached + _cached_bytes(file.fileno(), size)
     except OSError as error:
         return f"{error.filename or 'a file'} could not be reached ({error.strerror})"
     if obstacle := _obstacle(places):
@@ -78,21 +76,7 @@ def _obstacle(places: list[Path]) -> str:
     return ""
 
 
-def _cached_bytes(path: Path, descriptor: int, size: int) -> int:
-    """Zero where it cannot be told: Linux calls every page cached unless we own the file or may write it."""
-    if sys.platform != "linux" or not (os.fstat(descriptor).st_uid == os.geteuid() or os.access(path, os.W_OK)):
-        return 0
-    mincore, pages = ctypes.CDLL(None).mincore, 0
-    for offset in range(0, size, _WINDOW):
-        length = min(_WINDOW, size - offset)
-        try:
-            mapping = mmap.mmap(descriptor, length, access=mmap.ACCESS_READ, offset=offset)
-        except (OSError, ValueError):
-            return 0
-        with mapping:
-            table = np.zeros(-(-length // mmap.PAGESIZE), np.uint8)
-            address = np.frombuffer(mapping, np.uint8).ctypes.data
-            if mincore(ctypes.c_void_p(address), ctypes.c_size_t(length), ctypes.c_void_p(table.ctypes.data)):
-                return 0
-        pages += int(np.count_nonzero(table & 1))
-    return min(pages * mmap.PAGESIZE, size)
+def _cached_bytes(descriptor: int, size: int) -> int:
+    """Zero where it cannot be told."""
+    windows = ((offset, min(_WINDOW, size - offset)) for offset in range(0, size, _WINDOW))
+    return round(sum(length * (cached_share(descriptor, offset, length) or 0) for offset, length in windows))

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import psutil
 
 from oocsolve.driver.problem import Problem
 from oocsolve.driver.settings import Settings
@@ -32,6 +33,7 @@ from oocsolve.storage.scratch import PositionalFile
 # How often a pass pauses for signals and progress. Each pause idles a worker for part of a group.
 _PAUSE_SECONDS = 0.5
 _THREADED_SECONDS = 1.0
+_FEW_SWEEPS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,11 @@ class Stage:
     @property
     def threads(self) -> int:
         """For the BLAS, whose threads gain little on short calls, and on a busy machine lose much."""
-        return self.budget.workers if self.method.direct and self.seconds >= _THREADED_SECONDS else 1
+        return (
+            self.budget.workers
+            if not self.demand.sequential and self.method.name != "lsqr" and self.seconds >= _THREADED_SECONDS
+            else 1
+        )
 
 
 class Opener:
@@ -73,6 +79,10 @@ class Opener:
         by_columns = stage.demand.by_columns
         rhs = yield from self._open_rhs(stage)
         matrix, paging = yield from self._open_matrix(stage)
+        # The cache pays for a matrix that is read many times, if it fits there.
+        revisited = stage.sweeps > _FEW_SWEEPS and not paging.all_resident
+        fits = paging.groups.offsets[-1] * matrix.layout.stored_dtype.itemsize < psutil.virtual_memory().available
+        meter.uncached = not (revisited and fits)
         source = Source(matrix, None if by_columns else rhs, paging.held)
         pager = stack.enter_context(closing(Pager(source, paging, magnitudes, meter)))
         folder: Folder

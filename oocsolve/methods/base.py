@@ -14,8 +14,9 @@ from oocsolve.result import Stay
 from oocsolve.saveable import saveable
 from oocsolve.storage.base import Array
 
-PASS_GROUP_BYTES = 8_000_000
-"""The size of group for a map-reduce pass: long reads, yet still in the cache when it is used."""
+# The size of group for a map-reduce pass, in a small budget and in a large one. Each group costs about a
+# millisecond in requests and in handing over the GIL; larger ones than these would only leave the cache.
+_PASS_GROUP_BYTES = (8_000_000, 24_000_000)
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,10 @@ class Dimensions:
     def long_vector(self) -> int:
         """The bytes of b."""
         return self.rows * self.columns * self.itemsize
+
+    @property
+    def pass_group_bytes(self) -> int:
+        return min(max(self.memory // 20, _PASS_GROUP_BYTES[0]), _PASS_GROUP_BYTES[1])
 
     @property
     def per_row(self) -> int:

@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import math
-from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from oocsolve.methods.action import Action, Projector
-from oocsolve.methods.base import Dimensions, Estimate, Handover, Run, Solver
+from oocsolve.methods.base import Dimensions, Run, Solver
 from oocsolve.methods.criteria import ROUNDING
-from oocsolve.methods.factor import Factor
 from oocsolve.methods.products import squared_norms
-from oocsolve.methods.reduce import Gram
 from oocsolve.methods.system import System
 from oocsolve.paging.budget import Demand
 from oocsolve.paging.source import Group
@@ -26,8 +23,6 @@ from oocsolve.storage.base import Array
 _TALL_GROUP = 4
 _SMALL_GROUP_BYTES = 4_000_000
 _FEWEST_TALL_GROUPS = 64
-# Rows to a column that take a Gaussian system from 1 to 1e-8: each step removes 1/d of the squared error.
-ROWS_TO_CONVERGE = 37
 
 
 @dataclass(frozen=True)
@@ -55,23 +50,6 @@ class Kaczmarz(Action):
 
     def start(self, system: System, state: Any = None) -> Solver:
         return _Rows(system, self, state)
-
-
-@dataclass(frozen=True)
-class ScoutedKaczmarz(Kaczmarz):
-    """For a very tall matrix: row action only if the first rows are consistent and well conditioned.
-
-    Row action then needs a small part of one pass, where `qr` needs a whole one.
-    """
-
-    def demand(self, problem: Dimensions) -> Demand:
-        demand = super().demand(problem)
-        square = (problem.width + 16) * problem.width * problem.itemsize
-        revisited = 2 * ROWS_TO_CONVERGE * problem.width + 4 * (demand.most_rows or 0)
-        return replace(demand, fixed=demand.fixed + square, resident_rows=revisited)
-
-    def start(self, system: System, state: Any = None) -> Solver:
-        return _Scouted(system, self, state)
 
 
 class _Rows(Projector):
@@ -113,41 +91,3 @@ class _Rows(Projector):
         if not size:
             misfit, size = sum(w.misfits.sum() for w in watches), sum(w.sizes.sum() for w in watches)
         return math.sqrt(misfit / size) if size else float(misfit > 0)
-
-
-class _Scouted(_Rows):
-    def run(self) -> Run:
-        if not self.state.tracks:
-            if objection := self._scout():
-                return Handover(objection)
-            self.begin(self.system.first_x())
-            yield Estimate(None, 0)
-        return (yield from super().run())
-
-    def _scout(self) -> str:
-        """Fit the first rows directly, and say what speaks against row action."""
-        system, groups = self.system, self.groups
-        count = min(int(np.searchsorted(groups.bounds, _TALL_GROUP * self.width)), len(groups))
-        sample, reduction = (
-            f"the first {groups.bounds[count]:,} rows",
-            Gram(self.width, system.columns, system.dtype),
-        )
-        total = reduction.start()
-        with closing(system.pager.stream(range(count))) as stream:
-            for group in stream:
-                reduction.add(total, group)
-        factor = Factor.from_gram(np.conjugate(total.upper, out=total.upper))
-        # A sample's condition overstates the whole's: about 3 for Gaussian rows, which need no more.
-        if (
-            factor is None
-            or factor.empty.any()
-            or ROWS_TO_CONVERGE * self.width * (factor.condition / 3) ** 2 > 2 * self.equations
-        ):
-            return f"{sample} are too ill-conditioned for row action"
-        x, left = factor.solve_normal(total.side), np.zeros(system.columns)
-        with closing(system.pager.stream(range(count))) as stream:
-            for group in stream:
-                left += squared_norms(group.rhs - group.rows @ x)
-        if (left > max(system.criteria.tol / 4, 1e3 * ROUNDING) ** 2 * total.squares).any():
-            return f"{sample} have no exact solution, so this is a least-squares problem"
-        return ""

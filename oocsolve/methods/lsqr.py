@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.methods.base import PASS_GROUP_BYTES, Candidate, Dimensions, Estimate, Method, Run, Solver
+from oocsolve.methods.base import Candidate, Dimensions, Estimate, Method, Run, Solver
 from oocsolve.methods.criteria import EPSILON, Check
 from oocsolve.methods.directions import Directions
 from oocsolve.methods.products import RowProducts, norms, squared_norms
@@ -64,7 +64,7 @@ class LSQR(Method):
             fixed=(8 + asked + 2 * problem.guess) * problem.vector + 3 * problem.width * 8,
             per_lane=problem.checking,
             per_row=problem.per_row,
-            group_bytes=PASS_GROUP_BYTES,
+            group_bytes=problem.pass_group_bytes,
             wanted=useful * problem.vector if self.reorthogonalize is None else 0,
         )
 
@@ -161,7 +161,7 @@ class _Solver(Solver):
         """Measure the starting point, and return its check if it is the answer already."""
         system, state = self.system, self.state
         if self._probing:
-            total = yield from system.folder.fold(RowProducts(state.x))
+            total = yield from system.folder.fold(RowProducts(state.x, system.sparse))
             state.rhs = np.append(self._rhs, math.sqrt(total.residual_squares[-1]))
             self._restart(system.assess(state.x, np.sqrt(total.residual_squares), state.rhs, total.gradient))
             return None
@@ -204,9 +204,10 @@ class _Solver(Solver):
         system, state = self.system, self.state
         # β·u ← A·v − α·u, and α·v ← Aᴴu − β·v.
         c, p = -r.alpha * r.c, np.asfortranarray(-r.v / self._units - r.alpha * r.p)
-        total = yield from system.folder.fold(RowProducts(p, c))
+        total = yield from system.folder.fold(RowProducts(p, system.sparse, c))
         beta = np.sqrt(total.residual_squares + system.ridge * squared_norms(p))
-        v = total.gradient
+        v = np.asfortranarray(total.gradient)
+        del total
         v -= system.ridge * p
         v *= _reciprocal(beta)
         v /= self._units

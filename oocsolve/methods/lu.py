@@ -19,7 +19,6 @@ import numpy as np
 from oocsolve.errors import InputError
 from oocsolve.methods import lapack
 from oocsolve.methods.base import (
-    PASS_GROUP_BYTES,
     Candidate,
     Dimensions,
     Estimate,
@@ -41,6 +40,7 @@ _WIDEST_STRIP = 256
 # Random right-hand sides that go along with b, half of them for ‖A⁻¹‖ and half for the same after scaling.
 _PROBES = 8
 _MOST_REFINEMENTS = 5
+_PIECE_BYTES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ class LU(Method):
             fixed=strip * row + 6 * problem.vector + (3 * _PROBES + 8) * row,
             per_lane=problem.checking,
             per_row=problem.per_row,
-            group_bytes=min(PASS_GROUP_BYTES, problem.memory // 32),
+            group_bytes=min(problem.pass_group_bytes, problem.memory // 32),
             panel_row_bytes=row,
             wanted=size * row,
             resident_rows=0,
@@ -216,12 +216,19 @@ class _Solver(Solver):
                 state.values[place, columns:] = self._probes[place]
                 state.values[place, columns + half :] *= np.sqrt(squares)[:, np.newaxis]
                 weights = np.divide(1, squares, out=np.zeros(len(rows)), where=squares > np.finfo(float).tiny)
-                for part in (rows.real, rows.imag) if rows.dtype.kind == "c" else (rows,):
-                    state.balanced_squares += np.einsum("i,ij,ij->j", weights, part, part)
+                self._add_balanced(rows, weights)
                 state.sketch += ((rows @ self._sketched()).conj().T @ rows).conj().T
                 state.loaded += 1
                 self._meter.work += len(rows) / self._size
                 yield
+
+    def _add_balanced(self, rows: Array, weights: Array) -> None:
+        """The strip's buffer is idle during a load, and takes the squares."""
+        for top in range(0, len(rows), self._width):
+            part = rows[top : top + self._width]
+            squares = self._buffer.view(float)[: part.size].reshape(part.shape)
+            np.square(np.abs(part, out=squares), out=squares)
+            self.state.balanced_squares += weights[top : top + self._width] @ squares
 
     def _sketched(self) -> Array:
         """A random vector, and the constant one, which is near the top singular vector of positive data."""
@@ -291,8 +298,12 @@ class _Solver(Solver):
             offset, room = self._place(strip + then, lower=lower)
             self._file.expect(offset, room.nbytes)
         offset, room = self._place(strip, lower=lower)
-        with self._meter.waiting():
-            self._file.read_into(room.T, offset, self._meter)
+        entries, step = self._buffer[: room.size], _PIECE_BYTES // room.itemsize
+        with self._meter.waiting():  # Copying from the page cache is work for every core.
+            self.system.pager.read_pieces(
+                lambda at: self._file.read_into(entries[at : at + step], offset + at * room.itemsize, self._meter),
+                range(0, room.size, step),
+            )
         self._meter.loaded(room.size / self._size**2, groups=0)
         self._meter.work += room.size / self._size**2
         return room

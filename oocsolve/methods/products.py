@@ -33,13 +33,24 @@ def norms(values: Array) -> Array:
 @saveable
 @dataclass
 class RowTotal:
-    gradient: Array
-    """Aᴴr."""
+    """For a sparse matrix, each sum over columns has a companion beside it, on a last axis of two."""
+
+    gradients: Array
+    """A row for each column of x."""
+    columns: Array | None
     residual_squares: Array
     rhs_squares: Array
-    column_squares: Array | None
     pieces: list[tuple[int, Array]] = field(default_factory=list)
     """Parts of r, by first row, if they were asked for."""
+
+    @property
+    def gradient(self) -> Array:
+        """Aᴴr."""
+        return self.gradients[..., -1].T
+
+    @property
+    def column_squares(self) -> Array | None:
+        return None if self.columns is None else self.columns[:, -1].real
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +58,7 @@ class RowProducts:
     """r = b·weights − A·x and Aᴴr, from one read of each group. Columns of x beyond b's have b = 0."""
 
     x: Array
+    sparse: bool
     weights: Array | None = None
     measure_columns: bool = False
     keep_residual: bool = False
@@ -54,11 +66,12 @@ class RowProducts:
     """Use the platform's long double, which is slow, so that refinement gains the last digits."""
 
     def start(self) -> RowTotal:
-        width, columns = self.x.shape
-        gradient = np.zeros(self.x.shape, self._dtype, "F")
-        return RowTotal(
-            gradient, np.zeros(columns), np.zeros(columns), np.zeros(width) if self.measure_columns else None
-        )
+        (width, count), slots = self.x.shape, 1 + self.sparse
+        gradients = np.zeros((count, width, slots), self._dtype)
+        if self.sparse:
+            gradients[..., 0] = self.x.T
+        columns = np.zeros((width, slots), self.x.dtype if self.sparse else float) if self.measure_columns else None
+        return RowTotal(gradients, columns, np.zeros(count), np.zeros(count))
 
     def add(self, total: RowTotal, group: Group) -> None:
         given = group.rhs.shape[1]
@@ -67,18 +80,18 @@ class RowProducts:
         total.rhs_squares[:given] += squared_norms(group.rhs)
         if self.weights is not None:
             residual *= self.weights
-        (self._add_dense if isinstance(group.rows, np.ndarray) else self._add_sparse)(total, group.rows, residual)
+        (self._add_sparse if self.sparse else self._add_dense)(total, group.rows, residual)
         total.residual_squares += squared_norms(residual)
         if self.keep_residual:
             total.pieces.append((group.start, residual))
 
     def merge(self, total: RowTotal, other: RowTotal) -> None:
-        total.gradient += other.gradient
+        total.gradient[...] += other.gradient
         total.residual_squares += other.residual_squares
         total.rhs_squares += other.rhs_squares
         total.pieces += other.pieces
-        if total.column_squares is not None and other.column_squares is not None:
-            total.column_squares += other.column_squares
+        if total.columns is not None and other.columns is not None:
+            total.columns += other.columns
 
     @property
     def _dtype(self) -> np.dtype[Any]:
@@ -89,18 +102,18 @@ class RowProducts:
         for top in range(0, len(rows), height):
             tile, part = rows[top : top + height], residual[top : top + height]
             part -= tile @ self.x
-            total.gradient += (part.conj().T @ tile).conj().T
-            if total.column_squares is not None:
-                total.column_squares += squared_norms(tile)
+            total.gradients[..., 0] += (part.conj().T @ tile).conj()
+            if total.columns is not None:
+                total.columns[:, 0] += squared_norms(tile)
 
     def _add_sparse(self, total: RowTotal, rows: Any, residual: Array) -> None:
         from oocsolve.methods import sparse_kernels
 
         form = kernel_form(rows)
-        for j, x in enumerate(self.x.T):
-            sparse_kernels.residual_and_gradient(form, np.ascontiguousarray(x), residual[:, j], total.gradient[:, j])
-        if total.column_squares is not None:
-            sparse_kernels.add_column_squares(form, total.column_squares, np.zeros(len(self.x), rows.dtype))
+        for pairs, column in zip(total.gradients, residual.T, strict=True):
+            sparse_kernels.residual_and_gradient(form, pairs, column)
+        if total.columns is not None:
+            sparse_kernels.add_column_squares(form, total.columns)
 
 
 @saveable

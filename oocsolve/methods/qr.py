@@ -11,7 +11,6 @@ import numpy as np
 
 from oocsolve.methods import lapack
 from oocsolve.methods.base import (
-    PASS_GROUP_BYTES,
     Candidate,
     Dimensions,
     Estimate,
@@ -65,7 +64,7 @@ class QR(Method):
             fixed=8 * short + 12 * side * problem.itemsize + wide * (2 + problem.guess) * problem.vector,
             per_lane=square + work + 4 * short,
             per_row=problem.per_row + wide * 48,
-            group_bytes=PASS_GROUP_BYTES,
+            group_bytes=problem.pass_group_bytes,
             group_copies=problem.sparse * (1 + wide),
             least_rows=_LEAST_ROWS,
             wanted=4 * square + _precise_bytes(problem.entries, problem.itemsize),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,11 @@ MOST_SWEEPS = 32
 # It also ends after this many sweeps in a row that fail to lower the residual by a hundredth.
 _IDLE_SWEEPS = 2
 _PROGRESS = 0.99
+# Measuring a group that is larger than the cache costs half as much as sweeping it. So a sample of its rows is
+# measured first, and is believed if it is clearly below the goal. An error can only end one stay early.
+_CACHE_BYTES = 32_000_000
+_SAMPLE_ROWS = 96
+_CLEARLY = 0.75
 
 
 def stay(
@@ -38,8 +44,21 @@ def stay(
         before = correction.steps
         zeta = selector.advance(correction, zeta, rng, len(active))
         sweeps, position = sweeps + 1, correction.steps - before
-        residual = float(np.linalg.norm(correction.residual(fresh=True)[active]))
+        residual = _sampled(correction)
+        if not residual <= _CLEARLY * fraction * initial:
+            residual = float(np.linalg.norm(correction.residual(fresh=True)[active]))
         if residual <= fraction * initial:
             break
         idle, lowest = (0, residual) if residual < _PROGRESS * lowest else (idle + 1, lowest)
     return Stay(group, initial, residual, sweeps, position), zeta
+
+
+def _sampled(correction: Correction) -> float:
+    """An estimate of the residual's norm, or infinity where that would save little."""
+    block = correction.block
+    if block.sparse or block.rows.nbytes < _CACHE_BYTES or len(block.active) < 4 * _SAMPLE_ROWS:
+        return math.inf
+    sample = slice(None, None, block.size // _SAMPLE_ROWS)
+    residual = correction.target[sample] - block.rows[sample] @ correction.delta - block.ridge * correction.y[sample]
+    before = float(np.linalg.norm(correction.target[sample]))
+    return float(np.linalg.norm(residual) * np.linalg.norm(correction.target)) / before if before else math.inf

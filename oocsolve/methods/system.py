@@ -64,13 +64,11 @@ class System:
         """Measure x in one pass. Over column groups that leaves the gradient to `complete`."""
         if self.rhs is not None:
             return (yield from self.check_columns(x))
-        products = RowProducts(x, None, self.column_squares is None, keep_residual, precise)
+        products = RowProducts(x, self.sparse, None, self.column_squares is None, keep_residual, precise)
         total = yield from self.folder.fold(products)
-        if self.column_squares is None:
-            self.column_squares = total.column_squares
-        if self.ridge:
-            total.gradient -= self.ridge * x
-        gradient = total.gradient.astype(self.dtype, copy=False)
+        if total.column_squares is not None:
+            self.column_squares = np.ascontiguousarray(total.column_squares)
+        gradient = np.asfortranarray(total.gradient - self.ridge * x if self.ridge else total.gradient, self.dtype)
         check = self.assess(x, np.sqrt(total.residual_squares), np.sqrt(total.rhs_squares), gradient)
         if keep_residual:
             check.residual_vector = assemble(total.pieces, np.empty((self.shape[0], self.columns), self.dtype, "F"))

@@ -24,6 +24,9 @@ TOLERATED_AMPLIFICATION = 1.25
 _SPARE_SHARE = 0.3
 # SciPy's CSR products, and the kernels, index a group's entries with 32 bits.
 _MOST_SPARSE_ENTRIES = 2**31 - 1
+# For less, handing groups from thread to thread costs more than overlapping the reads gains.
+_WORTH_READ_AHEAD = 64_000_000
+_MOST_VERIFYING_LANES = 4
 _MOST_GROUPS = 1_000_000
 
 
@@ -118,8 +121,15 @@ class Budget:
             yield min(lanes, buffers), buffers, in_flight
             in_flight //= 2
         if demand.sequential and lanes > 1:
+            # Where groups are a small part of both the matrix and the budget, verification is most of the work.
+            many = min(lanes, _MOST_VERIFYING_LANES)
+            group = outline.nbytes * (demand.most_rows or outline.shape[0]) // outline.shape[0]
+            if 2 * many * group <= min(self.memory // 4, outline.nbytes // 32):
+                yield many, 2 * many, many
             yield 2, 2, 2
         while lanes > 1 and not demand.sequential:
+            if outline.nbytes >= _WORTH_READ_AHEAD and 6 * lanes * demand.group_bytes <= self.memory:
+                yield lanes, 3 * lanes, 2 * lanes
             yield lanes, lanes, lanes
             lanes //= 2
         yield 1, 2, 1

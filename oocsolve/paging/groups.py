@@ -12,6 +12,7 @@ from oocsolve.storage.base import Array, Matrix, SparseMatrix, Tally
 SPARSE_ROW_BYTES = 24
 # A sparse matrix can be cut about every 1/64 of the budget, which wastes little of any buffer.
 _CUTS_PER_BUDGET = 64
+_LONGEST_STEP = 1_000_000
 _MOST_CUTS = 100_000
 
 
@@ -58,7 +59,11 @@ class Outline:
             return cls(matrix.shape, matrix.dtype.itemsize, stored=matrix)
         entry_bytes = matrix.dtype.itemsize + matrix.index_dtype.itemsize
         rows, entries = matrix.shape[0], matrix.layout.nonzeros or 0
-        step = max(memory // _CUTS_PER_BUDGET, (entries * entry_bytes + rows * SPARSE_ROW_BYTES) // _MOST_CUTS, 1)
+        step = max(
+            min(memory // _CUTS_PER_BUDGET, _LONGEST_STEP),
+            (entries * entry_bytes + rows * SPARSE_ROW_BYTES) // _MOST_CUTS,
+            1,
+        )
         if matrix.layout.by_column:  # The lengths of its rows are unknown until it is re-laid.
             height = group_rows or max(1, step * rows // (entries * entry_bytes + rows * SPARSE_ROW_BYTES))
             bounds = _every(height, rows)

@@ -27,7 +27,6 @@ class Pager:
         self._resident: dict[int, Future[Group]] = {}
         self._idle: deque[Buffer] = deque()
         self._capacity = self.groups.most_entries
-        self._split = paging.readers > 1 and not source.held
         self._viewing = source.held and isinstance(source.matrix, ArrayMatrix) and not magnitudes.scale.matrix
         self._loaders = ThreadPoolExecutor(min(paging.readers, paging.buffers), "oocsolve-loader")
         self._readers = ThreadPoolExecutor(paging.readers, "oocsolve-reader")
@@ -38,16 +37,20 @@ class Pager:
         `order` is advanced by one each time a group is taken, however fast the reads are, so an order that
         depends on earlier results is still reproducible.
         """
-        ahead = self.paging.buffers // lanes - 1
+        # A read from the page cache is itself work for a core, best done by the worker that will use it.
+        copying = lanes > 1 and not self.meter.uncached and self.source.matrix.layout.reads_in_flight == 1
+        ahead = 0 if copying else self.paging.buffers // lanes - 1
         pending: deque[tuple[Future[Group], Buffer | None]] = deque()
         order = iter(order)
+        # Readers that whole groups cannot keep busy share each group.
+        split = self.paging.readers > lanes * max(ahead, 1) and not self.source.held
         try:
             while True:
                 with self.meter.waiting(lanes):
                     for index in islice(order, ahead + 1 - len(pending)):
                         if lanes > 1 and not ahead:
                             self._hint(index + lanes)
-                        pending.append(self._request(index, background=ahead > 0))
+                        pending.append(self._request(index, background=ahead > 0, split=split))
                     if not pending:
                         return
                     group = pending[0][0].result()
@@ -58,6 +61,13 @@ class Pager:
             wait([future for future, _ in pending])
             for _, buffer in pending:
                 self._release(buffer)
+
+    def read_pieces(self, read: Callable[[Any], None], pieces: Iterable[Any]) -> None:
+        """Share the pieces of one large read among the readers."""
+        reads = [self._readers.submit(read, piece) for piece in pieces]
+        wait(reads)  # All of them, so that none writes to a buffer after an error has released it.
+        for done in reads:
+            done.result()
 
     def close(self) -> None:
         self._loaders.shutdown(cancel_futures=True)
@@ -70,7 +80,7 @@ class Pager:
         if index < len(self.groups) and index not in self._resident:
             self.source.matrix.expect(*self.groups.span(index))
 
-    def _request(self, index: int, *, background: bool) -> tuple[Future[Group], Buffer | None]:
+    def _request(self, index: int, *, background: bool, split: bool) -> tuple[Future[Group], Buffer | None]:
         if index in self._resident:
             return self._resident[index], None
         if self._viewing:
@@ -81,7 +91,7 @@ class Pager:
         buffer = Buffer.for_matrix(self.source.matrix, self.groups.entries(index)) if stays else self._borrow()
         future: Future[Group] = Future()
         if background:
-            future = self._loaders.submit(self._load, index, buffer, self._split)
+            future = self._loaders.submit(self._load, index, buffer, split)
         else:
             future.set_result(self._load(index, buffer, False))
         if stays:
@@ -89,7 +99,7 @@ class Pager:
         return future, None if stays else buffer
 
     def _load(self, index: int, buffer: Buffer | None, split: bool) -> Group:
-        mapper = self._read_pieces if split else None
+        mapper = self.read_pieces if split else None
         group = self.source.load(index, self.groups.span(index), buffer, self.meter, mapper)
         if not self._measured[index]:
             sizes = np.zeros_like(self._magnitudes.largest)
@@ -98,9 +108,6 @@ class Pager:
             self._measured[index] = True
         apply_scale(group, self._magnitudes.scale)
         return group
-
-    def _read_pieces(self, read: Callable[[Any], None], pieces: Iterable[Any]) -> Iterable[None]:
-        return self._readers.map(read, pieces)
 
     def _borrow(self) -> Buffer:
         try:

@@ -12,13 +12,14 @@ from oocsolve.errors import InputError
 from oocsolve.paging.meter import Meter
 from oocsolve.paging.scale import Scale, magnitude, shift
 from oocsolve.storage.base import Array, DenseMatrix, Matrix, SparseMatrix, Tally
+from oocsolve.storage.direct import BLOCK
 from oocsolve.storage.memory import ArrayMatrix
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Rows: TypeAlias = "Array | csr_array"
-Mapper: TypeAlias = Callable[[Callable[[Any], None], Iterable[Any]], Iterable[None]]
+Mapper: TypeAlias = Callable[[Callable[[Any], None], Iterable[Any]], None]
 
 # A read is split among readers only into pieces this large: below it, the request costs more than its bytes.
 _SMALLEST_PIECE = 1 << 20
@@ -46,7 +47,15 @@ class Buffer:
     @classmethod
     def for_matrix(cls, matrix: Matrix, entries: int) -> Buffer:
         indices = np.empty(entries, matrix.index_dtype) if isinstance(matrix, SparseMatrix) else np.empty(0)
-        return cls(np.empty(entries, matrix.dtype), indices)
+        slack = BLOCK // matrix.dtype.itemsize if entries * matrix.dtype.itemsize >= _SMALLEST_PIECE else 0
+        return cls(np.empty(entries + slack, matrix.dtype), indices)
+
+    def dense(self, shape: tuple[int, int], position: int) -> Array:
+        """An array that starts at the same place within a block as `position`, if there is slack for that."""
+        cells = shape[0] * shape[1]
+        skipped, misfit = divmod((position - self.data.ctypes.data) % BLOCK, self.data.itemsize)
+        first = 0 if misfit or skipped + cells > len(self.data) else skipped
+        return self.data[first : first + cells].reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -166,7 +175,7 @@ def _read(matrix: Matrix, start: int, stop: int, buffer: Buffer, tally: Tally, m
         indptr = matrix.read_entries(start, stop, buffer.data, buffer.indices, tally)
         return _wrap_csr(buffer, indptr, shape)
     assert isinstance(matrix, DenseMatrix)
-    out = buffer.data[: shape[0] * shape[1]].reshape(shape)
+    out = buffer.dense(shape, matrix.position(start))
 
     def read_piece(piece: tuple[int, int, int, int]) -> None:
         top, bottom, left, right = piece
@@ -175,7 +184,7 @@ def _read(matrix: Matrix, start: int, stop: int, buffer: Buffer, tally: Tally, m
     if mapper is None:
         matrix.read_into(out, start, 0, tally)
     else:
-        list(mapper(read_piece, _pieces(matrix, start, stop)))
+        mapper(read_piece, _pieces(matrix, start, stop))
     return out
 
 

@@ -31,6 +31,8 @@ class Tally:
         self.bytes_read = 0
         self.requests = 0
         self.scratch_bytes = 0
+        self.uncached = False
+        """What is read with this tally would gain little from the system's cache, so it may go round it."""
 
     def read(self, nbytes: int, requests: int = 1) -> None:
         """Count bytes as they were fetched: compressed, and whole chunks even if a part was wanted."""
@@ -168,6 +170,13 @@ class DenseMatrix(Matrix):
         `out` has type `dtype` and may have any strides; C order is the case to make fast. Failure is a
         StorageError that names the file and rows. NaN is returned like any other value.
         """
+
+    def position(self, row: int) -> int:
+        """Where the row starts in its file, if rows are read there as they lie; else 0. It is only a hint.
+
+        A buffer that starts at the same place within a page lets the disk fill it directly.
+        """
+        return 0
 
     def read_rows(self, start: int, stop: int) -> Array:
         start, stop = self._clip(start, stop)

@@ -56,6 +56,9 @@ class GridMatrix(DenseMatrix):
     def band(self, row: int) -> tuple[int, int]:
         return self._grid.band(0, row)
 
+    def position(self, row: int) -> int:
+        return self._grid.position(row)
+
     def expect(self, start: int, stop: int) -> None:
         if (rows := range(start, min(stop, self.shape[0]))) and self.shape[1]:
             self._grid.expect(rows, range(self.shape[1]))

@@ -9,9 +9,12 @@ import threading
 from pathlib import Path
 from typing import IO
 
+import numpy as np
+
 from oocsolve.errors import InputError, StorageError
 from oocsolve.sizes import format_size
 from oocsolve.storage.base import Array, Tally
+from oocsolve.storage.direct import read_direct
 
 # Linux moves at most 2 GiB less a page in one call, and macOS refuses more than 2 GiB.
 _LARGEST_CALL = 1 << 30
@@ -42,6 +45,9 @@ class PositionalFile:
     def read_into(self, out: Array, offset: int, tally: Tally) -> None:
         """Fill a C-contiguous array. A file that ends too soon is an error, never zeros."""
         view = _bytes_of(out)
+        if tally.uncached:
+            count = read_direct(self._file.fileno(), np.frombuffer(view, np.uint8), offset, tally)
+            view, offset = view[count:], offset + count
         while view:
             try:
                 count = self._read(view[:_LARGEST_CALL], offset)

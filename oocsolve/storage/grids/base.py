@@ -52,6 +52,10 @@ class Grid(ABC):
         start = index - index % step
         return start, min(start + step, self.shape[axis])
 
+    def position(self, row: int) -> int:
+        """See `DenseMatrix.position`."""
+        return 0
+
     def expect(self, rows: range, columns: range) -> None:  # noqa: B027
         """Hint that this rectangle is read next."""
 

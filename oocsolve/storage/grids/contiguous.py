@@ -49,6 +49,9 @@ class ContiguousGrid(Grid):
         request = height * (self._line if self.chunks else width * self.dtype.itemsize)
         return BOOKKEEPING + min(request, max(medium.piece, self.dtype.itemsize)) + medium.overhead(request)
 
+    def position(self, row: int) -> int:
+        return self._offset + row * self._line
+
     def expect(self, rows: range, columns: range) -> None:
         start = self._offset + rows.start * self._line
         segment = len(columns) * self.dtype.itemsize

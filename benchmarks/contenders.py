@@ -1,0 +1,219 @@
+"""oocsolve and its peers, one to a process: contenders.py NAME FILE ANSWER OPTIONS.
+
+Each imports only what it needs, and returns x and its own figures. The peers have the settings that were
+fastest for them here.
+"""
+
+import json
+import mmap
+import os
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+WORKERS = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+BLOCK_BYTES = 8_000_000
+PAGE = 4096
+
+
+def oocsolve(path, memory="512MB", **options):
+    import oocsolve
+
+    result = oocsolve.solve(f"{path}::A", f"{path}::b", memory=memory, **options)
+    return result.x, {"passes": result.io.passes, "method": result.method}
+
+
+def direct_reader(path, size):
+    """A function that reads up to `size` bytes round the page cache, into a buffer of its own."""
+    descriptor = os.open(path, os.O_RDONLY | os.O_DIRECT)
+    buffer = mmap.mmap(-1, (size // PAGE + 3) * PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    buffer.madvise(mmap.MADV_HUGEPAGE)
+
+    def read(offset, length):
+        skipped = offset % PAGE
+        os.preadv(descriptor, [memoryview(buffer)[: -(-(skipped + length) // PAGE) * PAGE]], offset - skipped)
+        return memoryview(buffer)[skipped : skipped + length]
+
+    return read
+
+
+def cold_read(path):
+    """The file, once, by the fastest way found: direct reads, two for each core."""
+    lanes = 2 * WORKERS
+
+    def read(lane):
+        reader = direct_reader(path, BLOCK_BYTES)
+        for offset in range(lane * BLOCK_BYTES, os.path.getsize(path), lanes * BLOCK_BYTES):
+            reader(offset, BLOCK_BYTES)
+
+    with ThreadPoolExecutor(lanes) as pool:
+        list(pool.map(read, range(lanes)))
+    return None, {}
+
+
+def dask_lstsq(path, rows=20_000):
+    import dask.array
+    import h5py
+    from threadpoolctl import threadpool_limits
+
+    with h5py.File(path) as file, threadpool_limits(1):
+        A, b = dask.array.from_array(file["A"], (rows, -1)), dask.array.from_array(file["b"], rows)
+        return dask.array.linalg.lstsq(A, b)[0].compute(scheduler="threads", num_workers=WORKERS), {}
+
+
+def normal_equations(path):
+    """One pass, a thread for each core with its next direct read under way; no checks, no refinement."""
+    import h5py
+    import numpy as np
+    import scipy.linalg
+    from threadpoolctl import threadpool_limits
+
+    from oocsolve.methods.lapack import add_outer_products
+
+    with h5py.File(path) as file:
+        (rows, width), start, b = file["A"].shape, file["A"].id.get_offset(), file["b"][...]
+    height = BLOCK_BYTES // (8 * width)
+
+    def reduce(lane):
+        readers, tops = (
+            [direct_reader(path, BLOCK_BYTES) for _ in range(3)],
+            range(lane * height, rows, WORKERS * height),
+        )
+        gram, side = np.zeros((width, width), order="F"), np.zeros(width)
+
+        def fetch(i):
+            return pool.submit(readers[i % 3], start + 8 * width * tops[i], 8 * width * min(height, rows - tops[i]))
+
+        coming = [fetch(0), fetch(1)]
+        for i, top in enumerate(tops):
+            coming += [fetch(i + 2)] if i + 2 < len(tops) else []
+            block = np.frombuffer(coming.pop(0).result()).reshape(-1, width)
+            add_outer_products(block.T, gram)  # The BLAS's syrk in place, a quarter faster than NumPy's A.T @ A.
+            side += b[top : top + height] @ block
+        return gram, side
+
+    with threadpool_limits(1), ThreadPoolExecutor(4 * WORKERS) as pool:
+        gram, side = map(sum, zip(*pool.map(reduce, range(WORKERS)), strict=True))
+    return scipy.linalg.solve(gram, side, assume_a="pos"), {}
+
+
+def decompress_twice(path):
+    """Only the decoding of A's chunks, which are in memory first, by a thread for each core."""
+    from pathlib import Path
+
+    import numcodecs
+    import numpy as np
+    import zarr
+
+    array = zarr.open_array(f"{path}/A", mode="r")
+    chunks = [file.read_bytes() for file in Path(path, "A").glob("c.*")]
+    assert len(chunks) == array.nchunks
+
+    def decode(lane):
+        out = np.empty(array.chunks)
+        for chunk in 2 * chunks[lane::WORKERS]:
+            numcodecs.Zstd().decode(chunk, out)
+
+    began = time.perf_counter()
+    with ThreadPoolExecutor(WORKERS) as pool:
+        list(pool.map(decode, range(WORKERS)))
+    return None, {"seconds": time.perf_counter() - began}
+
+
+def scipy_lsqr(path):
+    """Each product streams the file through one reused buffer, by positional reads."""
+    import h5py
+    import numpy as np
+    import scipy.sparse
+    from scipy.sparse.linalg import LinearOperator, lsqr
+
+    descriptor, passes = os.open(path, os.O_RDONLY), 0
+    with h5py.File(path) as file:
+        A, b = file["A"], file["b"][...]
+        if dense := isinstance(A, h5py.Dataset):
+            shape, start = A.shape, A.id.get_offset()
+            height = BLOCK_BYTES // (8 * shape[1])
+            buffer = np.empty((height, shape[1]))
+        else:
+            shape, indptr = tuple(A.attrs["shape"]), A["indptr"][...]
+            height = 8 * BLOCK_BYTES // 12 * shape[0] // indptr[-1]
+            most = np.diff(indptr[[*range(0, shape[0], height), -1]]).max()
+            parts = [(A[name], np.empty(most, A[name].dtype)) for name in ("data", "indices")]
+
+        def block(top, bottom):
+            if dense:
+                os.preadv(descriptor, [buffer[: bottom - top]], start + 8 * shape[1] * top)
+                return buffer[: bottom - top]
+            first, last = indptr[top], indptr[bottom]
+            for dataset, room in parts:
+                dataset.read_direct(room, np.s_[first:last], np.s_[: last - first])
+            arrays = [room[: last - first] for _, room in parts] + [(indptr[top : bottom + 1] - first).astype("i4")]
+            return scipy.sparse.csr_array(tuple(arrays), (bottom - top, shape[1]))
+
+        def blocks():
+            nonlocal passes
+            passes += 1
+            for top in range(0, shape[0], height):
+                yield top, block(top, min(top + height, shape[0]))
+
+        operator = LinearOperator(
+            shape,
+            matvec=lambda v: np.concatenate([rows @ v for _, rows in blocks()]),
+            rmatvec=lambda u: sum(rows.T @ u[top : top + height] for top, rows in blocks()),
+            dtype=float,
+        )
+        # atol is its test of least squares, and would also loosen its test of a consistent system.
+        x = lsqr(operator, b, atol=0 if dense else 1e-8, btol=1e-8, conlim=0)[0]
+    return x, {"passes": passes}
+
+
+def scipy_solve(path):
+    import h5py
+    import scipy.linalg
+
+    with h5py.File(path) as file:
+        A, b = file["A"][...], file["b"][...]
+    # Its transpose is in Fortran order, which LAPACK factors in place.
+    return scipy.linalg.solve(A.T, b, transposed=True, overwrite_a=True, check_finite=False, assume_a="general"), {}
+
+
+def our_steps(path):
+    import h5py
+
+    import oocsolve
+
+    with h5py.File(path) as file:
+        A, b = file["A"][...], file["b"][...]
+    method = oocsolve.Kaczmarz(fraction=1e-9, rule="cyclic", directions=0)
+    oocsolve.solve(A, b, method=method, group_rows=len(A))  # Loads the kernels.
+    began, steps = time.perf_counter(), 0
+    for _ in range(20):
+        result = oocsolve.solve(A, b, method=method, group_rows=len(A), tol=1e-12)
+        steps += sum(entry.state.sweeps * len(A) for entry in result.history if entry.state)
+    return result.x, {"rate": steps / (time.perf_counter() - began)}
+
+
+def their_steps(path):
+    import h5py
+    import kaczmarz
+
+    with h5py.File(path) as file:
+        A, b = file["A"][...], file["b"][...]
+    began, steps = time.perf_counter(), -1
+    for x in kaczmarz.Cyclic.iterates(A, b, tol=1e-6):  # noqa: B007  (The last is the answer.)
+        steps += 1
+    return x, {"rate": steps / (time.perf_counter() - began)}
+
+
+def peak():
+    """The most that was resident. ru_maxrss would include the parent's."""
+    with open("/proc/self/status") as status:
+        return int(status.read().split("VmHWM:")[1].split()[0]) * 1024
+
+
+if __name__ == "__main__":
+    name, path, answer, options = sys.argv[1:]
+    x, figures = globals()[name](path, **json.loads(options))
+    if x is not None:
+        sys.modules["numpy"].save(answer, x)
+    print(json.dumps(figures | {"peak": peak()}))

@@ -1,0 +1,96 @@
+"""What the benchmarks share: room on disk, runs in fresh processes from a cold cache, and the tables in docs/."""
+
+import json
+import platform
+import re
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from oocsolve.bench.cache import evict
+
+HERE = Path(__file__).resolve().parent
+
+
+@contextmanager
+def workspace(folder, needed):
+    """A folder with this much room, deleted afterwards."""
+    free = shutil.disk_usage(folder or tempfile.gettempdir()).free
+    if free < 1.1 * needed:
+        sys.exit(f"This needs {needed / 1e9:.0f} GB of disk, and {free / 1e9:.0f} GB is free. Name another --folder.")
+    with tempfile.TemporaryDirectory(prefix="oocsolve-benchmark-", dir=folder) as path:
+        yield Path(path)
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    """Of the whole process, its start and its imports included."""
+    peak: float
+    figures: dict
+    x: np.ndarray | None
+
+
+def once(contender, path, **options):
+    """Run a function of contenders.py on a file."""
+    if obstacle := evict([path]):
+        sys.exit(f"The cache cannot be made cold: {obstacle}.")
+    answer = path.with_name("answer.npy")
+    began = time.perf_counter()
+    command = [sys.executable, HERE / "contenders.py", contender, path, answer, json.dumps(options)]
+    figures = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    seconds = time.perf_counter() - began
+    x = np.load(answer) if answer.exists() else None
+    answer.unlink(missing_ok=True)
+    print(f"  {contender} {path.name} {options or ''}: {seconds:.2f} s {figures}", file=sys.stderr)
+    return Measured(seconds, figures.pop("peak"), figures, x)
+
+
+def race(entries, repeats, check):
+    """The median run of each (contender, path, options). They take turns, so that all meet the same machine."""
+    runs = [[] for _ in entries]
+    for _ in range(repeats):
+        for (contender, path, options), own in zip(entries, runs, strict=True):
+            own.append(once(contender, path, **options))
+            if own[-1].x is not None:
+                check(own[-1].x)
+    return [next(run for run in own if run.seconds == statistics.median_high(r.seconds for r in own)) for own in runs]
+
+
+def near(answer, tolerance):
+    """A check that x is this answer."""
+
+    def check(x):
+        error = np.linalg.norm(x - answer) / np.linalg.norm(answer)
+        if not error <= tolerance:
+            sys.exit(f"A wrong answer: its relative error is {error:.1e}.")
+
+    return check
+
+
+def hardware():
+    cpuinfo = Path("/proc/cpuinfo")
+    name = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    memory = psutil.virtual_memory().total / 1e9
+    return f"{psutil.cpu_count()} cores of {name[1] if name else platform.machine()}, {memory:.0f} GB of RAM"
+
+
+def publish(page, name, header, rows, *, write):
+    """Print a table, and with `write` put it between the markers of that name in a page of docs/."""
+    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)]
+    text = "\n".join(lines)
+    print(text)
+    if write:
+        path = HERE.parent / "docs" / page
+        before, rest = path.read_text().split(f"<!-- {name} -->")
+        after = rest.partition("<!-- end -->")[2]
+        path.write_text(f"{before}<!-- {name} -->\n{text}\n\nMeasured on {hardware()}.\n<!-- end -->{after}")

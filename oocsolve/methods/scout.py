@@ -1,0 +1,87 @@
+"""Row action in one step, for a very tall matrix: project onto all of its first rows at once.
+
+If those have full rank and one exact solution, no other x can solve the whole system. So verification, a
+single pass, either confirms that x or proves the system inconsistent.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oocsolve.methods.base import Candidate, Dimensions, Handover, Method, Run, Solver
+from oocsolve.methods.criteria import ROUNDING
+from oocsolve.methods.factor import Factor
+from oocsolve.methods.products import RowProducts
+from oocsolve.methods.reduce import Gram
+from oocsolve.methods.system import System
+from oocsolve.paging.budget import Demand
+from oocsolve.paging.source import Group
+from oocsolve.storage.base import Array
+
+SAMPLE = 3
+"""Rows to a column. The surplus tests for noise, and keeps the sample nearly as well conditioned as A."""
+# Beyond this scaled condition, a residual within the tolerance would leave x in doubt, so qr should see all rows.
+_LARGEST_CONDITION = 1e3
+# Groups are at most this share of the rows, so that little is lost if the sample shows noise.
+_FEWEST_GROUPS = 64
+
+
+@dataclass(frozen=True)
+class Scout(Method):
+    """The planner's first try on a very tall matrix, where `qr` would need two passes and far more flops."""
+
+    name = "kaczmarz"
+
+    def demand(self, problem: Dimensions) -> Demand:
+        return Demand(
+            fixed=(problem.width + 16) * problem.width * problem.itemsize + 8 * problem.vector,
+            per_lane=problem.checking,
+            per_row=problem.per_row,
+            group_bytes=problem.pass_group_bytes,
+            most_rows=max(1, problem.rows // _FEWEST_GROUPS),
+            resident_rows=SAMPLE * problem.width,
+        )
+
+    def start(self, system: System, state: Any = None) -> Solver:
+        return _Solver(system)
+
+
+class _Solver(Solver):
+    state = None
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        bounds = system.pager.groups.bounds
+        self._count = min(int(np.searchsorted(bounds, SAMPLE * system.shape[1])), len(bounds) - 1)
+        self._sample = f"the first {bounds[self._count]:,} rows"
+
+    def best(self) -> Array:
+        return self.system.first_x()
+
+    def run(self) -> Run:
+        system = self.system
+        gram = Gram(system.shape[1], system.columns, system.dtype)
+        total = gram.start()
+        for group in self._groups():
+            gram.add(total, group)
+            yield None
+        factor = Factor.from_gram(np.conjugate(total.upper, out=total.upper))
+        if factor is None or factor.empty.any() or factor.scaled_condition > _LARGEST_CONDITION:
+            return Handover(f"{self._sample} are too ill-conditioned to decide x")
+        products = RowProducts(factor.solve_normal(total.side), sparse=False)
+        misfit = products.start()
+        for group in self._groups():
+            products.add(misfit, group)
+        if (misfit.residual_squares > max(system.criteria.tol, 1e3 * ROUNDING) ** 2 * total.squares).any():
+            return Handover(f"{self._sample} have no exact solution, so this is a least-squares problem")
+        x = products.x + factor.solve_normal(misfit.gradient)
+        return Candidate(x, giving_up=f"later rows disagree with {self._sample}", rank=factor.rank)
+
+    def _groups(self) -> Iterator[Group]:
+        with closing(self.system.pager.stream(range(self._count))) as groups:
+            yield from groups
