@@ -51,7 +51,7 @@ def cold_read(path):
     return None, {}
 
 
-def dask_lstsq(path, rows=20_000):
+def dask_lstsq(path, rows=10_000):
     import dask.array
     import h5py
     from threadpoolctl import threadpool_limits

@@ -42,7 +42,9 @@ _COLLAPSED = 1e-6
 # The rounding error of one step may be this share of the tolerance, or this much whatever the tolerance.
 _DRIFT = 1e-3
 _LEAST_DRIFT = 1e-13
-# Directions may hold as many numbers as a group, or this many, which cost a millisecond a stay.
+# Directions may hold this share of a group's numbers, since more gain few passes and slow every stay; or this
+# many, which cost a millisecond a stay.
+_DIRECTIONS_SHARE = 8
 _CHEAP_DIRECTIONS = 1 << 20
 # A stay on a larger group would delay signals and checkpoints, and gains nothing.
 _LARGEST_GROUP = 256_000_000
@@ -76,9 +78,7 @@ class Action(Method):
         """For M of this shape, and an iterate (v, y) of this length."""
         selector, vector = selector_for(self.rule), length * problem.itemsize
         group_bytes = min(problem.memory // 4, _LARGEST_GROUP)
-        useful = (
-            max(min(group_bytes, problem.entries * problem.itemsize), _CHEAP_DIRECTIONS * problem.itemsize) // vector
-        )
+        useful = max(group_bytes // _DIRECTIONS_SHARE, _CHEAP_DIRECTIONS * problem.itemsize) // vector
         asked = min(self.directions or 0, equations, length)
         wanted = min(useful, equations, length) * problem.columns * vector if self.directions is None else 0
         gram = min(equations, 20_000) ** 2 * problem.itemsize * (selector.tracks_residual and not problem.sparse)
@@ -150,7 +150,7 @@ class Projector(Solver):
         length, count = iterates.shape
         capacity = self.options.directions
         if capacity is None:
-            useful = max(self.groups.most_entries, _CHEAP_DIRECTIONS) // length
+            useful = max(self.groups.most_entries // _DIRECTIONS_SHARE, _CHEAP_DIRECTIONS) // length
             capacity = min(useful, (self.system.spare - self._gram_bytes()) // iterates.nbytes)
         capacity = min(capacity, self.equations, length)
         for j in range(count):
