@@ -66,12 +66,7 @@ class Diagnosis:
 
 
 def diagnose(
-    rule: str | Selector | Rule,
-    A: Any,
-    *,
-    action: Literal["row", "column"] = "row",
-    trials: int = 5,
-    seed: int = 0,
+    rule: str | Selector | Rule, A: Any, *, action: Literal["row", "column"] = "row", trials: int = 5, seed: int = 0
 ) -> Diagnosis:
     """Run a rule from random starts on a consistent system with this A, of at most 500 rows and columns."""
     check_count(trials, "trials")
@@ -79,11 +74,7 @@ def diagnose(
     shape = open_matrix(A).shape
     if max(shape) > _LARGEST_SIDE:
         raise InputError(f"diagnose is for at most {_LARGEST_SIDE} rows and columns, not {shape[0]}×{shape[1]}.")
-    rows, selector, rng = (
-        load_whole(A, np.zeros(shape[0]), None)[0],
-        selector_for(rule),
-        np.random.default_rng(seed),
-    )
+    rows, selector, rng = (load_whole(A, np.zeros(shape[0]), None)[0], selector_for(rule), np.random.default_rng(seed))
     block = block_for(rows, action)
     if not len(block.active):
         raise InputError("A is zero, so there is no step to observe.")
@@ -106,16 +97,7 @@ def diagnose(
     contractions = tuple(value for run in runs for value in run.contractions)
     bounds = tuple(value for run in runs for value in run.bounds)
     return Diagnosis(
-        rank,
-        memory,
-        exploration,
-        bound,
-        tuple(times),
-        contractions,
-        bounds,
-        unused,
-        tuple(findings),
-        explores,
+        rank, memory, exploration, bound, tuple(times), contractions, bounds, unused, tuple(findings), explores
     )
 
 

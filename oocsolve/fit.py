@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -27,7 +28,9 @@ from oocsolve.sizes import format_size, parse_size
 from oocsolve.storage.archive import read_state, write_archive
 from oocsolve.storage.base import Access, Array, DenseMatrix, SparseMatrix
 from oocsolve.storage.blocks import by_rows, dense_blocks, sparse_blocks
+from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.open import open_matrix
+from oocsolve.storage.relay import relay_passes
 
 _KIND = "fit"
 # The triangle, and the one that a source is reduced into before it is known to be new, or a solve's copy.
@@ -92,14 +95,16 @@ class LeastSquares:
             fingerprint = matrix.fingerprint() + problem.rhs.matrix.fingerprint() if once else ""
             if any(earlier.fingerprint == fingerprint for earlier in state.counted):
                 return 0
+            if state.triangle is not None and not once and _is_batch(problem, self._memory):
+                source = Source(matrix, problem.rhs)
+                group = source.whole(self._meter)  # Checked before the triangle is touched, so still all or none.
+                self._absorb(state.triangle, problem, group, source.measure(group), self._memory)
+                self._meter.loaded(1.0, groups=0)
+                return matrix.shape[0]
             fresh, digest = self._reduce(problem, access, once)
             self._warnings |= dict.fromkeys(problem.warnings())
             if state.triangle is None:
-                state.triangle, state.is_vector, state.column_names = (
-                    fresh,
-                    problem.is_vector,
-                    matrix.column_names,
-                )
+                state.triangle, state.is_vector, state.column_names = (fresh, problem.is_vector, matrix.column_names)
             elif fresh.rows:
                 state.triangle.merge(fresh, self._memory)
             if once:
@@ -140,10 +145,7 @@ class LeastSquares:
             raise BudgetError(
                 f"A is rank-deficient, and {error}. Give it {format_size(needed, round_up=True)}.", needed
             ) from error
-        criteria, shape = (
-            Criteria(tol, float(np.ldexp(ridge, -2 * scale.matrix)), width),
-            (triangle.rows, width),
-        )
+        criteria, shape = (Criteria(tol, float(np.ldexp(ridge, -2 * scale.matrix)), width), (triangle.rows, width))
         assert answer.check is not None
         status, x = verdict.status_of(answer, criteria), verdict.solution_of(answer, scale)
         residual, relative = verdict.norms_of(answer, scale)
@@ -172,6 +174,10 @@ class LeastSquares:
         if not Path(path).is_file():
             raise InputError(f"There is no saved fit at {path}.")
         fit = cls(memory=memory)
+        if (needed := _TRIANGLES * Path(path).stat().st_size) > fit._memory:
+            raise BudgetError(
+                f"The fit in {path} needs a budget of {format_size(2 * needed, round_up=True)}.", 2 * needed
+            )
         fit._state = read_state(Path(path), _KIND, FitState)
         return fit
 
@@ -200,25 +206,38 @@ class LeastSquares:
         fresh, digest = Triangle.empty(width, columns, dtype), _Digest()
         earlier = {(c.rows, c.digest) for c in self._state.counted if once and c.rows <= rows}
         edges = sorted({count for count, _ in earlier})
-        for group, sizes in _groups(problem, replace(access, memory=reading // (1 + columns // width)), edges):
-            rhs = problem.rhs.presented(group.rhs)
-            if problem.rhs.split:
-                sizes = np.append(sizes[0], sizes[1:].reshape(-1, 2).max(axis=1))
-            fresh.add(group.rows, rhs, sizes, self._memory - held)
+        for group, sizes in _groups(
+            problem, replace(access, memory=reading // (1 + columns // width)), edges, self._meter
+        ):
+            self._absorb(fresh, problem, group, sizes, self._memory - held)
             if once:
-                digest.update(group.rows, rhs)
+                digest.update(group.rows, problem.rhs.presented(group.rhs))
                 if (group.stop, digest.text()) in earlier:
                     del fresh
                     fresh = Triangle.empty(width, columns, dtype)
         self._meter.loaded(1.0, groups=0)
         return fresh, digest.text()
 
+    def _absorb(self, triangle: Triangle, problem: Problem, group: Group, sizes: Array, memory: int) -> None:
+        if problem.rhs.split:
+            sizes = np.append(sizes[0], sizes[1:].reshape(-1, 2).max(axis=1))
+        triangle.add(group.rows, problem.rhs.presented(group.rhs), sizes, memory)
 
-def _groups(problem: Problem, access: Access, edges: list[int]) -> Iterator[tuple[Group, Array]]:
+
+def _is_batch(problem: Problem, memory: int) -> bool:
+    """Few rows in memory, for which a triangle of their own would cost more than they do."""
+    inputs = (problem.matrix, problem.rhs.matrix)
+    in_memory = all(isinstance(matrix, ArrayMatrix | SparseArrayMatrix) for matrix in inputs)
+    return in_memory and sum(math.prod(matrix.shape) * matrix.dtype.itemsize for matrix in inputs) <= memory // 8
+
+
+def _groups(problem: Problem, access: Access, edges: list[int], meter: Meter) -> Iterator[tuple[Group, Array]]:
     """The rows in order, checked and measured, in groups that end at each of the edges."""
     with by_rows(problem.matrix, access) as matrix, by_rows(problem.rhs.matrix, access) as rhs_matrix:
         source, start = Source(matrix, replace(problem.rhs, matrix=rhs_matrix)), 0
         assert source.rhs is not None
+        if matrix is not problem.matrix:
+            meter.loaded(relay_passes(problem.matrix, access.memory), groups=0)
         assert isinstance(matrix, DenseMatrix | SparseMatrix)
         blocks = (
             (block for _, block in dense_blocks(matrix, access))

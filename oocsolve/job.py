@@ -11,9 +11,11 @@ from typing import Any
 
 from oocsolve.driver.bar import progress_bar
 from oocsolve.driver.checkpoint import Checkpoints, identify
+from oocsolve.driver.journal import Journal
 from oocsolve.driver.problem import Problem, open_problem
 from oocsolve.driver.run import Driver
 from oocsolve.driver.settings import Callback, Settings
+from oocsolve.driver.stage import Opener
 from oocsolve.paging.budget import default_memory
 from oocsolve.paging.meter import Meter
 from oocsolve.paging.threads import default_workers
@@ -45,28 +47,17 @@ class Job:
         if self.checkpoints is not None:
             saved = self.checkpoints.load(identify(problem, settings, course.plan.memory, self.workers))
         logger.info(
-            "%s on %s (%s). %s",
-            course.plan.method,
-            problem.matrix.name,
-            course.plan.layout,
-            course.plan.reason,
+            "%s on %s (%s). %s", course.plan.method, problem.matrix.name, course.plan.layout, course.plan.reason
         )
         with ExitStack() as stack:
             observers = [*observers, *filter(None, [settings.callback])]
             if settings.progress:
                 observers.append(stack.enter_context(progress_bar()))
-            driver = Driver(
-                problem,
-                settings,
-                course.stages,
-                course.rhs_copy,
-                self.meter,
-                observers,
-                self.checkpoints,
-                saved,
-                residuals,
+            journal = Journal(problem, settings, self.meter, observers, self.checkpoints, saved)
+            opener = Opener(
+                problem, settings, course.rhs_copy, self.meter, self.checkpoints.loaded_bytes if self.checkpoints else 0
             )
-            result = driver.run()
+            result = Driver(problem, settings, course.stages, journal, residuals).run(opener)
         for warning in result.warnings:
             logger.warning("%s", warning)
         logger.info("%s", result.message)

@@ -156,10 +156,7 @@ class _Planner:
         if first is None:
             return [], ""
         rescuers: list[Method] = [QR(), LSQR()] if isinstance(chosen, LU) else [LSQR()] * isinstance(chosen, QR)
-        return [
-            first,
-            *filter(None, (self._stage(method, budget) for method in rescuers)),
-        ], "It was asked for."
+        return [first, *filter(None, (self._stage(method, budget) for method in rescuers))], "It was asked for."
 
     def _automatic(self, budget: Budget, *, hold: bool = False) -> tuple[list[Stage], str]:
         problem = self._dimensions(budget)
@@ -193,12 +190,7 @@ class _Planner:
         between = (
             [lsqr] if lsqr and direct and not square and _DIRECT_PREMIUM * lsqr.seconds < direct[0].seconds else []
         )
-        stages = [
-            first,
-            *(between if first is rows else []),
-            *direct,
-            *(last if direct or first is rows else []),
-        ]
+        stages = [first, *(between if first is rows else []), *direct, *(last if direct or first is rows else [])]
         return self._with_patience(stages, problem), self._why_iterative(first, direct, problem)
 
     def _stage(self, method: Method, budget: Budget, hold: bool = False) -> Stage | None:

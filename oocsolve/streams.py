@@ -13,7 +13,7 @@ import numpy as np
 
 from oocsolve.driver.problem import open_problem, read_start
 from oocsolve.driver.record import History
-from oocsolve.driver.settings import Callback, Settings
+from oocsolve.driver.settings import Callback, Settings, asks_to_stop
 from oocsolve.errors import InputError, NotConverged, OocsolveError
 from oocsolve.fit import LeastSquares
 from oocsolve.methods import QR, Kaczmarz
@@ -79,7 +79,7 @@ def solve_stream(
             raise
         if entry is not None:
             history.add(entry := replace(entry, seconds=time.monotonic() - began))
-            stopped = callback is not None and callback(entry) is True
+            stopped = callback is not None and asks_to_stop(callback(entry))
         if stopped or learner.finished or number == max_batches:
             break
     if not history.offered:
@@ -153,7 +153,7 @@ class _RowAction:
         self._rng, self._meter = np.random.default_rng(settings.seed), Meter()
         self._watch = Watch.start(1, directions=False)
         self._x: Array | None = None
-        self._is_vector, self._unit = True, 0
+        self._is_vector, self._unit, self._has_unit = True, 0, False
         self._rows = self._fresh_rows = self._fresh_batches = self._stretch_rows = 0
         self._fresh = self._stretch = self._last = np.zeros((2, 1))
         """Squared norms of r and of b, for each right-hand side, in units of 4^_unit."""
@@ -169,18 +169,24 @@ class _RowAction:
         block, values, exponent = self._load(rows, rhs)
         assert self._x is not None
         residual = values - block.rows @ self._x
-        if not self._stretch.any() and not self._last.any():
-            self._unit = exponent
-        squares = shifted(np.array([squared_norms(residual), squared_norms(values)]), 2 * (exponent - self._unit))
+        if not self._has_unit and (largest := max(abs(values).max(), abs(residual).max())):
+            self._unit, self._has_unit = exponent + math.frexp(largest)[1], True
+        squares = np.array([squared_norms(shifted(part, exponent - self._unit)) for part in (residual, values)])
         self._rows += block.size
         self._last = self._fresh = self._fresh + squares
         self._fresh_rows, self._fresh_batches = self._fresh_rows + block.size, self._fresh_batches + 1
         state = None
-        if (self._fresh[0] <= max(self._settings.tol, ROUNDING) ** 2 * self._fresh[1]).all():
+        if (self._fresh[0] <= max(self._settings.tol, ROUNDING) ** 2 * self._fresh[1]).all() and np.isfinite(
+            self._fresh
+        ).all():
             enough = self._fresh_batches >= _FRESH_BATCHES and self._fresh_rows >= _FRESH_ROWS * block.width
-            self._satisfied = bool(enough and self._fresh[1].any())
+            # Rows whose b is zero are satisfied by x = 0, so only very many of them say anything.
+            informed = self._fresh[1].any() or self._fresh_rows >= _STRETCH * max(
+                _STRETCH * block.width, _LEAST_STRETCH
+            )
+            self._satisfied = bool(enough and informed)
         else:
-            self._fresh, self._fresh_rows, self._fresh_batches = 0 * squares, 0, 0
+            self._fresh, self._fresh_rows, self._fresh_batches = np.zeros_like(squares), 0, 0
             for x, target in zip(self._x.T, residual.T, strict=True):
                 correction, selector = Correction(block, target.copy()), self._selector
                 if isinstance(selector, Custom):
@@ -251,7 +257,7 @@ class _RowAction:
             if misfit and size:
                 self._watch.arrive(0, misfit / size, self._settings.tol**2, 1.0, 1)
                 self._watch.end_round(0.0, unlimited=False, free=True)
-            self._stretch, self._stretch_rows = 0 * squares, 0
+            self._stretch, self._stretch_rows = np.zeros_like(squares), 0
 
     def _relative(self) -> float:
         misfit, size = self._last.sum(axis=1)

@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 from systems import METHODS, consistent, dense_answer, easy_square, error, normal, store, with_singular_values
 
-import oocsolve
+import oocsolve.driver.verdict
 from oocsolve import InputError, Status, solve
 
 SHAPES = {
@@ -224,3 +224,23 @@ def test_a_tolerance_of_zero_ends_at_the_rounding_floor(method):
 def test_lu_names_a_method_that_can(shape, options, alternative):
     with pytest.raises(InputError, match=alternative):
         solve(normal(*shape), normal(30), method="lu", **options)
+
+
+@pytest.mark.parametrize("method", ["kaczmarz", "coordinate", "lsqr"])
+def test_a_method_carries_on_after_a_failed_verification(method, monkeypatch):
+    A = normal(300, 20) * (np.geomspace(1, 1e3, 20) if method == "lsqr" else 1)
+    b, calls, verify = A @ normal(20, 2), [], oocsolve.driver.verdict.status_of
+
+    def doubting(candidate, criteria):
+        calls.append(candidate)
+        return verify(candidate, criteria) if len(calls) > 1 else None
+
+    monkeypatch.setattr(oocsolve.driver.verdict, "status_of", doubting)
+    assert error(solve(A, b, method=method, group_rows=40).x, normal(20, 2)) < 1e-5
+    assert len(calls) == 2
+
+
+def test_a_start_so_far_away_that_the_running_residual_drifts():
+    A, b = consistent(200, 20)
+    result = solve(A, b, method="coordinate", x0=1e10 * normal(20), group_rows=3, check=False)
+    assert result.converged == (np.linalg.norm(b - A @ result.x) <= 1e-8 * np.linalg.norm(b))

@@ -53,7 +53,7 @@ def test_stopping_at_every_pause_changes_nothing(tmp_path, case):
     assert (result.status, result.method) == (unbroken.status, unbroken.method)
     assert np.array_equal(result.x, unbroken.x)
     assert len(result.history) == len(unbroken.history)
-    assert not (tmp_path / "factors.bin").exists()
+    assert not list(tmp_path.glob("*.bin"))
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -213,7 +213,7 @@ def arguments(on_disk, method, folder):
 
 
 def wait_for_a_new_checkpoint(process, folder, *, unfinished=False):
-    pattern = ".*.npz" if unfinished else "checkpoint-*.npz"
+    pattern = ".*.npz" if unfinished else "oocsolve-*.npz"
     before = set(folder.glob(pattern))
     while process.poll() is None and not set(folder.glob(pattern)) - before:
         time.sleep(0.0002)

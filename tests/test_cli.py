@@ -202,3 +202,16 @@ def imported_by(*arguments):
 def test_only_what_is_needed_is_imported(system):
     assert not {"numpy", "rich"} & imported_by("--help")
     assert not {"numba", "zarr", "dask", "pyarrow", "rich"} & imported_by("solve", *system)
+
+
+def test_tables_of_one_size_and_time_are_told_apart(tmp_path):
+    for name, cell in (("a.csv", 1), ("b.csv", 3)):
+        (tmp_path / name).write_text(f"x,y\n1,{cell}\n1,{cell}\n")
+        os.utime(tmp_path / name, (1e9, 1e9))
+    assert float(
+        run("solve", "*.csv", "--target", "y", "--state", "fit.npz", cwd=tmp_path).stdout.split()[1]
+    ) == pytest.approx(2)
+
+
+def test_a_usage_error_does_not_echo_credentials(system):
+    assert "hush" not in run("solve", *system, "https://me:hush@127.0.0.1/x?sig=hush", code=2).stderr

@@ -6,6 +6,7 @@ import logging
 import h5py
 import numpy as np
 import pytest
+import zarr
 from servers import http_server, s3_server
 from systems import dense_answer, error, normal, our_threads, run, store
 
@@ -68,3 +69,15 @@ def test_a_signed_url_stays_out_of_all_output(folder, tmp_path):
         runs = [run("solve", f"{url}::A", f"{url}::b", *flags), run("solve", f"{url}::absent", f"{url}::b", code=2)]
     written = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
     assert b"hush" not in written + "".join(done.stdout + done.stderr for done in runs).encode()
+
+
+def test_a_finished_checkpoint_does_not_vouch_for_a_changed_store(tmp_path):
+    store(tmp_path / "s.zarr", A, B, chunks=(100, 40))
+    with http_server(tmp_path) as site:
+        addresses, options = (f"{site.url}/s.zarr::A", f"{site.url}/s.zarr::b"), {"checkpoint": tmp_path / "saved"}
+        solve(*addresses, **options)
+        zarr.open_array(tmp_path / "s.zarr/A", mode="r+")[100:200] = 5.0
+        changed = zarr.open_array(tmp_path / "s.zarr/A", mode="r")[...]
+        result = solve(*addresses, **options)
+    assert result.resumed
+    assert error(result.x, dense_answer(changed, B)) < 1e-6

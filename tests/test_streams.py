@@ -170,3 +170,13 @@ def test_bad_fits(tmp_path):
     with pytest.raises(BudgetError) as refusal:
         LeastSquares(memory="1MB").add(*consistent(400, 400))
     assert LeastSquares(memory=refusal.value.needed).add(*consistent(400, 400)) == 400
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e160])
+def test_b_alone_may_be_of_extreme_size(scale):
+    assert error(solve_stream((A, b * scale) for A, b in endless()).x / scale, X) < 1e-7
+
+
+def test_an_endless_stream_ends_on_zeros_or_at_the_callback():
+    assert not solve_stream(endless(500, x=0 * X)).x.any()
+    assert solve_stream(endless(noise=1), callback=lambda p: np.True_, check=False).status is Status.INTERRUPTED

@@ -13,15 +13,7 @@ from oocsolve.version import __version__
 
 # Plain help: it prints sooner, and no text is taken for markup.
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (
-    solve.solve,
-    solve.plan,
-    info.info,
-    convert.convert,
-    gallery.generate,
-    bench.bench,
-    gallery.demo,
-):
+for command in (solve.solve, solve.plan, info.info, convert.convert, gallery.generate, bench.bench, gallery.demo):
     app.command()(command)
 
 

@@ -29,8 +29,7 @@ def convert(
     memory: Annotated[str | None, typer.Option(metavar="SIZE", help="The memory budget. By default, 256MB.")] = None,
     transpose: Annotated[bool, typer.Option("--transpose", help="Write the transpose.")] = False,
     compression: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="none (HDF5's default), gzip, lzf (HDF5), zstd (Zarr's default)."),
+        str | None, typer.Option(metavar="NAME", help="none (HDF5's default), gzip, lzf (HDF5), zstd (Zarr's default).")
     ] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace arrays of the same key.")] = False,
     scratch: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary copies.")] = None,

@@ -19,16 +19,13 @@ A = Annotated[
 B = Annotated[
     str | None,
     typer.Argument(
-        metavar="B",
-        show_default=False,
-        help="The right-hand side, given the same way. A table has --target instead.",
+        metavar="B", show_default=False, help="The right-hand side, given the same way. A table has --target instead."
     ),
 ]
 Memory = Annotated[
     str | None,
     typer.Option(
-        metavar="SIZE",
-        help="The memory budget, such as 512MB or 2GiB. By default, half of what is available.",
+        metavar="SIZE", help="The memory budget, such as 512MB or 2GiB. By default, half of what is available."
     ),
 ]
 Method = Annotated[str, typer.Option(metavar="NAME", help="auto, kaczmarz, coordinate, lsqr, qr or lu.")]
@@ -38,42 +35,35 @@ Tol = Annotated[
 ]
 Ridge = Annotated[float, typer.Option(metavar="L", help="Minimise |b - Ax|^2 + L |x|^2.")]
 X0 = Annotated[
-    str | None,
-    typer.Option("--x0", metavar="PATH", help="Start here, and return the solution nearest to it."),
+    str | None, typer.Option("--x0", metavar="PATH", help="Start here, and return the solution nearest to it.")
 ]
 MaxPasses = Annotated[
-    float | None,
-    typer.Option(metavar="N", help="Give up after this many passes over A, verification included."),
+    float | None, typer.Option(metavar="N", help="Give up after this many passes over A, verification included.")
 ]
 GroupRows = Annotated[
-    int | None,
-    typer.Option(metavar="N", help="Rows in a group. By default, what the budget and the chunks suggest."),
+    int | None, typer.Option(metavar="N", help="Rows in a group. By default, what the budget and the chunks suggest.")
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="The seed of all random choices.")]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Threads to use. By default, one for each core.")]
 Scratch = Annotated[
-    Path | None,
-    typer.Option(metavar="FOLDER", help="Where to put temporary files. By default, the system's folder."),
+    Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary files. By default, the system's folder.")
 ]
 Transpose = Annotated[
     bool,
     typer.Option(
-        "--transpose",
-        help="Use the transpose of A, for a file that was written by column and does not say so.",
+        "--transpose", help="Use the transpose of A, for a file that was written by column and does not say so."
     ),
 ]
 Strict = Annotated[
     bool, typer.Option("--strict", help="Refuse missing chunks, which otherwise read as the fill value.")
 ]
 StorageOptions = Annotated[
-    str | None,
-    typer.Option(metavar="JSON", help='Options of fsspec for remote data, such as {"anon": true}.'),
+    str | None, typer.Option(metavar="JSON", help='Options of fsspec for remote data, such as {"anon": true}.')
 ]
 Scheduler = Annotated[
     str | None,
     typer.Option(
-        metavar="ADDRESS",
-        help="Run passes on the Dask cluster with this scheduler. --memory is then for each worker.",
+        metavar="ADDRESS", help="Run passes on the Dask cluster with this scheduler. --memory is then for each worker."
     ),
 ]
 Fraction = Annotated[
@@ -90,15 +80,13 @@ Rule = Annotated[
 Schedule = Annotated[
     str | None,
     typer.Option(
-        metavar="NAME",
-        help="kaczmarz, coordinate: the order of groups: cyclic (the default), shuffled or greedy.",
+        metavar="NAME", help="kaczmarz, coordinate: the order of groups: cyclic (the default), shuffled or greedy."
     ),
 ]
 Directions = Annotated[
     int | None,
     typer.Option(
-        metavar="N",
-        help="kaczmarz, coordinate: moves to remember. By default, what fits; 0 is the plain method.",
+        metavar="N", help="kaczmarz, coordinate: moves to remember. By default, what fits; 0 is the plain method."
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]

@@ -23,8 +23,7 @@ _DEMO_ERROR = 1e-6
 
 def generate(
     name: Annotated[
-        str | None,
-        typer.Argument(metavar="PROBLEM", help="A problem of the gallery. Without one, list them."),
+        str | None, typer.Argument(metavar="PROBLEM", help="A problem of the gallery. Without one, list them.")
     ] = None,
     destination: Annotated[
         str | None,
@@ -44,12 +43,10 @@ def generate(
     ] = None,
     seed: flags.Seed = 0,
     chunks: Annotated[
-        str | None,
-        typer.Option(metavar="ROWS,COLUMNS", help="The chunks of A. By default, those that suit solving."),
+        str | None, typer.Option(metavar="ROWS,COLUMNS", help="The chunks of A. By default, those that suit solving.")
     ] = None,
     compression: Annotated[
-        str | None,
-        typer.Option(metavar="NAME", help="none (HDF5's default), gzip, lzf (HDF5), zstd (Zarr's default)."),
+        str | None, typer.Option(metavar="NAME", help="none (HDF5's default), gzip, lzf (HDF5), zstd (Zarr's default).")
     ] = None,
     overwrite: flags.Overwrite = False,
     as_json: flags.Json = False,

@@ -18,7 +18,7 @@ from oocsolve.storage.address import redact
 from oocsolve.storage.output import Destination, replace_atomically
 from oocsolve.version import __version__
 
-_CLAIMS = "outputs.json"
+_CLAIMS = "oocsolve-outputs.json"
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _collide(first: Destination, second: Destination) -> bool:
 
 def _claims(request: Request) -> list[str]:
     with suppress(OSError, ValueError):
-        if request.checkpoint is not None and any(request.checkpoint.glob("checkpoint-*.npz")):
+        if request.checkpoint is not None and any(request.checkpoint.glob("oocsolve-checkpoint-*.npz")):
             claims = json.loads((request.checkpoint / _CLAIMS).read_text())
             return claims if isinstance(claims, list) else []
     return []
@@ -90,29 +90,10 @@ def _absolute(name: object) -> str:
 
 def _provenance(request: Request, settings: Settings, result: Result) -> dict[str, Any]:
     report = result.to_dict()
-    kept = (
-        "status",
-        "converged",
-        "message",
-        "method",
-        "residual_norm",
-        "relative_residual",
-        "rank",
-        "condition",
-    )
+    kept = ("status", "converged", "message", "method", "residual_norm", "relative_residual", "rank", "condition")
     options = {
         name: getattr(request, name)
-        for name in (
-            "tol",
-            "ridge",
-            "memory",
-            "max_passes",
-            "seed",
-            "transpose",
-            "target",
-            "intercept",
-            "drop_missing",
-        )
+        for name in ("tol", "ridge", "memory", "max_passes", "seed", "transpose", "target", "intercept", "drop_missing")
     }
     options |= {"method": describe(settings.chosen or "auto"), "x0": request.x0 and redact(request.x0)}
     return {

@@ -16,16 +16,7 @@ from oocsolve.storage.address import redact
 from oocsolve.storage.base import Access
 
 _CONNECT_SECONDS = 10
-_TABLE_FLAGS = (
-    "target",
-    "columns",
-    "intercept",
-    "drop_missing",
-    "delimiter",
-    "decimal",
-    "encoding",
-    "header_row",
-)
+_TABLE_FLAGS = ("target", "columns", "intercept", "drop_missing", "delimiter", "decimal", "encoding", "header_row")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,18 +64,7 @@ class Request:
     @contextmanager
     def settings(self) -> Iterator[Settings]:
         """They hold a connection to the cluster, if there is one."""
-        same = (
-            "memory",
-            "tol",
-            "ridge",
-            "x0",
-            "max_passes",
-            "group_rows",
-            "seed",
-            "workers",
-            "scratch",
-            "checkpoint",
-        )
+        same = ("memory", "tol", "ridge", "x0", "max_passes", "group_rows", "seed", "workers", "scratch", "checkpoint")
         options = {
             name: getattr(self, name) for name in (*same, "checkpoint_every", "time_limit", "transpose", "strict")
         }

@@ -14,10 +14,7 @@ def solve(
     output: Annotated[
         str | None,
         typer.Option(
-            "--output",
-            "-o",
-            metavar="PATH",
-            help="Where x goes: x.npy, out.h5::x or out.zarr. By default, stdout.",
+            "--output", "-o", metavar="PATH", help="Where x goes: x.npy, out.h5::x or out.zarr. By default, stdout."
         ),
     ] = None,
     memory: flags.Memory = None,
@@ -37,20 +34,17 @@ def solve(
         bool, typer.Option("--keep-unconverged", help="Write x even if it did not converge.")
     ] = False,
     residuals: Annotated[
-        str | None,
-        typer.Option(metavar="PATH", help="Also write b - Ax, if x converges. It takes one more pass."),
+        str | None, typer.Option(metavar="PATH", help="Also write b - Ax, if x converges. It takes one more pass.")
     ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the run, as .png, .svg, .pdf or .html.")
     ] = None,
     checkpoint: Annotated[
-        Path | None,
-        typer.Option(metavar="FOLDER", help="Save the run here. The same command then carries on from it."),
+        Path | None, typer.Option(metavar="FOLDER", help="Save the run here. The same command then carries on from it.")
     ] = None,
     checkpoint_every: Annotated[float, typer.Option(metavar="SECONDS", help="Time between checkpoints.")] = 60.0,
     time_limit: Annotated[
-        float | None,
-        typer.Option(metavar="SECONDS", help="Save the checkpoint and exit with code 3 after this long."),
+        float | None, typer.Option(metavar="SECONDS", help="Save the checkpoint and exit with code 3 after this long.")
     ] = None,
     state: Annotated[
         Path | None,

@@ -79,11 +79,7 @@ def _solve(request: Request, settings: Settings) -> tuple[Result, Outputs, str]:
         last = [Progress(plan.method, 0.0, 0, 0.0, 1.0)]
         observers: list[Callback] = [lambda entry: last.__setitem__(0, entry)]
         try:
-            return (
-                job.run(observers + [_json_logger()] * request.log_json, outputs.residuals),
-                outputs,
-                plan.layout,
-            )
+            return (job.run(observers + [_json_logger()] * request.log_json, outputs.residuals), outputs, plan.layout)
         except Signalled as stop:
             stop.report |= {"method": last[0].method, "io": dataclasses.asdict(job.meter.reading())}
             stop.advice = " Run the same command again to carry on from the checkpoint." * bool(request.checkpoint)
@@ -106,14 +102,17 @@ def _grow(request: Request, settings: Settings) -> tuple[Result, Outputs, str]:
     with taking_turns(path):
         exists = path.exists() or request.a is None
         fit = LeastSquares.load(path, memory=request.memory) if exists else LeastSquares(memory=request.memory)
-        access, before = access_for(settings, Meter()), fit.rows
+        meter, before, read = Meter(), fit.rows, 0
+        access = access_for(settings, meter)
         for a, b in _parts(request, settings):
             with ExitStack() as stack:
                 sources = stack.enter_context(request.sources(a, b, access))
                 matrix, rhs = (stack.enter_context(open_source(source, access)) for source in sources)
                 Outputs.check(request, matrix.paths + rhs.paths)
                 matrix = matrix.transposed() if request.transpose else matrix
+                passes = fit.io.passes
                 added = fit.add(matrix, rhs, once=True, scratch=request.scratch)
+                read += fit.io.passes > passes
                 if added < matrix.shape[0]:
                     say(
                         f"Note: {matrix.shape[0] - added:,} rows of {matrix.name} are in the fit already, "
@@ -122,7 +121,8 @@ def _grow(request: Request, settings: Settings) -> tuple[Result, Outputs, str]:
         if request.a is not None:
             fit.save(path)
     result = fit.solve(request.ridge, x0=request.x0, tol=request.tol)
-    result = replace(result, io=replace(result.io, passes=min(result.io.passes, 1.0)))
+    meter.add(replace(result.io, passes=result.io.passes / max(read, 1)))  # In passes over tonight's files together.
+    result = replace(result, io=meter.reading())
     return (
         result,
         Outputs.check(request, _named_files(request)),

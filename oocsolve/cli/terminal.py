@@ -8,6 +8,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
+from oocsolve.storage.address import redact
+
 
 class Signalled(BaseException):
     """SIGINT or SIGTERM. Unlike KeyboardInterrupt, typer lets it through."""
@@ -69,6 +71,7 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 def fail(message: str, code: int, report: dict[str, Any] | None = None) -> NoReturn:
     """With --json, stdout still gets its one object."""
+    message = redact(message)
     say(message if report else f"Error: {message}")
     if _asked("--json"):
         empty = {"status": "error", "converged": False, "method": None, "relative_residual": None, "io": None}

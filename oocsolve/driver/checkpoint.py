@@ -25,8 +25,8 @@ from oocsolve.storage.scratch import PositionalFile, check_space
 logger = logging.getLogger("oocsolve")
 
 _KIND = "checkpoint"
-_NAME = re.compile(r"checkpoint-(\d{9})\.npz")
-FACTORS = "factors.bin"
+_NAME = re.compile(r"oocsolve-checkpoint-(\d{9})\.npz")
+FACTORS = "oocsolve-factors.bin"
 
 
 class Checkpoints:
@@ -40,13 +40,13 @@ class Checkpoints:
         self._sound: Path | None = None
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._lock = (folder / "lock").open("ab")
+            self._lock = (folder / "oocsolve.lock").open("ab")
         except OSError as error:
             raise InputError(f"Cannot use {folder} as the checkpoint folder: {error.strerror}.") from error
         if not try_lock(self._lock.fileno(), shared=False):
             self._lock.close()
             raise InputError(f"Another run is using the checkpoint folder {folder}. Wait for it, or name another.")
-        for unfinished in folder.glob(".*checkpoint-*.npz"):  # Left by a kill in mid-write.
+        for unfinished in folder.glob(".oocsolve-checkpoint-*.npz"):  # Left by a kill in mid-write.
             unfinished.unlink(missing_ok=True)
 
     def saved(self, name: str) -> Any:
@@ -71,12 +71,17 @@ class Checkpoints:
                 return record
         return None
 
+    @property
+    def loaded_bytes(self) -> int:
+        """About what the loaded record takes in memory."""
+        return self._sound.stat().st_size if self._sound else 0
+
     def save(self, record: Record) -> None:
         if self._factors is not None:
             self._factors.sync()
         files = self._files()
         number = int(files[0].stem.rpartition("-")[2]) + 1 if files else 0
-        path = self.folder / f"checkpoint-{number:09d}.npz"
+        path = self.folder / f"oocsolve-checkpoint-{number:09d}.npz"
         try:
             write_archive(path, _KIND, self.identity, record)
         except TypeError as error:

@@ -42,6 +42,8 @@ class Record:
     """The method and paging that `solver` and `partial` belong to."""
     guess: Array | None = None
     """The x that the last stage handed on."""
+    guess_keeps_null_space: bool = True
+    """If not, it may be shown as the best x so far, but an iteration must not start from it."""
     solver: Any = None
     partial: Partial | None = None
     column_squares: Array | None = None

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from oocsolve.errors import InputError
 from oocsolve.methods import METHODS
 from oocsolve.methods.base import Method
@@ -75,6 +77,11 @@ class Settings:
     @property
     def scratch_folder(self) -> Path | None:
         return None if self.scratch is None else Path(self.scratch)
+
+
+def asks_to_stop(answer: object) -> bool:
+    """Only True does, so that a callback may end in any call, such as a logger's, whatever that returns."""
+    return answer is True or answer is np.True_
 
 
 def check_number(value: object, name: str, *, positive: bool = False, below: float = math.inf) -> None:

@@ -28,6 +28,7 @@ from oocsolve.paging.staging import Copy, Route, fit_beside_copy, make_copy
 from oocsolve.sizes import format_size
 from oocsolve.storage.base import Array, Matrix, Tally
 from oocsolve.storage.memory import ArrayMatrix
+from oocsolve.storage.relay import relay_memory
 from oocsolve.storage.scratch import PositionalFile
 
 # How often a pass pauses for signals and progress. Each pause idles a worker for part of a group.
@@ -52,27 +53,21 @@ class Stage:
     @property
     def threads(self) -> int:
         """For the BLAS, whose threads gain little on short calls, and on a busy machine lose much."""
-        return (
-            self.budget.workers
-            if not self.demand.sequential and self.method.name != "lsqr" and self.seconds >= _THREADED_SECONDS
-            else 1
-        )
+        return self.budget.workers if self.method.direct and self.seconds >= _THREADED_SECONDS else 1
 
 
 class Opener:
     """Opens the system for each stage, and keeps a copy of the data for as long as stages share it."""
 
-    def __init__(self, problem: Problem, settings: Settings, rhs_copy: Copy, meter: Meter) -> None:
+    def __init__(self, problem: Problem, settings: Settings, rhs_copy: Copy, meter: Meter, resumed_bytes: int) -> None:
+        """A resumed state is in memory already, and a copy is made in what it leaves."""
+        self._resumed_bytes = resumed_bytes
         self._problem, self._settings, self._rhs_copy, self._meter = problem, settings, rhs_copy, meter
         self._rhs: Rhs | None = None
         self._copy: tuple[Copy, bool, Matrix] | None = None
 
     def open(
-        self,
-        stage: Stage,
-        magnitudes: Magnitudes,
-        open_scratch: Callable[[int], PositionalFile],
-        stack: ExitStack,
+        self, stage: Stage, magnitudes: Magnitudes, open_scratch: Callable[[int], PositionalFile], stack: ExitStack
     ) -> Steps[System]:
         """The system's threads and files last until `stack` closes."""
         problem, settings, meter, scale = self._problem, self._settings, self._meter, magnitudes.scale
@@ -154,7 +149,10 @@ class Opener:
         return self._copy[2], paging
 
     def _copied(self, matrix: Matrix, copy: Copy, stage: Stage) -> Steps[Matrix]:
-        return make_copy(matrix, copy, stage.budget.memory, self._settings.scratch_folder, self._meter)
+        memory = stage.budget.memory
+        if copy is Copy.SCRATCH:
+            memory = max(memory - self._resumed_bytes, relay_memory(matrix))
+        return make_copy(matrix, copy, memory, self._settings.scratch_folder, self._meter)
 
     def _all_of(self, rhs: Rhs, magnitudes: Magnitudes) -> Array:
         values = rhs.read(0, rhs.matrix.shape[0], self._meter)

@@ -58,7 +58,7 @@ def warnings_of(candidate: Candidate, check: Check, criteria: Criteria, shape: t
         digits = max(0, math.floor(-math.log10(min(error, 1))))
         remedy = "A ridge would steady it." if candidate.trusted else "Lower tol, or use the method qr or lu."
         notes.append(f"A is ill-conditioned: x may have only about {digits} correct digits. {remedy}")
-    return tuple(notes)
+    return tuple(dict.fromkeys(notes))
 
 
 def message_of(status: Status, relative_residual: float) -> str:

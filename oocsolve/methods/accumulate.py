@@ -59,9 +59,10 @@ class Triangle:
     def solve(self, ridge: float, x0: Array | None, memory: int) -> tuple[Candidate, Scale]:
         """The answer, with its check: ‖b − Ax‖² is ‖Qᴴb − Rx‖² plus what Q leaves out."""
         source = self
-        if math.sqrt(ridge) > self.largest[0]:
+        with_ridge = np.append(max(math.sqrt(ridge), self.largest[0]), self.largest[1:])
+        if Magnitudes(with_ridge).scale.matrix != self.scale.matrix:
             source = self.copy()
-            source._widen(np.append(math.sqrt(ridge), self.largest[1:]), self.square.upper.dtype)
+            source._widen(with_ridge, self.square.upper.dtype)
         scale, square, work = source.scale, source.square, source.copy().square
         anchor = None if x0 is None or ridge else scale.solution_in(x0)
         scaled_ridge = math.ldexp(ridge, -2 * scale.matrix)

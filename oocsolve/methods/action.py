@@ -25,7 +25,7 @@ from oocsolve.methods.criteria import EPSILON, ROUNDING, Check
 from oocsolve.methods.directions import Directions
 from oocsolve.methods.stay import stay
 from oocsolve.methods.system import System
-from oocsolve.methods.watch import Verdict, Watch
+from oocsolve.methods.watch import LONGEST_WINDOW, Verdict, Watch
 from oocsolve.paging.budget import Demand
 from oocsolve.paging.schedule import SCHEDULES, Schedule
 from oocsolve.paging.source import Group
@@ -304,7 +304,7 @@ class Projector(Solver):
         if self.state.rejections:
             return count
         telling = -(-2 * self.width * count // self.equations)
-        return min(count, max(2, min(telling, count // 4)))
+        return min(count, max(2, min(telling, count // 4, LONGEST_WINDOW)))
 
     def _gram_bytes(self) -> int:
         needed = self.groups.most_rows**2 * self.system.dtype.itemsize

@@ -44,8 +44,7 @@ class Kaczmarz(Action):
             problem.rows // _FEWEST_TALL_GROUPS,
         )
         return replace(
-            demand,
-            most_rows=min(demand.most_rows or problem.rows, max(_TALL_GROUP * problem.width, small, 256)),
+            demand, most_rows=min(demand.most_rows or problem.rows, max(_TALL_GROUP * problem.width, small, 256))
         )
 
     def start(self, system: System, state: Any = None) -> Solver:
@@ -84,10 +83,7 @@ class _Rows(Projector):
 
     def relative_residual(self) -> float:
         watches = [track.watch for track in self.state.tracks]
-        misfit, size = (
-            sum(w.misfits[w.recent].sum() for w in watches),
-            sum(w.sizes[w.recent].sum() for w in watches),
-        )
+        misfit, size = (sum(w.misfits[w.recent].sum() for w in watches), sum(w.sizes[w.recent].sum() for w in watches))
         if not size:
             misfit, size = sum(w.misfits.sum() for w in watches), sum(w.sizes.sum() for w in watches)
         return math.sqrt(misfit / size) if size else float(misfit > 0)

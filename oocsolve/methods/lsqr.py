@@ -145,7 +145,7 @@ class _Solver(Solver):
             yield self._report(estimate)
 
     def reject(self, check: Check) -> None:
-        self.state.x = self.best()
+        self.state.x, self.state.rhs = self.best(), self._rhs  # The probe has done its work.
         self.state.restarts += 1
         self._restart(check)
 

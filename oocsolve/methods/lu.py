@@ -18,15 +18,7 @@ import numpy as np
 
 from oocsolve.errors import InputError
 from oocsolve.methods import lapack
-from oocsolve.methods.base import (
-    Candidate,
-    Dimensions,
-    Estimate,
-    Handover,
-    Method,
-    Run,
-    Solver,
-)
+from oocsolve.methods.base import Candidate, Dimensions, Estimate, Handover, Method, Run, Solver
 from oocsolve.methods.criteria import EPSILON, Check
 from oocsolve.methods.factor import rank_cutoff
 from oocsolve.methods.products import norms, squared_norms
@@ -75,8 +67,7 @@ class LU(Method):
         size, dtype = system.shape[0], system.dtype
         values = np.zeros((size, system.columns + _PROBES), dtype, "F")
         return _Solver(
-            system,
-            state or LUState(np.zeros(size, np.int64), values, np.zeros(size), np.zeros((size, 2), dtype)),
+            system, state or LUState(np.zeros(size, np.int64), values, np.zeros(size), np.zeros((size, 2), dtype))
         )
 
 
@@ -203,10 +194,7 @@ class _Solver(Solver):
         state, columns, half = self.state, self.system.columns, _PROBES // 2
         with closing(self.system.pager.stream(range(state.loaded, last))) as groups:
             for group in groups:
-                rows, place = (
-                    panel.T[group.start - start : group.stop - start],
-                    slice(group.start, group.stop),
-                )
+                rows, place = (panel.T[group.start - start : group.stop - start], slice(group.start, group.stop))
                 if isinstance(group.rows, np.ndarray):
                     rows[...] = group.rows
                 else:

@@ -10,15 +10,7 @@ from typing import Any
 import numpy as np
 
 from oocsolve.methods import lapack
-from oocsolve.methods.base import (
-    Candidate,
-    Dimensions,
-    Estimate,
-    Handover,
-    Method,
-    Run,
-    Solver,
-)
+from oocsolve.methods.base import Candidate, Dimensions, Estimate, Handover, Method, Run, Solver
 from oocsolve.methods.criteria import EPSILON, Check
 from oocsolve.methods.factor import Factor, NoRoom
 from oocsolve.methods.products import norms, squared_norms
@@ -253,11 +245,7 @@ class _Wide(_Factored):
         moved = np.sqrt(abs(np.einsum("ij,ij->j", misfit.conj(), self._solve(factor, misfit))))
         change = float(np.max(moved / np.maximum(norms(self.best()), np.finfo(float).tiny)))
         enough = max(EPSILON if system.pager.paging.all_resident else _ACCURATE, EPSILON * factor.scaled_condition)
-        return (
-            check,
-            change,
-            change <= min(enough, max(system.criteria.tol, EPSILON) / factor.scaled_condition),
-        )
+        return (check, change, change <= min(enough, max(system.criteria.tol, EPSILON) / factor.scaled_condition))
 
     def _advance(self, factor: Factor, check: Check) -> None:
         self.state.update = self._solve(factor, self._misfit(check))

@@ -6,7 +6,7 @@ single pass, either confirms that x or proves the system inconsistent.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
@@ -17,10 +17,11 @@ from oocsolve.methods.base import Candidate, Dimensions, Handover, Method, Run, 
 from oocsolve.methods.criteria import ROUNDING
 from oocsolve.methods.factor import Factor
 from oocsolve.methods.products import RowProducts
-from oocsolve.methods.reduce import Gram
+from oocsolve.methods.reduce import Gram, Square
 from oocsolve.methods.system import System
 from oocsolve.paging.budget import Demand
 from oocsolve.paging.source import Group
+from oocsolve.saveable import saveable
 from oocsolve.storage.base import Array
 
 SAMPLE = 3
@@ -36,6 +37,7 @@ class Scout(Method):
     """The planner's first try on a very tall matrix, where `qr` would need two passes and far more flops."""
 
     name = "kaczmarz"
+    direct = True
 
     def demand(self, problem: Dimensions) -> Demand:
         return Demand(
@@ -48,14 +50,21 @@ class Scout(Method):
         )
 
     def start(self, system: System, state: Any = None) -> Solver:
-        return _Solver(system)
+        return _Solver(system, state or ScoutState(Square.zeros(system.shape[1], system.columns, system.dtype)))
+
+
+@saveable
+@dataclass(eq=False)
+class ScoutState:
+    total: Square
+    added: int = 0
 
 
 class _Solver(Solver):
-    state = None
+    state: ScoutState
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    def __init__(self, system: System, state: ScoutState) -> None:
+        self.system, self.state = system, state
         bounds = system.pager.groups.bounds
         self._count = min(int(np.searchsorted(bounds, SAMPLE * system.shape[1])), len(bounds) - 1)
         self._sample = f"the first {bounds[self._count]:,} rows"
@@ -64,24 +73,24 @@ class _Solver(Solver):
         return self.system.first_x()
 
     def run(self) -> Run:
-        system = self.system
-        gram = Gram(system.shape[1], system.columns, system.dtype)
-        total = gram.start()
-        for group in self._groups():
-            gram.add(total, group)
-            yield None
+        system, total = self.system, self.state.total
+        with self._groups(self.state.added) as groups:
+            for group in groups:
+                Gram(system.shape[1], system.columns, system.dtype).add(total, group)
+                self.state.added += 1
+                yield None
         factor = Factor.from_gram(np.conjugate(total.upper, out=total.upper))
         if factor is None or factor.empty.any() or factor.scaled_condition > _LARGEST_CONDITION:
             return Handover(f"{self._sample} are too ill-conditioned to decide x")
         products = RowProducts(factor.solve_normal(total.side), sparse=False)
         misfit = products.start()
-        for group in self._groups():
-            products.add(misfit, group)
+        with self._groups(0) as groups:
+            for group in groups:
+                products.add(misfit, group)
         if (misfit.residual_squares > max(system.criteria.tol, 1e3 * ROUNDING) ** 2 * total.squares).any():
             return Handover(f"{self._sample} have no exact solution, so this is a least-squares problem")
         x = products.x + factor.solve_normal(misfit.gradient)
         return Candidate(x, giving_up=f"later rows disagree with {self._sample}", rank=factor.rank)
 
-    def _groups(self) -> Iterator[Group]:
-        with closing(self.system.pager.stream(range(self._count))) as groups:
-            yield from groups
+    def _groups(self, first: int) -> closing[Generator[Group, None, None]]:
+        return closing(self.system.pager.stream(range(first, self._count)))

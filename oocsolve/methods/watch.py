@@ -34,6 +34,8 @@ _PROBATION = 3
 # With no limit on passes, a run whose forecast is beyond this many gives up, once the forecast is sound.
 _HOPELESS = 50_000
 _SOUND_FORECAST = 200
+LONGEST_WINDOW = 64
+"""So many groups are sample enough. A longer window means all of them."""
 
 
 class Verdict(enum.Enum):
@@ -59,6 +61,7 @@ class Watch:
     may_use_directions: bool
     recent: list[int] = field(default_factory=list)
     """The groups of the last stays."""
+    arrivals: int = 0
     margin: float = 0.7
     ceiling: float = 0.0
     lowest: list[float] = field(default_factory=list)
@@ -81,11 +84,12 @@ class Watch:
     def arrive(self, group: int, misfit: float, goal: float, size: float, window: int) -> None:
         """Record an arrival, and be done if the last `window` of them were satisfied."""
         self.misfits[group], self.goals[group], self.sizes[group] = misfit, goal, size
-        self.recent = [*self.recent, group][-window:]
-        misfit, goal = self.misfits[self.recent].sum(), self.goals[self.recent].sum()
+        self.recent, self.arrivals = [*self.recent, group][-min(window, LONGEST_WINDOW) :], self.arrivals + 1
+        chosen = self.recent if window <= LONGEST_WINDOW else slice(None)
+        misfit, goal = self.misfits[chosen].sum(), self.goals[chosen].sum()
         # Groups whose b is zero are satisfied by x = 0, which says nothing about the others.
         informed = goal > 0 or window == len(self.misfits) or (self.lowest and self.misfits.sum() <= self.goals.sum())
-        self.done = bool(len(self.recent) == window and informed and misfit <= self.margin**2 * goal)
+        self.done = bool(self.arrivals >= window and informed and misfit <= self.margin**2 * goal)
 
     def is_runaway(self, distance: float, start: float) -> bool:
         """Judge a group's mean squared distance from the iterate, given that from the starting point."""
@@ -123,12 +127,12 @@ class Watch:
 
     def tighten(self) -> None:
         """The estimates said done, and were wrong."""
-        self.done, self.recent, self.margin = False, [], self.margin / 4
+        self.done, self.recent, self.arrivals, self.margin = False, [], 0, self.margin / 4
 
     def _forecast(self, part: int = 4) -> float | None:
         """From the rate over the last part of the run."""
         span = max(1, len(self.lowest) // part)
-        if len(self.lowest) <= span or not self.goals.sum():
+        if len(self.lowest) <= span or not 0 < self.goals.sum() < math.inf:
             return None
         now, before = self.lowest[-1], self.lowest[-1 - span]
         if not 0 < now < before:

@@ -30,6 +30,7 @@ from oocsolve.paging.source import Group, Rhs, Source
 from oocsolve.paging.threads import blas_threads
 from oocsolve.paging.window import portable, reopen
 from oocsolve.result import IO
+from oocsolve.storage.address import redact
 from oocsolve.storage.base import Array
 
 # A task reads about this much: long beside Dask's overhead, short enough to repeat or to wait for.
@@ -210,7 +211,8 @@ def _result_of(future: Any) -> _Answer:
         raise
     except (Exception, CancelledError) as error:
         raise StorageError(
-            f"The Dask cluster failed ({type(error).__name__}: {error}). Check that its workers have oocsolve "
+            f"The Dask cluster failed ({type(error).__name__}: {redact(str(error))}). "
+            "Check that its workers have oocsolve "
             "installed, can reach the data by the same address, and have room for the memory budget."
         ) from error
     return answer

@@ -71,8 +71,4 @@ def _greedy(schedule: Schedule) -> int:
     return int(np.argmax(np.where(recent, -1.0, schedule.residuals)))
 
 
-SCHEDULES: dict[str, Callable[[Schedule], int]] = {
-    "cyclic": _cyclic,
-    "shuffled": _shuffled,
-    "greedy": _greedy,
-}
+SCHEDULES: dict[str, Callable[[Schedule], int]] = {"cyclic": _cyclic, "shuffled": _shuffled, "greedy": _greedy}

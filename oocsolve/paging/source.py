@@ -102,12 +102,7 @@ class Source:
     """The matrix is a copy in memory, whose reading was counted when it was made."""
 
     def load(
-        self,
-        index: int,
-        span: tuple[int, int],
-        buffer: Buffer | None,
-        meter: Meter,
-        mapper: Mapper | None = None,
+        self, index: int, span: tuple[int, int], buffer: Buffer | None, meter: Meter, mapper: Mapper | None = None
     ) -> Group:
         """Read one group, unscaled. With a `mapper`, its pieces are read side by side.
 

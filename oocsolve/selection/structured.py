@@ -39,11 +39,7 @@ class OrthogonalBlocks(Selector):
         if self.name not in block.memo:
             labels = _components(block)[block.active]
             sizes = np.unique(labels, return_counts=True)[1]
-            block.memo[self.name] = (
-                block.active[np.argsort(labels, kind="stable")],
-                np.cumsum(sizes) - sizes,
-                sizes,
-            )
+            block.memo[self.name] = (block.active[np.argsort(labels, kind="stable")], np.cumsum(sizes) - sizes, sizes)
         sets: tuple[Array, Array, Array] = block.memo[self.name]
         return sets
 

@@ -76,14 +76,7 @@ def _entry(leaf: Node | Unreadable, tree: Tree) -> Entry:
         size = math.prod(leaf.shape) * leaf.dtype.itemsize if whole else 0
         chunks = leaf.chunks and leaf.chunks[::step]
         return Entry(
-            leaf.name,
-            leaf.shape[::step],
-            leaf.dtype.name,
-            chunks,
-            size,
-            None,
-            leaf.format,
-            problem=str(error),
+            leaf.name, leaf.shape[::step], leaf.dtype.name, chunks, size, None, leaf.format, problem=str(error)
         )
 
 

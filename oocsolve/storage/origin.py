@@ -43,13 +43,7 @@ class Origin:
     def recipe(self, transpose: bool) -> tuple[Any, ...]:
         """What `__reduce__` returns. The tally stays behind: it belongs to this process."""
         access = self.access
-        options = (
-            access.strict,
-            access.storage_options,
-            access.reads_in_flight,
-            access.scratch,
-            access.memory,
-        )
+        options = (access.strict, access.storage_options, access.reads_in_flight, access.scratch, access.memory)
         return _reopen, (self.source, transpose, *options)
 
 

@@ -44,11 +44,7 @@ def _is_source(item: Any) -> bool:
     if isinstance(item, str | os.PathLike | Address | Matrix):
         return True
     # A vector in memory is a row, as it is for NumPy.
-    return getattr(item, "ndim", 0) == 2 or type(item).__module__.partition(".")[0] in (
-        "h5py",
-        "zarr",
-        "dask",
-    )
+    return getattr(item, "ndim", 0) == 2 or type(item).__module__.partition(".")[0] in ("h5py", "zarr", "dask")
 
 
 def _is_pattern(address: Address) -> bool:

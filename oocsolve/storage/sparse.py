@@ -10,15 +10,7 @@ import numpy as np
 
 from oocsolve.errors import InputError
 from oocsolve.storage.base import Array, Layout, Tally, working_dtype
-from oocsolve.storage.grids.base import (
-    BOOKKEEPING,
-    MOST_ALONG_AXIS,
-    Grid,
-    Pair,
-    covering,
-    number_type,
-    overlap,
-)
+from oocsolve.storage.grids.base import BOOKKEEPING, MOST_ALONG_AXIS, Grid, Pair, covering, number_type, overlap
 from oocsolve.storage.origin import Origin, reading_rows
 from oocsolve.storage.scan import (
     SCAN_BYTES_AN_ENTRY,
@@ -124,11 +116,7 @@ class CsrMatrix(ScannableMatrix):
 
     def workspace(self, rows: int) -> int:
         data, indices, indptr = self._grids
-        reading = (
-            data.workspace(self._count, 1),
-            indices.workspace(self._count, 1),
-            indptr.workspace(rows + 1, 1),
-        )
+        reading = (data.workspace(self._count, 1), indices.workspace(self._count, 1), indptr.workspace(rows + 1, 1))
         return BOOKKEEPING + 9 * (rows + 1) + max(reading)  # The offsets, and the mask that checks them.
 
     def share(self, start: int, stop: int) -> float:

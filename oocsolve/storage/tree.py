@@ -133,15 +133,7 @@ def reading_metadata(name: str) -> Iterator[None]:
     """Damaged metadata surfaces from h5py, zipfile and JSON as nearly any built-in exception."""
     try:
         yield
-    except (
-        OSError,
-        LookupError,
-        RuntimeError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        OverflowError,
-    ) as error:
+    except (OSError, LookupError, RuntimeError, ValueError, TypeError, AttributeError, OverflowError) as error:
         raise StorageError(
             redact(f"Cannot read the metadata of {name} ({type(error).__name__}: {error}). It may be damaged.")
         ) from error

@@ -75,10 +75,7 @@ class _LazyGrid(Grid):
             i, j = units[0][tile[0]], units[1][tile[1]]
             rows, _ = overlap(row, height, i.start * down, i.stop * down)
             columns, _ = overlap(column, width, j.start * across, j.stop * across)
-            place = (
-                slice(row + rows.start, row + rows.stop),
-                slice(column + columns.start, column + columns.stop),
-            )
+            place = (slice(row + rows.start, row + rows.stop), slice(column + columns.start, column + columns.stop))
             assign(out[rows, columns], self._fetch(place))
             tally.read(len(i) * len(j) * down * across * self.dtype.itemsize)
 

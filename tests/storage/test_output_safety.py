@@ -210,10 +210,7 @@ for attempt in (
 
 
 def test_what_cannot_fit_is_refused_before_writing(tmp_path):
-    with (
-        pytest.raises(StorageError, match="needs 8PB"),
-        Destination.parse(tmp_path / "x.h5").writing() as out,
-    ):
+    with pytest.raises(StorageError, match="needs 8PB"), Destination.parse(tmp_path / "x.h5").writing() as out:
         out.dense((10**9, 10**6), "f8")
 
 

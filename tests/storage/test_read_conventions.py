@@ -114,8 +114,7 @@ def test_cf_attributes_outside_netcdf(tmp_path):
 
 @pytest.mark.parametrize("version", [2, 3, "netcdf"])
 @pytest.mark.parametrize(
-    "encoding",
-    [{"dtype": "i2", "scale_factor": 0.25, "add_offset": 1.0, "_FillValue": -99}, {"_FillValue": -9999.0}],
+    "encoding", [{"dtype": "i2", "scale_factor": 0.25, "add_offset": 1.0, "_FillValue": -99}, {"_FillValue": -9999.0}]
 )
 def test_xarray(tmp_path, version, encoding):
     values = sample((6, 4), "i1") / 4

@@ -98,11 +98,7 @@ def test_a_corrupt_hdf5_chunk(tmp_path, options):
         {"compressors": zarr.codecs.BloscCodec()},
         {"compressors": zarr.codecs.GzipCodec()},
         {"shards": (12, 4)},
-        {
-            "zarr_format": 2,
-            "compressors": numcodecs.BZ2(),
-            "chunk_key_encoding": {"name": "v2", "separator": "/"},
-        },
+        {"zarr_format": 2, "compressors": numcodecs.BZ2(), "chunk_key_encoding": {"name": "v2", "separator": "/"}},
     ],
 )
 def test_a_truncated_zarr_chunk(tmp_path, options, keep):

@@ -104,8 +104,7 @@ def test_a_chunk_that_skipped_its_filter(tmp_path):
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="needs the system's count of bytes read")
 @pytest.mark.parametrize("transpose", [False, True])
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"chunks": (64, 256)}, {"chunks": (512, 8)}, {"chunks": (128, 64), "compression": "gzip"}],
+    "options", [{}, {"chunks": (64, 256)}, {"chunks": (512, 8)}, {"chunks": (128, 64), "compression": "gzip"}]
 )
 def test_counted_and_predicted_bytes_are_the_real_ones(tmp_path, options, transpose):
     def system_count():

@@ -133,10 +133,7 @@ def test_masked_cells_are_nan():
         ((1, 2j), [1, 2j]),
         ([Fraction(1, 2), 10**30], [0.5, 1e30]),
         (pd.Series([1, 2]), [1, 2]),
-        (
-            pd.DataFrame({"a": [1, 2], "b": pd.array([3, None]), "c": [True, False]}),
-            [[1, 3, 1], [2, np.nan, 0]],
-        ),
+        (pd.DataFrame({"a": [1, 2], "b": pd.array([3, None]), "c": [True, False]}), [[1, 3, 1], [2, np.nan, 0]]),
         (sp.csr_array(np.eye(2)).todense(), np.eye(2)),
     ],
 )
@@ -208,12 +205,7 @@ class TestDask:
         from distributed import Client
 
         values = sample((6, 2))
-        options = {
-            "processes": False,
-            "n_workers": 1,
-            "dashboard_address": "127.0.0.1:0",
-            "set_as_default": False,
-        }
+        options = {"processes": False, "n_workers": 1, "dashboard_address": "127.0.0.1:0", "set_as_default": False}
         with Client(host="127.0.0.1", protocol="tcp://", **options) as client:
             matrix = open_matrix(client.persist(da.from_array(values, chunks=3) * 2))
             np.testing.assert_array_equal(everything(matrix), 2 * values)

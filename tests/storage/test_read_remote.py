@@ -105,11 +105,7 @@ def test_s3_listing_globs_objects_and_mistakes(bucket):
     with open_matrix(f"{bucket.url}/data/a.zarr::gaps", **options) as matrix:
         assert everything(matrix).sum() == 4
         assert "1 of 2 chunks" in matrix.warnings()[0]
-    mistakes = {
-        "/data/b.h5": "does not exist",
-        "/data/a.zarr::B": "keys are: A, g/sharded",
-        "-none/a.zarr": "bucket",
-    }
+    mistakes = {"/data/b.h5": "does not exist", "/data/a.zarr::B": "keys are: A, g/sharded", "-none/a.zarr": "bucket"}
     for tail, message in mistakes.items():
         with pytest.raises(OocsolveError, match=message):
             open_matrix(bucket.url + tail, **options)
@@ -165,12 +161,7 @@ def test_a_server_that_denies_what_it_does_not_have(site, folder):
 
 
 def test_mistakes(site):
-    mistakes = {
-        "b.h5": "does not exist",
-        "a.h5::B": "keys are",
-        "a.zarr": "URL::KEY",
-        "v2/.zarray": "not HDF5",
-    }
+    mistakes = {"b.h5": "does not exist", "a.h5::B": "keys are", "a.zarr": "URL::KEY", "v2/.zarray": "not HDF5"}
     for tail, message in mistakes.items():
         with pytest.raises(InputError, match=message):
             open_matrix(f"{site.url}/{tail}")
@@ -256,10 +247,7 @@ def test_credentials_are_sent_and_never_shown(site, caplog, address, fault):
 
 def test_options_that_a_client_rejects_are_not_quoted(bucket):
     secret = "hunter" + "2"
-    for url, options in [
-        (bucket.url.replace("//", f"//me:{secret}@"), {}),
-        (bucket.url, {"nonsense": secret}),
-    ]:
+    for url, options in [(bucket.url.replace("//", f"//me:{secret}@"), {}), (bucket.url, {"nonsense": secret})]:
         with pytest.raises(OocsolveError) as caught:
             open_matrix(f"{url}/data/a.npy", storage_options={**bucket.storage_options, **options})
         assert secret not in "".join(traceback.format_exception(caught.value))

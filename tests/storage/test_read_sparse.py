@@ -80,11 +80,7 @@ def test_matlab_and_julia(tmp_path):
         record = np.dtype([("m", "i8"), ("n", "i8"), *((name, h5py.ref_dtype) for name in parts)])
         references = [file.create_dataset(f"_refs/{name}", data=part).ref for name, part in parts.items()]
         file["julia"] = np.array((30, 12, *references), record)
-    for key, expected in {
-        "matlab": values.toarray(),
-        "julia": values.toarray(),
-        "zeros": np.zeros((30, 3)),
-    }.items():
+    for key, expected in {"matlab": values.toarray(), "julia": values.toarray(), "zeros": np.zeros((30, 3))}.items():
         with open_matrix(f"{tmp_path}/a.h5::{key}") as matrix:
             check_matrix(matrix, expected)
 

@@ -140,11 +140,7 @@ def test_a_wrong_address_creates_nothing(tmp_path):
     for key in "Ab":
         group.create_array(key, data=np.ones(2))
     (tmp_path / "empty").mkdir()
-    for address, message in {
-        "a.zarr::B": "keys are: A, b",
-        "b.zarr": "does not exist",
-        "empty": "not a Zarr",
-    }.items():
+    for address, message in {"a.zarr::B": "keys are: A, b", "b.zarr": "does not exist", "empty": "not a Zarr"}.items():
         with pytest.raises(InputError, match=message):
             open_matrix(f"{tmp_path}/{address}")
     assert sorted(os.listdir(tmp_path)) == ["a.zarr", "empty"]

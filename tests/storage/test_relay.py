@@ -141,12 +141,7 @@ def test_the_copy_stands_for_its_source(tmp_path):
     source = Chunked(random((10, 1)), (5, 1))
     source.is_vector, source.column_names, source.paths = True, ("y",), (tmp_path,)
     with relaid(source, 10**6) as copy:
-        assert (copy.name, copy.is_vector, copy.column_names, copy.paths) == (
-            "chunked",
-            True,
-            ("y",),
-            (tmp_path,),
-        )
+        assert (copy.name, copy.is_vector, copy.column_names, copy.paths) == ("chunked", True, ("y",), (tmp_path,))
         assert (copy.fingerprint(), copy.warnings()) == ("print", ("2 fetched",))
 
 

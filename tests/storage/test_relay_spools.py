@@ -98,12 +98,7 @@ def test_triplets_of_a_complex_matrix_and_its_transpose():
 
 @pytest.mark.parametrize(
     ("entry", "message"),
-    [
-        ((3, 0, 1.0), "row 3"),
-        ((0, -1, 1.0), "column -1"),
-        ((0.5, 0, 1.0), "integers"),
-        ((0, 0, 1j), "complex"),
-    ],
+    [((3, 0, 1.0), "row 3"), ((0, -1, 1.0), "column -1"), ((0.5, 0, 1.0), "integers"), ((0, 0, 1j), "complex")],
 )
 def test_bad_entries(entry, message):
     spool = TripletSpool((3, 3), "f8", 10**6, None, Tally())

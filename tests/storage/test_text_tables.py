@@ -188,10 +188,7 @@ def test_control_characters_in_names_are_escaped(path):
 def long_table(rows=9000):
     """Long enough for several blocks, and for the compiled parsers."""
     values = np.random.default_rng(1).standard_normal((rows, 3))
-    return values, [
-        "a,label,b,y",
-        *(f"{a!r},row {i},{b!r},{y!r}" for i, (a, b, y) in enumerate(values.tolist())),
-    ]
+    return values, ["a,label,b,y", *(f"{a!r},row {i},{b!r},{y!r}" for i, (a, b, y) in enumerate(values.tolist()))]
 
 
 @pytest.mark.parametrize(
@@ -225,41 +222,8 @@ def test_dropped_rows_are_counted_and_the_rest_exact(path, monkeypatch, pyarrow)
     assert "1 empty row" in notes
 
 
-CELLS = [
-    "1",
-    "-2.5",
-    "1,5",
-    "1e3",
-    " 7 ",
-    '"8"',
-    '" 9"',
-    ".5",
-    "5.",
-    "+1",
-    "0x10",
-    "1_0",
-    "1e",
-    "--1",
-    "inf",
-    "nan",
-]
-CELLS += [
-    "",
-    " ",
-    "NA",
-    '""',
-    "true",
-    "1 2",
-    '"',
-    'a"b',
-    '"a,b"',
-    '"a\nb"',
-    "#",
-    "\xa01",
-    "1d2",
-    "1f",
-    "nan(1)",
-]
+CELLS = ["1", "-2.5", "1,5", "1e3", " 7 ", '"8"', '" 9"', ".5", "5.", "+1", "0x10", "1_0", "1e", "--1", "inf", "nan"]
+CELLS += ["", " ", "NA", '""', "true", "1 2", '"', 'a"b', '"a,b"', '"a\nb"', "#", "\xa01", "1d2", "1f", "nan(1)"]
 
 
 @settings(max_examples=120)
@@ -288,18 +252,7 @@ def test_compiled_parsers_agree_with_the_careful_one(tmp_path_factory, cells, de
         assert fast == outcome()
 
 
-PIECES = [
-    *'\n\n\n,,;\t "#%|.-019ey\r\0é',
-    "1.5",
-    "2,5",
-    "NA",
-    "sep=",
-    "(1+2j)",
-    "a,y\n",
-    "1,2\n",
-    "# ",
-    "Total",
-]
+PIECES = [*'\n\n\n,,;\t "#%|.-019ey\r\0é', "1.5", "2,5", "NA", "sep=", "(1+2j)", "a,y\n", "1,2\n", "# ", "Total"]
 
 
 @settings(max_examples=500)

@@ -23,12 +23,7 @@ _NOT_NUMBERS = ("datetime", "timedelta", "period", "category")
 
 
 def pandas(node: Node) -> Callable[[], Matrix] | None:
-    openers = {
-        "frame": _open_fixed,
-        "series": _open_series,
-        "frame_table": _open_table,
-        "series_table": _open_table,
-    }
+    openers = {"frame": _open_fixed, "series": _open_series, "frame_table": _open_table, "series_table": _open_table}
     opener = None if node.is_array else openers.get(node.text("pandas_type") or "")
     return partial(opener, node) if opener else None
 

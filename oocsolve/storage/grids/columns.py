@@ -48,10 +48,7 @@ class ColumnsGrid(Grid):
             raise InputError(f"The blocks of {name} do not make up a frame. Save it again.")
         self.shape = (blocks[0].grid.shape[0], len(columns))
         self.dtype = np.result_type(*{(g.dtype if f is None else g.dtype[f].base) for g, f, _ in fields})
-        self.chunks = (
-            max(block.grid.chunks[0] if block.grid.chunks else 1 for block in blocks),
-            len(columns),
-        )
+        self.chunks = (max(block.grid.chunks[0] if block.grid.chunks else 1 for block in blocks), len(columns))
         self.remote, self.details = blocks[0].grid.remote, blocks[0].grid.details
         self._blocks = blocks
 

@@ -88,10 +88,7 @@ class ZipStore(Store):
 
     def _stored_bytes(self, key: str, tally: Tally) -> Window:
         member, name = self.members[key], f"{key} in {self._blob.name}"
-        if member.flag_bits & _ENCRYPTED or member.compress_type not in (
-            zipfile.ZIP_STORED,
-            zipfile.ZIP_DEFLATED,
-        ):
+        if member.flag_bits & _ENCRYPTED or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError(f"{name} is encrypted, or compressed by other means than deflate. Unzip it first.")
         header = self._blob.read(member.header_offset, _LOCAL_HEADER.size, tally)
         magic, name_length, extra_length = _LOCAL_HEADER.unpack(header.tobytes())

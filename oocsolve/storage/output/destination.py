@@ -23,12 +23,7 @@ from oocsolve.storage.output.locks import taking_turns
 from oocsolve.storage.output.writers import DenseWriter, SparseWriter, row_chunks
 
 # By name, so that a format's library is imported only when it is written.
-_FORMATS = {
-    ".npy": "npy.NpyDraft",
-    ".h5": "hdf5.Hdf5Draft",
-    ".hdf5": "hdf5.Hdf5Draft",
-    ".zarr": "zarr.ZarrDraft",
-}
+_FORMATS = {".npy": "npy.NpyDraft", ".h5": "hdf5.Hdf5Draft", ".hdf5": "hdf5.Hdf5Draft", ".zarr": "zarr.ZarrDraft"}
 
 
 @dataclass(frozen=True)

@@ -159,10 +159,7 @@ class ZarrDraft(Draft):
         names = [f"{Path(spec.key).name}_{axis}" for axis in ("row", "column")[: len(spec.shape)]]
         options: dict[str, Any]
         if self._version == 3:
-            codecs = {
-                "zstd": ZstdCodec(level=_LEVEL, checksum=True),
-                "gzip": GzipCodec(level=_LEVEL),
-            }
+            codecs = {"zstd": ZstdCodec(level=_LEVEL, checksum=True), "gzip": GzipCodec(level=_LEVEL)}
             options = {
                 "compressors": codecs.get(spec.compression),
                 "serializer": BytesCodec(endian="little"),

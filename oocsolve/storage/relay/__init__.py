@@ -13,15 +13,7 @@ from oocsolve.storage.relay.panels import DenseSpool
 from oocsolve.storage.relay.sparse import SparseRelay
 from oocsolve.storage.relay.triplets import TripletSpool, spool_memory
 
-__all__ = [
-    "DenseSpool",
-    "TripletSpool",
-    "relay",
-    "relay_memory",
-    "relay_passes",
-    "relay_scratch",
-    "spool_memory",
-]
+__all__ = ["DenseSpool", "TripletSpool", "relay", "relay_memory", "relay_passes", "relay_scratch", "spool_memory"]
 
 
 def relay(matrix: Matrix, *, memory: int, scratch: Path | None, tally: Tally) -> Generator[float, None, Matrix]:

@@ -28,12 +28,7 @@ class Identity:
     def of(cls, matrix: Matrix) -> Identity:
         """Take this after the matrix has been read, when its warnings are complete."""
         return cls(
-            matrix.name,
-            matrix.fingerprint,
-            matrix.is_vector,
-            matrix.column_names,
-            matrix.paths,
-            matrix.warnings(),
+            matrix.name, matrix.fingerprint, matrix.is_vector, matrix.column_names, matrix.paths, matrix.warnings()
         )
 
     def cannot_travel(self) -> InputError:

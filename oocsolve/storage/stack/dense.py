@@ -38,12 +38,7 @@ def in_type_of(part: Matrix, out: Array) -> Array:
 
 class _SideBySide(DenseMatrix):
     def __init__(self, stack: DenseStack) -> None:
-        self.name, self.paths, self.dtype, self.shape = (
-            stack.name,
-            stack.paths,
-            stack.dtype,
-            stack.shape[::-1],
-        )
+        self.name, self.paths, self.dtype, self.shape = (stack.name, stack.paths, stack.dtype, stack.shape[::-1])
         layout = stack.layout
         by_column = not layout.by_column and min(self.shape) > 1
         self.layout = replace(layout, chunks=layout.chunks and layout.chunks[::-1], by_column=by_column)

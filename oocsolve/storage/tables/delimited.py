@@ -128,12 +128,7 @@ class DelimitedPart(Part):
         return infer_numerals(cells, self._options.decimal, str(self._path))
 
     def _careful_rows(
-        self,
-        lines: int,
-        positions: Sequence[int],
-        blank: frozenset[int],
-        numerals: Numerals,
-        keep_missing: bool,
+        self, lines: int, positions: Sequence[int], blank: frozenset[int], numerals: Numerals, keep_missing: bool
     ) -> Iterator[list[complex]]:
         """Cell by cell: slow, but it takes every spelling of a number and knows the line of every fault."""
         end = self._text.line + lines

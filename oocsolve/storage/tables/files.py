@@ -15,6 +15,7 @@ from typing import Any
 
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.base import Tally
+from oocsolve.storage.media.blob import stamp_file
 
 
 class CountedFile(io.FileIO):
@@ -64,10 +65,6 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def digest(paths: Iterable[Path], *details: object) -> str:
-    """A fingerprint of these files, from their sizes and times, and of how they are read."""
-    stamps = []
-    for path in paths:
-        with reading(path):
-            status = path.stat()
-        stamps.append((status.st_size, status.st_mtime_ns))
+    """A fingerprint of these files, from their paths, sizes and times, and of how they are read."""
+    stamps = list(map(stamp_file, paths))
     return hashlib.sha256(ascii((stamps, details)).encode()).hexdigest()

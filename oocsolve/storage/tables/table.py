@@ -115,10 +115,7 @@ def _common(dtypes: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
 
 def _summary(name: str, notes: list[str], kept: int, dropped: int, gaps: Array, chosen: Selection) -> tuple[str, ...]:
     if len(notes) > _MOST_NOTES:
-        notes = [
-            *notes[:_MOST_NOTES],
-            f"{name}: {counted(len(notes) - _MOST_NOTES, 'more note')} like these.",
-        ]
+        notes = [*notes[:_MOST_NOTES], f"{name}: {counted(len(notes) - _MOST_NOTES, 'more note')} like these."]
     if not dropped:
         if not kept:
             raise InputError(f"{name} has no rows.")

@@ -1,0 +1,128 @@
+"""What a run tells of itself: to its observers, its history, its checkpoints, and at last in its result."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from oocsolve.driver import verdict
+from oocsolve.driver.checkpoint import Checkpoints
+from oocsolve.driver.problem import Problem
+from oocsolve.driver.record import Record
+from oocsolve.driver.settings import Callback, Settings, asks_to_stop
+from oocsolve.methods.base import Candidate
+from oocsolve.methods.system import System
+from oocsolve.paging.meter import Meter
+from oocsolve.paging.scale import Magnitudes
+from oocsolve.result import Progress, Result, Status, Stay
+
+logger = logging.getLogger("oocsolve")
+
+
+class Journal:
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        meter: Meter,
+        observers: Sequence[Callback],
+        checkpoints: Checkpoints | None,
+        saved: Record | None,
+    ) -> None:
+        self.meter, self.checkpoints = meter, checkpoints
+        self._problem, self._observers, self._resumed = problem, observers, saved is not None
+        self.record = record = saved or Record(np.append(math.sqrt(settings.ridge), np.zeros(problem.rhs.columns)))
+        inputs = (problem.matrix, problem.rhs.matrix)
+        if record.status and record.candidate and any(matrix.layout.reads_in_flight > 1 for matrix in inputs):
+            # A remote store's fingerprint is of a sample, so an answer from it is verified again.
+            answer = replace(record.candidate, check=None)
+            answer.giving_up = answer.giving_up or "the input has changed since the checkpoint: delete its folder"
+            record.clear_stage()
+            record.status, record.candidate = "", answer
+        meter.add(record.io)
+        meter.work += record.work
+        self.magnitudes = Magnitudes(record.largest)
+        self.began = self.saved_at = self.spoke_at = time.monotonic()
+        self.method = ""
+        self.system: System | None = None
+        """That of the present stage, which holds the pass under way."""
+        self.passes_left: float | None = None
+        self._residual = record.history.entries[-1].relative_residual if record.history.entries else 1.0
+
+    def rescale(self) -> None:
+        """Start the stage again, in the scale that the data has called for."""
+        self.record.clear_stage()
+        self.record.guess, self.magnitudes = None, Magnitudes(self.record.largest)
+
+    def announce(
+        self,
+        residual: float | None = None,
+        *,
+        verified: bool = False,
+        state: Stay | None = None,
+        note: str = "",
+        keep: bool = True,
+    ) -> bool:
+        """Tell the observers, and the history if `keep`. True if an observer asks to stop."""
+        self._residual, self.spoke_at = self._residual if residual is None else residual, time.monotonic()
+        cost = round(self.meter.passes, 9), self.meter.bytes_read, self._seconds()
+        entry = Progress(self.method, *cost, self._residual, verified, self.passes_left, state, note)
+        if keep:
+            self.record.history.add(entry)
+            logger.debug("%s: pass %.2f, relative residual %.3g", self.method, entry.passes, self._residual)
+        answers = [observer(entry) for observer in self._observers]
+        return any(map(asks_to_stop, answers))
+
+    def save(self) -> None:
+        if self.checkpoints is not None:
+            self.checkpoints.save(self._snapshot())
+        self.saved_at = time.monotonic()
+
+    def finish(self) -> None:
+        if self.checkpoints is not None:
+            self.checkpoints.finish(self._snapshot())
+
+    def relative(self, candidate: Candidate) -> float:
+        return verdict.norms_of(candidate, self.magnitudes.scale)[1]
+
+    def result(self, candidate: Candidate, status: Status, message: str) -> Result:
+        problem, scale = self._problem, self.magnitudes.scale
+        residual, relative = verdict.norms_of(candidate, scale)
+        return Result(
+            x=problem.present(verdict.solution_of(candidate, scale)),
+            status=status,
+            method=self.method,
+            residual_norm=residual,
+            relative_residual=relative,
+            io=self.meter.reading(),
+            message=message,
+            shape=problem.matrix.shape,
+            seconds=self._seconds(),
+            history=tuple(self.record.history.entries),
+            rank=candidate.rank,
+            condition=candidate.condition,
+            warnings=(*self._warnings(), *(self.checkpoints.warnings if self.checkpoints else ()), *candidate.warnings),
+            verified=candidate.check is not None,
+            resumed=self._resumed,
+            column_names=problem.matrix.column_names,
+        )
+
+    def _snapshot(self) -> Record:
+        record = replace(self.record, io=self.meter.reading(), work=self.meter.work, seconds=self._seconds())
+        # A group that was read ahead may already have asked for another scale, which this state is not in.
+        record.largest, record.warnings = self.magnitudes.settled, self._warnings()
+        if self.system is not None and not record.status:
+            record.partial, record.column_squares = self.system.folder.partial, self.system.column_squares
+        return record
+
+    def _seconds(self) -> float:
+        return self.record.seconds + time.monotonic() - self.began
+
+    def _warnings(self) -> tuple[str, ...]:
+        """About the data. A resumed run may not meet again what an earlier one did."""
+        return self._problem.warnings() or self.record.warnings

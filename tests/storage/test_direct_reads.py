@@ -1,0 +1,48 @@
+"""Reads round the page cache give the same bytes, wherever they start and land."""
+
+import os
+import sys
+
+import numpy as np
+import pytest
+
+from oocsolve.errors import StorageError
+from oocsolve.storage import direct
+from oocsolve.storage.base import Tally
+from oocsolve.storage.scratch import PositionalFile
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux reads this way")
+DATA = np.random.default_rng(0).integers(0, 256, 5_000_003, np.uint8)
+
+
+@pytest.fixture
+def file(tmp_path, monkeypatch):
+    monkeypatch.setattr(direct, "cached_share", lambda *arguments: 0.0)
+    monkeypatch.setattr(direct, "_FAST_BYTES_PER_SECOND", 0)
+    monkeypatch.setattr(direct, "_LONGEST", 1 << 21)
+    DATA.tofile(tmp_path / "data")
+    try:
+        os.close(os.open(tmp_path / "data", os.O_RDONLY | os.O_DIRECT))
+    except OSError:
+        pytest.skip("the file system has no direct reads")
+    with open(tmp_path / "data", "rb", buffering=0) as opened:
+        yield opened
+
+
+@pytest.mark.parametrize("landing", [0, 8, 2048, 4095])
+@pytest.mark.parametrize(("offset", "length"), [(0, 1 << 20), (2048, 3_000_000), (4095, 2_097_153), (8, len(DATA) - 8)])
+def test_the_bytes_and_nothing_around_them(file, offset, length, landing):
+    room, tally = np.full(length + 3 * 4096, 7, np.uint8), Tally()
+    start = 4096 + (landing - room.ctypes.data) % 4096
+    assert direct.read_direct(file.fileno(), room[start : start + length], offset, tally) == length
+    assert np.array_equal(room[start : start + length], DATA[offset : offset + length])
+    assert (room[:start] == 7).all()
+    assert (room[start + length :] == 7).all()
+    assert length <= tally.bytes_read < 1.02 * length
+
+
+def test_a_short_file_is_still_an_error(file):
+    tally = Tally()
+    tally.uncached = True
+    with pytest.raises(StorageError, match="truncated"):
+        PositionalFile(file, "data").read_into(np.empty(2_000_000, np.uint8), 4_000_000, tally)

@@ -1,0 +1,100 @@
+"""What is public stays as it is, and what was stored still opens.
+
+surface.json may gain entries, and parameters that have defaults, but may lose nothing. Run this file to write it.
+The files in fixtures/ were written by the release that introduced their format, and are never written again.
+"""
+
+import dataclasses
+import enum
+import inspect
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+from systems import METHODS, consistent, dense_answer, error, run, store, strict_json
+
+import oocsolve
+from oocsolve.cli import app
+
+HERE = Path(__file__).parent
+FORMAT_1 = HERE / "fixtures" / "format1"
+
+
+def commands():
+    found = typer.main.get_command(app).commands
+    return {name: sorted(flag for option in command.params for flag in option.opts) for name, command in found.items()}
+
+
+def parameters(function):
+    signature = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in signature.parameters.values()]
+    return str(signature.replace(parameters=bare, return_annotation=signature.empty))
+
+
+def described(value):
+    if isinstance(value, enum.EnumType):
+        return {member.name: member.value for member in value}
+    if inspect.isclass(value) and dataclasses.is_dataclass(value):
+        return [field.name for field in dataclasses.fields(value) if not field.name.startswith("_")]
+    if inspect.isclass(value):
+        members = {name: member for name, member in vars(value).items() if not name.startswith("_")}
+        return {name: described(getattr(value, name)) for name in members}
+    return parameters(value) if inspect.isroutine(value) else type(value).__name__
+
+
+def surface():
+    modules = (oocsolve, oocsolve.rules, oocsolve.gallery, oocsolve.bench)
+    names = {f"{m.__name__}.{name}": described(getattr(m, name)) for m in modules for name in m.__all__}
+    with tempfile.TemporaryDirectory() as folder:
+        system = store(Path(folder, "s.h5"), *consistent(9, 3))
+        solved, planned = (strict_json(run(command, *system, "--json").stdout) for command in ("solve", "plan"))
+        listed = strict_json(run("info", Path(folder, "s.h5"), "--json").stdout)["arrays"][0]
+    fields = {
+        "solve": sorted(solved),
+        "solve.io": sorted(solved["io"]),
+        "plan": sorted(planned),
+        "info": sorted(listed),
+    }
+    return {"python": names, "flags": commands(), "json": fields}
+
+
+def test_the_public_surface_is_as_pinned():
+    assert surface() == json.loads((HERE / "surface.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def system():
+    return np.load(FORMAT_1 / "A.npy"), np.load(FORMAT_1 / "b.npy")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_stored_checkpoint_carries_on(tmp_path, system, method):
+    folder = shutil.copytree(FORMAT_1 / f"checkpoint-{method}", tmp_path / "saved")
+    result = oocsolve.solve(*system, method=method, group_rows=4, checkpoint=folder)
+    assert result.resumed
+    assert error(result.x, np.linalg.solve(*system)) < 1e-7
+
+
+def test_a_stored_fit_opens_and_knows_its_rows(system):
+    fit = oocsolve.LeastSquares.load(FORMAT_1 / "fit.npz")
+    assert fit.add(*system, once=True) == 0
+    assert error(fit.solve(2.0).x, dense_answer(*system, ridge=2.0)) < 1e-13
+
+
+@pytest.mark.parametrize("suffix", ["h5", "zarr"])
+def test_stored_solutions_and_matrices_open(system, suffix):
+    def read(key):
+        with oocsolve.open_matrix(f"{FORMAT_1}/stored.{suffix}::{key}") as matrix:
+            return matrix.read_rows(0, 12)
+
+    assert error(read("x")[:, 0], np.linalg.solve(*system)) < 1e-13
+    assert np.array_equal(read("dense"), system[0])
+    assert np.array_equal(read("sparse").toarray(), system[0])
+
+
+if __name__ == "__main__":
+    (HERE / "surface.json").write_text(json.dumps(surface(), indent=1, sort_keys=True) + "\n")
