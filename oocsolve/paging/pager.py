@@ -27,7 +27,9 @@ class Pager:
         self._resident: dict[int, Future[Group]] = {}
         self._idle: deque[Buffer] = deque()
         self._capacity = self.groups.most_entries
-        self._viewing = source.held and isinstance(source.matrix, ArrayMatrix) and not magnitudes.scale.matrix
+        self._viewing = (
+            isinstance(source.matrix, ArrayMatrix) and source.matrix.is_ready and not magnitudes.scale.matrix
+        )
         self._loaders = ThreadPoolExecutor(min(paging.readers, paging.buffers), "oocsolve-loader")
         self._readers = ThreadPoolExecutor(paging.readers, "oocsolve-reader")
 
@@ -83,14 +85,11 @@ class Pager:
     def _request(self, index: int, *, background: bool, split: bool) -> tuple[Future[Group], Buffer | None]:
         if index in self._resident:
             return self._resident[index], None
-        if self._viewing:
-            view: Future[Group] = Future()
-            view.set_result(self._load(index, None, False))
-            return view, None
-        stays = index < self.paging.resident
-        buffer = Buffer.for_matrix(self.source.matrix, self.groups.entries(index)) if stays else self._borrow()
+        stays, buffer = index < self.paging.resident, None
+        if not self._viewing:
+            buffer = Buffer.for_matrix(self.source.matrix, self.groups.entries(index)) if stays else self._borrow()
         future: Future[Group] = Future()
-        if background:
+        if background and not self._viewing:
             future = self._loaders.submit(self._load, index, buffer, split)
         else:
             future.set_result(self._load(index, buffer, False))

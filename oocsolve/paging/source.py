@@ -106,13 +106,14 @@ class Source:
     ) -> Group:
         """Read one group, unscaled. With a `mapper`, its pieces are read side by side.
 
-        Without a buffer the rows are a view of the copy in memory.
+        Without a buffer the rows are a view of an array in memory.
         """
         start, stop = span
         tally = Tally() if self.held else meter
         if buffer is None:
             assert isinstance(self.matrix, ArrayMatrix)
             rows = self.matrix.array[start:stop]
+            tally.read(rows.nbytes)
         else:
             rows = _read(self.matrix, start, stop, buffer, tally, mapper)
         if not self.held:

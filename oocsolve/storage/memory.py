@@ -64,6 +64,12 @@ class ArrayMatrix(GridMatrix):
         array = array if np.ma.is_masked(array) else np.asarray(array)
         self.array: Array = array[:, None] if array.ndim == 1 else array
 
+    @property
+    def is_ready(self) -> bool:
+        """Its rows can be used where they lie: it is a plain C-ordered array of the working type, and no map."""
+        plain = all(type(base) is np.ndarray for base in _bases(self.array))
+        return plain and self.array.dtype == self.dtype and self.array.flags.carray
+
     def transposed(self) -> ArrayMatrix:
         return ArrayMatrix(self.array.T, self.name)
 
