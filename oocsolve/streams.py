@@ -25,7 +25,7 @@ from oocsolve.methods.watch import Watch
 from oocsolve.paging.meter import Meter
 from oocsolve.paging.scale import Magnitudes, shifted
 from oocsolve.paging.source import Source, apply_scale
-from oocsolve.result import Progress, Result, Status
+from oocsolve.result import Progress, Result, Status, Stay
 from oocsolve.selection import selector_for
 from oocsolve.selection.block import Block, Correction
 from oocsolve.selection.rule import Custom, check_count
@@ -188,11 +188,7 @@ class _RowAction:
         else:
             self._fresh, self._fresh_rows, self._fresh_batches = np.zeros_like(squares), 0, 0
             for x, target in zip(self._x.T, residual.T, strict=True):
-                correction, selector = Correction(block, target.copy()), self._selector
-                if isinstance(selector, Custom):
-                    selector = replace(selector, position=lambda c, x=x: x + c.delta)  # type: ignore[misc]
-                state, _ = stay(0, correction, selector, None, self._rng, self._options.fraction, 0.0)
-                x += correction.delta
+                state = self._step(block, x, target)
         self._judge_stretch(squares, block)
         return Progress("kaczmarz", 1.0, self._meter.bytes_read, 0.0, self._relative(), state=state)
 
@@ -225,6 +221,17 @@ class _RowAction:
             warnings=(estimate,),
             verified=False,
         )
+
+    def _step(self, block: Block, x: Array, residual: Array) -> Stay:
+        """A stay on the batch, taken on the residual scaled to about 1, so that its squares stay in range."""
+        exponent, selector = math.frexp(abs(residual).max())[1], self._selector
+        correction = Correction(block, shifted(residual.copy(), -exponent))
+        if isinstance(selector, Custom):
+            selector = replace(selector, position=lambda c: x + shifted(c.delta, exponent))
+        report, _ = stay(0, correction, selector, None, self._rng, self._options.fraction, 0.0)
+        x += shifted(correction.delta, exponent)
+        initial, final = (math.ldexp(norm, exponent) for norm in (report.initial_residual, report.residual))
+        return replace(report, initial_residual=initial, residual=final)
 
     def _load(self, rows: Any, rhs: Any) -> tuple[Block, Array, int]:
         """The batch's equations, checked and divided by 2^exponent, which leaves their solutions alone."""

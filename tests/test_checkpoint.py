@@ -11,6 +11,7 @@ import zipfile
 
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from systems import METHODS, Watched, command, consistent, easy_square, failing_at, normal, run, store, strict_json
@@ -69,6 +70,19 @@ def test_a_resumed_run_repeats_no_more_than_was_lost(tmp_path, method):
     # It reads again what was in flight, and the groups that were resident.
     assert len(resumed.reads) <= len(unbroken.reads) - 29 + 2 + 8
     assert result.io.bytes_read >= sum(unbroken.reads)
+
+
+@pytest.mark.parametrize("form", ["dense", "csc"])
+def test_a_run_that_re_lays_its_matrix_resumes(tmp_path, form):
+    A, b = consistent(3000, 300)
+    options = {"chunks": (3000, 1), "compression": "lzf"} if form == "dense" else {}
+    addresses = store(tmp_path / "s.h5", A if form == "dense" else scipy.sparse.csc_array(A), b, **options)
+    options = {"method": "kaczmarz", "memory": "3MB", "check": False}
+    stopped = solve(*addresses, **options, checkpoint=tmp_path / "saved", max_passes=2)
+    resumed, unbroken = solve(*addresses, **options, checkpoint=tmp_path / "saved"), solve(*addresses, **options)
+    assert stopped.io.scratch_bytes
+    assert np.array_equal(resumed.x, unbroken.x)
+    assert len(resumed.history) == len(unbroken.history)
 
 
 def test_max_passes_can_be_raised(tmp_path):

@@ -131,14 +131,14 @@ class Opener:
         if self._copy is None:
             self._copy = route.copy, by_columns, (yield from self._copied(matrix, route.copy, stage))
             self._meter.loaded(route.setup_passes, groups=int(route.copy is Copy.MEMORY))
-        # The plan could only guess at the copy's own layout, and at the lengths of a CSC matrix's rows.
+        if matrix.layout.nonzeros is None:
+            return self._copy[2], route.paging
+        # The plan could only guess at the lengths of a CSC matrix's rows. How the copy is laid out depends on
+        # the memory that was free to make it, so it must not sway the paging, which a resumed run has to repeat.
         held = route.copy is Copy.MEMORY
         outline = Outline.of(self._copy[2], budget.memory, budget.group_rows, Tally() if held else self._meter)
-        paging = (
-            fit_beside_copy(replace(outline, stored=None), stage.demand, budget)
-            if held
-            else budget.fit(outline, stage.demand)
-        )
+        outline = replace(outline, stored=None)
+        paging = fit_beside_copy(outline, stage.demand, budget) if held else budget.fit(outline, stage.demand)
         if paging is None:
             needed = 2 * budget.memory + 4 * outline.size(1, outline.cut(1).most_entries)
             raise BudgetError(
