@@ -4,7 +4,6 @@ import json
 import platform
 import re
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -63,7 +62,12 @@ def race(entries, repeats, check):
             own.append(once(contender, path, **options))
             if own[-1].x is not None:
                 check(own[-1].x)
-    return [next(run for run in own if run.seconds == statistics.median_high(r.seconds for r in own)) for own in runs]
+    return [sorted(own, key=_timed_part)[len(own) // 2] for own in runs]
+
+
+def _timed_part(run):
+    """Some contenders time only a part of their process."""
+    return 1 / run.figures["rate"] if "rate" in run.figures else run.figures.get("seconds", run.seconds)
 
 
 def near(answer, tolerance):

@@ -13,13 +13,13 @@ from servers import http_server
 
 def row(folder, suffix):
     system = gallery.problem("gaussian", 250_000, 50)
-    system.write(folder / f"s.{suffix}", chunks=(1250, 50), compression="gzip" if suffix == "h5" else None)
+    system.write(folder / f"s.{suffix}", chunks=(1250, 50), compression="none" if suffix == "h5" else None)
     seconds = []
     with http_server(folder, latency=0.03) as site:
         for reads in (1, None):
             A, b = (open_matrix(f"{site.url}/s.{suffix}::{key}", reads_in_flight=reads) for key in "Ab")
             with A, b:
-                result = solve(A, b, method="qr", memory="64MB")
+                result = solve(A, b, method="qr", memory="64MB", workers=1)  # Each worker has a read of its own.
             near(system.x, 1e-10)(result.x)
             seconds.append(result.seconds / result.io.passes)
     return [f"100 MB in 200 chunks, {suffix}", *(f"{s:.2f} s" for s in seconds), f"{seconds[0] / seconds[1]:.1f}×"]
