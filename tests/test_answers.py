@@ -7,6 +7,7 @@ from systems import METHODS, consistent, dense_answer, easy_square, error, norma
 
 import oocsolve.driver.verdict
 from oocsolve import InputError, Status, solve
+from oocsolve.methods import lapack
 
 SHAPES = {
     "tall": (240, 40, 40),
@@ -244,3 +245,14 @@ def test_a_start_so_far_away_that_the_running_residual_drifts():
     A, b = consistent(200, 20)
     result = solve(A, b, method="coordinate", x0=1e10 * normal(20), group_rows=3, check=False)
     assert result.converged == (np.linalg.norm(b - A @ result.x) <= 1e-8 * np.linalg.norm(b))
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_gram_matrix_is_formed_and_factored_in_blocks(monkeypatch, is_complex):
+    monkeypatch.setattr(lapack, "LARGEST_SYMMETRIC", 7)
+    rows = normal(60, 22, is_complex=is_complex)
+    gram, whole = np.zeros((22, 22), rows.dtype, "F"), rows.T @ rows.conj()
+    lapack.add_outer_products(rows.T, gram)
+    np.testing.assert_allclose(gram, np.triu(whole), atol=1e-12)
+    assert lapack.cholesky(gram)
+    np.testing.assert_allclose(gram, np.linalg.cholesky(whole).conj().T, atol=1e-12)

@@ -146,12 +146,12 @@ def test_timing_does_not_change_x(method):
 
 def test_two_solves_in_two_threads():
     systems = [(*easy_square(700, seed), method) for seed, method in enumerate(2 * METHODS)]
-    before = threadpoolctl.threadpool_info()
-    with ThreadPoolExecutor(2) as pool:
+    with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        before = threadpoolctl.threadpool_info()
         results = pool.map(lambda s: solve(s[0], s[1], method=s[2], memory=BUDGETS[s[2]]), systems)
         for (A, b, _), result in zip(systems, results, strict=True):
             assert error(result.x, np.linalg.solve(A, b)) < 1e-7
-    assert threadpoolctl.threadpool_info()[: len(before)] == before
+        assert threadpoolctl.threadpool_info()[: len(before)] == before
 
 
 def open_files():

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from oocsolve.errors import InputError
+from oocsolve.selection.block import LARGEST_SYMMETRIC
 from oocsolve.storage.base import Array
 
 BLOCK = 32
@@ -36,13 +37,42 @@ def solve_triangular(a: Array, b: Array, *, unit_lower: bool = False, op: str = 
 
 def add_outer_products(a: Array, c: Array) -> None:
     """The upper triangle of c += a·aᴴ."""
-    name, one = "herk" if c.dtype.kind == "c" else "syrk", np.float64(1)
-    _call(name, "U", "N", len(c), a.shape[1], one, *_at(a), one, *_at(c))
+    _rank_update(a, c, 1.0, adjoint=False)
 
 
 def cholesky(a: Array) -> bool:
     """Replace the upper triangle by R with RᴴR = a. False if a is not positive definite."""
-    return _call("potrf", "U", len(a), *_at(a), status=True) == 0
+    for start in range(0, len(a), LARGEST_SYMMETRIC):
+        here, rest = slice(start, start + LARGEST_SYMMETRIC), slice(start + LARGEST_SYMMETRIC, None)
+        if _call("potrf", "U", len(a[here]), *_at(a[here, here]), status=True):
+            return False
+        solve_triangular(a[here, here], a[here, rest], op="C")
+        _rank_update(a[here, rest], a[rest, rest], -1.0, adjoint=True)
+    return True
+
+
+def _rank_update(a: Array, c: Array, sign: float, *, adjoint: bool) -> None:
+    """The upper triangle of c += sign·a·aᴴ, or of sign·aᴴ·a, a block of columns at a time."""
+    name, scalar = "herk" if c.dtype.kind == "c" else "syrk", c.dtype.type
+    ops, depth = (("C", "N"), len(a)) if adjoint else (("N", "C"), a.shape[1])
+    for start in range(0, len(c), LARGEST_SYMMETRIC):
+        here = slice(start, start + LARGEST_SYMMETRIC)
+        before, part = (a[:, :start], a[:, here]) if adjoint else (a[:start], a[here])
+        width = len(c[here])
+        _call(name, "U", ops[0], width, depth, np.float64(sign), *_at(part), np.float64(1), *_at(c[here, here]))
+        if start:
+            _call(
+                "gemm",
+                *ops,
+                start,
+                width,
+                depth,
+                scalar(sign),
+                *_at(before),
+                *_at(part),
+                scalar(1),
+                *_at(c[:start, here]),
+            )
 
 
 def factor_lu(a: Array) -> Array | None:

@@ -15,6 +15,8 @@ import numpy as np
 from oocsolve.selection.pickers import Picker
 from oocsolve.storage.base import Array
 
+LARGEST_SYMMETRIC = 4096
+"""Symmetric products are made in blocks of this order: OpenBLAS's threaded syrk crashed on one of 20,000."""
 # A combination of rows that cancels to this share of their squared length is rounding noise, not a direction.
 _CANCELLED = 1e-20
 # Random numbers are drawn for the kernel in lots of this many.
@@ -51,7 +53,10 @@ class Block:
             return kernel_form(self.rows.T.conj().tocsr())
         if self.size**2 * self.rows.itemsize > self.spare:
             return np.empty((0, 0), self.rows.dtype)
-        return self.rows @ self.rows.conj().T
+        gram, adjoint = np.empty((self.size, self.size), self.rows.dtype), self.rows.conj().T
+        for top in range(0, self.size, LARGEST_SYMMETRIC):
+            np.matmul(self.rows[top : top + LARGEST_SYMMETRIC], adjoint, out=gram[top : top + LARGEST_SYMMETRIC])
+        return gram
 
     def arrive(self, v: Array) -> Array:
         """M·v, measuring the rows too while they are in the cache."""
