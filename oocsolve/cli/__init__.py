@@ -14,7 +14,7 @@ from oocsolve.version import __version__
 # Plain help: it prints sooner, and no text is taken for markup.
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
 for command in (solve.solve, solve.plan, info.info, convert.convert, gallery.generate, bench.bench, gallery.demo):
-    app.command()(command)
+    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -75,4 +75,5 @@ def _command() -> typer.core.TyperGroup:
         for option in group.commands[name].params:
             if flag := next((flag for flag in option.opts if flag.startswith("--")), None):
                 option.envvar = "OOCSOLVE_" + flag[2:].upper().replace("-", "_")
+                option.show_envvar = False  # type: ignore[attr-defined]  # The help states the rule once.
     return group

@@ -41,7 +41,7 @@ class Journal:
         if record.status and record.candidate and any(matrix.layout.reads_in_flight > 1 for matrix in inputs):
             # A remote store's fingerprint is of a sample, so an answer from it is verified again.
             answer = replace(record.candidate, check=None)
-            answer.giving_up = answer.giving_up or "the input has changed since the checkpoint: delete its folder"
+            answer.giving_up = answer.giving_up or "the input has changed since the checkpoint. Delete its folder"
             record.clear_stage()
             record.status, record.candidate = "", answer
         meter.add(record.io)

@@ -146,10 +146,12 @@ class Driver:
                 self._finish(status, verdict.message_of(status, self._journal.relative(candidate)))
                 return True
             if candidate.giving_up and may_change:
-                return self._hand_over(solver, candidate.giving_up.partition(":")[0])
+                return self._hand_over(solver, candidate.giving_up.partition(". ")[0])
             if candidate.giving_up:
                 reached = f"a relative residual of {self._journal.relative(candidate):.3g}"
-                self._finish(Status.STALLED, f"{self._stage.method.name} stalled at {reached}; {candidate.giving_up}.")
+                self._finish(
+                    Status.STALLED, f"{self._stage.method.name} stalled at {reached}, as {candidate.giving_up}."
+                )
                 return True
             solver.reject(candidate.check)
             record.candidate = None

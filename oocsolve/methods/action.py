@@ -195,7 +195,7 @@ class Projector(Solver):
         reason = next((track.watch.stalled for track in self.state.tracks if track.watch.stalled), "")
         if not reason and self.state.rejections >= _MOST_REJECTIONS:
             reason = "x keeps failing verification"
-        return replace(self.so_far(), giving_up=reason and f"{reason}: {self.advice}")
+        return replace(self.so_far(), giving_up=reason and f"{reason}. {self.advice}")
 
     def _stay(self, block: Block, group: Group, column: int) -> Stay:
         state, ridge = self.state, self.system.ridge

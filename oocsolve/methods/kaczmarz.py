@@ -53,8 +53,8 @@ class Kaczmarz(Action):
 
 class _Rows(Projector):
     advice = (
-        "the system is probably inconsistent (noisy), or too ill-conditioned for row action; "
-        "the methods auto, qr and lsqr find the least-squares solution"
+        "The system is probably inconsistent (noisy), or too ill-conditioned for row action. "
+        "The methods auto, qr and lsqr find the least-squares solution"
     )
 
     def run(self) -> Run:

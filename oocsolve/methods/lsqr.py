@@ -141,7 +141,7 @@ class _Solver(Solver):
                 return self._candidate(state.recurrence, estimate)
             elif system.unlimited and state.iterations >= _MOST_ITERATIONS * (min(system.shape) + 25):
                 reason = f"{state.iterations} iterations were not enough, so A is very ill-conditioned"
-                return Candidate(self.best(), giving_up=f"{reason}; use qr, with more memory, or a ridge")
+                return Candidate(self.best(), giving_up=f"{reason}. Use qr, with more memory, or a ridge")
             yield self._report(estimate)
 
     def reject(self, check: Check) -> None:
