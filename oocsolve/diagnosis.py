@@ -164,7 +164,7 @@ class _Trial:
 
 class _Span:
     def __init__(self, first: Array) -> None:
-        self._basis = [first / np.linalg.norm(first)] if first.size else []
+        self._basis = [first / np.linalg.norm(first)] if first.any() else []
 
     def outside(self, vector: Array) -> Array:
         basis = np.reshape(self._basis, (-1, len(vector)))
