@@ -102,7 +102,7 @@ class _Planner:
     def __init__(self, problem: Problem, settings: Settings, memory: int, workers: int, tally: Tally) -> None:
         self._problem, self._settings, self._workers = problem, settings, workers
         self._local = settings.client is None
-        self._remote = problem.matrix.layout.reads_in_flight > 1
+        self._remote = problem.matrix.layout.remote
 
         @cache
         def outline(by_columns: bool) -> Outline:

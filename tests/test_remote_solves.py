@@ -10,7 +10,7 @@ import zarr
 from servers import http_server, s3_server
 from systems import dense_answer, error, normal, our_threads, run, store
 
-from oocsolve import StorageError, solve
+from oocsolve import StorageError, open_matrix, solve
 
 A, B = normal(12_000, 40), normal(12_000)
 
@@ -81,3 +81,21 @@ def test_a_finished_checkpoint_does_not_vouch_for_a_changed_store(tmp_path):
         result = solve(*addresses, **options)
     assert result.resumed
     assert error(result.x, dense_answer(changed, B)) < 1e-6
+
+
+@pytest.mark.parametrize("reads_in_flight", [1, None])
+def test_a_finished_checkpoint_of_remote_data_is_verified_again(tmp_path, reads_in_flight):
+    matrix = normal(400, 3)
+    rhs = matrix @ [1.0, 2, 3]
+    stored = zarr.create_array(tmp_path / "a.zarr", data=matrix, chunks=(10, 3))
+    with http_server(tmp_path) as site:
+
+        def attempt():
+            with open_matrix(f"{site.url}/a.zarr", reads_in_flight=reads_in_flight) as opened:
+                return solve(opened, rhs, checkpoint=tmp_path / "saved", check=False)
+
+        assert attempt().converged
+        stored[10:20] = 50 * matrix[10:20]  # The fingerprint does not sample this chunk.
+        again = attempt()
+    assert not again.converged
+    assert again.residual_norm == pytest.approx(np.linalg.norm(rhs - stored[...] @ again.x))

@@ -157,7 +157,7 @@ def _run_all(task: Task, trials: list[Trial], say: Callable[[str], object], *, n
 def _scatters_columns(matrix: Matrix) -> bool:
     """If so, column action's verification alone, which no cap cuts short, can outlast the rest of a study."""
     layout = matrix.layout
-    stored = bool(matrix.paths) or layout.reads_in_flight > 1
+    stored = bool(matrix.paths) or layout.remote
     return stored and not layout.by_column and layout.chunks is None and layout.nonzeros is None
 
 

@@ -47,7 +47,7 @@ def measure_speed(matrix: Matrix) -> ReadSpeed | None:
             return _of_files(matrix.paths)
         except OSError as error:
             raise StorageError(f"Cannot read {error.filename or matrix.name}: {error.strerror}.") from error
-    return _of_remote(matrix) if matrix.layout.reads_in_flight > 1 else None
+    return _of_remote(matrix) if matrix.layout.remote else None
 
 
 def _of_files(paths: tuple[Path, ...]) -> ReadSpeed | None:

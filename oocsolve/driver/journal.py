@@ -38,7 +38,7 @@ class Journal:
         self._problem, self._observers, self._resumed = problem, observers, saved is not None
         self.record = record = saved or Record(np.append(math.sqrt(settings.ridge), np.zeros(problem.rhs.columns)))
         inputs = (problem.matrix, problem.rhs.matrix)
-        if record.status and record.candidate and any(matrix.layout.reads_in_flight > 1 for matrix in inputs):
+        if record.status and record.candidate and any(matrix.layout.remote for matrix in inputs):
             # A remote store's fingerprint is of a sample, so an answer from it is verified again.
             answer = replace(record.candidate, check=None)
             answer.giving_up = answer.giving_up or "the input has changed since the checkpoint. Delete its folder"

@@ -40,7 +40,8 @@ class Pager:
         depends on earlier results is still reproducible.
         """
         # A read from the page cache is itself work for a core, best done by the worker that will use it.
-        copying = lanes > 1 and not self.meter.uncached and self.source.matrix.layout.reads_in_flight == 1
+        layout = self.source.matrix.layout
+        copying = lanes > 1 and not self.meter.uncached and not layout.remote and layout.reads_in_flight == 1
         ahead = 0 if copying else self.paging.buffers // lanes - 1
         pending: deque[tuple[Future[Group], Buffer | None]] = deque()
         order = iter(order)

@@ -138,10 +138,10 @@ def _drag(matrix: Matrix, groups: Groups) -> float:
         or layout.chunks
         or layout.nonzeros is not None
         or len(groups) == 1
-        or not (matrix.paths or layout.reads_in_flight > 1)
+        or not (matrix.paths or layout.remote)
     ):
         return 1.0
-    request = _REMOTE_REQUEST_BYTES if layout.reads_in_flight > 1 else _REQUEST_BYTES
+    request = _REMOTE_REQUEST_BYTES if layout.remote else _REQUEST_BYTES
     return 1 + request / (groups.most_rows * layout.stored_dtype.itemsize)
 
 

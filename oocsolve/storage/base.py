@@ -78,6 +78,8 @@ class Layout:
     """Stored entries of a sparse matrix."""
     reads_in_flight: int = 1
     """How many reads it takes to hide the latency."""
+    remote: bool = False
+    """At least a part of the data is fetched over a network."""
 
 
 def working_dtype(stored: np.dtype[Any], name: str) -> np.dtype[Any]:

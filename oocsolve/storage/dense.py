@@ -31,6 +31,7 @@ class GridMatrix(DenseMatrix):
             grid.chunks,
             by_column=grid.by_column and min(grid.shape) > 1,
             reads_in_flight=origin.reads_in_flight(grid.remote),
+            remote=grid.remote,
         )
         self._grid, self._origin, self._format, self._transpose_of = grid, origin, format, transpose_of
 

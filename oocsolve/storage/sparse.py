@@ -65,6 +65,7 @@ class CsrMatrix(ScannableMatrix):
             stored,
             nonzeros=self._count,
             reads_in_flight=origin.reads_in_flight(arrays.data.remote),
+            remote=arrays.data.remote,
         )
 
     def offsets(self, start: int, stop: int, tally: Tally) -> Array:

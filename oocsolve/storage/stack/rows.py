@@ -38,6 +38,7 @@ class Stack(Matrix):
             by_column=dense and all(layout.by_column for layout in layouts),
             nonzeros=None if dense else sum(layout.nonzeros or 0 for layout in layouts),
             reads_in_flight=max(layout.reads_in_flight for layout in layouts),
+            remote=any(layout.remote for layout in layouts),
         )
         self._weights = [part.shape[0] + (part.layout.nonzeros or 0) for part in parts]
         self._weight = sum(self._weights)
