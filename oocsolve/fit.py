@@ -38,7 +38,7 @@ _TRIANGLES = 2
 _LEAST_READING = 1 << 16
 
 
-@saveable
+@saveable("Counted")
 @dataclass(frozen=True)
 class Counted:
     """A source that was added with `once`."""
@@ -50,7 +50,7 @@ class Counted:
     """Of its values, however they were stored."""
 
 
-@saveable
+@saveable("FitState")
 @dataclass(eq=False)
 class FitState:
     triangle: Triangle | None = None

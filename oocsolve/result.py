@@ -27,7 +27,7 @@ class Status(enum.StrEnum):
     """Stopped by a signal, the time limit or the callback."""
 
 
-@saveable
+@saveable("IO")
 @dataclass(frozen=True)
 class IO:
     """What a solve fetched: verification, scratch and unused read-ahead included."""
@@ -43,7 +43,7 @@ class IO:
     """Bytes written to scratch."""
 
 
-@saveable
+@saveable("Stay")
 @dataclass(frozen=True)
 class Stay:
     """The state ζ of row or column action, at the end of a stay on one group."""
@@ -59,7 +59,7 @@ class Stay:
     """Steps taken in the last of those cycles."""
 
 
-@saveable
+@saveable("Progress")
 @dataclass(frozen=True)
 class Progress:
     """One moment of a solve: what a callback receives, and an entry of the history."""

@@ -6,6 +6,7 @@ Only classes marked `@saveable` can be rebuilt, so a stored tree cannot name cod
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -13,13 +14,23 @@ from numpy.typing import NDArray
 
 _T = TypeVar("_T", bound=type)
 _CLASSES: dict[str, type] = {}
+_STORED_NAMES: dict[type, str] = {}
 
 
-def saveable(cls: _T) -> _T:
-    """Let a dataclass be stored. Its name and fields are then part of the checkpoint format."""
-    if _CLASSES.setdefault(cls.__name__, cls).__module__ != cls.__module__:
-        raise TypeError(f"two saveable classes are named {cls.__name__}")
-    return cls
+def saveable(stored_name: str) -> Callable[[_T], _T]:
+    """Let a dataclass be stored under a name that never changes, whatever the class comes to be called.
+
+    The stored name and the names of the fields are part of the format. A field that is added needs a default.
+    """
+
+    def register(cls: _T) -> _T:
+        known = _CLASSES.setdefault(stored_name, cls)
+        if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):
+            raise TypeError(f"two saveable classes are stored as {stored_name}")
+        _STORED_NAMES[cls] = stored_name
+        return cls
+
+    return register
 
 
 def flatten(value: Any, arrays: list[NDArray[Any]]) -> Any:
@@ -38,9 +49,9 @@ def flatten(value: Any, arrays: list[NDArray[Any]]) -> Any:
         return {"tuple": flatten(list(value), arrays)}
     if isinstance(value, dict):
         return {"dict": flatten([list(pair) for pair in value.items()], arrays)}
-    if dataclasses.is_dataclass(value) and _CLASSES.get(type(value).__name__) is type(value):
+    if dataclasses.is_dataclass(value) and type(value) in _STORED_NAMES:
         fields = {f.name: flatten(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
-        return {"class": type(value).__name__, "fields": fields}
+        return {"class": _STORED_NAMES[type(value)], "fields": fields}
     raise TypeError(f"a {type(value).__name__} cannot be saved")
 
 

@@ -15,7 +15,7 @@ from oocsolve.storage.base import Array
 _LONGEST_HISTORY = 4096
 
 
-@saveable
+@saveable("History")
 @dataclass(eq=False)
 class History:
     entries: list[Progress] = field(default_factory=list)
@@ -32,7 +32,7 @@ class History:
             self.stride *= 2
 
 
-@saveable
+@saveable("Record")
 @dataclass(eq=False)
 class Record:
     largest: Array

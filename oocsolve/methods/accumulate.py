@@ -18,7 +18,7 @@ from oocsolve.saveable import saveable
 from oocsolve.storage.base import Array
 
 
-@saveable
+@saveable("Triangle")
 @dataclass(eq=False)
 class Triangle:
     """R and Qᴴb of all rows so far, in the scale that `largest` calls for."""

@@ -95,7 +95,7 @@ class Action(Method):
         )
 
 
-@saveable
+@saveable("Track")
 @dataclass(eq=False)
 class Track:
     """One right-hand side's iterate, v followed by y, and what guards it."""
@@ -109,7 +109,7 @@ class Track:
     """The rule's state, which outlasts a stay only if there is no other group."""
 
 
-@saveable
+@saveable("ActionState")
 @dataclass(eq=False)
 class ActionState:
     schedule: Schedule

@@ -70,7 +70,7 @@ class Estimate:
     state: Stay | None = None
 
 
-@saveable
+@saveable("Candidate")
 @dataclass(eq=False)
 class Candidate:
     """An x for the driver to verify."""

@@ -18,7 +18,7 @@ ROUNDING = 4 * EPSILON
 _HIGHEST_FLOOR = math.sqrt(EPSILON)
 
 
-@saveable
+@saveable("Check")
 @dataclass(eq=False)
 class Check:
     """What one x gives on all of the data, for each right-hand side."""

@@ -24,7 +24,7 @@ class Remainder(NamedTuple):
     noise: complex
 
 
-@saveable
+@saveable("Directions")
 @dataclass(eq=False)
 class Directions:
     """The last `capacity` vectors pushed, one in each row."""

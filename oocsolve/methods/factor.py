@@ -38,7 +38,7 @@ class NoRoom(Exception):
     """The null space does not fit in the memory given."""
 
 
-@saveable
+@saveable("Factor")
 @dataclass(eq=False)
 class Factor:
     """(M / lengths)[:, order] = Q·r, where only the first `size` rows of r count."""

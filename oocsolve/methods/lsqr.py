@@ -72,7 +72,7 @@ class LSQR(Method):
         return _Solver(system, state or LSQRState(system.first_x()), self.reorthogonalize)
 
 
-@saveable
+@saveable("Bidiagonal")
 @dataclass(eq=False)
 class Bidiagonal:
     """The recurrences for [A; √λI]·D⁻¹, a column for each right-hand side. The names are the paper's."""
@@ -91,7 +91,7 @@ class Bidiagonal:
     """A lower bound on 1/σ_min."""
 
 
-@saveable
+@saveable("LSQRState")
 @dataclass(eq=False)
 class LSQRState:
     x: Array

@@ -75,7 +75,7 @@ def strip_width(size: int, itemsize: int, memory: int) -> int:
     return max(1, min(_WIDEST_STRIP, size, memory // (8 * size * itemsize)))
 
 
-@saveable
+@saveable("LUState")
 @dataclass(eq=False)
 class LUState:
     swaps: Array

@@ -30,7 +30,7 @@ def norms(values: Array) -> Array:
     return np.asarray(np.sqrt(squared_norms(values)))
 
 
-@saveable
+@saveable("RowTotal")
 @dataclass
 class RowTotal:
     """For a sparse matrix, each sum over columns has a companion beside it, on a last axis of two."""
@@ -116,7 +116,7 @@ class RowProducts:
             sparse_kernels.add_column_squares(form, total.columns)
 
 
-@saveable
+@saveable("ColumnSums")
 @dataclass
 class ColumnSums:
     """Sums over the columns a_j of A, for each right-hand side. With a ridge, ‖a_j‖² includes λ."""
@@ -163,7 +163,7 @@ class ColumnSums:
         )
 
 
-@saveable
+@saveable("ColumnTotal")
 @dataclass
 class ColumnTotal:
     product: Array

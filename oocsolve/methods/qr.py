@@ -73,7 +73,7 @@ def _precise_bytes(entries: int, itemsize: int) -> int:
     return 16 * entries * itemsize if entries <= _PRECISE_ENTRIES else 0
 
 
-@saveable
+@saveable("QRState")
 @dataclass(eq=False)
 class QRState:
     stable: bool

@@ -26,7 +26,7 @@ def tile_rows(width: int, itemsize: int, memory: int) -> int:
     return max(1, min(max(_LEAST_TILE_ROWS, _TILE_BYTES // row), memory // (16 * row)))
 
 
-@saveable
+@saveable("Square")
 @dataclass(eq=False)
 class Square:
     """A d×d upper triangle in Fortran order, with what goes beside it for each right-hand side."""

@@ -53,7 +53,7 @@ class Scout(Method):
         return _Solver(system, state or ScoutState(Square.zeros(system.shape[1], system.columns, system.dtype)))
 
 
-@saveable
+@saveable("ScoutState")
 @dataclass(eq=False)
 class ScoutState:
     total: Square

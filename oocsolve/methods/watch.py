@@ -46,7 +46,7 @@ class Verdict(enum.Enum):
     """Go back to the best iterate."""
 
 
-@saveable
+@saveable("Watch")
 @dataclass(eq=False)
 class Watch:
     """For one right-hand side. All residuals are squared, and taken on arrival at a group."""

@@ -33,7 +33,7 @@ class Reduction(Protocol[T]):
         """Take another total into the first. `other` is left unchanged."""
 
 
-@saveable
+@saveable("Partial")
 @dataclass
 class Partial:
     """A pass under way: each lane's total, and how many of its groups that holds."""

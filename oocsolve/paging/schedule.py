@@ -14,7 +14,7 @@ from oocsolve.storage.base import Array
 _LONGEST_WAIT = 2
 
 
-@saveable
+@saveable("Schedule")
 @dataclass
 class Schedule:
     """Chooses groups a little ahead of their use, so that they can be read in the meantime."""

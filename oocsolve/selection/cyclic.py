@@ -12,7 +12,7 @@ from oocsolve.selection.rule import Selector
 from oocsolve.storage.base import Array
 
 
-@saveable
+@saveable("Cycle")
 @dataclass(frozen=True, eq=False)
 class Cycle:
     """ζ: the order of the present cycle, and how much of it has been used."""

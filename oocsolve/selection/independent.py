@@ -63,7 +63,7 @@ class Gaussian(Selector):
         return 3 * self._AT_ONCE * (min(rows, self.most_rows or rows) + width) * itemsize
 
 
-@saveable
+@saveable("Hashing")
 @dataclass(frozen=True, eq=False)
 class Hashing:
     """ζ of the count sketch: each row's bucket and sign, and the next bucket to use."""
