@@ -186,3 +186,13 @@ def s3_server() -> Iterator[Bucket]:
     finally:
         server.stop()
         log.setLevel(level)
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[object]:
+    """The client of a Dask cluster of this many worker processes, with one thread each."""
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
+    with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+        yield client

@@ -7,7 +7,7 @@ import dask.array
 import numpy as np
 import pytest
 import scipy.sparse
-from distributed import Client, LocalCluster
+from servers import local_cluster
 from systems import consistent, dense_answer, error, normal, run, store, strict_json
 
 from oocsolve import InputError, Status, StorageError, plan, solve
@@ -20,8 +20,7 @@ ANSWER = dense_answer(A, B)
 
 @pytest.fixture(scope="module")
 def client():
-    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as workers, Client(workers) as client:
+    with local_cluster(2) as client:
         yield client
 
 
@@ -136,3 +135,15 @@ def test_the_planner_says_what_it_chose_among(client):
 def test_the_command(client, addresses):
     report = strict_json(run("solve", *addresses, "--scheduler", client.scheduler.address, "--json").stdout)
     assert error(np.array(report["x"]), ANSWER) < 1e-12
+
+
+def test_an_adaptive_cluster_that_starts_empty(addresses):
+    with local_cluster(0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=2)
+        assert error(solve(*addresses, client=client).x, ANSWER) < 1e-12
+
+
+def test_a_cluster_that_stays_empty_is_reported(addresses, monkeypatch):
+    monkeypatch.setattr(cluster, "_SECONDS_FOR_A_WORKER", 0)
+    with local_cluster(0) as client, pytest.raises(StorageError, match="no workers"):
+        solve(*addresses, client=client)

@@ -10,18 +10,21 @@ from __future__ import annotations
 import copy
 import pickle
 import sys
+import time
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from oocsolve.errors import InputError, OocsolveError, StorageError
+from oocsolve.errors import InputError, StorageError
+from oocsolve.paging.audit import Audit
 from oocsolve.paging.budget import Paging
 from oocsolve.paging.fold import Partial, Reduction, T
+from oocsolve.paging.futures import result_of, waiting
 from oocsolve.paging.groups import Groups
 from oocsolve.paging.meter import Meter
 from oocsolve.paging.pager import Pager
@@ -30,23 +33,50 @@ from oocsolve.paging.source import Group, Rhs, Source
 from oocsolve.paging.threads import blas_threads
 from oocsolve.paging.window import portable, reopen
 from oocsolve.result import IO
-from oocsolve.storage.address import redact
 from oocsolve.storage.base import Array
+from oocsolve.storage.read_log import ReadLog, absorb, log_of
 
 # A task reads about this much: long beside Dask's overhead, short enough to repeat or to wait for.
 _TASK_BYTES = 512_000_000
-_POLL_SECONDS = 0.25
+_SECONDS_FOR_A_WORKER = 30
+# A worker that the cluster has asked for may have to wait in a batch queue, or for a machine to start.
+_SECONDS_FOR_A_REQUESTED_WORKER = 900
 
 
 def worker_threads(client: Any) -> dict[str, int]:
-    """Each worker's address and threads."""
+    """Each worker's address and threads, once there is a worker."""
     if not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    began, demand = time.monotonic(), None
     try:
-        client.wait_for_workers(1, timeout=30)
-    except (TimeoutError, OSError) as error:
+        while not (threads := client.nthreads()):
+            requested = getattr(client.cluster, "plan", None)
+            if time.monotonic() - began > (_SECONDS_FOR_A_REQUESTED_WORKER if requested else _SECONDS_FOR_A_WORKER):
+                raise TimeoutError
+            # An adaptive cluster starts a worker only for a task that waits.
+            if demand is None or demand.done():
+                demand = client.submit(int, pure=False)
+            with suppress(TimeoutError, CancelledError):
+                demand.exception(timeout=1)
+    except OSError as error:
         raise StorageError("The Dask cluster has no workers. Start some, and try again.") from error
-    return dict(sorted(client.nthreads().items()))
+    return dict(sorted(threads.items()))
+
+
+@dataclass(eq=False)
+class _Seen:
+    """What reading some groups has shown."""
+
+    sizes: Array
+    logs: list[ReadLog] = field(default_factory=lambda: [ReadLog(), ReadLog()])
+    """Of A, and of b."""
+    readers: frozenset[str] = frozenset()
+    """The workers that did the reading."""
+
+    def add(self, other: _Seen) -> None:
+        self.sizes = np.maximum(self.sizes, other.sizes)
+        self.logs = [ours | theirs for ours, theirs in zip(self.logs, other.logs, strict=True)]
+        self.readers |= other.readers
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +88,19 @@ class _Part:
     shape: tuple[int, int]
     rhs: tuple[tuple[int, int], np.dtype[Any], bool] | None
 
-    def stream(self, matrix: Any, rhs: Any, sizes: Array, meter: Meter) -> Iterator[Group]:
+    def stream(self, matrix: Any, rhs: Any, seen: _Seen, meter: Meter) -> Iterator[Group]:
         first = int(self.paging.groups.bounds[0])
         with ExitStack() as stack:
             opened = stack.enter_context(reopen(matrix, first, self.shape))
             beside = self.rhs and Rhs(stack.enter_context(reopen(rhs, first, self.rhs[0])), *self.rhs[1:])
+            inputs = [opened, beside.matrix] if beside else [opened]
+            known = [log_of(each) for each in inputs]  # The client has these notes already.
             magnitudes = _Noting(self.largest.copy())
             pager = stack.enter_context(closing(Pager(Source(opened, beside), self.paging, magnitudes, meter)))
             yield from stack.enter_context(closing(pager.stream(range(len(self.paging.groups)))))
-            np.maximum(sizes, magnitudes.largest, out=sizes)
+            seen.add(_Seen(magnitudes.largest))
+            for position, each in enumerate(inputs):
+                seen.logs[position] |= log_of(each) - ReadLog(notes=known[position].notes)
 
 
 class _Noting(Magnitudes):
@@ -82,7 +116,7 @@ class _Answer:
     """A total, or groups that a worker holds, with what getting it showed and cost."""
 
     value: Any
-    sizes: Array
+    seen: _Seen
     io: IO
     nbytes: int = 0
 
@@ -90,24 +124,30 @@ class _Answer:
         return self.nbytes
 
 
+def _nothing_seen(part: _Part) -> _Seen:
+    from distributed import get_worker
+
+    return _Seen(part.largest, readers=frozenset([get_worker().address]))
+
+
 def _hold(part: _Part, matrix: Any, rhs: Any) -> _Answer:
-    sizes, meter = part.largest.copy(), Meter()
-    groups = list(part.stream(matrix, rhs, sizes, meter))
+    seen, meter = _nothing_seen(part), Meter()
+    groups = list(part.stream(matrix, rhs, seen, meter))
     entries = int(np.ptp(part.paging.groups.offsets))
-    return _Answer(groups, sizes, meter.reading(), entries * groups[0].rows.dtype.itemsize)
+    return _Answer(groups, seen, meter.reading(), entries * groups[0].rows.dtype.itemsize)
 
 
 def _reduce(reduction: Reduction[Any], held: _Answer | None, part: _Part, matrix: Any, rhs: Any) -> _Answer:
-    sizes, meter, total = part.largest.copy(), Meter(), reduction.start()
+    seen, meter, total = _nothing_seen(part), Meter(), reduction.start()
     if held is not None:
         meter.add(held.io)  # The first pass to use them counts their reading.
         held.io = IO()
-        np.maximum(sizes, held.sizes, out=sizes)
-    streamed = part.stream(matrix, rhs, sizes, meter) if len(part.paging.groups) else ()
+        seen.add(held.seen)
+    streamed = part.stream(matrix, rhs, seen, meter) if len(part.paging.groups) else ()
     with blas_threads(1), np.errstate(all="ignore"):
         for group in chain(held.value if held else (), streamed):
             reduction.add(total, group)
-    return _Answer(total, sizes, meter.reading())
+    return _Answer(total, seen, meter.reading())
 
 
 def _merge(reduction: Reduction[Any], first: _Answer, second: _Answer) -> _Answer:
@@ -116,11 +156,17 @@ def _merge(reduction: Reduction[Any], first: _Answer, second: _Answer) -> _Answe
         reduction.merge(total, second.value)
     meter.add(first.io)
     meter.add(second.io)
-    return _Answer(total, np.maximum(first.sizes, second.sizes), meter.reading())
+    seen = copy.copy(first.seen)
+    seen.add(second.seen)
+    return _Answer(total, seen, meter.reading())
 
 
 class ClusterFolder:
-    """`paging` is that of one worker: its lanes are tasks at a time, its resident groups what it may hold."""
+    """`paging` is that of one worker: its lanes are tasks at a time, its resident groups what it may hold.
+
+    `partial.totals` holds the total of the finished waves and then, as plain data, what their reads have met, so
+    that a pass that is resumed still warns of it.
+    """
 
     def __init__(self, client: Any, source: Source, paging: Paging, magnitudes: Magnitudes, meter: Meter) -> None:
         self.partial: Partial | None = None
@@ -131,6 +177,8 @@ class ClusterFolder:
         self.lanes = len(self._slots)
         self._matrix = portable(source.matrix, client)
         self._rhs = portable(source.rhs.matrix, client) if source.rhs else None
+        self._inputs = [self._matrix, self._rhs] if self._rhs else [self._matrix]
+        self._logs = [ReadLog(), ReadLog()]
         group_bytes = max(1, paging.groups.most_entries * source.matrix.dtype.itemsize)
         room = paging.resident // paging.lanes
         length = _TASK_BYTES // group_bytes
@@ -144,33 +192,34 @@ class ClusterFolder:
         self._room = sys.maxsize if paging.all_resident else room
         self._length = length
         self._held: dict[int, Any] = {}
+        self._audit = Audit(client, self._inputs, paging.groups, meter)
 
     def fold(self, reduction: Reduction[T]) -> Generator[None, None, T]:
-        from distributed import wait
-
         partial = self.partial = self.partial or Partial([], [0])
+        for saved in partial.totals[1:]:
+            self._absorb([ReadLog(*fields) for fields in saved])
         shared = self._client.submit(pickle.loads, pickle.dumps(reduction), pure=False)
         while partial.counts[0] < len(self._tasks):
             wave = range(partial.counts[0], min(partial.counts[0] + self.lanes, len(self._tasks)))
+            yield from self._audit.check(self._slots[: len(wave)])
             level = [self._submit(shared, task) for task in wave]
             while len(level) > 1:
                 pairs = zip(level[::2], level[1::2], strict=False)
                 merged = [self._client.submit(_merge, shared, *pair, pure=False) for pair in pairs]
                 level = merged + level[2 * len(merged) :]
-            while not level[0].done():
-                try:
-                    wait(level, timeout=_POLL_SECONDS)
-                except TimeoutError:
-                    yield
-                except CancelledError:
-                    break
-            answer = _result_of(level[0])
+            yield from waiting(level[0])
+            answer: _Answer = result_of(level[0])
             self._meter.add(replace(answer.io, seconds_waited=answer.io.seconds_waited / len(wave)))
-            self._magnitudes.observe(answer.sizes)
+            if wave.stop == len(self._tasks):
+                self._audit.refresh()
+            yield from self._audit.check(answer.seen.readers)
+            self._absorb(answer.seen.logs)
+            self._magnitudes.observe(answer.seen.sizes)
             if partial.totals:
                 reduction.merge(partial.totals[0], answer.value)
             else:
                 partial.totals.append(copy.deepcopy(answer.value))  # What arrives may be read-only.
+            partial.totals[1:] = [[(log.missing, log.notes) for log in self._logs]]
             partial.counts[0] = wave.stop
             if wave.stop < len(self._tasks):
                 yield
@@ -181,6 +230,12 @@ class ClusterFolder:
 
     def close(self) -> None:
         self._held.clear()
+
+    def _absorb(self, logs: list[ReadLog]) -> None:
+        """Let the client's own openings of A and b warn of what the workers have met."""
+        for position, source in enumerate(self._inputs):
+            absorb(source.matrix, logs[position] - self._logs[position])
+            self._logs[position] |= logs[position]
 
     def _submit(self, reduction: Any, task: int) -> Any:
         first, last = self._tasks[task]
@@ -202,17 +257,3 @@ class ClusterFolder:
             return part, None, None
         rows = int(groups.bounds[0]), int(groups.bounds[-1])
         return part, self._matrix.rows(*rows), self._rhs and self._rhs.rows(*rows)
-
-
-def _result_of(future: Any) -> _Answer:
-    try:
-        answer: _Answer = future.result()
-    except OocsolveError:
-        raise
-    except (Exception, CancelledError) as error:
-        raise StorageError(
-            f"The Dask cluster failed ({type(error).__name__}: {redact(str(error))}). "
-            "Check that its workers have oocsolve "
-            "installed, can reach the data by the same address, and have room for the memory budget."
-        ) from error
-    return answer

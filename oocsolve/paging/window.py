@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from oocsolve.errors import InputError
+from oocsolve.paging.parcel import PICKLING_ERRORS, pack
+from oocsolve.storage.address import redact
 from oocsolve.storage.base import Array, DenseMatrix, Layout, Matrix, Tally, working_dtype
 from oocsolve.storage.dask_array import DaskMatrix
 from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
@@ -17,24 +20,63 @@ from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
 
 @dataclass(frozen=True)
 class Portable:
-    by_address: bool
+    """A matrix as the workers get it."""
+
+    matrix: Matrix
+    """The client's own opening."""
     rows: Callable[[int, int], Any]
     """What to give a task that needs these rows; `reopen` takes it."""
+    by_address: bool = False
+    paths: tuple[str, ...] = ()
+    """The local files and folders that workers open for themselves."""
+    whole: Callable[[], bytes] | None = None
+    """All of the matrix, pickled, if workers read data of their own that may differ from the client's."""
 
 
 def portable(matrix: Matrix, client: Any) -> Portable:
-    if isinstance(matrix, DaskMatrix):
-        return Portable(False, lambda start, stop: client.compute(matrix.array[start:stop]))
     if isinstance(matrix, ArrayMatrix | SparseArrayMatrix):
-        return Portable(False, matrix.read_rows)
+        return Portable(matrix, matrix.read_rows)
+    if isinstance(matrix, DaskMatrix):
+        return _portable_graph(matrix, client)
     try:
         # As bytes, so that the scheduler, which may not reach the data, does not open it.
-        address = pickle.dumps(matrix)
-    except (TypeError, AttributeError, pickle.PicklingError) as error:
+        address, (_, paths) = pickle.dumps(matrix), pack(matrix)
+    except PICKLING_ERRORS as error:
         raise InputError(
-            f"Workers cannot open {matrix.name} by address. Write it to HDF5 or Zarr first, with oocsolve convert."
+            f"Workers cannot open {matrix.name} by address: it is in memory or in scratch, or its file has been "
+            "replaced since it was opened. Write it to HDF5 or Zarr first, with oocsolve convert, or open it again."
         ) from error
-    return Portable(True, lambda start, stop: address)
+    return Portable(matrix, lambda start, stop: address, True, paths, lambda: address)
+
+
+def _portable_graph(matrix: DaskMatrix, client: Any) -> Portable:
+    from distributed import futures_of
+    from distributed.protocol.pickle import dumps
+
+    with _sending_graph(matrix.name):
+        array, paths = pack(matrix.array)
+
+    def rows(start: int, stop: int) -> Any:
+        with _sending_graph(matrix.name):
+            return client.compute(array[start:stop])
+
+    def whole() -> bytes:
+        with _sending_graph(matrix.name):
+            return bytes(dumps(DaskMatrix(array, matrix.name)))
+
+    # Only the cluster can compute an array whose data lives there, so the client has nothing to compare.
+    return Portable(matrix, rows, False, paths, whole if paths and not futures_of(array) else None)
+
+
+@contextmanager
+def _sending_graph(name: str) -> Iterator[None]:
+    try:
+        yield
+    except PICKLING_ERRORS as error:
+        raise InputError(
+            f"The graph of {name} cannot be sent to the workers: {redact(str(error.__cause__ or error))}. "
+            "Give the address of its file, as PATH::KEY, or leave out the client."
+        ) from error
 
 
 def reopen(rows: Any, first: int, shape: tuple[int, int]) -> Matrix:

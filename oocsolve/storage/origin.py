@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import hashlib
+import os
+import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -20,8 +22,10 @@ from oocsolve.storage.media.blob import PIECE, bytes_of
 REMOTE_READS_IN_FLIGHT = 16
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Origin:
+    """Where an open matrix came from. Only `notes` changes after the opening."""
+
     name: str
     source: object = field(repr=False)
     """What `open_source` takes to open the same matrix in another process."""
@@ -31,7 +35,14 @@ class Origin:
     """Text that changes with the data. Without one, the data itself is hashed."""
     close: Callable[[], None] = lambda: None
     notes: tuple[str, ...] = ()
-    """What had to be assumed in order to open it."""
+    """What had to be assumed in order to open it, and the warnings of other openings of the same source."""
+
+    def __post_init__(self) -> None:
+        self._opened = [_version(path) for path in self.paths]
+
+    def is_current(self) -> bool:
+        """Whether its paths still lead to the files that were opened, with no write since."""
+        return self._opened == [_version(path) for path in self.paths]
 
     def reads_in_flight(self, remote: bool) -> int:
         return self.access.reads_in_flight or (REMOTE_READS_IN_FLIGHT if remote else 1)
@@ -45,6 +56,15 @@ class Origin:
         access = self.access
         options = (access.strict, access.storage_options, access.reads_in_flight, access.scratch, access.memory)
         return _reopen, (self.source, transpose, *options)
+
+
+def _version(path: Path) -> tuple[int, ...]:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return ()
+    # A folder's size and time change whenever another array is put in it.
+    return (status.st_ino,) if stat.S_ISDIR(status.st_mode) else (status.st_ino, status.st_size, status.st_mtime_ns)
 
 
 def _reopen(source: object, transpose: bool, *options: Any) -> Matrix:

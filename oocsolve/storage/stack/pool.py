@@ -15,6 +15,9 @@ from typing import Any
 from oocsolve.errors import StorageError
 from oocsolve.storage.address import Address, parse_address
 from oocsolve.storage.base import Access, Layout, Matrix
+from oocsolve.storage.components import components
+from oocsolve.storage.origin import Origin
+from oocsolve.storage.read_log import ReadLog, absorb, log_of
 from oocsolve.storage.scan import ScannableMatrix
 
 Opener = Callable[[Any, Access], Matrix]
@@ -56,7 +59,11 @@ class Pool:
         self._kept: dict[Part, Matrix] = {}
         self._recent: dict[Part, Matrix] = {}
         self._users: Counter[Part] = Counter()
-        self._warnings: dict[Part, dict[str, None]] = {}
+        # What each part had met, and warned of, when it was last closed.
+        self._logs: dict[Part, ReadLog] = {}
+        self._warnings: dict[Part, tuple[str, ...]] = {}
+        self._first_notes: dict[Part, ReadLog] = {}
+        """The notes that a part had before any read. Every opening has them again, under its own name."""
         self._spare = max(2, _descriptor_limit() // _SHARE_OF_DESCRIPTORS)
         self._most_open = min(_MOST_OPEN, self._spare // 2)
         self._closed = False
@@ -89,6 +96,7 @@ class Pool:
         )
         with self._lock:
             (self._kept if keep else self._recent)[part] = matrix
+            self._first_notes[part] = ReadLog(notes=matrix.warnings())
             self._trim()
         return part
 
@@ -108,13 +116,24 @@ class Pool:
                 self._users[part] -= 1
                 self._trim()
 
+    def is_current(self) -> bool:
+        """Whether every open part still is what its address leads to."""
+        with self._lock:
+            matrices = (*self._kept.values(), *self._recent.values())
+        return all(origin.is_current() for matrix in matrices for origin in components(matrix, Origin))
+
     def is_open(self, part: Part) -> bool:
         return part in self._kept or part in self._recent
 
     def warnings(self, part: Part) -> tuple[str, ...]:
         with self._lock:
             matrix = self._kept.get(part) or self._recent.get(part)
-            return tuple(dict.fromkeys((*self._warnings.get(part, ()), *(matrix.warnings() if matrix else ()))))
+            return matrix.warnings() if matrix else self._warnings.get(part, ())
+
+    def read_log(self, part: Part) -> ReadLog:
+        with self._lock:
+            matrix = self._kept.get(part) or self._recent.get(part)
+            return log_of(matrix) - self._first_notes[part] if matrix else self._logs.get(part, ReadLog())
 
     def close(self) -> None:
         with self._lock:
@@ -128,6 +147,9 @@ class Pool:
             matrix = self._kept.get(part)
             if matrix is None and (matrix := self._recent.pop(part, opened)) is not None:
                 self._recent[part] = matrix
+                if matrix is opened:
+                    self._first_notes[part] = ReadLog(notes=matrix.warnings())
+                    absorb(matrix, self._logs.pop(part, ReadLog()))
             self._users[part] += matrix is not None
             return matrix
 
@@ -145,7 +167,7 @@ class Pool:
         for part in [part for part in self._recent if not self._users[part]][: max(0, excess)]:
             matrix = self._recent.pop(part)
             if warnings := matrix.warnings():
-                self._warnings[part] = dict.fromkeys(warnings)
+                self._warnings[part], self._logs[part] = warnings, log_of(matrix) - self._first_notes[part]
             matrix.close()
 
 

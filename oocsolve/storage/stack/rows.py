@@ -13,10 +13,11 @@ import numpy as np
 from oocsolve.storage.base import Layout, Matrix
 from oocsolve.storage.grids.base import BOOKKEEPING, overlap
 from oocsolve.storage.origin import Origin, digest
+from oocsolve.storage.read_log import LogKeeper, ReadLog, absorb
 from oocsolve.storage.stack.pool import Part, Pool
 
 
-class Stack(Matrix):
+class Stack(Matrix, LogKeeper):
     def __init__(self, parts: Sequence[Part], pool: Pool, *, owns_pool: bool = True) -> None:
         first, layouts = parts[0], [part.layout for part in parts]
         self._parts, self._pool, self._owns_pool = parts, pool, owns_pool
@@ -42,6 +43,7 @@ class Stack(Matrix):
         )
         self._weights = [part.shape[0] + (part.layout.nonzeros or 0) for part in parts]
         self._weight = sum(self._weights)
+        self._absorbed_notes: tuple[str, ...] = ()
 
     @cached_property
     def parts(self) -> tuple[Self, ...]:
@@ -85,7 +87,23 @@ class Stack(Matrix):
                 matrix.expect(start - self._edges[number], min(stop, self._edges[number + 1]) - self._edges[number])
 
     def warnings(self) -> tuple[str, ...]:
-        return tuple(warning for part in self._parts for warning in self._pool.warnings(part))
+        own = tuple(warning for part in self._parts for warning in self._pool.warnings(part))
+        return own + tuple(note for note in self._absorbed_notes if note not in own)
+
+    def read_log(self) -> ReadLog:
+        logs = [self._pool.read_log(part).under(position) for position, part in enumerate(self._parts)]
+        missing = {key: numbers for log in logs for key, numbers in log.missing.items()}
+        return ReadLog(missing, tuple(note for log in logs for note in log.notes))
+
+    def absorb(self, log: ReadLog) -> None:
+        self._absorbed_notes = tuple(dict.fromkeys(self._absorbed_notes + log.notes))
+        for position, part_log in log.by_position().items():
+            with self._pool.borrow(self._parts[position]) as matrix:
+                absorb(matrix, part_log)
+
+    def is_current(self) -> bool:
+        """Whether every open part still is what its address leads to."""
+        return self._pool.is_current()
 
     def close(self) -> None:
         if self._owns_pool:
