@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from urllib.request import getproxies_environment
 
 import numpy as np
 
@@ -10,7 +10,8 @@ from oocsolve.errors import InputError, require
 from oocsolve.storage.address import Address
 from oocsolve.storage.base import Access, Array, Tally
 from oocsolve.storage.media.blob import Medium
-from oocsolve.storage.media.remote import Fault, RemoteStore, Status, check_length, create
+from oocsolve.storage.media.faults import Fault, s3_error_code
+from oocsolve.storage.media.remote import RemoteStore, Status, check_length, create
 from oocsolve.storage.origin import REMOTE_READS_IN_FLIGHT
 
 # The module that each scheme needs, and the extra that installs it.
@@ -42,8 +43,14 @@ class BucketStore(RemoteStore):
             connections = 2 * (access.reads_in_flight or REMOTE_READS_IN_FLIGHT)
             defaults = {"max_pool_connections": connections, "retries": {"total_max_attempts": 1}}
             options["config_kwargs"] = {**defaults, **options.get("config_kwargs", {})}
+        if module == "gcsfs" and {"http", "https"} & getproxies_environment().keys():
+            # botocore reads the proxy variables by itself, and gcsfs only when it is told to.
+            options["session_kwargs"] = {"trust_env": True, **(options.get("session_kwargs") or {})}
         self._scheme = scheme
         self._files, self._root = create(self._place, lambda: fsspec.core.url_to_fs(address.location, **options))
+        if module == "s3fs":
+            # s3fs has two loops of attempts of its own, one inside the other, and no option for them.
+            self._files.retries = 1
 
     def children(self, prefix: str) -> list[str] | None:
         def names() -> list[str] | None:
@@ -78,11 +85,11 @@ class BucketStore(RemoteStore):
             return self._cat(key, 0, limit + 1, tally)
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
             # A bucket that has gone is not a chunk that was left out.
-            if _error_code(error) == "NoSuchBucket":
+            if s3_error_code(error.__cause__) == "NoSuchBucket":
                 raise Fault("its bucket does not exist. Check the URL") from None
             return None
         except OSError as error:
-            if _error_code(error) == "InvalidRange":
+            if s3_error_code(error.__cause__) == "InvalidRange":
                 return np.empty(0, np.uint8)
             raise
 
@@ -98,9 +105,3 @@ class BucketStore(RemoteStore):
 
     def _path(self, key: str) -> str:
         return f"{self._root.rstrip('/')}/{key}" if key else str(self._root)
-
-
-def _error_code(error: OSError) -> Any:
-    """What S3 said, which s3fs keeps on the cause of its own exception."""
-    response = getattr(error.__cause__, "response", None)
-    return response.get("Error", {}).get("Code") if isinstance(response, dict) else None

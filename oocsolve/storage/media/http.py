@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import re
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +18,8 @@ from oocsolve.errors import require
 from oocsolve.storage.address import Address
 from oocsolve.storage.base import Access, Array, Tally
 from oocsolve.storage.media.blob import Medium
-from oocsolve.storage.media.remote import Fault, RemoteStore, Status, check_length, create, status_fault
+from oocsolve.storage.media.faults import Fault, status_fault
+from oocsolve.storage.media.remote import RANGES_IGNORED, RemoteStore, Status, create
 from oocsolve.storage.media.store import check_limit
 
 T = TypeVar("T")
@@ -26,7 +29,11 @@ _SECONDS_TO_CONNECT = 10
 _SECONDS_OF_SILENCE = 30
 # A server that ignores Range sends the whole file for every read, which only a small file can afford.
 _LARGEST_WITHOUT_RANGES = 4 << 20
-_CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+)")
+# What a cache may add to a range by rounding both of its ends to its blocks.
+_MOST_ROUNDING = 8 << 20
+_CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+|\*)", re.IGNORECASE)
+# How HTML, XML and JSON begin, and no format of arrays does.
+_STARTS_OF_PAGES = (b"<", b"{", b"[")
 
 
 class HttpStore(RemoteStore):
@@ -40,10 +47,18 @@ class HttpStore(RemoteStore):
         self._base, mark, query = address.location.partition("?")
         self._query = mark + query
         options = dict(access.storage_options or {})
+        session_options = dict(options.get("client_kwargs") or {})
+        # Options that choose a proxy, or say how to, come before the environment.
+        chosen = {"proxy", "get_client", "trust_env", "request_class"} & {*options, *session_options}
+        self._proxies_from_environment = not chosen
+        if self._proxies_from_environment:
+            from oocsolve.storage.media.proxies import ProxiedRequest
+
+            options["client_kwargs"] = {**session_options, "request_class": ProxiedRequest}
         self._files = create(self._place, lambda: fsspec.filesystem("http", **options))
         self._options = dict(self._files.kwargs)
         self._headers = {**self._options.pop("headers", {}), "Accept-Encoding": "identity"}
-        if "timeout" not in options.get("client_kwargs", {}):
+        if "timeout" not in session_options:
             patience = aiohttp.ClientTimeout(sock_connect=_SECONDS_TO_CONNECT, sock_read=_SECONDS_OF_SILENCE)
             self._options.setdefault("timeout", patience)
         self._session = create(self._place, lambda: fsspec.asyn.sync(self._files.loop, self._files.set_session))
@@ -54,17 +69,41 @@ class HttpStore(RemoteStore):
     def _status(self, key: str) -> Status | None:
         async def read(response: Any) -> Status:
             if response.status == 206:
-                size = _range(response)[2]
-                await response.read()  # An unread body would cost the connection.
-            elif response.status == 416:
-                size = 0
-            elif (size := response.content_length) is None:
-                # A page that is made on demand, such as a folder's listing, has no length.
-                size = 0
-            return Status(size, _version(response))
+                _, last, size = _range(response)
+                if last == 0:
+                    await response.read()  # An unread body would cost the connection.
+            else:
+                size = 0 if response.status == 416 else response.content_length
+            return Status(size or 0, _version(response), size_known=size is not None)
 
         # Not HEAD: a signed URL is good for one method only.
         return self._get(key, {"Range": "bytes=0-0"}, read)
+
+    def _measure(self, key: str, tally: Tally) -> Status | None:
+        """Count the body, if the server ignores ranges and sends all of it. Otherwise, ask for the last byte."""
+
+        async def read(response: Any) -> Status:
+            empty = Status(0, _version(response))
+            if response.status == 206:
+                return replace(empty, size_known=False)
+            size = 0
+            try:
+                while response.status == 200 and (run := await response.content.readany()):
+                    # A page that is made on demand, such as a folder's listing, is no file to read in parts.
+                    if not (key or size) and (_is_encoded(response) or run.lstrip().startswith(_STARTS_OF_PAGES)):
+                        return empty
+                    size += len(run)
+                    if size > _LARGEST_WITHOUT_RANGES:
+                        raise Fault(RANGES_IGNORED)
+            finally:
+                tally.read(size)
+            return replace(empty, size=size)
+
+        async def read_end(response: Any) -> Status:
+            return Status(_range(response)[1] + 1, _version(response))
+
+        status = self._get(key, {"Range": "bytes=0-0"}, read)
+        return status if status is None or status.size_known else self._get(key, {"Range": "bytes=-1"}, read_end)
 
     def _fetch(self, key: str, limit: int, tally: Tally) -> Array | None:
         async def read(response: Any) -> Array:
@@ -74,7 +113,7 @@ class HttpStore(RemoteStore):
             check_limit(self.name(key), size or 0, limit)
             if size is not None:
                 data = np.empty(size, np.uint8)
-                await _receive(response, data, 0, tally)
+                await _receive(response, size, data, 0, tally)
                 return data
             body = bytearray()
             try:
@@ -86,25 +125,37 @@ class HttpStore(RemoteStore):
 
         return self._get(key, {}, read)
 
-    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, tally: Tally) -> None:
-        last = offset + out.size - 1
-
-        async def read(response: Any) -> bool:
+    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, tally: Tally) -> int:
+        async def read(response: Any) -> int:
             if _is_encoded(response):
                 raise Fault("the server compresses its answers, so a range of bytes cannot be trusted")
             ranged = response.status == 206
-            first, end, size = _range(response) if ranged else (0, status.size - 1, response.content_length)
+            first, last, size = _range(response) if ranged else (0, status.size - 1, response.content_length)
             if response.status == 416 or size not in (None, status.size) or _version(response) != status.version:
                 raise Fault("it changed while it was being read. Wait for its writer to finish")
-            if ranged and (first, end) != (offset, last):
+            # A server may send fewer bytes than were asked for, and a cache may round the range outwards.
+            if not first <= offset <= last:
                 raise Fault("the server sent another range of bytes than was asked for", passing=True)
-            if not ranged and status.size > max(out.size, _LARGEST_WITHOUT_RANGES):
-                check_length(status.size, out.size)
-            await _receive(response, out, offset - first, tally)
-            return True
+            length = last + 1 - first
+            if length > (out.size + _MOST_ROUNDING if ranged else max(out.size, _LARGEST_WITHOUT_RANGES)):
+                raise Fault(RANGES_IGNORED)
+            part = out[: last + 1 - offset]
+            await _receive(response, length, part, offset - first, tally)
+            return part.size
 
-        if not self._get(key, {"Range": f"bytes={offset}-{last}"}, read):
+        filled = self._get(key, {"Range": f"bytes={offset}-{offset + out.size - 1}"}, read)
+        if filled is None:
             raise FileNotFoundError
+        return filled
+
+    def _route(self) -> str:
+        from yarl import URL
+
+        from oocsolve.storage.media.proxies import describe_route
+
+        with suppress(ValueError):
+            return describe_route(URL(self._place)) if self._proxies_from_environment else ""
+        return ""
 
     def _get(self, key: str, headers: dict[str, str], read: Callable[[Any], Awaitable[T]]) -> T | None:
         from urllib.parse import quote
@@ -121,34 +172,34 @@ class HttpStore(RemoteStore):
                 if response.status == 404:
                     return None
                 if response.status not in (200, 206, 416):
-                    raise status_fault(response.status)
+                    raise status_fault(response.status, response.headers)
                 return await read(response)
 
         result: T | None = sync(self._files.loop, request)
         return result
 
 
-async def _receive(response: Any, out: Array, skip: int, tally: Tally) -> None:
-    """Put the body, from byte `skip`, into `out`. What arrives is counted even if the rest does not."""
+async def _receive(response: Any, length: int, out: Array, skip: int, tally: Tally) -> None:
+    """Put a body of this length, from byte `skip`, into `out`. What arrives is counted even if the rest does not."""
     arrived = 0
     try:
-        while run := await response.content.readany():
+        while arrived <= length and (run := await response.content.readany()):
             low, high = max(arrived, skip), min(arrived + len(run), skip + out.size)
             if low < high:
                 out[low - skip : high - skip] = np.frombuffer(run, np.uint8)[low - arrived : high - arrived]
             arrived += len(run)
-            if arrived > skip + out.size + _LARGEST_WITHOUT_RANGES:
-                break
     finally:
         tally.read(arrived)
-    check_length(arrived if response.status == 206 else min(arrived - skip, out.size), out.size)
+    if arrived != length:
+        raise Fault(f"{arrived} bytes came instead of {length}", passing=True)
 
 
-def _range(response: Any) -> tuple[int, int, int]:
+def _range(response: Any) -> tuple[int, int, int | None]:
+    """The first and last byte of the body, and the size of the whole, which a server need not tell."""
     match = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
     if match is None:
         raise Fault("the server does not say which range of bytes it sent")
-    return int(match[1]), int(match[2]), int(match[3])
+    return int(match[1]), int(match[2]), None if match[3] == "*" else int(match[3])
 
 
 def _version(response: Any) -> str:

@@ -8,17 +8,18 @@ from __future__ import annotations
 
 import logging
 import random
-import time
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import partial
+from time import sleep
 from typing import TypeVar
 
 from oocsolve.errors import InputError, OocsolveError, StorageError
 from oocsolve.storage.address import Address
 from oocsolve.storage.base import Access, Array, Tally
 from oocsolve.storage.media.blob import Blob, Fetched, bytes_of
+from oocsolve.storage.media.faults import Fault, classify
 from oocsolve.storage.media.store import Store, check_limit
 
 T = TypeVar("T")
@@ -28,17 +29,9 @@ _log = logging.getLogger("oocsolve.storage")
 ATTEMPTS = 8
 # Doubling from here, the attempts span about five seconds.
 FIRST_PAUSE = 0.05
-_PASSING_STATUSES = (408, 425, 429)
-# Client libraries share no base class, but they agree on these words for a fault of the network.
-_PASSING_WORDS = (
-    "Connect",
-    "Timeout",
-    "Payload",
-    "IncompleteRead",
-    "Disconnected",
-    "HTTPClientError",
-    "ResponseStreaming",
-)
+# The pauses that a server asks for, with Retry-After, are granted up to this total for one request.
+MOST_SECONDS_ASKED = 60
+RANGES_IGNORED = "the server ignores requests for a range of bytes. Download the data, or use another server"
 # Its own generator, so that retries leave the caller's random numbers alone.
 _jitter = random.Random()
 
@@ -47,19 +40,15 @@ class Denied(StorageError):
     """The server refused a request, and would refuse it again."""
 
 
-class Fault(Exception):
-    """A failed request, in words that are safe to show."""
-
-    def __init__(self, reason: str, *, passing: bool = False, denied: bool = False) -> None:
-        super().__init__(reason)
-        self.passing, self.denied = passing, denied
-
-
 @dataclass(frozen=True)
 class Status:
+    """What a server tells of a key. Its `repr` is a part of fingerprints, so that must not change."""
+
     size: int
     version: str
     """An ETag or a time, where the server gives one."""
+    size_known: bool = field(default=True, repr=False)
+    """If not, `size` is 0."""
 
 
 def connect(address: Address, access: Access) -> RemoteStore:
@@ -84,16 +73,11 @@ def create(place: str, make: Callable[[], T]) -> T:
     raise InputError(f"Cannot set up a client for {place} ({kind}). Check the URL and the storage options.")
 
 
-def status_fault(status: int) -> Fault:
-    passing = status >= 500 or status in _PASSING_STATUSES
-    return Fault(f"HTTP status {status}", passing=passing, denied=status in (401, 403))
-
-
 def check_length(received: int, wanted: int) -> None:
     if received < wanted:
         raise Fault(f"{received} bytes came instead of {wanted}", passing=True)
     if received > wanted:
-        raise Fault("the server ignores requests for a range of bytes. Download the data, or use another server")
+        raise Fault(RANGES_IGNORED)
 
 
 class RemoteStore(Store):
@@ -108,6 +92,8 @@ class RemoteStore(Store):
             blob: Blob | None = None if data is None else Fetched(data, self.name(key))
         else:
             status = self._retry(key, partial(self._status, key))
+            if status is not None and not status.size_known:
+                status = self._retry(key, partial(self._measure, key, tally))
             blob = None if status is None else _RemoteBlob(self, key, status)
         if blob is None or not whole:
             tally.read(0)
@@ -118,10 +104,14 @@ class RemoteStore(Store):
     def stamp(self, prefix: str, samples: Sequence[str]) -> str:
         return f"{self.name(prefix)} {[self._retry(key, partial(self._status, key)) for key in samples]}"
 
+    def holds(self, key: str) -> bool:
+        return self._retry(key, partial(self._status, key)) is not None
+
     def read_range(self, key: str, status: Status, out: Array, offset: int, tally: Tally) -> None:
-        for start in range(0, out.size, self.medium.piece):
-            part = out[start : start + self.medium.piece]
-            self._retry(key, partial(self._fetch_range, key, status, part, offset + start, tally))
+        while out.size:
+            part = out[: self.medium.piece]
+            filled = self._retry(key, partial(self._fetch_range, key, status, part, offset, tally)) or part.size
+            out, offset = out[filled:], offset + filled
 
     @abstractmethod
     def _status(self, key: str) -> Status | None:
@@ -132,31 +122,49 @@ class RemoteStore(Store):
         """One attempt at a whole value, or at more than `limit` bytes of it."""
 
     @abstractmethod
-    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, tally: Tally) -> None:
-        """One attempt to fill a vector of bytes."""
+    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, tally: Tally) -> int | None:
+        """One attempt to fill a vector of bytes. If a server chose to send only the first few, their number."""
+
+    def _measure(self, key: str, tally: Tally) -> Status | None:
+        """One attempt at the status of a key for which `_status` could not tell the size."""
+        raise NotImplementedError
+
+    def _route(self) -> str:
+        """Words that tell how the server is reached, where that is not directly."""
+        return ""
 
     def _retry(self, key: str, request: Callable[[], T]) -> T:
+        granted = 0.0
         for attempt in range(1, ATTEMPTS + 1):
             try:
                 return request()
             except (OocsolveError, MemoryError):
                 raise
             except Exception as error:
-                fault = _classify(error)
-                reason, passing, denied = str(fault), fault.passing, fault.denied
-                del fault
-            if not passing or attempt == ATTEMPTS:
+                fault = classify(error)
+            if not fault.passing or attempt == ATTEMPTS:
                 break
-            _log.debug("Attempt %d at %s failed: %s", attempt, self.name(key), reason)
-            time.sleep(FIRST_PAUSE * 2 ** (attempt - 1) * _jitter.uniform(0.5, 1))
-        if denied:
-            raise Denied(
-                f"Access to {self.name(key)} is denied ({reason}). Check the credentials and storage "
+            _log.debug("Attempt %d at %s failed: %s", attempt, self.name(key), str(fault))
+            pause = FIRST_PAUSE * 2 ** (attempt - 1) * _jitter.uniform(0.5, 1)
+            # A part of a longer pause would be of no use, so that one is not begun.
+            if granted + fault.retry_after <= MOST_SECONDS_ASKED:
+                granted, pause = granted + fault.retry_after, pause + fault.retry_after
+            sleep(pause)
+        raise self._failure(key, fault)
+
+    def _failure(self, key: str, fault: Fault) -> StorageError:
+        place = self.name(key) + self._route()
+        if fault.denied:
+            return Denied(
+                f"Access to {place} is denied ({fault}). Check the credentials and storage "
                 "options. A bucket that may not be listed gives this answer for a missing key, too."
             )
-        tries = f" in {ATTEMPTS} attempts" if passing else ""
-        advice = ". Check the server and the network, and run again" if passing else ""
-        raise StorageError(f"Cannot fetch {self.name(key)}{tries}: {reason}{advice}.")
+        if not fault.passing:
+            return StorageError(f"Cannot fetch {place}: {fault}.")
+        advice = "Check the server and the network, and run again"
+        if fault.retry_after:
+            advice = f"The server asks for a pause of {fault.retry_after:.0f} s (Retry-After). Run again later"
+        return StorageError(f"Cannot fetch {place} in {ATTEMPTS} attempts: {fault}. {advice}.")
 
 
 class _RemoteBlob(Blob):
@@ -170,28 +178,3 @@ class _RemoteBlob(Blob):
 
     def stamp(self) -> str:
         return self._store.stamp(self._key, [self._key])
-
-
-def _classify(error: BaseException) -> Fault:
-    if isinstance(error, Fault):
-        return error
-    kind = type(error).__name__
-    names = " ".join(base.__name__ for cause in _causes(error) for base in type(cause).__mro__)
-    # Before looking for a status: aiohttp's parser labels a body that was cut short with 400.
-    if any(word in names for word in _PASSING_WORDS):
-        return Fault(kind, passing="Certificate" not in names)
-    for cause in _causes(error):
-        response = getattr(cause, "response", None)
-        details = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
-        status = details.get("HTTPStatusCode") or getattr(cause, "status", None) or getattr(cause, "code", None)
-        if isinstance(status, int) and status >= 400:
-            return status_fault(status)
-    if isinstance(error, FileNotFoundError):
-        return Fault("it is no longer there")
-    return Fault(kind, denied=isinstance(error, PermissionError) or "Credential" in kind)
-
-
-def _causes(error: BaseException | None) -> Iterator[BaseException]:
-    while error is not None:
-        yield error
-        error = error.__cause__
