@@ -15,6 +15,7 @@ from oocsolve.errors import BudgetError, InputError
 from oocsolve.sizes import format_size, parse_size
 from oocsolve.storage.base import Access, Array, DenseMatrix, Matrix, SparseMatrix
 from oocsolve.storage.blocks import by_rows, dense_blocks, sparse_blocks
+from oocsolve.storage.labels import Labels, labels_of, transpose_with_labels
 from oocsolve.storage.open import expand, open_source
 from oocsolve.storage.output import Destination, Transaction
 from oocsolve.storage.relay.cells import likely_dtype
@@ -42,7 +43,7 @@ class Converted:
     """The type in which A is stored."""
     dropped_rows: int
     notes: tuple[str, ...]
-    """All that was assumed, skipped or dropped."""
+    """All that was assumed, skipped or dropped, and any likely mistake."""
     bytes_read: int
     """From the source and from scratch."""
 
@@ -102,12 +103,13 @@ def convert(
             matrices, dropped, notes = [A], 0, tuple[str, ...]()
         else:
             table = opened.enter_context(open_table(source, options, access))
-            A = table.A.transposed() if transpose else table.A
+            A = transpose_with_labels(table.A) if transpose else table.A
             matrices, dropped, notes = [A] if table.b is None else [A, table.b], table.dropped, table.notes
         # Only now are the files behind a pattern, a link or an open object known.
         place = Destination.parse(destination, default_key="A", overwrite=overwrite, inputs=A.paths)
         laid_out = [opened.enter_context(by_rows(matrix, access)) for matrix in matrices]
-        dtype = _write(place, dict(zip(keys, laid_out, strict=True)), compression, access)
+        labels = dict(zip(keys, map(labels_of, matrices), strict=True))
+        dtype = _write(place, dict(zip(keys, laid_out, strict=True)), labels, compression, access)
         addresses = [f"{place.address.partition('::')[0]}::{key}" for key in keys]
         return Converted(
             A=addresses[0],
@@ -116,7 +118,7 @@ def convert(
             sparse=isinstance(A, SparseMatrix),
             dtype=dtype.name,
             dropped_rows=dropped,
-            notes=(*notes, *A.warnings()),
+            notes=(*notes, *A.warnings(), *labels_of(A).warnings),
             bytes_read=access.tally.bytes_read,
         )
 
@@ -135,13 +137,15 @@ def _check_destination(place: Destination, keys: list[str], compression: str | N
         raise _AbandonError
 
 
-def _write(place: Destination, matrices: dict[str, Matrix], compression: str | None, access: Access) -> np.dtype[Any]:
+def _write(
+    place: Destination, matrices: dict[str, Matrix], labels: dict[str, Labels], compression: str | None, access: Access
+) -> np.dtype[Any]:
     """Write all the matrices and return the type of the first, starting again if a type proves too narrow."""
     dtypes = {key: _first_try(matrix) for key, matrix in matrices.items()}
     while True:
         with suppress(_AbandonError), place.writing() as out:
             for key, matrix in matrices.items():
-                if not _copy(matrix, out, key, dtypes[key], compression, access):
+                if not _copy(matrix, labels[key], out, key, dtypes[key], compression, access):
                     dtypes[key] = matrix.dtype
                     raise _AbandonError
             return dtypes[place.key]
@@ -156,10 +160,16 @@ def _first_try(matrix: Matrix) -> np.dtype[Any]:
 
 
 def _copy(
-    matrix: Matrix, out: Transaction, key: str, dtype: np.dtype[Any], compression: str | None, access: Access
+    matrix: Matrix,
+    labels: Labels,
+    out: Transaction,
+    key: str,
+    dtype: np.dtype[Any],
+    compression: str | None,
+    access: Access,
 ) -> bool:
     """False if a value does not fit the type."""
-    attrs = {"column_names": matrix.column_names}
+    attrs = {"column_names": matrix.column_names, **labels.attributes()}
     if isinstance(matrix, SparseMatrix):
         sparse = out.sparse(matrix.shape, dtype, key=key, attrs=attrs, compression=compression)
         for rows in sparse_blocks(matrix, access):

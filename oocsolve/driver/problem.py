@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.driver.mistakes import likely_mistakes, ridge_warnings
 from oocsolve.errors import InputError
 from oocsolve.paging.source import Rhs, read_dense
 from oocsolve.storage.base import Access, Array, Matrix, Tally
+from oocsolve.storage.labels import transpose_with_labels
 from oocsolve.storage.open import open_source
 
 # Row numbers and byte offsets are 64-bit integers, with room for sums of them.
@@ -26,6 +28,8 @@ class Problem:
     """As working columns."""
     is_vector: bool
     """b was given as a vector, so x is returned as one."""
+    mistakes: tuple[str, ...] = ()
+    """Warnings that this is probably not the problem that was meant."""
 
     def present(self, x: Array) -> Array:
         """Working columns in the shape and type that the user expects."""
@@ -33,12 +37,14 @@ class Problem:
         return np.ascontiguousarray(x[:, 0] if self.is_vector else x)
 
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.matrix.warnings() + self.rhs.matrix.warnings()))
+        return tuple(dict.fromkeys(self.mistakes + self.matrix.warnings() + self.rhs.matrix.warnings()))
 
 
 @contextmanager
-def open_problem(A: Any, b: Any, x0: Any, access: Access, *, transpose: bool = False) -> Iterator[Problem]:
-    """Reads only metadata, and x0. What the caller had opened stays open."""
+def open_problem(
+    A: Any, b: Any, x0: Any, access: Access, *, transpose: bool = False, ridge: float = 0.0
+) -> Iterator[Problem]:
+    """Reads only metadata, and x0. What the caller had opened stays open. `ridge` only bears on the warnings."""
     with ExitStack() as stack:
 
         def opened(source: Any) -> Matrix:
@@ -50,7 +56,9 @@ def open_problem(A: Any, b: Any, x0: Any, access: Access, *, transpose: bool = F
         start = None if x0 is None else read_start(opened(x0), matrix.shape[1], rhs.shape[1])
         is_complex = rhs.dtype.kind == "c" or (start is not None and start.dtype.kind == "c")
         working = Rhs(rhs, matrix.dtype, split=is_complex and matrix.dtype.kind != "c")
-        yield Problem(matrix, working, None if start is None or not start.any() else working.working(start), is_vector)
+        start = None if start is None or not start.any() else working.working(start)
+        mistakes = likely_mistakes(matrix, rhs) + ridge_warnings(matrix.column_names, ridge)
+        yield Problem(matrix, working, start, is_vector, mistakes)
 
 
 def check_matrix(matrix: Matrix, *, transpose: bool = False) -> Matrix:
@@ -65,7 +73,7 @@ def check_matrix(matrix: Matrix, *, transpose: bool = False) -> Matrix:
         raise InputError(f"A is empty: {matrix.name} has shape {rows}×{width}.")
     if max(rows, width, rows * width if matrix.layout.nonzeros is None else 0) > _MOST_CELLS:
         raise InputError(f"{matrix.name} declares the shape {rows}×{width}, which no storage can hold.")
-    return matrix.transposed() if transpose else matrix
+    return transpose_with_labels(matrix) if transpose else matrix
 
 
 def _as_columns(rhs: Matrix, matrix: Matrix) -> tuple[Matrix, bool]:
@@ -73,7 +81,7 @@ def _as_columns(rhs: Matrix, matrix: Matrix) -> tuple[Matrix, bool]:
     if rhs.shape[0] == rows and rhs.shape[1]:
         return rhs, rhs.is_vector
     if rhs.shape == (1, rows):
-        return rhs.transposed(), True
+        return transpose_with_labels(rhs), True
     given = f"length {rhs.shape[0]}" if rhs.is_vector else f"shape {rhs.shape[0]}×{rhs.shape[1]}"
     hint = " If A was stored transposed, use transpose (--transpose)." if width in rhs.shape else ""
     raise InputError(

@@ -10,6 +10,7 @@ import numpy as np
 from oocsolve.errors import InputError
 from oocsolve.storage.address import Address
 from oocsolve.storage.base import Access, Array, Matrix
+from oocsolve.storage.labels import Labels, labelled
 from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.tree import Node
 
@@ -31,7 +32,7 @@ def open_object(source: Any, access: Access) -> Matrix | Node | Address:
     if _is(source, "xarray", "DataArray", "Variable"):
         from oocsolve.storage.xarray_array import open_xarray
 
-        return open_xarray(source, access)
+        return labelled(open_xarray(source, access), _xarray_labels(source))
     if _is(source, "scipy.sparse", "sparray", "spmatrix"):
         return SparseArrayMatrix(source)
     if _is(source, "pandas", "DataFrame", "Series"):
@@ -76,4 +77,33 @@ def _open_pandas(source: Any) -> Matrix:
         values = source.to_numpy(np.complex128 if is_complex else np.float64, na_value=np.nan)
     matrix = ArrayMatrix(values, f"the {type(source).__name__}")
     matrix.column_names = tuple(map(str, frame.columns)) if source.ndim == 2 else None
-    return matrix
+    labels = Labels(
+        row_indexes={"": source.index},
+        column_indexes={"": source.columns} if source.ndim == 2 else {},
+        values=matrix.array,
+        series_name=_series_name(source),
+    )
+    return labelled(matrix, labels)
+
+
+def _xarray_labels(source: Any) -> Labels:
+    variable = getattr(source, "variable", source)
+    indexes: dict[str, dict[str, Any]] = {dimension: {} for dimension in variable.dims}
+    for name, coordinate in getattr(source, "coords", {}).items():
+        # A coordinate that dask holds may cost as much to compute as the data.
+        if coordinate.ndim == 1 and coordinate.chunks is None:
+            dimension = coordinate.dims[0]
+            indexes[dimension]["" if name == dimension else str(name)] = coordinate.variable
+    # `data` would load an array that is still in its file.
+    values = variable.data if variable._in_memory and isinstance(variable.data, np.ndarray) else None
+    return Labels(
+        row_indexes=indexes[variable.dims[0]],
+        column_indexes=indexes[variable.dims[1]] if variable.ndim == 2 else {},
+        values=values[:, None] if values is not None and values.ndim == 1 else values,
+        series_name=_series_name(source),
+    )
+
+
+def _series_name(source: Any) -> str | None:
+    name = getattr(source, "name", None) if source.ndim == 1 else None
+    return None if name is None else str(name)

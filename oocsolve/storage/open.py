@@ -11,13 +11,19 @@ from oocsolve.errors import InputError
 from oocsolve.storage.address import Address, parse_address
 from oocsolve.storage.base import Access, Matrix
 from oocsolve.storage.conventions import open_node
+from oocsolve.storage.folders import partition_keys, partition_warnings
 from oocsolve.storage.formats import open_root
+from oocsolve.storage.labels import Labels, add_warnings, labelled, labels_of, transpose_with_labels
 from oocsolve.storage.objects import open_object
 from oocsolve.storage.patterns import expand, is_several
 from oocsolve.storage.search import find
 from oocsolve.storage.tree import Node, Tree, reading_metadata
 
-__all__ = ["expand", "open_matrix", "open_source"]
+__all__ = ["EmptyTableError", "expand", "open_matrix", "open_source"]
+
+
+class EmptyTableError(InputError):
+    """A table has no rows, which is no fault in one part of several."""
 
 
 def open_matrix(
@@ -31,7 +37,8 @@ def open_matrix(
     """Open a matrix, as its writer saw it, without reading its values.
 
     `source` is an address `PATH::KEY`, a path or URL, an h5py or zarr array or group, a NumPy, dask, xarray,
-    pandas or SciPy sparse object, or a list or glob of these to stack by rows. A vector opens as one column.
+    pandas or SciPy sparse object, or a list or glob of these to stack by rows, or a folder of Parquet files.
+    A vector opens as one column.
 
     `transpose` is for a file whose writer stored columns as rows and left no mark. `strict` refuses missing
     chunks, which otherwise read as the fill value and are counted in `warnings()`. `storage_options` go to
@@ -48,17 +55,18 @@ def open_matrix(
 def open_source(source: Any, access: Access, *, transpose: bool = False) -> Matrix:
     """`open_matrix`, with control of scratch space and counting. A Matrix is returned as it is."""
     matrix = _open(source, access)
-    return matrix.transposed() if transpose else matrix
+    if not matrix.shape[0] and labels_of(matrix).table is not None:
+        matrix.close()
+        raise EmptyTableError(f"{matrix.name} has no rows.")
+    return transpose_with_labels(matrix) if transpose else matrix
 
 
 def _open(source: Any, access: Access) -> Matrix:
     if isinstance(source, Matrix):
         return source
     if is_several(source):
-        from oocsolve.storage.stack import open_stack
-
         sources = expand(source, access)
-        return _open(sources[0], access) if len(sources) == 1 else open_stack(sources, access, _open)
+        return _open(sources[0], access) if len(sources) == 1 else _open_stack(sources, access)
     if isinstance(source, str | os.PathLike):
         source = parse_address(source)
     found = source if isinstance(source, Address) else open_object(source, access)
@@ -67,16 +75,34 @@ def _open(source: Any, access: Access) -> Matrix:
     return _open_tree(Tree(found, access), None) if isinstance(found, Address) else _open_tree(found.tree, found)
 
 
+def _open_stack(sources: list[Any], access: Access) -> Matrix:
+    from oocsolve.storage.stack import open_stack
+
+    labels: list[Labels] = []
+
+    def open_part(source: Any, access: Access) -> Matrix:
+        part = _open(source, access)
+        if len(labels) < len(sources):  # Later calls open a part again.
+            labels.append(labels_of(part))
+        return part
+
+    stack = labelled(open_stack(sources, access, open_part), Labels.stacked(labels))
+    if stack.column_names is not None:
+        add_warnings(stack, partition_warnings(partition_keys(sources), stack.column_names))
+    return stack
+
+
 def _open_tree(tree: Tree, root: Node | None) -> Matrix:
     address = tree.address
     try:
         with reading_metadata(str(address)):
             root = root or open_root(tree)
             if root is not None:
-                matrix = open_node(find(root, address.key))
+                node = find(root, address.key)
+                matrix = open_node(node)
                 for step in tree.before_use:
                     step()
-                return matrix
+                return labelled(matrix, Labels.from_attributes(node, matrix.column_names))
     except BaseException:
         tree.resources.close()
         raise

@@ -1,4 +1,4 @@
-"""Lists and globs: sources that stand for several."""
+"""Lists, globs and folders of parts: sources that stand for several."""
 
 from __future__ import annotations
 
@@ -10,19 +10,26 @@ from typing import Any
 from oocsolve.errors import InputError
 from oocsolve.storage.address import Address, parse_address
 from oocsolve.storage.base import Access, Matrix
+from oocsolve.storage.folders import blank_parts, is_marker, table_parts
 
 _WILDCARD = re.compile(r"[*?\[]")
 
 
 def is_several(source: Any) -> bool:
-    """Whether this is a glob, or a list of sources rather than of numbers or rows."""
+    """Whether this is a glob, the folder of a table, or a list of sources rather than of numbers or rows."""
     if isinstance(source, list | tuple):
         return any(map(_is_source, source))
-    return isinstance(source, str | os.PathLike) and _is_pattern(parse_address(source))
+    if not isinstance(source, str | os.PathLike):
+        return False
+    address = parse_address(source)
+    return _is_pattern(address) or (not address.remote and bool(table_parts(address.location)))
 
 
 def expand(source: Any, access: Access | None = None) -> list[Any]:
-    """The single sources that a source stands for: a list in its own order, a glob in natural order."""
+    """The single sources that a source stands for: a list in its own order, files in natural order.
+
+    The markers and blank parts that a writer leaves beside the parts of a table are not among them.
+    """
     if not is_several(source):
         return [source]
     if isinstance(source, list | tuple):
@@ -31,13 +38,24 @@ def expand(source: Any, access: Access | None = None) -> list[Any]:
     if address.remote:
         from oocsolve.storage.media.buckets import BucketStore
 
-        matches = BucketStore(address, access or Access()).glob()
+        found = BucketStore(address, access or Access()).glob()
+        matches = [match for match in found if not is_marker(match, address.location)]
     else:
-        matches = glob.glob(address.location, recursive=True)
-    if not matches:
+        found = glob.glob(address.location, recursive=True) if _is_pattern(address) else [address.location]
+        matches = _data_files(found, address.location)
+    if not found:
         raise InputError(f"No file matches {address.place}. Check the pattern.")
+    if not matches:
+        raise InputError(f"{address.place} has no rows: its files are all markers or empty parts.")
     tail = "" if address.key is None else f"::{address.key}"
     return [match + (tail or ("::" if "::" in match else "")) for match in sorted(matches, key=_natural)]
+
+
+def _data_files(matches: list[str], pattern: str) -> list[str]:
+    """The matches, with the folder of a table replaced by its parts. `**` matches a folder and its parts too."""
+    files = dict.fromkeys(match for match in matches if not is_marker(match, pattern))
+    files = dict.fromkeys(part for match in files for part in table_parts(match) or [match])
+    return list(files.keys() - blank_parts(files))
 
 
 def _is_source(item: Any) -> bool:

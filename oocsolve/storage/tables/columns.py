@@ -34,6 +34,8 @@ class Heading:
     """The columns that label the rows, and are read only on request."""
     padding: frozenset[int] = frozenset()
     """The columns with neither a name nor values."""
+    categorical: frozenset[int] = frozenset()
+    """The columns that the file marks as categories, even if their levels are numbers."""
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -9,7 +9,9 @@ from pathlib import Path
 
 from oocsolve.storage.address import Address, parse_address
 from oocsolve.storage.base import Access, Matrix
+from oocsolve.storage.folders import partition_keys
 from oocsolve.storage.formats import open_root
+from oocsolve.storage.labels import Labels, joined_table, labels_of
 from oocsolve.storage.open import expand, open_source
 from oocsolve.storage.tables.files import digest
 from oocsolve.storage.tables.frame import FramePart
@@ -22,7 +24,7 @@ from oocsolve.storage.tree import Tree, reading_metadata
 def open_table(source: object, options: TableOptions, access: Access) -> Table:
     """Parse a table once, into A and b in scratch.
 
-    `source` is a text or Parquet file, a list or glob of them with the same columns in any order, or
+    `source` is a text or Parquet file, a list, glob or folder of them with the same columns in any order, or
     anything else that `open_source` opens as a dense matrix. Columns without names are named 1, 2, 3.
     """
     singles = expand(source, access)
@@ -31,13 +33,17 @@ def open_table(source: object, options: TableOptions, access: Access) -> Table:
         name = str(paths[0]) if len(paths) == 1 else f"{paths[0]} (and {len(paths) - 1:,} more)"
         parts = [partial(open_part, path, options, access) for path in paths]
         whole = tuple(path.absolute() for path in paths)
-        return unpack(TableSource(name, parts, whole, digest(paths, options)), options, access)
+        labels = Labels(table=joined_table([digest([path]) for path in paths]))
+        files = TableSource(name, parts, whole, digest(paths, options), labels, partition_keys(singles))
+        return unpack(files, options, access)
     with ExitStack() as opened:
         matrix = open_source(source, access)
         if not any(isinstance(single, Matrix) for single in singles):
             opened.enter_context(matrix)
         fingerprint = digest((), matrix.fingerprint(), options)
-        frame = TableSource(matrix.name, [partial(FramePart, matrix, access)], matrix.paths, fingerprint)
+        known = labels_of(matrix)
+        labels = Labels(table=known.table, other_columns=known.other_columns, warnings=known.warnings)
+        frame = TableSource(matrix.name, [partial(FramePart, matrix, access)], matrix.paths, fingerprint, labels)
         return unpack(frame, options, access)
 
 

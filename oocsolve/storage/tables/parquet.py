@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import base64
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -16,8 +17,6 @@ from oocsolve.storage.tables.columns import Heading
 from oocsolve.storage.tables.files import CountedFile
 from oocsolve.storage.tables.part import Part
 from oocsolve.storage.tables.wording import quoted
-
-MAGIC = b"PAR1"
 
 # A block exists as pages, as pyarrow's columns, as ours, and as the rows that are kept of it.
 _COPIES = 6
@@ -44,6 +43,7 @@ class ParquetPart(Part):
                 self._schema = self._reader.schema_arrow
                 names = self._schema.names
                 index = (self._schema.pandas_metadata or {}).get("index_columns", ())
+                categorical = self._categorical_names()
         except BaseException:
             self.close()
             raise
@@ -53,6 +53,7 @@ class ParquetPart(Part):
             tuple(name.strip() for name in names),
             text=frozenset(i for i, dtype in enumerate(self._dtypes) if dtype is None),
             index=frozenset(i for i, name in enumerate(names) if name in index),
+            categorical=frozenset(i for i, name in enumerate(names) if name in categorical),
         )
 
     def stored_dtypes(self, positions: Sequence[int]) -> list[np.dtype[Any]]:
@@ -80,6 +81,18 @@ class ParquetPart(Part):
 
     def close(self) -> None:
         self._file.close()
+
+    def _categorical_names(self) -> set[str]:
+        """Parquet itself stores numeric categories as plain numbers, so only the writer's metadata marks them."""
+        import pyarrow as pa
+
+        described = (self._schema.pandas_metadata or {}).get("columns", ())
+        names = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}
+        stored = (self._reader.metadata.metadata or {}).get(b"ARROW:schema")
+        fields = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored))) if stored else ()
+        # A dictionary of floats is a way to save space; one of integers is Arrow's categorical type.
+        coded = (field for field in fields if pa.types.is_dictionary(field.type))
+        return names | {field.name for field in coded if pa.types.is_integer(field.type.value_type)}
 
     def _leaves(self, positions: Sequence[int]) -> list[int]:
         """Parquet numbers the leaves of nested columns. Going by name would confuse twins, and "a.b" too."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,11 +12,14 @@ import numpy as np
 
 from oocsolve.errors import InputError
 from oocsolve.storage.base import Access, Array, DenseMatrix
+from oocsolve.storage.folders import partition_warnings
+from oocsolve.storage.labels import Labels, labelled
+from oocsolve.storage.open import EmptyTableError
 from oocsolve.storage.relay.panels import DenseSpool
-from oocsolve.storage.tables.columns import INTERCEPT, Selection, positions_in_later_file, select
+from oocsolve.storage.tables.columns import INTERCEPT, Heading, Selection, positions_in_later_file, select
 from oocsolve.storage.tables.options import TableOptions
 from oocsolve.storage.tables.part import Part
-from oocsolve.storage.tables.wording import counted, listed
+from oocsolve.storage.tables.wording import counted, listed, quoted
 
 # A thousand files with a title each need not say so a thousand times.
 _MOST_NOTES = 12
@@ -51,10 +54,14 @@ class TableSource:
     """Each is opened in its turn, so that there may be more of them than a process can keep open."""
     paths: tuple[Path, ...]
     fingerprint: str
+    labels: Labels = field(default_factory=Labels)
+    """What is known of the table before its columns are chosen."""
+    partition_keys: tuple[str, ...] = ()
+    """The columns whose values are in the names of the folders."""
 
 
 def unpack(source: TableSource, options: TableOptions, access: Access, *, as_matrix: bool = False) -> Table:
-    """With `as_matrix` the caller sees only A, so A carries the notes, and one column is a vector."""
+    """With `as_matrix` the caller sees only A, so A carries the notes, may be empty, and may be a vector."""
     with ExitStack() as unfinished, closing(source.parts[0]()) as first:
         chosen = select(first.heading, options)
         dtypes = first.stored_dtypes(chosen.positions)
@@ -64,7 +71,8 @@ def unpack(source: TableSource, options: TableOptions, access: Access, *, as_mat
             for count, types in ((width, dtypes[:split]), (len(chosen.targets), dtypes[split:]))
         ]
         notes, dropped, gaps = list(chosen.notes), 0, np.zeros(len(dtypes), int)
-        for block in _blocks(source, first, chosen, options, notes):
+        categorical: set[int] = set()
+        for block in _blocks(source, first, chosen, options, notes, categorical):
             if options.drop_missing and (missing := np.isnan(block)).any():
                 incomplete = missing.any(axis=1)
                 gaps += missing.sum(axis=0)
@@ -74,6 +82,8 @@ def unpack(source: TableSource, options: TableOptions, access: Access, *, as_mat
             spools[0].append(np.hstack([np.ones((len(block), 1)), features]) if options.intercept else features)
             if chosen.targets:
                 spools[1].append(block[:, split:])
+        if not (spools[0].rows or dropped or as_matrix):
+            raise EmptyTableError(f"{source.name} has no rows.")
         said = _summary(source.name, notes, spools[0].rows, dropped, gaps, chosen)
         has_names = any(first.heading.written) or not as_matrix
         A = spools[0].finish(
@@ -84,6 +94,8 @@ def unpack(source: TableSource, options: TableOptions, access: Access, *, as_mat
             fingerprint=f"{source.fingerprint}A",
             warnings=said if as_matrix else (),
         )
+        labels = _with_warnings(source, first.heading, chosen, options, categorical)
+        labelled(A, _of_columns(labels, first.heading, chosen.features))
         if not chosen.targets:
             return Table(A, None, dropped, said)
         b = spools[1].finish(
@@ -93,20 +105,53 @@ def unpack(source: TableSource, options: TableOptions, access: Access, *, as_mat
             paths=source.paths,
             fingerprint=f"{source.fingerprint}b",
         )
+        labelled(b, _of_columns(source.labels, first.heading, chosen.targets))
         return Table(A, b, dropped, said)
 
 
 def _blocks(
-    source: TableSource, first: Part, chosen: Selection, options: TableOptions, notes: list[str]
+    source: TableSource, first: Part, chosen: Selection, options: TableOptions, notes: list[str], categorical: set[int]
 ) -> Iterator[Array]:
-    yield from first.blocks(chosen.positions, options.drop_missing)
-    notes += first.notes
+    """The rows of every part. `notes` and `categorical`, which numbers the chosen columns, fill as they are read."""
+
+    def read(part: Part, positions: Sequence[int]) -> Iterator[Array]:
+        marked = {column for column, position in enumerate(positions) if position in part.heading.categorical}
+        for block in part.blocks(positions, options.drop_missing):
+            categorical.update([column for column in marked - categorical if not _is_indicator(block[:, column])])
+            yield block
+        notes.extend(part.notes)
+
+    yield from read(first, chosen.positions)
     for opener in source.parts[1:]:
         with closing(opener()) as part:
             positions = positions_in_later_file(part.heading, first.heading, chosen, options.columns is None)
             part.stored_dtypes(positions)
-            yield from part.blocks(positions, options.drop_missing)
-            notes += part.notes
+            yield from read(part, positions)
+
+
+def _is_indicator(values: Array) -> bool:
+    """Categories of 0 and 1 are already the numbers that a fit needs."""
+    return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
+
+
+def _with_warnings(
+    source: TableSource, heading: Heading, chosen: Selection, options: TableOptions, categorical: set[int]
+) -> Labels:
+    names = chosen.features + chosen.targets
+    warnings = source.labels.warnings + tuple(
+        f"The column {quoted(names[column])} is categorical, but its levels are used as numbers. Replace it by an "
+        "indicator column for each level, leave it out with --columns, or store it as a number if it is one."
+        for column in sorted(categorical)
+    )
+    if options.columns is None:
+        warnings += partition_warnings(source.partition_keys, heading.names)
+    return replace(source.labels, warnings=warnings)
+
+
+def _of_columns(labels: Labels, heading: Heading, used: tuple[str, ...]) -> Labels:
+    taken = set(used)
+    others = (name for name in (*heading.names, *labels.other_columns) if name not in taken)
+    return replace(labels, used_columns=used, other_columns=tuple(dict.fromkeys(others)))
 
 
 def _common(dtypes: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
@@ -117,8 +162,6 @@ def _summary(name: str, notes: list[str], kept: int, dropped: int, gaps: Array, 
     if len(notes) > _MOST_NOTES:
         notes = [*notes[:_MOST_NOTES], f"{name}: {counted(len(notes) - _MOST_NOTES, 'more note')} like these."]
     if not dropped:
-        if not kept:
-            raise InputError(f"{name} has no rows.")
         return tuple(notes)
     names = chosen.features + chosen.targets
     worst_first = listed([names[i] for i in np.argsort(-gaps, kind="stable") if gaps[i]])

@@ -7,19 +7,24 @@ from pathlib import Path
 
 from oocsolve.errors import InputError
 from oocsolve.storage.base import Access, Matrix
+from oocsolve.storage.folders import PARQUET_MAGIC
+from oocsolve.storage.labels import Labels
 from oocsolve.storage.tables.delimited import DelimitedPart
 from oocsolve.storage.tables.files import CountedFile, digest, reading
 from oocsolve.storage.tables.market import open_market
 from oocsolve.storage.tables.market_text import is_market
 from oocsolve.storage.tables.options import TableOptions
-from oocsolve.storage.tables.parquet import MAGIC, ParquetPart
+from oocsolve.storage.tables.parquet import ParquetPart
 from oocsolve.storage.tables.part import Part
 from oocsolve.storage.tables.table import TableSource, unpack
 from oocsolve.storage.tables.text import TextFile
 
 
 def open_unpacked(path: Path, key: str | None, access: Access) -> Matrix:
-    """Parse a local Matrix Market file, table or list of numbers into scratch. `key` names a column."""
+    """Parse a local Matrix Market file, table or list of numbers into scratch. `key` names a column.
+
+    A table may come back with no rows, since it may be one part of several.
+    """
     options = TableOptions(columns=None if key is None else (key,))
     if _is_parquet(path, access):
         part: Part = ParquetPart(path, access)
@@ -34,7 +39,9 @@ def open_unpacked(path: Path, key: str | None, access: Access) -> Matrix:
             unless_table.pop_all()
     with closing(part):
         name = str(path) if key is None else f"{path}::{key}"
-        source = TableSource(name, [lambda: part], (path.absolute(),), digest([path], options))
+        source = TableSource(
+            name, [lambda: part], (path.absolute(),), digest([path], options), Labels(table=digest([path]))
+        )
         return unpack(source, options, access, as_matrix=True).A
 
 
@@ -55,5 +62,5 @@ def open_part(path: Path, options: TableOptions, access: Access) -> Part:
 def _is_parquet(path: Path, access: Access) -> bool:
     """Text may start with the same four letters, but goes on in letters; Parquet goes on in binary."""
     with CountedFile(path, access.tally) as file, reading(path):
-        start = file.read(len(MAGIC) + 1)
-    return start.startswith(MAGIC) and start[-1] < ord(" ") and start[-1:] not in b"\t\r\n"
+        start = file.read(len(PARQUET_MAGIC) + 1)
+    return start.startswith(PARQUET_MAGIC) and start[-1] < ord(" ") and start[-1:] not in b"\t\r\n"
