@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import hashlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from oocsolve.counting.merging import held_twice, overlap_of
+from oocsolve.counting.recognition import Recognition
+from oocsolve.counting.sources import Counted, record
 from oocsolve.driver import verdict
 from oocsolve.driver.problem import Problem, open_problem, read_start
 from oocsolve.driver.settings import PathLike, check_number
-from oocsolve.errors import BudgetError, InputError
+from oocsolve.errors import BudgetError, InputError, OocsolveError
 from oocsolve.methods.accumulate import Triangle
 from oocsolve.methods.criteria import Criteria
 from oocsolve.methods.factor import NoRoom
@@ -25,29 +27,22 @@ from oocsolve.paging.source import Group, Source
 from oocsolve.result import IO, Result, Status
 from oocsolve.saveable import saveable
 from oocsolve.sizes import format_size, parse_size
-from oocsolve.storage.archive import read_state, write_archive
-from oocsolve.storage.base import Access, Array, DenseMatrix, SparseMatrix
+from oocsolve.storage.archive import read_state, read_summary, write_archive
+from oocsolve.storage.base import Access, Array, DenseMatrix, Matrix, SparseMatrix
 from oocsolve.storage.blocks import by_rows, dense_blocks, sparse_blocks
+from oocsolve.storage.labels import labels_of
 from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.open import open_matrix
 from oocsolve.storage.relay import relay_passes
+from oocsolve.storage.tables.columns import fold
+from oocsolve.storage.tables.wording import listed
 
 _KIND = "fit"
 # The triangle, and the one that a source is reduced into before it is known to be new, or a solve's copy.
 _TRIANGLES = 2
 _LEAST_READING = 1 << 16
-
-
-@saveable("Counted")
-@dataclass(frozen=True)
-class Counted:
-    """A source that was added with `once`."""
-
-    name: str
-    fingerprint: str
-    rows: int
-    digest: str
-    """Of its values, however they were stored."""
+# A result shows this many warnings about single sources. `oocsolve info` shows all.
+_MOST_SOURCE_WARNINGS = 10
 
 
 @saveable("FitState")
@@ -57,6 +52,13 @@ class FitState:
     is_vector: bool = True
     column_names: tuple[str, ...] | None = None
     counted: list[Counted] = field(default_factory=list)
+    target: tuple[str, ...] | None = None
+    """The names of the columns of b, from the first source that named them."""
+    warnings: tuple[str, ...] = ()
+    """Likely mistakes, which stay in the fit with the rows that they concern."""
+
+    def source_warnings(self) -> list[str]:
+        return list(dict.fromkeys(warning for source in self.counted for warning in source.warnings))
 
 
 class LeastSquares:
@@ -69,7 +71,7 @@ class LeastSquares:
         self._memory = default_memory() if memory is None else parse_size(memory)
         self._state = FitState()
         self._meter = Meter()
-        self._warnings: dict[str, None] = {}
+        self._data_warnings: dict[str, None] = {}
         self._began = time.monotonic()
 
     @property
@@ -82,48 +84,59 @@ class LeastSquares:
         """What adding has read since this object was made. Each source counts as a pass."""
         return self._meter.reading()
 
-    def add(self, A: Any, b: Any, *, once: bool = False, scratch: PathLike | None = None) -> int:
+    def add(
+        self, A: Any, b: Any, *, once: bool = False, keep_alike: bool = False, scratch: PathLike | None = None
+    ) -> int:
         """Add the rows of any A and b that `solve` takes, all or none. Returns how many were added.
 
-        With `once`, rows that were added before with `once` are not counted again: the same file, a copy of
-        it under any name or in another format, or the old part of a file that has grown.
+        With `once`, a source that was added before with `once` is not counted again: the same file, a copy of
+        it under any name or in another format, or the same rows within a larger file. With `keep_alike` too,
+        only what was added from the same path is left out, so that files which are rightly alike all count.
         """
         access = Access(scratch=None if scratch is None else Path(scratch), memory=self._memory, tally=self._meter)
         with open_problem(A, b, None, access) as problem:
-            matrix, state = problem.matrix, self._state
-            self._check_matches(matrix.name, matrix.shape[1], problem.rhs.matrix.shape[1], matrix.column_names)
-            fingerprint = matrix.fingerprint() + problem.rhs.matrix.fingerprint() if once else ""
-            if any(earlier.fingerprint == fingerprint for earlier in state.counted):
-                return 0
+            matrix, rhs, state = problem.matrix, problem.rhs.matrix, self._state
+            target = _target_of(rhs)
+            columns = (*(matrix.column_names or ()), *labels_of(matrix).other_columns, *labels_of(rhs).other_columns)
+            doubts = self._check_target(matrix.name, target, columns)
+            self._check_matches(matrix.name, matrix.shape[1], rhs.shape[1], matrix.column_names)
             if state.triangle is not None and not once and _is_batch(problem, self._memory):
                 source = Source(matrix, problem.rhs)
                 group = source.whole(self._meter)  # Checked before the triangle is touched, so still all or none.
                 self._absorb(state.triangle, problem, group, source.measure(group), self._memory)
                 self._meter.loaded(1.0, groups=0)
-                return matrix.shape[0]
-            fresh, digest = self._reduce(problem, access, once)
-            self._warnings |= dict.fromkeys(problem.warnings())
-            if state.triangle is None:
-                state.triangle, state.is_vector, state.column_names = (fresh, problem.is_vector, matrix.column_names)
-            elif fresh.rows:
-                state.triangle.merge(fresh, self._memory)
-            if once:
-                state.counted.append(Counted(matrix.name, fingerprint, matrix.shape[0], digest))
-            return fresh.rows
+                added = matrix.shape[0]
+            else:
+                added = self._add_source(problem, access, once, keep_alike)
+            state.target = state.target or target
+            state.warnings = tuple(dict.fromkeys((*state.warnings, *problem.mistakes, *doubts)))
+            return added
 
-    def merge(self, other: LeastSquares) -> LeastSquares:
-        """A new fit of the rows of both. Neither is changed."""
+    def merge(self, other: LeastSquares, *, keep_alike: bool = False) -> LeastSquares:
+        """A new fit of the rows of both. Neither is changed.
+
+        Fits that were both given the same rows with `once` are refused, unless one holds nothing but the old
+        parts of files that have grown in the other. With `keep_alike`, only sources at one path are compared.
+        """
         ours, theirs, merged = self._state, other._state, LeastSquares(memory=self._memory)
-        if shared := {c.digest for c in ours.counted} & {c.digest for c in theirs.counted}:
-            name = next(c.name for c in ours.counted if c.digest in shared)
-            raise InputError(f"Both fits hold the rows of {name}, so merging would count them twice.")
-        first = ours if ours.triangle else theirs
-        merged._state = replace(
-            first, triangle=first.triangle and first.triangle.copy(), counted=ours.counted + theirs.counted
-        )
-        if ours.triangle and theirs.triangle and merged._state.triangle:
+        overlap = overlap_of(ours.counted, theirs.counted, keep_alike=keep_alike)
+        doubts = self._check_target("The other fit", theirs.target, theirs.column_names or ())
+        if theirs.triangle:
             width, columns = theirs.triangle.square.side.shape
             self._check_matches("The other fit", width, columns, theirs.column_names)
+        kept = [fit._state for fit in (self, other) if not overlap.covers(fit._state.counted, fit.rows)]
+        if overlap.outgrown and len(kept) != 1:
+            raise held_twice(overlap.outgrown[0])
+        first, *later = [state for state in kept if state.triangle] or [ours]
+        merged._state = replace(
+            first,
+            triangle=first.triangle and first.triangle.copy(),
+            counted=[source for state in kept for source in state.counted],
+            target=ours.target or theirs.target,
+            warnings=tuple(dict.fromkeys((*ours.warnings, *theirs.warnings, *overlap.warnings, *doubts))),
+        )
+        merged._data_warnings = self._data_warnings | other._data_warnings
+        if later and theirs.triangle and merged._state.triangle:
             merged._state.triangle.merge(theirs.triangle.copy(), self._memory)
         return merged
 
@@ -178,8 +191,34 @@ class LeastSquares:
             raise BudgetError(
                 f"The fit in {path} needs a budget of {format_size(2 * needed, round_up=True)}.", 2 * needed
             )
-        fit._state = read_state(Path(path), _KIND, FitState)
+        fit._state = read_fit(Path(path))
         return fit
+
+    @property
+    def _warnings(self) -> tuple[str, ...]:
+        of_sources = self._state.source_warnings()
+        if (more := len(of_sources) - _MOST_SOURCE_WARNINGS) > 0:
+            of_sources[:more] = [f"`oocsolve info` lists earlier warnings about the sources of this fit ({more:,})."]
+        return tuple(dict.fromkeys((*self._state.warnings, *self._data_warnings, *of_sources)))
+
+    def _check_target(self, name: str, target: tuple[str, ...] | None, columns: Sequence[str]) -> list[str]:
+        """Refuse another target from a source that still has the fit's own. Otherwise it may be a new name."""
+        state = self._state
+        if state.target is None or target is None or len(target) != len(state.target):
+            return []
+        replaced = {fold(old) for old, new in zip(state.target, target, strict=True) if fold(old) != fold(new)}
+        if not replaced:
+            return []
+        # A column of the fit's A may share the target's name, as the target's own earlier values do.
+        if (replaced - set(map(fold, state.column_names or ()))) & set(map(fold, (*columns, *target))):
+            raise InputError(
+                f"{name} has the target {listed(target)}, but the fit is of {listed(state.target)}. "
+                "Give the same target (--target), or start another fit (--state)."
+            )
+        return [
+            f"The fit is of the target {listed(state.target)}, but rows whose target is named {listed(target)} were "
+            "added to it. If that is another quantity, and not just another name, start a new fit."
+        ]
 
     def _check_matches(self, name: str, width: int, columns: int, names: tuple[str, ...] | None) -> None:
         state = self._state
@@ -193,9 +232,32 @@ class LeastSquares:
                 f"{name} has the column {theirs!r} where the fit has {ours!r}. Put them in the same order (--columns)."
             )
 
-    def _reduce(self, problem: Problem, access: Access, once: bool) -> tuple[Triangle, str]:
-        """The triangle of a source's new rows, and the digest of all of them."""
-        (rows, width), columns = problem.matrix.shape, problem.rhs.matrix.shape[1]
+    def _add_source(self, problem: Problem, access: Access, once: bool, keep_alike: bool) -> int:
+        """Reduce a source into a triangle of its own, and take that in only when all of it has been read."""
+        matrix, state, recognition = problem.matrix, self._state, None
+        if once:
+            recognition = Recognition(matrix, problem.rhs.matrix, state.counted, keep_alike=keep_alike)
+            if recognition.is_unchanged:
+                return 0
+        fresh = self._reduce(problem, access, [range(matrix.shape[0])], recognition)
+        # The pass has left out the known rows at the start. Any others are only known now that it is over.
+        if recognition is not None and (new := recognition.new_rows()) != [range(recognition.prefix, matrix.shape[0])]:
+            del fresh
+            fresh = self._reduce(problem, access, new, None)
+        self._data_warnings |= dict.fromkeys(problem.warnings())
+        if state.triangle is None:
+            state.triangle, state.is_vector, state.column_names = (fresh, problem.is_vector, matrix.column_names)
+        elif fresh.rows:
+            state.triangle.merge(fresh, self._memory)
+        if recognition is not None:
+            record(state.counted, recognition.record())
+        return fresh.rows
+
+    def _reduce(
+        self, problem: Problem, access: Access, wanted: list[range], recognition: Recognition | None
+    ) -> Triangle:
+        """The triangle of the wanted rows, less those that `recognition` finds to be known at the start."""
+        width, columns = problem.matrix.shape[1], problem.rhs.matrix.shape[1]
         dtype = np.result_type(problem.matrix.dtype, problem.rhs.matrix.dtype)
         held = _TRIANGLES * (width + 32) * (width + columns) * dtype.itemsize
         if (reading := (self._memory - held) * 3 // 4) < _LEAST_READING:
@@ -203,25 +265,46 @@ class LeastSquares:
             raise BudgetError(
                 f"A fit of {width} columns needs a budget of {format_size(needed, round_up=True)}.", needed
             )
-        fresh, digest = Triangle.empty(width, columns, dtype), _Digest()
-        earlier = {(c.rows, c.digest) for c in self._state.counted if once and c.rows <= rows}
-        edges = sorted({count for count, _ in earlier})
+        fresh = Triangle.empty(width, columns, dtype)
+        if not wanted:
+            return fresh
+        edges = recognition.edges if recognition else [edge for rows in wanted for edge in (rows.start, rows.stop)]
         for group, sizes in _groups(
             problem, replace(access, memory=reading // (1 + columns // width)), edges, self._meter
         ):
-            self._absorb(fresh, problem, group, sizes, self._memory - held)
-            if once:
-                digest.update(group.rows, problem.rhs.presented(group.rhs))
-                if (group.stop, digest.text()) in earlier:
+            if recognition is not None:
+                recognition.read(group.rows, problem.rhs.presented(group.rhs), (self._memory - held) // 4)
+                if (known := recognition.prefix - group.start) > 0:
                     del fresh
                     fresh = Triangle.empty(width, columns, dtype)
+                    group = replace(group, start=recognition.prefix, rows=group.rows[known:], rhs=group.rhs[known:])
+            if group.start < group.stop and any(group.start in rows for rows in wanted):
+                self._absorb(fresh, problem, group, sizes, self._memory - held)
         self._meter.loaded(1.0, groups=0)
-        return fresh, digest.text()
+        return fresh
 
     def _absorb(self, triangle: Triangle, problem: Problem, group: Group, sizes: Array, memory: int) -> None:
         if problem.rhs.split:
             sizes = np.append(sizes[0], sizes[1:].reshape(-1, 2).max(axis=1))
         triangle.add(group.rows, problem.rhs.presented(group.rhs), sizes, memory)
+
+
+def read_fit(path: Path) -> FitState:
+    state: FitState = read_state(path, _KIND, FitState)
+    return state
+
+
+def is_saved_fit(path: Path) -> bool:
+    try:
+        read_summary(path, _KIND)
+    except OocsolveError:
+        return False
+    return True
+
+
+def _target_of(rhs: Matrix) -> tuple[str, ...] | None:
+    name = labels_of(rhs).series_name
+    return rhs.column_names or (None if name is None else (name,))
 
 
 def _is_batch(problem: Problem, memory: int) -> bool:
@@ -251,22 +334,3 @@ def _groups(problem: Problem, access: Access, edges: list[int], meter: Meter) ->
                 part = slice(start - first, stop - first)
                 group, start = Group(0, start, stop, block[part], rhs[part]), stop
                 yield group, source.measure(group)
-
-
-class _Digest:
-    """A hash of rows that does not depend on how they were grouped."""
-
-    def __init__(self) -> None:
-        self._hashes = [hashlib.sha256() for _ in range(4)]
-
-    def update(self, rows: Any, rhs: Array) -> None:
-        if isinstance(rows, np.ndarray):
-            parts = [rhs, rows]
-        else:
-            rows.sum_duplicates()
-            parts = [rhs, rows.data, rows.indices.astype(np.int64), np.diff(rows.indptr).astype(np.int64)]
-        for digest, part in zip(self._hashes, parts, strict=False):
-            digest.update(np.ascontiguousarray(part).reshape(-1).view("u1").data)
-
-    def text(self) -> str:
-        return hashlib.sha256(b"".join(digest.digest() for digest in self._hashes)).hexdigest()

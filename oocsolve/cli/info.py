@@ -2,13 +2,19 @@
 
 import dataclasses
 import shlex
-from typing import Annotated
+import zipfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from oocsolve.cli import flags
 from oocsolve.cli.terminal import plain, print_json, say, table
 from oocsolve.sizes import format_size
+from oocsolve.storage.address import parse_address
+
+if TYPE_CHECKING:
+    from oocsolve.fit import FitState
 
 
 def info(
@@ -16,13 +22,17 @@ def info(
     as_json: flags.Json = False,
     storage_options: flags.StorageOptions = None,
 ) -> None:
-    """List the arrays in a file, with the addresses that solve takes."""
+    """List the arrays in a file, with the addresses that solve takes, or the sources of a saved fit."""
     from oocsolve.storage.base import Access
     from oocsolve.storage.listing import list_arrays
 
     entries = list_arrays(path, Access(storage_options=flags.storage_options(storage_options)))
+    fit = _saved_fit(path)
     if as_json:
-        print_json({"arrays": [dataclasses.asdict(entry) for entry in entries]})
+        print_json({"arrays": [dataclasses.asdict(entry) for entry in entries]} | (_describe(fit) if fit else {}))
+        return
+    if fit is not None:
+        _show(_describe(fit))
         return
     rows = [
         (
@@ -44,4 +54,42 @@ def info(
     if problems := [entry.problem for entry in entries if entry.problem is not None]:
         print("\nNot usable:", *(f"  {plain(problem)}" for problem in problems), sep="\n")
     for warning in dict.fromkeys(warning for entry in entries for warning in entry.warnings):
+        say(f"Warning: {warning}")
+
+
+def _saved_fit(path: str) -> "FitState | None":
+    address = parse_address(path)
+    if address.remote or address.key is not None or not zipfile.is_zipfile(address.location):
+        return None
+    from oocsolve.fit import is_saved_fit, read_fit
+
+    return read_fit(Path(address.location)) if is_saved_fit(Path(address.location)) else None
+
+
+def _describe(fit: "FitState") -> dict[str, Any]:
+    return {
+        "rows": fit.triangle.rows if fit.triangle else 0,
+        "columns": fit.triangle.square.side.shape[0] if fit.triangle else 0,
+        "column_names": fit.column_names,
+        "target": fit.target,
+        "sources": [{"name": source.name, "rows": source.rows, "added": source.added} for source in fit.counted],
+        "warnings": [*fit.warnings, *fit.source_warnings()],
+    }
+
+
+def _show(fit: dict[str, Any]) -> None:
+    names = {"target": fit["target"], "columns": fit["column_names"]}
+    print(f"A saved fit of {fit['rows']:,} rows and {fit['columns']:,} columns.")
+    for heading, listed in names.items():
+        print(plain(f"{heading}: {', '.join(listed or ['not recorded'])}"))
+    counts = [source["added"] for source in fit["sources"]]
+    rows = [
+        (source["name"], f"{source['rows']:,}", "not recorded" if added is None else f"{added:,}")
+        for source, added in zip(fit["sources"], counts, strict=True)
+    ]
+    if None not in counts and (unlisted := fit["rows"] - sum(counts)):
+        rows.append(("(added without once=True)", f"{unlisted:,}", f"{unlisted:,}"))
+    if rows:
+        print("", table([("source", "rows", "added"), *rows]), sep="\n")
+    for warning in fit["warnings"]:
         say(f"Warning: {warning}")

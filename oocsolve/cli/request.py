@@ -19,6 +19,15 @@ _CONNECT_SECONDS = 10
 _TABLE_FLAGS = ("target", "columns", "intercept", "drop_missing", "delimiter", "decimal", "encoding", "header_row")
 
 
+@dataclass(frozen=True)
+class Inputs:
+    """A and b, in any form that the library takes."""
+
+    A: Any
+    b: Any
+    dropped_rows: int = 0
+
+
 @dataclass(frozen=True, kw_only=True)
 class Request:
     a: str | None
@@ -60,6 +69,7 @@ class Request:
     checkpoint_every: float = 60.0
     time_limit: float | None = None
     state: Path | None = None
+    keep_alike: bool = False
 
     @contextmanager
     def settings(self) -> Iterator[Settings]:
@@ -73,7 +83,7 @@ class Request:
             yield Settings(**options, client=client, progress=not self.log_json)
 
     @contextmanager
-    def sources(self, a: str | None, b: str | None, access: Access) -> Iterator[tuple[Any, Any]]:
+    def sources(self, a: str | None, b: str | None, access: Access) -> Iterator[Inputs]:
         """A and b, of which a table's are parsed here."""
         if a is None:
             raise InputError("A is missing. For example: oocsolve solve system.h5::A system.h5::b -o x.npy")
@@ -83,7 +93,7 @@ class Request:
             )
         given = {name: getattr(self, name) for name in _TABLE_FLAGS}
         if all(value is None or value is False or value == [] for value in given.values()):
-            yield a, b
+            yield Inputs(a, b)
             return
         from oocsolve.cli.table_flags import table_options
         from oocsolve.storage.tables import open_table
@@ -91,7 +101,7 @@ class Request:
         with open_table(a, table_options(**given), access) as table:
             for note in table.notes:
                 say(f"Note: {note}")
-            yield table.A, table.b or b
+            yield Inputs(table.A, table.b or b, table.dropped)
 
     def _method(self) -> str | Method:
         given = {name: getattr(self, name) for name in ("fraction", "rule", "schedule", "directions")}

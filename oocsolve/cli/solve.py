@@ -55,6 +55,10 @@ def solve(
             ),
         ),
     ] = None,
+    keep_alike: Annotated[
+        bool,
+        typer.Option("--keep-alike", help="With --state, count a file even if one at another path has the same rows."),
+    ] = False,
     scheduler: flags.Scheduler = None,
     storage_options: flags.StorageOptions = None,
     scratch: flags.Scratch = None,

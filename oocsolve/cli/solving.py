@@ -3,22 +3,22 @@
 import dataclasses
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import replace
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from oocsolve.cli import summary
 from oocsolve.cli.outputs import Outputs, claim_outputs
-from oocsolve.cli.request import Request
+from oocsolve.cli.request import Inputs, Request
 from oocsolve.cli.terminal import Signalled, log_json, print_json, say
+from oocsolve.driver.mistakes import ridge_warnings
 from oocsolve.driver.settings import Callback, Settings
 from oocsolve.errors import InputError
 from oocsolve.job import Job, access_for, open_job
 from oocsolve.paging.meter import Meter
 from oocsolve.result import Progress, Result, finite_or_none
 from oocsolve.storage.address import parse_address
-from oocsolve.storage.open import expand, open_source
 from oocsolve.storage.output import check_output
 from oocsolve.storage.output.locks import taking_turns
 
@@ -26,8 +26,16 @@ _NOT_CONVERGED = 3
 _LOG_SECONDS = 0.5
 
 
+@dataclass(frozen=True)
+class _Outcome:
+    result: Result
+    outputs: Outputs
+    layout: str
+    dropped_rows: int
+
+
 def run_plan(request: Request) -> None:
-    with request.settings() as settings, _opened(request, settings, dry=True) as job:
+    with request.settings() as settings, _opened(request, settings, dry=True) as (job, _):
         if request.as_json:
             print_json(job.course.plan.to_dict())
         else:
@@ -36,14 +44,20 @@ def run_plan(request: Request) -> None:
 
 def run_solve(request: Request) -> int:
     """The exit code."""
+    if request.keep_alike and request.state is None:
+        raise InputError("--keep-alike is an option of --state. Without --state, every file is counted.")
     with request.settings() as settings:
         Outputs.check(request, _named_files(request))  # Before a table is parsed, which can take long.
-        result, outputs, layout = (_solve if request.state is None else _grow)(request, settings)
-        written = outputs.write(request, settings, result)
+        outcome = (_solve if request.state is None else _grow)(request, settings)
+        result, layout = outcome.result, outcome.layout
+        warnings = result.warnings + ridge_warnings(result.column_names, request.ridge)
+        result = replace(result, warnings=tuple(dict.fromkeys(warnings)))
+        written = outcome.outputs.write(request, settings, result)
     code = 0 if result.converged else _NOT_CONVERGED
     report: dict[str, Any] = result.to_dict() | {
         "layout": layout,
         "column_names": result.column_names,
+        "dropped_rows": outcome.dropped_rows,
         "output": request.output if written else None,
         "exit_code": code,
     }
@@ -60,17 +74,17 @@ def run_solve(request: Request) -> int:
 
 
 @contextmanager
-def _opened(request: Request, settings: Settings, *, dry: bool = False) -> Iterator[Job]:
+def _opened(request: Request, settings: Settings, *, dry: bool = False) -> Iterator[tuple[Job, Inputs]]:
     meter = Meter()
     with (
-        request.sources(request.a, request.b, access_for(settings, meter)) as (a, b),
-        open_job(a, b, settings, meter=meter, dry=dry) as job,
+        request.sources(request.a, request.b, access_for(settings, meter)) as inputs,
+        open_job(inputs.A, inputs.b, settings, meter=meter, dry=dry) as job,
     ):
-        yield job
+        yield job, inputs
 
 
-def _solve(request: Request, settings: Settings) -> tuple[Result, Outputs, str]:
-    with _opened(request, settings) as job:
+def _solve(request: Request, settings: Settings) -> _Outcome:
+    with _opened(request, settings) as (job, inputs):
         outputs = Outputs.check(request, job.problem.matrix.paths + job.problem.rhs.matrix.paths)
         claim_outputs(request)
         plan = job.course.plan
@@ -79,15 +93,17 @@ def _solve(request: Request, settings: Settings) -> tuple[Result, Outputs, str]:
         last = [Progress(plan.method, 0.0, 0, 0.0, 1.0)]
         observers: list[Callback] = [lambda entry: last.__setitem__(0, entry)]
         try:
-            return (job.run(observers + [_json_logger()] * request.log_json, outputs.residuals), outputs, plan.layout)
+            result = job.run(observers + [_json_logger()] * request.log_json, outputs.residuals)
         except Signalled as stop:
             stop.report |= {"method": last[0].method, "io": dataclasses.asdict(job.meter.reading())}
             stop.advice = " Run the same command again to carry on from the checkpoint." * bool(request.checkpoint)
             raise
+        return _Outcome(result, outputs, plan.layout, inputs.dropped_rows)
 
 
-def _grow(request: Request, settings: Settings) -> tuple[Result, Outputs, str]:
+def _grow(request: Request, settings: Settings) -> _Outcome:
     """Fold each file into the saved fit, and solve."""
+    from oocsolve.cli.growing import add_files
     from oocsolve.fit import LeastSquares
 
     assert request.state is not None
@@ -102,46 +118,19 @@ def _grow(request: Request, settings: Settings) -> tuple[Result, Outputs, str]:
     with taking_turns(path):
         exists = path.exists() or request.a is None
         fit = LeastSquares.load(path, memory=request.memory) if exists else LeastSquares(memory=request.memory)
-        meter, before, read = Meter(), fit.rows, 0
-        access = access_for(settings, meter)
-        for a, b in _parts(request, settings):
-            with ExitStack() as stack:
-                sources = stack.enter_context(request.sources(a, b, access))
-                matrix, rhs = (stack.enter_context(open_source(source, access)) for source in sources)
-                Outputs.check(request, matrix.paths + rhs.paths)
-                matrix = matrix.transposed() if request.transpose else matrix
-                passes = fit.io.passes
-                added = fit.add(matrix, rhs, once=True, scratch=request.scratch)
-                read += fit.io.passes > passes
-                if added < matrix.shape[0]:
-                    say(
-                        f"Note: {matrix.shape[0] - added:,} rows of {matrix.name} are in the fit already, "
-                        "and are not counted again."
-                    )
+        meter, before = Meter(), fit.rows
+        added = add_files(fit, request, access_for(settings, meter))
         if request.a is not None:
             fit.save(path)
     result = fit.solve(request.ridge, x0=request.x0, tol=request.tol)
-    meter.add(replace(result.io, passes=result.io.passes / max(read, 1)))  # In passes over tonight's files together.
-    result = replace(result, io=meter.reading())
-    return (
-        result,
+    # The passes are over all the files that this command read, taken together.
+    meter.add(replace(result.io, passes=result.io.passes / max(added.files_read, 1)))
+    return _Outcome(
+        replace(result, io=meter.reading()),
         Outputs.check(request, _named_files(request)),
         f"{fit.rows - before:,} new rows added to {request.state}",
+        added.dropped_rows,
     )
-
-
-def _parts(request: Request, settings: Settings) -> list[tuple[str, str | None]]:
-    """Files are added one by one, so that a pattern may match last night's too."""
-    if request.a is None:
-        return []
-    access = access_for(settings, Meter())
-    matrices = expand(request.a, access)
-    sides = [None] * len(matrices) if request.b is None else expand(request.b, access)
-    if len(sides) != len(matrices):
-        raise InputError(
-            f"With --state, each file of A needs its own b, but there are {len(matrices)} and {len(sides)}."
-        )
-    return list(zip(matrices, sides, strict=True))
 
 
 def _named_files(request: Request) -> list[Path]:

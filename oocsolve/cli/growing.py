@@ -1,0 +1,59 @@
+"""Adding the files of a command to a saved fit."""
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+from oocsolve.cli.outputs import Outputs
+from oocsolve.cli.request import Request
+from oocsolve.cli.terminal import say
+from oocsolve.errors import InputError
+from oocsolve.fit import LeastSquares
+from oocsolve.storage.base import Access
+from oocsolve.storage.folders import partition_keys, partition_warnings
+from oocsolve.storage.labels import add_warnings, labels_of, transpose_with_labels
+from oocsolve.storage.open import EmptyTableError, expand, open_source
+
+
+@dataclass
+class Added:
+    files_read: int = 0
+    dropped_rows: int = 0
+
+
+def add_files(fit: LeastSquares, request: Request, access: Access) -> Added:
+    """Files are added one by one, so that a pattern may match last night's too."""
+    parts, added, empty_parts = _parts(request, access), Added(), 0
+    keys = () if request.columns else partition_keys([a for a, _ in parts])
+    for a, b in parts:
+        with ExitStack() as stack:
+            try:
+                inputs = stack.enter_context(request.sources(a, b, access))
+                matrix = stack.enter_context(open_source(inputs.A, access))
+            except EmptyTableError:
+                if (empty_parts := empty_parts + 1) == len(parts):
+                    raise
+                continue
+            rhs = stack.enter_context(open_source(inputs.b, access))
+            Outputs.check(request, matrix.paths + rhs.paths)
+            if matrix.column_names is not None:
+                add_warnings(matrix, partition_warnings(keys, matrix.column_names + labels_of(matrix).other_columns))
+            matrix = transpose_with_labels(matrix) if request.transpose else matrix
+            passes = fit.io.passes
+            new = fit.add(matrix, rhs, once=True, keep_alike=request.keep_alike, scratch=request.scratch)
+            added.files_read += fit.io.passes > passes
+            added.dropped_rows += inputs.dropped_rows
+            if known := matrix.shape[0] - new:
+                say(f"Note: {known:,} rows of {matrix.name} are in the fit already, and are not counted again.")
+    return added
+
+
+def _parts(request: Request, access: Access) -> list[tuple[str, str | None]]:
+    if request.a is None:
+        return []
+    matrices = expand(request.a, access)
+    sides = [None] * len(matrices) if request.b is None else expand(request.b, access)
+    if len(sides) != len(matrices):
+        raise InputError(
+            f"With --state, each file of A needs its own b, but there are {len(matrices)} and {len(sides)}."
+        )
+    return list(zip(matrices, sides, strict=True))
