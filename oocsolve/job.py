@@ -45,7 +45,9 @@ class Job:
     def run(self, observers: Sequence[Callback] = (), residuals: Destination | None = None) -> Result:
         problem, settings, course, saved = self.problem, self.settings, self.course, None
         if self.checkpoints is not None:
-            saved = self.checkpoints.load(identify(problem, settings, course.plan.memory, self.workers))
+            identity = identify(problem, settings, course.plan.memory, self.workers)
+            saved = self.checkpoints.load(identity, settings.chosen or "auto")
+        stages = course.stages if saved is None else course.resuming(saved.method)
         logger.info(
             "%s on %s (%s). %s", course.plan.method, problem.matrix.name, course.plan.layout, course.plan.reason
         )
@@ -57,7 +59,7 @@ class Job:
             opener = Opener(
                 problem, settings, course.rhs_copy, self.meter, self.checkpoints.loaded_bytes if self.checkpoints else 0
             )
-            result = Driver(problem, settings, course.stages, journal, residuals).run(opener)
+            result = Driver(problem, settings, stages, journal, residuals).run(opener)
         for warning in result.warnings:
             logger.warning("%s", warning)
         logger.info("%s", result.message)

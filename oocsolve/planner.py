@@ -5,8 +5,9 @@ from __future__ import annotations
 import dataclasses
 import shutil
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from oocsolve.driver.problem import Problem
 from oocsolve.driver.settings import Settings
 from oocsolve.driver.stage import Stage
 from oocsolve.errors import BudgetError, InputError
-from oocsolve.methods import LSQR, LU, QR, Kaczmarz
+from oocsolve.methods import LSQR, LU, METHODS, QR, Kaczmarz
 from oocsolve.methods.base import Dimensions, Method
 from oocsolve.methods.scout import Scout
 from oocsolve.paging.budget import TOLERATED_AMPLIFICATION, Budget
@@ -78,6 +79,17 @@ class Course:
     stages: tuple[Stage, ...]
     rhs_copy: Copy
     plan: Plan
+    stage_for: Callable[[Method], Stage | None]
+    """The stage that any method would get in this budget."""
+
+    def resuming(self, stored_name: str) -> tuple[Stage, ...]:
+        """The stages for a run whose checkpoint has this method at work, whether or not the plan still holds it."""
+        names = [stage.method.stored_name for stage in self.stages]
+        if stored_name in names:
+            return self.stages[names.index(stored_name) :]
+        methods = [Scout(), *(kind() for kind in METHODS.values())]
+        former = [self.stage_for(method) for method in methods if method.stored_name == stored_name]
+        return (*filter(None, former), *self.stages)
 
 
 def make_course(problem: Problem, settings: Settings, memory: int, workers: int, tally: Tally) -> Course:
@@ -121,7 +133,8 @@ class _Planner:
         stages, reason = self._named(budget) if self._settings.chosen else self._automatic(budget)
         if not stages:
             return None
-        return Course(tuple(stages), rhs_copy, self._describe(stages, reason, memory))
+        plan = self._describe(stages, reason, memory)
+        return Course(tuple(stages), rhs_copy, plan, partial(self._stage, budget=budget))
 
     def refuse(self, memory: int) -> Course:
         low = high = memory

@@ -15,19 +15,21 @@ from numpy.typing import NDArray
 _T = TypeVar("_T", bound=type)
 _CLASSES: dict[str, type] = {}
 _STORED_NAMES: dict[type, str] = {}
+_RETIRED: dict[str, tuple[str, ...]] = {}
 
 
-def saveable(stored_name: str) -> Callable[[_T], _T]:
+def saveable(stored_name: str, *, retired: tuple[str, ...] = ()) -> Callable[[_T], _T]:
     """Let a dataclass be stored under a name that never changes, whatever the class comes to be called.
 
-    The stored name and the names of the fields are part of the format. A field that is added needs a default.
+    The stored name and the names of the fields are part of the format. A field that is added needs a default,
+    and one that is removed goes into `retired`, so that it is passed over when an older file is read.
     """
 
     def register(cls: _T) -> _T:
         known = _CLASSES.setdefault(stored_name, cls)
         if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):
             raise TypeError(f"two saveable classes are stored as {stored_name}")
-        _STORED_NAMES[cls] = stored_name
+        _STORED_NAMES[cls], _RETIRED[stored_name] = stored_name, retired
         return cls
 
     return register
@@ -67,5 +69,6 @@ def rebuild(tree: Any, arrays: list[NDArray[Any]]) -> Any:
         case {"dict": pairs}:
             return dict(rebuild(pairs, arrays))
         case {"class": name, "fields": fields}:
-            return _CLASSES[name](**{key: rebuild(item, arrays) for key, item in fields.items()})
+            kept = {key: rebuild(item, arrays) for key, item in fields.items() if key not in _RETIRED[name]}
+            return _CLASSES[name](**kept)
     return tree

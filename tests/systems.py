@@ -111,6 +111,9 @@ class Watched(DenseMatrix):
     def transposed(self):
         return Watched(self._inner.array.T, self._on_read, self.reads)
 
+    def workspace(self, rows):
+        return self._inner.workspace(rows)
+
     def fingerprint(self):
         return self._inner.fingerprint()
 

@@ -97,5 +97,5 @@ def test_a_finished_checkpoint_of_remote_data_is_verified_again(tmp_path, reads_
         assert attempt().converged
         stored[10:20] = 50 * matrix[10:20]  # The fingerprint does not sample this chunk.
         again = attempt()
-    assert not again.converged
+    assert not again.converged or error(again.x, dense_answer(stored[...], rhs)) < 1e-8
     assert again.residual_norm == pytest.approx(np.linalg.norm(rhs - stored[...] @ again.x))

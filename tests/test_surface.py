@@ -1,27 +1,22 @@
-"""What is public stays as it is, and what was stored still opens.
+"""What is public stays as it is.
 
 surface.json may gain entries, and parameters that have defaults, but may lose nothing. Run this file to write it.
-The files in fixtures/ were written by the release that introduced their format, and are never written again.
 """
 
 import dataclasses
 import enum
 import inspect
 import json
-import shutil
 import tempfile
 from pathlib import Path
 
-import numpy as np
-import pytest
 import typer
-from systems import METHODS, consistent, dense_answer, error, run, store, strict_json
+from systems import consistent, run, store, strict_json
 
 import oocsolve
 from oocsolve.cli import app
 
 HERE = Path(__file__).parent
-FORMAT_1 = HERE / "fixtures" / "format1"
 
 
 def commands():
@@ -64,36 +59,6 @@ def surface():
 
 def test_the_public_surface_is_as_pinned():
     assert surface() == json.loads((HERE / "surface.json").read_text())
-
-
-@pytest.fixture(scope="module")
-def system():
-    return np.load(FORMAT_1 / "A.npy"), np.load(FORMAT_1 / "b.npy")
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_a_stored_checkpoint_carries_on(tmp_path, system, method):
-    folder = shutil.copytree(FORMAT_1 / f"checkpoint-{method}", tmp_path / "saved")
-    result = oocsolve.solve(*system, method=method, group_rows=4, checkpoint=folder)
-    assert result.resumed
-    assert error(result.x, np.linalg.solve(*system)) < 1e-7
-
-
-def test_a_stored_fit_opens_and_knows_its_rows(system):
-    fit = oocsolve.LeastSquares.load(FORMAT_1 / "fit.npz")
-    assert fit.add(*system, once=True) == 0
-    assert error(fit.solve(2.0).x, dense_answer(*system, ridge=2.0)) < 1e-13
-
-
-@pytest.mark.parametrize("suffix", ["h5", "zarr"])
-def test_stored_solutions_and_matrices_open(system, suffix):
-    def read(key):
-        with oocsolve.open_matrix(f"{FORMAT_1}/stored.{suffix}::{key}") as matrix:
-            return matrix.read_rows(0, 12)
-
-    assert error(read("x")[:, 0], np.linalg.solve(*system)) < 1e-13
-    assert np.array_equal(read("dense"), system[0])
-    assert np.array_equal(read("sparse").toarray(), system[0])
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import dataclasses
 import hashlib
 import logging
 import re
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from oocsolve.driver.problem import Problem
 from oocsolve.driver.record import Record
 from oocsolve.driver.settings import Settings
 from oocsolve.errors import InputError, StorageError
+from oocsolve.methods.base import Method
 from oocsolve.selection import selector_for
 from oocsolve.selection.rule import Custom
 from oocsolve.storage.archive import read_state, read_summary, write_archive
@@ -35,6 +37,7 @@ class Checkpoints:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.identity: dict[str, Any] = {}
+        self._method: Method | str = "auto"
         self.warnings: list[str] = []
         self._factors: PositionalFile | None = None
         self._sound: Path | None = None
@@ -56,9 +59,9 @@ class Checkpoints:
                 return read_summary(path, _KIND).get(name)
         return None
 
-    def load(self, identity: dict[str, Any]) -> Record | None:
+    def load(self, identity: dict[str, Any], method: Method | str) -> Record | None:
         """The newest sound record. One of another problem, or of other options, is refused."""
-        self.identity = identity
+        self.identity, self._method = identity | {"method": describe(method)}, method
         for path in self._files():
             try:
                 self._refuse_other(read_summary(path, _KIND))
@@ -68,7 +71,7 @@ class Checkpoints:
                 logger.warning("%s", self.warnings[-1])
             else:
                 self._sound = path
-                return record
+                return record.upgraded()
         return None
 
     @property
@@ -126,11 +129,14 @@ class Checkpoints:
         return sorted((path for path in self.folder.iterdir() if _NAME.fullmatch(path.name)), reverse=True)
 
     def _refuse_other(self, saved: dict[str, Any]) -> None:
+        # A run that did not know of an option ran with its default.
+        saved = {option.name: option.default for option in dataclasses.fields(Settings)} | saved
+        known = set(re.findall(r"(\w+)=", str(saved["method"])))
         differences = [
             f"the input {name} has changed, or is another"
             if name in ("A", "b", "x0")
             else f"{name} was {saved.get(name)}, and is now {value}"
-            for name, value in self.identity.items()
+            for name, value in (self.identity | {"method": describe(self._method, known)}).items()
             if saved.get(name) != value
         ]
         if differences:
@@ -141,14 +147,13 @@ class Checkpoints:
 
 
 def identify(problem: Problem, settings: Settings, memory: int, workers: int) -> dict[str, Any]:
-    """All that decides the steps of a run. The limits on passes and time do not, so they may be raised."""
+    """All that decides the steps of a run, beside its method. Limits on passes and time do not, so may be raised."""
     return {
         "A": problem.matrix.fingerprint(),
         "b": problem.rhs.matrix.fingerprint(),
         "x0": None if problem.x0 is None else describe(problem.x0),
         "the shape of A": list(problem.matrix.shape),
         "transpose": bool(settings.transpose),
-        "method": describe(settings.chosen or "auto"),
         "tol": float(settings.tol),
         "ridge": float(settings.ridge),
         "seed": int(settings.seed),
@@ -159,16 +164,24 @@ def identify(problem: Problem, settings: Settings, memory: int, workers: int) ->
     }
 
 
-def describe(value: Any) -> str:
-    """An option as text that is the same in every process."""
+def describe(value: Any, known: Collection[str] | None = None) -> str:
+    """An option as text that is the same in every process.
+
+    With `known`, the text is that of a release which had only the fields named there: any other field is left
+    out while it has its default.
+    """
     if isinstance(value, np.ndarray):
         return f"array {hashlib.sha256(np.ascontiguousarray(value).view('u1').data).hexdigest()[:16]}"
     if isinstance(value, Custom):
-        return describe(value.rule) if dataclasses.is_dataclass(value.rule) else type(value.rule).__qualname__
+        return describe(value.rule, known) if dataclasses.is_dataclass(value.rule) else type(value.rule).__qualname__
     if not dataclasses.is_dataclass(value):
         return str(value) if isinstance(value, str | int | float | np.number | None) else type(value).__qualname__
-    options = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    options = {
+        field.name: getattr(value, field.name)
+        for field in dataclasses.fields(value)
+        if known is None or field.name in known or describe(getattr(value, field.name)) != describe(field.default)
+    }
     if "rule" in options:
         options["rule"] = selector_for(options["rule"])
-    listed = ", ".join(f"{name}={describe(option)}" for name, option in options.items())
+    listed = ", ".join(f"{name}={describe(option, known)}" for name, option in options.items())
     return f"{getattr(value, 'name', type(value).__qualname__)}" + (f"({listed})" if listed else "")

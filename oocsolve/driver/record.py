@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from oocsolve.methods.base import Candidate
+from oocsolve.methods.base import Candidate, Method
+from oocsolve.methods.scout import Scout, ScoutState
 from oocsolve.paging.fold import Partial
 from oocsolve.result import IO, Progress
 from oocsolve.saveable import saveable
 from oocsolve.storage.base import Array
+
+logger = logging.getLogger("oocsolve")
 
 # The history is thinned to every other entry whenever it reaches this length, which bounds its memory.
 _LONGEST_HISTORY = 4096
@@ -32,14 +36,25 @@ class History:
             self.stride *= 2
 
 
-@saveable("Record")
+class Paged(NamedTuple):
+    """A method, and how the matrix was paged for it."""
+
+    method: str
+    groups: int
+    group_rows: int
+    lanes: int
+    spare: int
+
+
+@saveable("Record", retired=("stage",))
 @dataclass(eq=False)
 class Record:
     largest: Array
     """The sizes seen in the data, which decide its scale."""
-    stage: int = 0
+    method: str = ""
+    """The `stored_name` of the method at work. A place in the plan would change as the planner learns methods."""
     layout: tuple[Any, ...] = ()
-    """The method and paging that `solver` and `partial` belong to."""
+    """The fields of the `Paged` that `solver` and `partial` belong to."""
     guess: Array | None = None
     """The x that the last stage handed on."""
     guess_keeps_null_space: bool = True
@@ -58,6 +73,26 @@ class Record:
     seconds: float = 0.0
     history: History = field(default_factory=History)
     warnings: tuple[str, ...] = ()
+
+    def upgraded(self) -> Record:
+        """This record, with what the first release did not store filled in."""
+        if not self.method and self.layout:
+            self.method = Scout().stored_name if isinstance(self.solver, ScoutState) else self.layout[0]
+        return self
+
+    def adopt(self, paged: Paged, method: Method) -> None:
+        """Keep as much of a saved stage as is valid under this paging, which a later release may have changed."""
+        saved = Paged(*self.layout) if self.layout else paged
+        changed = {
+            "groups": (saved.groups, saved.group_rows) != (paged.groups, paged.group_rows),
+            "spare": saved.spare != paged.spare,
+        }
+        if saved.method != paged.method or any(changed[part] for part in method.paging_in_state):
+            logger.warning("The checkpoint was paged differently, so %s starts again.", paged.method)
+            self.clear_stage()
+        elif changed["groups"] or saved.lanes != paged.lanes:
+            self.partial = None
+        self.layout = tuple(paged)
 
     def clear_stage(self) -> None:
         self.layout, self.next_passes = (), 0.0

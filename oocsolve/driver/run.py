@@ -14,6 +14,7 @@ import numpy as np
 from oocsolve.driver import verdict
 from oocsolve.driver.journal import Journal
 from oocsolve.driver.problem import Problem
+from oocsolve.driver.record import Paged
 from oocsolve.driver.residuals import write_residuals
 from oocsolve.driver.settings import Settings
 from oocsolve.driver.signals import HeldSignals
@@ -57,7 +58,7 @@ class Driver:
         """`residuals` is where b − Ax goes, if x converges."""
         self.problem, self.settings, self.stages, self.residuals = problem, settings, stages, residuals
         self.meter, self._journal, self._record = journal.meter, journal, journal.record
-        self._record.stage = min(self._record.stage, len(stages) - 1)
+        self._place = 0
         self._signals = HeldSignals()
         self._may_stop = False
         """The record is up to date whenever the work pauses, and limits apply."""
@@ -78,12 +79,12 @@ class Driver:
 
     @property
     def _stage(self) -> Stage:
-        return self.stages[self._record.stage]
+        return self.stages[self._place]
 
     def _run_stage(self, opener: Opener, stack: ExitStack) -> Result | None:
         """None if another stage takes over."""
         record, solver = self._record, None
-        self._journal.method = self._stage.method.name
+        self._journal.method, record.method = self._stage.method.name, self._stage.method.stored_name
         try:
             if not record.status or self.residuals is not None:
                 opening = opener.open(
@@ -102,27 +103,20 @@ class Driver:
 
     def _start(self, system: System) -> Solver:
         record, paging = self._record, system.pager.paging
-        layout = (
-            self._stage.method.name,
-            len(paging.groups),
-            paging.groups.most_rows,
-            system.folder.lanes,
-            paging.spare,
-        )
-        if record.layout and record.layout != layout:
-            logger.warning("The checkpoint was paged differently, so %s starts again.", layout[0])
-            record.clear_stage()
-        if record.guess is not None and (record.guess_keeps_null_space or self._stage.method.direct):
+        method = self._stage.method
+        layout = Paged(method.name, len(paging.groups), paging.groups.most_rows, system.folder.lanes, paging.spare)
+        record.adopt(layout, method)
+        if record.guess is not None and (record.guess_keeps_null_space or method.direct):
             system.guess = record.guess
         system.folder.partial, system.column_squares = record.partial, record.column_squares
-        solver = self._stage.method.start(system, record.solver)
-        record.layout, record.solver, record.partial = layout, solver.state, None
+        solver = method.start(system, record.solver)
+        record.solver, record.partial = solver.state, None
         self._may_stop, self._journal.passes_left = True, self._stage.sweeps
         return solver
 
     def _solve(self, system: System, solver: Solver) -> bool:
         """Verify candidates until one is final. False if the next stage has taken over."""
-        record, following = self._record, self.stages[self._record.stage + 1 :]
+        record, following = self._record, self.stages[self._place + 1 :]
         may_change = bool(following) and self.settings.chosen is None
         while True:
             if record.candidate is None:
@@ -171,7 +165,7 @@ class Driver:
 
     def _hand_over(self, solver: Solver, reason: str) -> bool:
         record, method = self._record, self._stage.method
-        if record.stage + 1 == len(self.stages):
+        if self._place + 1 == len(self.stages):
             raise BudgetError(
                 f"{method.name} cannot go on, because {reason}, and no other method fits the budget. "
                 "Give it more memory."
@@ -179,7 +173,7 @@ class Driver:
         if not method.direct:
             record.guess, record.guess_keeps_null_space = solver.best(), method.keeps_null_space
         record.clear_stage()
-        record.stage, record.next_passes = record.stage + 1, 1.0
+        self._place, record.next_passes = self._place + 1, 1.0
         self._journal.method, self._journal.passes_left = self._stage.method.name, self._stage.sweeps
         note = f"Changed from {method.name} to {self._stage.method.name}: {reason}."
         logger.info("%s", note)

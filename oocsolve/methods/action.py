@@ -65,6 +65,8 @@ class Action(Method):
     directions: int | None = None
     """How many moves to remember. None takes what the budget and the arithmetic afford; 0 is plain."""
 
+    paging_in_state = ("groups",)
+
     def __post_init__(self) -> None:
         if not (isinstance(self.fraction, numbers.Real) and 0 < self.fraction <= 1):
             raise InputError(f"fraction must be above 0 and at most 1, not {self.fraction!r}.")

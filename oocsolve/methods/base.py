@@ -134,6 +134,13 @@ class Method(ABC):
     direct: ClassVar[bool] = False
     keeps_null_space: ClassVar[bool] = False
     """Its x always differs from x0 within the row space, so the next method may start from it."""
+    paging_in_state: ClassVar[tuple[str, ...]] = ()
+    """The parts of the paging that its state is valid for: "groups", and "spare" for the spare memory."""
+
+    @property
+    def stored_name(self) -> str:
+        """What a checkpoint calls it. No two methods share one."""
+        return self.name
 
     @abstractmethod
     def demand(self, problem: Dimensions) -> Demand:

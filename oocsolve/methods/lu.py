@@ -44,6 +44,7 @@ class LU(Method):
 
     name = "lu"
     direct = True
+    paging_in_state = ("groups", "spare")
 
     def demand(self, problem: Dimensions) -> Demand:
         size, row = problem.rows, problem.rows * problem.itemsize

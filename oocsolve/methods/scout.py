@@ -38,6 +38,11 @@ class Scout(Method):
 
     name = "kaczmarz"
     direct = True
+    paging_in_state = ("groups",)
+
+    @property
+    def stored_name(self) -> str:
+        return "first_rows"
 
     def demand(self, problem: Dimensions) -> Demand:
         return Demand(
