@@ -5,12 +5,14 @@ from __future__ import annotations
 import errno
 import os
 import shutil
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from oocsolve.errors import InputError, StorageError
 from oocsolve.sizes import format_size
+from oocsolve.storage.output.permissions import create_file, pass_on, warn_of_losses
 
 # File systems allow 255 bytes in a name, and a character takes up to four.
 _LONGEST_STEM = 40
@@ -67,19 +69,20 @@ def check_room(target: Path, needed: int) -> None:
 
 
 @contextmanager
-def replace_atomically(path: str | os.PathLike[str]) -> Iterator[Path]:
+def replace_atomically(path: str | os.PathLike[str], *, like: Path | None = None) -> Iterator[Path]:
     """Yield a temporary file to write, which becomes `path` if the block ends without an error.
 
     The temporary name ends as `path` does, for writers that choose a format by it. An OSError in the block
-    is reported as a failure to write `path`.
+    is reported as a failure to write `path`. The new file has the permissions of the one that it replaces, or
+    those of `like` if it succeeds a file of another name.
     """
     target = check_output(path, overwrite=True)
     temporary = temporary_beside(target)
     try:
         with reporting(target):
-            temporary.touch(exist_ok=False)
+            create_file(temporary, like or target)
             yield temporary
-            publish(temporary, target)
+            publish(temporary, target, like)
     finally:
         remove(temporary)
 
@@ -90,13 +93,47 @@ def temporary_beside(target: Path) -> Path:
     return target.with_name(f".{stem}.{os.urandom(6).hex()}.partial{suffix}")
 
 
-def publish(temporary: Path, target: Path) -> None:
-    """Make a finished file durable, then give it the target's name, and its permissions if it exists."""
+def publish(temporary: Path, target: Path, like: Path | None = None) -> None:
+    """Make a finished file durable, then give it the target's name, and its permissions and links if it exists."""
     sync(temporary)
-    with suppress(OSError):
-        shutil.copymode(target, temporary)
+    lost = pass_on(like or target, temporary)
+    links = target.stat().st_nlink - 1 if target.exists() else 0
+    neighbours = _other_names(target) if links else []
     os.replace(temporary, target)
+    links -= sum(_link_anew(target, name) for name in neighbours)
     sync(target.parent)
+    warn_of_losses(target, lost)
+    if links > 0:
+        warnings.warn(
+            f"{target} was replaced by a new file, so {links} of its hard links still lead to the old contents. "
+            "Link them again, or use symbolic links.",
+            stacklevel=1,
+        )
+
+
+def _other_names(target: Path) -> list[Path]:
+    """The hard links to a file within its own folder. No system tells where the rest are."""
+    status, names = target.stat(), []
+    with suppress(OSError):
+        for path in target.parent.iterdir():
+            with suppress(OSError):
+                # Where a folder ignores case, the target may be listed in another spelling.
+                if path.name.casefold() != target.name.casefold() and os.path.samestat(path.lstat(), status):
+                    names.append(path)
+    return names
+
+
+def _link_anew(target: Path, name: Path) -> bool:
+    """Make an existing name lead to the target's file, in one step. False if that is not allowed."""
+    temporary = temporary_beside(name)
+    try:
+        os.link(target, temporary)
+        os.replace(temporary, name)
+    except OSError:
+        return False
+    finally:
+        remove(temporary)
+    return True
 
 
 def sync(path: Path) -> None:

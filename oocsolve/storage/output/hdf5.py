@@ -24,6 +24,7 @@ from oocsolve.storage.output.atomic import check_output, check_room, publish, re
 from oocsolve.storage.output.attributes import Plain
 from oocsolve.storage.output.draft import SPARSE_MEMBERS, ArraySpec, Draft, Sink, parents
 from oocsolve.storage.output.locks import try_lock
+from oocsolve.storage.output.permissions import create_file
 
 T = TypeVar("T")
 
@@ -156,9 +157,10 @@ class _TemporaryFile:
         self._file: h5py.File | None = None
 
     def open(self, copy_of: Path | None = None) -> None:
+        create_file(self.path, self._target)
         if copy_of is not None:
             shutil.copyfile(copy_of, self.path)
-        self._raw = _PatientFile(self.path, "r+" if copy_of else "x+")
+        self._raw = _PatientFile(self.path, "r+")
 
         def start(_: None) -> None:
             # Chunks arrive whole, so a cache would only hold memory.

@@ -11,6 +11,7 @@ from oocsolve.storage.base import Array
 from oocsolve.storage.output.atomic import check_output, publish, remove, temporary_beside
 from oocsolve.storage.output.attributes import Plain
 from oocsolve.storage.output.draft import ArraySpec, Draft, Sink
+from oocsolve.storage.output.permissions import create_file
 
 
 class NpyDraft(Draft):
@@ -30,7 +31,8 @@ class NpyDraft(Draft):
         if spec.chunks is not None:
             raise self._cannot_hold("chunks")
         self._temporary = temporary = temporary_beside(self.target)
-        with temporary.open("xb") as file:
+        create_file(temporary, self.target)
+        with temporary.open("wb") as file:
             header = {"descr": spec.dtype.str, "fortran_order": False, "shape": spec.shape}
             np.lib.format.write_array_header_1_0(file, header)
 

@@ -21,6 +21,7 @@ from oocsolve.storage.base import Array
 from oocsolve.storage.output.atomic import remove, replace_atomically, sync, temporary_beside
 from oocsolve.storage.output.attributes import Plain
 from oocsolve.storage.output.draft import SPARSE_MEMBERS, ArraySpec, Draft, Sink, parents
+from oocsolve.storage.output.permissions import pass_on, warn_of_losses
 
 # Higher levels take several times as long, and save a few percent on floating-point data.
 _LEVEL = 1
@@ -63,7 +64,7 @@ class ZarrDraft(Draft):
         assert spec.chunks is not None
         chunks, folder, codec = spec.chunks, self._new / spec.key, _codec(spec.compression)
         self._specs[spec.key] = spec
-        folder.mkdir(parents=True)
+        self._make_folder(folder)
 
         def put(corner: tuple[int, ...], block: Array) -> None:
             if spec.growing:
@@ -81,6 +82,7 @@ class ZarrDraft(Draft):
         return put
 
     def group(self, key: str, attrs: dict[str, Plain]) -> None:
+        self._make_folder(self._new / key)
         self._describe_group(self._new / key, attrs)
 
     def commit(self, keys: list[str], *, lone: bool) -> None:
@@ -101,6 +103,11 @@ class ZarrDraft(Draft):
 
     def discard(self) -> None:
         remove(self._folder)
+
+    def _make_folder(self, folder: Path) -> None:
+        """The outermost temporary folder is never published, and keeps everyone else from all that is in it."""
+        self._folder.mkdir(mode=0o700, exist_ok=True)
+        folder.mkdir(parents=True)
 
     def _join(self, keys: list[str]) -> None:
         """Move each array in, with those of its parents that are missing."""
@@ -130,6 +137,7 @@ class ZarrDraft(Draft):
     def _move(self, moves: list[tuple[Path, Path]], listings: dict[Path, Any]) -> None:
         """A folder cannot be renamed over another, so old ones step aside, and return on failure."""
         renames = []
+        losses = {place: pass_on(place, source) for source, place in moves}
         for number, (source, place) in enumerate(moves):
             if os.path.lexists(place):
                 renames.append((place, self._folder / f"old-{number}"))
@@ -147,8 +155,9 @@ class ZarrDraft(Draft):
                 if not os.path.lexists(source):
                     place.rename(source)
             raise
-        for _, place in moves:
+        for place, lost in losses.items():
             sync(place.parent)
+            warn_of_losses(place, lost)
 
     def _describe_array(self, spec: ArraySpec, *, name_dimensions: bool) -> None:
         import zarr
