@@ -11,12 +11,13 @@ import h5py
 import netCDF4
 import numpy as np
 import pytest
+import scipy.sparse
 import xarray
 import zarr
 from servers import http_server, local_cluster
 from systems import dense_answer, error, normal
 
-from oocsolve import InputError, Status, StorageError, open_matrix, solve
+from oocsolve import InputError, Status, StorageError, convert, open_matrix, solve
 from oocsolve.paging import cluster, futures
 
 pytestmark = pytest.mark.xdist_group("cluster_reading")
@@ -89,6 +90,17 @@ def test_missing_chunks_of_a_wide_matrix(client, tmp_path):
     result = solve(tmp_path / "A.zarr", B[:4], client=client)
     assert error(result.x, dense_answer(matrix, B[:4])) < 1e-12
     assert counts(result) == ["2 of 24"]
+
+
+def test_missing_chunks_of_a_sparse_matrix(client, tmp_path):
+    stored = scipy.sparse.csr_array(A)
+    convert(stored, tmp_path / "A.zarr")
+    stored.data = with_gaps(tmp_path / "data", stored.data, (500,), ["1", "4", "8"])
+    shutil.rmtree(tmp_path / "A.zarr/A/data")
+    shutil.move(tmp_path / "data", tmp_path / "A.zarr/A")
+    result = solve(f"{tmp_path}/A.zarr::A", B, client=client, group_rows=100)
+    assert error(result.x, dense_answer(stored, B)) < 1e-7
+    assert counts(result) == ["3 of 10"]
 
 
 @pytest.mark.parametrize("on_cluster", [False, True])
