@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 import threading
+from itertools import product
 from pathlib import Path
 
 import dask.array
@@ -24,7 +25,6 @@ pytestmark = pytest.mark.xdist_group("cluster_reading")
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 
 A, B = normal(1200, 4), normal(1200)
-# One cell differs, so that no sample of the file is likely to show it.
 OTHER = A.copy()
 OTHER[617, 2] = 50
 DIFFERENT = "does not read the same data"
@@ -210,16 +210,24 @@ def test_a_file_replaced_during_a_solve(client, tmp_path, monkeypatch):
 
 
 @linux
-@pytest.mark.parametrize("name", ["a.npy", "a.h5", "a.zarr"])
-@pytest.mark.parametrize("theirs", ["other", "shorter", "absent", "copy", "copy with times"])
+@pytest.mark.parametrize(
+    ("name", "theirs"),
+    [
+        *product(["a.npy", "a.h5", "a.zarr"], ["other", "shorter", "absent", "copy", "copy with times"]),
+        ("a.npy", "other with times"),
+    ],
+)
 @pytest.mark.parametrize("role", ["A", "b"])
 def test_workers_with_files_of_their_own(client, folders, name, theirs, role):
     """/proc/self/cwd is one absolute path that leads each process to its own folder, as a node's own disk does."""
     address = write(f"/proc/self/cwd/{name}", A)
-    if theirs == "copy with times":
+    if theirs.startswith("copy"):
         shutil.copytree(*folders, dirs_exist_ok=True)
     elif theirs != "absent":
-        write(folders[1] / name, {"other": OTHER, "shorter": A[:-1], "copy": A}[theirs])
+        write(folders[1] / name, A[:-1] if theirs == "shorter" else OTHER)
+    for folder, time in zip(folders, (1, 1 if theirs.endswith("with times") else 2), strict=True):
+        for path in folder.rglob("*"):
+            os.utime(path, (time, time))
     arrays = normal(1200, 3), A
     sources = (address, B) if role == "A" else (arrays[0], address)
     if theirs.startswith("copy"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -11,10 +12,10 @@ import psutil
 
 from oocsolve.storage.origin import digest
 
-# Files that were written together can share both size and time, so a few of their bytes are compared too.
+# Files that were written together can share both size and time, so some of their bytes are compared too.
 _FILES_SAMPLED = 16
 _SAMPLES_A_FILE = 16
-_SAMPLE_BYTES = 256
+_BYTES_SAMPLED = 256 * 1024
 
 
 def signature(paths: Sequence[str]) -> str:
@@ -31,7 +32,7 @@ def signature(paths: Sequence[str]) -> str:
                 total += int(digest(name, status.st_size, status.st_mtime_ns), 16)
                 count += 1
                 sampled = sorted([*sampled, (name, path)])[:_FILES_SAMPLED]
-    return digest(total, count, [_sample(path) for _, path in sampled])
+    return digest(total, count, [_sample(path, _BYTES_SAMPLED // len(sampled)) for _, path in sampled])
 
 
 def descriptors(paths: Sequence[str]) -> list[tuple[int, str]]:
@@ -74,11 +75,12 @@ def _files(top: str) -> Iterator[str]:
         yield from (os.path.join(folder, name) for name in names)
 
 
-def _sample(path: str) -> list[bytes]:
-    samples = []
+def _sample(path: str, nbytes: int) -> str:
+    """A digest of so many bytes, in evenly spaced runs. They cover all of a file that is no longer."""
+    content, run = hashlib.sha256(), nbytes // _SAMPLES_A_FILE
     with suppress(OSError), open(path, "rb", buffering=0) as file:
-        last = max(0, os.fstat(file.fileno()).st_size - _SAMPLE_BYTES)
-        for step in range(_SAMPLES_A_FILE):
-            file.seek(last * step // (_SAMPLES_A_FILE - 1))
-            samples.append(file.read(_SAMPLE_BYTES))
-    return samples
+        size = os.fstat(file.fileno()).st_size
+        for start in range(0, size, max(run, -(-size // _SAMPLES_A_FILE))):
+            file.seek(start)
+            content.update(file.read(run))
+    return content.hexdigest()
