@@ -1,8 +1,10 @@
 """What every matrix must do, whatever its format, checked against the array that was written."""
 
+import ctypes
 import pickle
 import tracemalloc
 
+import h5py
 import numpy as np
 
 from oocsolve.storage.base import DenseMatrix, Tally
@@ -15,6 +17,12 @@ def sample(shape, dtype="f8", seed=0):
         return rng.integers(-99 if dtype.kind == "i" else 0, 2 if dtype.kind == "b" else 100, shape).astype(dtype)
     values = rng.standard_normal(shape)
     return (values + 1j * rng.standard_normal(shape) if dtype.kind == "c" else values).astype(dtype)
+
+
+def leave_edges_unfiltered(plist):
+    """Set H5D_CHUNK_DONT_FILTER_PARTIAL_CHUNKS, which h5py does not offer. False where HDF5 cannot be called."""
+    set_options = getattr(ctypes.CDLL(h5py.h5p.__file__), "H5Pset_chunk_opts", None)
+    return set_options is not None and set_options(ctypes.c_int64(plist.id), 2) >= 0
 
 
 def everything(matrix):

@@ -9,10 +9,12 @@ import h5py
 import hdf5plugin
 import numpy as np
 import pytest
-from reading import check_matrix, everything, reader, sample
+from reading import check_matrix, everything, leave_edges_unfiltered, reader, sample
+from servers import http_server
 
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.base import Tally
+from oocsolve.storage.formats.hdf5 import index
 from oocsolve.storage.open import open_matrix
 
 # Importing netCDF4 offers h5py plugins that were built for another HDF5, and cannot write.
@@ -89,6 +91,128 @@ def test_an_integer_with_padding_bits_is_converted(tmp_path):
         file["A"][...] = values
     with open_matrix(tmp_path / "a.h5") as matrix:
         check_matrix(matrix, values)
+
+
+@pytest.mark.parametrize("libver", ["earliest", "latest"])
+@pytest.mark.parametrize("most_rows", [40, 95])
+@pytest.mark.parametrize("written", [np.s_[:], np.s_[:, :2], np.s_[:10, :4], np.s_[10:20, :2]])
+def test_only_the_columns_are_unlimited(tmp_path, libver, most_rows, written):
+    """With few chunks written, the wrong corners that HDF5 lists all lie inside the grid."""
+    values = np.zeros((40, 30))
+    values[written] = sample(values[written].shape)
+    with h5py.File(tmp_path / "a.h5", "w", libver=libver) as file:
+        options = {"chunks": (10, 2), "maxshape": (most_rows, None), "compression": 1}
+        file.create_dataset("A", values.shape, "f8", **options)[written] = values[written]
+    with open_matrix(tmp_path / "a.h5") as matrix:
+        check_matrix(matrix, values, pickles=False)
+
+
+@pytest.mark.parametrize("maxshape", [(40, None), (None, 6)])
+def test_a_listing_that_makes_no_sense_is_left_to_h5py(tmp_path, monkeypatch, maxshape):
+    def misplace(dataset, note):
+        dataset.id.chunk_iter(lambda info: note(info._replace(chunk_offset=(10, 2))))
+
+    values = np.vstack([sample((30, 6)), np.zeros((10, 6))])
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("A", (40, 6), "f8", chunks=(10, 2), maxshape=maxshape)[:30] = values[:30]
+    monkeypatch.setattr(index, "_each_listed", misplace)
+    with open_matrix(tmp_path / "a.h5") as matrix:
+        check_matrix(matrix, values)
+        assert "3 of 12 chunks are missing" in matrix.warnings()[0]
+        tally = Tally()
+        reader(matrix, 0, 40, tally)()
+        assert tally.bytes_read == values[:30].nbytes
+
+
+@pytest.mark.parametrize("options", [{"compression": 4}, {"fletcher32": True}, {"compression": 4, "shuffle": True}])
+@pytest.mark.parametrize("shape", [(7, 5), (8, 5), (7, 8)])
+def test_edge_chunks_that_are_not_filtered(tmp_path, options, shape):
+    plist = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    plist.set_chunk((4, 4))
+    if not leave_edges_unfiltered(plist):
+        pytest.skip("needs HDF5's own interface")
+    with open_matrix(write(tmp_path / "a.h5", sample(shape), chunks=(4, 4), dcpl=plist, **options)) as matrix:
+        check_matrix(matrix, sample(shape))
+
+
+@pytest.mark.parametrize("userblock", [4096, 2**20])
+def test_a_long_user_block_by_url(tmp_path, userblock):
+    write(tmp_path / "a.h5", sample((7, 5)), userblock)
+    with http_server(tmp_path) as site, open_matrix(f"{site.url}/a.h5::A") as matrix:
+        np.testing.assert_array_equal(everything(matrix), sample((7, 5)))
+
+
+def test_other_files_are_found_beside_the_target_of_a_symbolic_link(tmp_path):
+    values = sample((7, 5))
+    write(tmp_path / "source.h5", values)
+    values.tofile(tmp_path / "source.raw")
+    layout = h5py.VirtualLayout(values.shape, "f8")
+    layout[:] = h5py.VirtualSource("source.h5", "A", values.shape)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_virtual_dataset("virtual", layout)
+        file.create_dataset("external", values.shape, "f8", external=[("source.raw", 0, values.nbytes)])
+    (tmp_path / "job").mkdir()
+    (tmp_path / "job/a.h5").symlink_to("../a.h5")
+    for key in ("virtual", "external"):
+        with open_matrix(f"{tmp_path}/job/a.h5::{key}") as matrix:
+            check_matrix(matrix, values, workspace=False)
+
+
+class TestLinksToAnotherFile:
+    """Each file has other values under the same keys, so that reading the wrong file gives wrong values."""
+
+    VALUES = sample((3, 2))
+    KEYS = ("external", "soft", "chain", "group/raw", "through", "soft group/raw", "inner/relative", "onward")
+
+    @pytest.fixture
+    def path(self, tmp_path):
+        with h5py.File(tmp_path / "run.h5", "w") as file:
+            file["data/raw"] = self.VALUES
+            for key in (*self.KEYS[:-1], "raw"):
+                file[key] = np.full((3, 2), 7.0)
+            file["onward"] = h5py.SoftLink("/data/raw")
+        with h5py.File(tmp_path / "top.h5", "w") as file:
+            file["data/raw"] = np.full((3, 2), 9.0)
+            for key, target in {"external": "/data/raw", "group": "/data", "inner/out": "/data"}.items():
+                file[key] = h5py.ExternalLink("run.h5", target)
+            file["onward"] = h5py.ExternalLink("run.h5", "/onward")
+            soft = {"soft": "/external", "chain": "soft", "through": "/group/raw", "soft group": "/group"}
+            for key, target in {**soft, "inner/relative": "./out/raw", "near": "data/raw", "loop": "/loop"}.items():
+                file[key] = h5py.SoftLink(target)
+        return tmp_path / "top.h5"
+
+    @pytest.mark.parametrize("key", KEYS)
+    def test_another_process_opens_the_same_dataset(self, path, key):
+        with h5py.File(path) as file:
+            for source in (file[key], f"{path}::{key}"):
+                with open_matrix(source) as matrix:
+                    check_matrix(matrix, self.VALUES)
+
+    def test_a_group(self, path):
+        with h5py.File(path) as file, open_matrix(file["soft group"]) as matrix:
+            check_matrix(matrix, self.VALUES)
+
+    def test_a_url_cannot_reach_the_other_file(self, path):
+        with http_server(path.parent) as site:
+            for key in self.KEYS:
+                with pytest.raises(InputError, match=r"link to another file, run\.h5"):
+                    open_matrix(f"{site.url}/top.h5::{key}")
+            with pytest.raises(StorageError):
+                open_matrix(f"{site.url}/top.h5::loop")
+            with open_matrix(f"{site.url}/top.h5::near") as matrix:
+                np.testing.assert_array_equal(everything(matrix), np.full((3, 2), 9.0))
+
+    def test_a_virtual_dataset_depends_on_the_other_file(self, path):
+        layout = h5py.VirtualLayout((3, 2), "f8")
+        layout[:] = h5py.VirtualSource("top.h5", "soft", (3, 2))
+        with h5py.File(path.with_name("virtual.h5"), "w") as file:
+            file.create_virtual_dataset("A", layout)
+        with open_matrix(path.with_name("virtual.h5")) as matrix:
+            check_matrix(matrix, self.VALUES)
+            assert path.with_name("run.h5") in matrix.paths
+        refusal = pytest.raises(InputError, match="file object cannot reach")
+        with open(path.with_name("virtual.h5"), "rb") as stream, h5py.File(stream) as file, refusal:
+            open_matrix(file["A"])
 
 
 def test_a_chunk_that_skipped_its_filter(tmp_path):

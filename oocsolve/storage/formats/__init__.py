@@ -21,7 +21,7 @@ def _is_hdf5(blob: Blob, head: bytes) -> bool:
     """The signature follows a user block, whose size is zero or a power of two from 512."""
     if any(head.startswith(_HDF5_MAGIC, offset) for offset in (0, 512, 1024, 2048)):
         return True
-    later = () if blob.medium.remote else (2**power for power in range(12, (blob.size - 8).bit_length()))
+    later = (2**power for power in range(12, (blob.size - 8).bit_length()))
     return any(blob.read(offset, 8, Tally()).tobytes() == _HDF5_MAGIC for offset in later)
 
 

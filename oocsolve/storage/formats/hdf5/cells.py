@@ -10,9 +10,10 @@ import numpy as np
 from h5py import h5d, h5t
 
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.formats.hdf5.chunks import MOST_CHUNKS, ChunkIndex, IndexedChunks, offsets_are_absolute
+from oocsolve.storage.formats.hdf5.chunks import IndexedChunks, offsets_are_absolute
 from oocsolve.storage.formats.hdf5.files import Files
 from oocsolve.storage.formats.hdf5.filters import direct_codecs, require_filters
+from oocsolve.storage.formats.hdf5.index import MOST_CHUNKS, ChunkIndex
 from oocsolve.storage.formats.hdf5.library import LibraryGrid
 from oocsolve.storage.formats.hdf5.linked import external_bytes, virtual_grid
 from oocsolve.storage.grids.base import Grid, Pair, as_pair
@@ -61,7 +62,9 @@ def _chunked_grid(dataset: Any, blob: Blob | None, shape: Pair, name: str, stric
     fill = np.asarray(dataset.fillvalue, dataset.dtype) if missing else np.zeros((), dataset.dtype)
     gaps = Gaps(name, counts, fill, strict, known=missing)
     codecs = direct_codecs(plist)
-    if blob and codecs is not None and _is_plain(dataset) and offsets_are_absolute(dataset):
+    if codecs and index.edges_may_be_unfiltered(shape):
+        codecs = None
+    if blob and codecs is not None and index.located and _is_plain(dataset) and offsets_are_absolute(dataset):
         return ChunkedGrid(IndexedChunks(blob, index, codecs), shape, chunk, dataset.dtype, gaps)
     details = require_filters(plist, name)
     return LibraryGrid(dataset, shape, blob.medium if blob else LOCAL, details, index, gaps.warnings)

@@ -1,8 +1,7 @@
-"""Where the chunks of an HDF5 dataset lie in its file."""
+"""The chunks of an HDF5 dataset, fetched by their position in its file."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Generator, Iterator
 from typing import Any
 
@@ -11,45 +10,10 @@ import numpy as np
 
 from oocsolve.errors import StorageError
 from oocsolve.storage.base import Tally
-from oocsolve.storage.grids.base import Pair
+from oocsolve.storage.formats.hdf5.index import ChunkIndex
 from oocsolve.storage.grids.chunked import Chunk, ChunkSource, fetch_neighbours, fetch_workspace
 from oocsolve.storage.grids.codecs import Codec, largest_encoding
 from oocsolve.storage.media.blob import Blob
-
-# The index takes 13 bytes a chunk, so at this limit it takes about 200 MB.
-MOST_CHUNKS = 2**24
-
-
-class ChunkIndex:
-    """Read once, so that reads need neither h5py nor its lock. A chunk that is not stored has size 0."""
-
-    def __init__(self, dataset: Any, chunk: Pair, counts: Pair) -> None:
-        self.chunk = chunk
-        self.chunk_bytes = math.prod(chunk) * dataset.dtype.itemsize
-        small = largest_encoding(self.chunk_bytes) < 2**31
-        self.offsets = np.zeros(counts, np.int64)
-        self.sizes = np.zeros(counts, np.uint32 if small else np.int64)
-        # A set bit means that a filter was skipped for this chunk.
-        self.masks = np.zeros(counts, np.uint8)
-
-        def note(info: Any) -> None:
-            corner = info.chunk_offset
-            place = (corner[0] // chunk[0], corner[1] // chunk[1] if len(corner) == 2 else 0)
-            if place[0] < counts[0] and place[1] < counts[1]:
-                self.offsets[place], self.sizes[place] = info.byte_offset, info.size
-                self.masks[place] = info.filter_mask & 0xFF
-
-        if hasattr(dataset.id, "chunk_iter"):
-            dataset.id.chunk_iter(note)
-        else:
-            for number in range(dataset.id.get_num_chunks()):
-                note(dataset.id.get_chunk_info(number))
-        self.stored = int(np.count_nonzero(self.sizes))
-        self.largest = int(self.sizes.max())
-
-    def first_missing(self) -> str:
-        i, j = divmod(int(self.sizes.argmin()), self.sizes.shape[1])
-        return f"row {i * self.chunk[0]}, column {j * self.chunk[1]}"
 
 
 def offsets_are_absolute(dataset: Any) -> bool:

@@ -54,6 +54,11 @@ def path_of(file: Any) -> str | None:
     return None
 
 
+def is_stream(file: Any) -> bool:
+    """Whether h5py reads the file through a Python object, which HDF5 then takes for any other file it needs."""
+    return bool(file.driver == "fileobj")
+
+
 class Files:
     """The files that the nodes of one tree lie in: several, where there are external links."""
 

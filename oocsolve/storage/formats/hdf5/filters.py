@@ -37,8 +37,7 @@ def direct_codecs(plist: Any) -> tuple[Codec, ...] | None:
         else:
             return None
     transforms = [codec for codec in found if isinstance(codec, Transform)]
-    # A writer may leave edge chunks unfiltered, and h5py cannot tell. A decompressor would notice that;
-    # unshuffling alone would not.
+    # Edge chunks that a writer left unfiltered are told by their size, which shuffling alone does not change.
     if transforms and not transforms[-1].compresses:
         return None
     return tuple(found) if codecs.can_decode(found) else None

@@ -8,7 +8,7 @@ from typing import Any
 
 from oocsolve.errors import StorageError
 from oocsolve.storage.base import Array, Tally
-from oocsolve.storage.formats.hdf5.chunks import ChunkIndex
+from oocsolve.storage.formats.hdf5.index import ChunkIndex
 from oocsolve.storage.grids.base import BOOKKEEPING, Grid, Pair, assign, covering, overlap, tiles
 from oocsolve.storage.media.blob import Medium
 

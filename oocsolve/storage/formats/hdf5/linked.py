@@ -15,7 +15,7 @@ from h5py import h5s
 
 from oocsolve.errors import InputError, OocsolveError, StorageError
 from oocsolve.storage.base import Array, Tally
-from oocsolve.storage.formats.hdf5.files import Files, open_file
+from oocsolve.storage.formats.hdf5.files import Files, is_stream, open_file
 from oocsolve.storage.formats.hdf5.filters import require_filters
 from oocsolve.storage.formats.hdf5.library import LibraryGrid
 from oocsolve.storage.grids.base import Grid, as_pair, overlap
@@ -54,6 +54,8 @@ def external_bytes(dataset: Any, files: Files, name: str) -> Blob:
 def virtual_grid(dataset: Any, files: Files, name: str, grid_of: Callable[[Any, Files, str], Grid]) -> Grid:
     """Check that every cell has a source, and every source its data, before the library reads any."""
     mappings = [mapping for mapping in dataset.virtual_sources() if _maps_any(mapping.vspace)]
+    if is_stream(dataset.file) and any(mapping.file_name != "." for mapping in mappings):
+        raise InputError(f"{name} keeps its data in other files, which a file object cannot reach. Give its path.")
     _check_coverage(dataset, [mapping.vspace for mapping in mappings], name)
     _check_descriptors(len({mapping.file_name for mapping in mappings}), name)
     chunks, sources = [], []
@@ -75,6 +77,8 @@ def virtual_grid(dataset: Any, files: Files, name: str, grid_of: Callable[[Any, 
                     f"{name} is a virtual dataset whose source {place} is missing, or not of the shape "
                     "that was mapped. Restore it."
                 )
+            if source.file != opened:  # The key led through an external link.
+                _depend(files.tree, source.file.filename)
             if source.is_virtual or source.external or len(source.shape) not in (1, 2):
                 raise InputError(f"{name} is a virtual dataset of other than plain matrices. Copy it with h5repack.")
             try:
@@ -164,7 +168,10 @@ def _existing(file: str, dataset: Any, variable: str) -> list[str]:
     prefixes = [part.replace("${ORIGIN}", home) for part in os.environ.get(variable, "").split(os.pathsep) if part]
     file = os.path.basename(file) if os.path.isabs(file) else file
     paths = (os.path.abspath(os.path.join(folder, file)) for folder in (*prefixes, home, ""))
-    return list(dict.fromkeys(path for path in paths if os.path.isfile(path)))
+    found = list(dict.fromkeys(path for path in paths if os.path.isfile(path)))
+    # The last resort, for an HDF5 file that was opened through a symbolic link, is the folder where it really lies.
+    beside_target = os.path.join(os.path.dirname(os.path.realpath(dataset.file.filename)), file)
+    return found or [beside_target] * os.path.isfile(beside_target)
 
 
 def _depend(tree: Tree, path: str) -> None:

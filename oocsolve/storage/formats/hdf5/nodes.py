@@ -13,7 +13,8 @@ from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.address import Address
 from oocsolve.storage.base import Access
 from oocsolve.storage.formats.hdf5.cells import dataset_grid
-from oocsolve.storage.formats.hdf5.files import Files, describe_failure, open_file, path_of
+from oocsolve.storage.formats.hdf5.files import Files, describe_failure, is_stream, open_file, path_of
+from oocsolve.storage.formats.hdf5.links import external_link_on, key_in_own_file
 from oocsolve.storage.grids.base import Grid
 from oocsolve.storage.media.blob import Blob
 from oocsolve.storage.media.stream import BlobStream
@@ -48,9 +49,9 @@ def adopt(item: Any, access: Access) -> Node:
     if path is not None and item.file.userblock_size:
         with open(path, "rb") as file:
             head = file.read(max(map(len, _JULIA_HEADS)))
-    reachable = path is not None and item.name is not None
-    tree = Tree(Address(path or "an h5py file"), access, None if reachable else item)
-    return Hdf5Node(Files(tree), (item.name or "").strip("/"), item, _writer(head))
+    key = None if path is None else key_in_own_file(item)
+    tree = Tree(Address(path or "an h5py file"), access, item if key is None else None)
+    return Hdf5Node(Files(tree), (key or item.name or "").strip("/"), item, _writer(head))
 
 
 def _writer(head: bytes) -> str | None:
@@ -94,8 +95,8 @@ class Hdf5Node(Node):
         if link is None:
             return None
         place = f"{self.tree.address.place}::{self.below(name)}"
-        if isinstance(link, h5py.ExternalLink) and self._files.remote is not None:
-            raise InputError(f"{place} is a link to another file, {link.filename}. Give the URL of that file.")
+        if not isinstance(link, h5py.HardLink) and is_stream(self._item.file):
+            self._refuse_other_files(name, place)
         try:
             item = self._item[name]
         except KeyError as error:
@@ -132,6 +133,11 @@ class Hdf5Node(Node):
 
     def stored_bytes(self) -> int | None:
         return int(self._item.id.get_storage_size()) if self.is_array and not self._item.is_virtual else None
+
+    def _refuse_other_files(self, name: str, place: str) -> None:
+        if (link := external_link_on(self._item, name)) is not None:
+            advice = "Open that file itself" if self._files.remote is None else "Give the URL of that file"
+            raise InputError(f"{place} is a link to another file, {link.filename}. {advice}.")
 
     def _check_unlimited_dimensions(self) -> None:
         """netCDF takes such a dimension to be as long as its longest variable, and pads the others."""
