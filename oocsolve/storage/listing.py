@@ -75,9 +75,8 @@ def _entry(leaf: Node | Unreadable, tree: Tree) -> Entry:
         whole = all(isinstance(length, int) for length in leaf.shape)
         size = math.prod(leaf.shape) * leaf.dtype.itemsize if whole else 0
         chunks = leaf.chunks and leaf.chunks[::step]
-        return Entry(
-            leaf.name, leaf.shape[::step], leaf.dtype.name, chunks, size, None, leaf.format, problem=str(error)
-        )
+        dtype = leaf.foreign_type or leaf.dtype.name
+        return Entry(leaf.name, leaf.shape[::step], dtype, chunks, size, None, leaf.format, problem=str(error))
 
 
 def _describe(matrix: Matrix, address: str, chunks: tuple[int, ...] | None, stored: int | None) -> Entry:

@@ -20,6 +20,15 @@ from oocsolve.storage.origin import Origin, digest
 _LARGEST_LABELS = 16 << 20
 
 
+class _TreeOrigin(Origin):
+    before_sharing: tuple[Callable[[], object], ...] = ()
+
+    def recipe(self, transpose: bool) -> tuple[Any, ...]:
+        for step in self.before_sharing:
+            step()
+        return super().recipe(transpose)
+
+
 class Tree:
     """One open file or store, and what the matrix that is taken from it depends on."""
 
@@ -34,12 +43,14 @@ class Tree:
         """No stamp can be trusted, as for a file in memory or one that is open for writing."""
         self.before_use: list[Callable[[], object]] = []
         """Work that opening must finish and listing can leave undone."""
+        self.before_sharing: list[Callable[[], object]] = []
+        """Checks that need all of the data, which other processes that each read a part could never finish."""
         self._source = source
         self._location = address.absolute().location
 
     def origin(self, node: Node) -> Origin:
         stamps, key = tuple(self.stamps), node.key
-        return Origin(
+        origin = _TreeOrigin(
             node.name,
             Address(self._location, key or None) if self._source is None else self._source,
             self.access,
@@ -48,6 +59,8 @@ class Tree:
             self.resources.close,
             tuple(self.notes),
         )
+        origin.before_sharing = tuple(self.before_sharing)
+        return origin
 
 
 class Node(ABC):
@@ -59,6 +72,8 @@ class Node(ABC):
     is_array: bool = False
     shape: tuple[int, ...] = ()
     dtype: np.dtype[Any] = np.dtype(object)
+    foreign_type: str | None = None
+    """The format's own name for a type that NumPy has no match for."""
     chunks: tuple[int, ...] | None = None
     writer: str | None = None
     """A program that marks the whole file as its own, and stores every matrix by column."""

@@ -22,6 +22,8 @@ def check_array(node: Node) -> None:
         raise InputError(f"{node.name} is a MATLAB {kind}, not a numeric matrix.")
     if node.attribute("MATLAB_empty"):
         raise InputError(f"{node.name} is an empty MATLAB array.")
+    if node.foreign_type is not None:
+        raise InputError(f"{node.name} holds values of type {node.foreign_type}, which cannot be read as numbers.")
     working_dtype(number_type(node.dtype), node.name)
     as_pair(node.shape, node.name)
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,15 @@ class Chunk:
     codecs: tuple[Codec, ...] = ()
 
 
+@dataclass(frozen=True)
+class InnerChunks:
+    """The smaller chunks inside one that is decoded whole, any of which its writer may have left out."""
+
+    shape: Pair
+    absent: Callable[[Array, Array, slice, slice], list[Pair]]
+    """Given a chunk as stored and as decoded, the indices of those in these rows and columns that were left out."""
+
+
 class ChunkSource(ABC):
     medium: Medium
     codecs: tuple[Codec, ...]
@@ -46,6 +56,8 @@ class ChunkSource(ABC):
     """Chunks have no codecs, and are best read in the part that is needed."""
     together: Pair = (1, 1)
     """How many chunks, along each axis, can only be fetched together."""
+    inner: InnerChunks | None = None
+    """Where it is given, gaps are counted in these chunks."""
 
     @abstractmethod
     def find(self, rows: range, columns: range, tally: Tally) -> Generator[Chunk, None, None]:
@@ -62,9 +74,14 @@ class ChunkSource(ABC):
 class Gaps:
     """The chunks that are not stored: legitimate, since writers leave out those that equal the fill value."""
 
-    def __init__(self, name: str, counts: Pair, fill: Array, strict: bool, known: int | None = None) -> None:
-        """`known` is their number where the format tells it. Otherwise they are counted as they are met."""
-        self.fill = fill
+    def __init__(
+        self, name: str, counts: Pair, fill: Array, strict: bool, known: int | None = None, shown: Array | None = None
+    ) -> None:
+        """`known` is their number where the format tells it. Otherwise they are counted as they are met.
+
+        `shown` is the number that `fill` stands for, where `fill` is only its bit pattern.
+        """
+        self.fill, self._shown = fill, fill if shown is None else shown
         self._name, self._counts, self._strict, self._known = name, counts, strict, known
         self._lock = threading.Lock()
         self._met = 0
@@ -91,12 +108,12 @@ class Gaps:
             return ()
         return (
             f"{self._name}: {count} of {math.prod(self._counts)} chunks are missing, and read as the fill "
-            f"value {self.fill}. That is right if the writer left out such chunks, and wrong if a write or "
+            f"value {self._shown}. That is right if the writer left out such chunks, and wrong if a write or "
             "copy was cut short; strict (--strict) refuses them.",
         )
 
     def _refusal(self, what: str) -> str:
-        return f"{what}, which strict (--strict) refuses. Without it, missing chunks read as {self.fill}."
+        return f"{what}, which strict (--strict) refuses. Without it, missing chunks read as {self._shown}."
 
 
 def count_chunks(shape: Pair, chunk: Pair, dtype: np.dtype[Any], most: int, name: str) -> Pair:
@@ -180,6 +197,8 @@ class ChunkedGrid(Grid):
         if source.partial:
             request = min(height, down) * (across if self.chunks else min(width, across)) * self.dtype.itemsize
             return common + min(request, source.medium.piece) + source.medium.overhead(request)
+        if source.inner:
+            common += _BYTES_TO_LIST_A_CHUNK * math.prod(self._chunk) // math.prod(source.inner.shape)
         return common + self._bytes + decode_workspace(source.codecs, self._bytes)
 
     def expect(self, rows: range, columns: range) -> None:
@@ -193,7 +212,9 @@ class ChunkedGrid(Grid):
 
     def _read_chunk(self, chunk: Chunk, out: Array, rows: slice, columns: slice, tally: Tally) -> None:
         if chunk.blob is None:
-            self._gaps.meet(chunk.i, chunk.j)
+            down, across = self._source.inner.shape if self._source.inner else self._chunk
+            wanted = covering(rows.start, len(out), down), covering(columns.start, out.shape[1], across)
+            self._meet_gaps(chunk, product(*wanted))
             assign(out, self._gaps.fill)
         elif self._source.partial:
             if chunk.size != self._bytes:
@@ -206,12 +227,20 @@ class ChunkedGrid(Grid):
             values = out if direct else np.empty(self._chunk, self.dtype)
             try:
                 decode(chunk.codecs, data, bytes_of(values))
+                absent = self._source.inner.absent(data, values, rows, columns) if self._source.inner else []
             except (OocsolveError, MemoryError):
                 raise
             except Exception as error:  # Each codec has exceptions of its own.
                 raise _damaged(chunk.blob, str(error)) from error
+            self._meet_gaps(chunk, absent)
             if not direct:
                 assign(out, values[rows, columns])
+
+    def _meet_gaps(self, chunk: Chunk, places: Iterable[Pair]) -> None:
+        """`places` index the inner chunks of this chunk. A chunk that has none is its own, at (0, 0)."""
+        down, across = self._source.inner.shape if self._source.inner else self._chunk
+        for i, j in places:
+            self._gaps.meet(chunk.i * self._chunk[0] // down + i, chunk.j * self._chunk[1] // across + j)
 
 
 def _damaged(blob: Blob, why: str) -> StorageError:

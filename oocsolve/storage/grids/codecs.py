@@ -22,7 +22,10 @@ _INFLATE_RUN = 64 * 1024
 _INFLATE_STATE = 60 * 1024
 # Unshuffling strides through its destination once for each byte of a value, so that must stay in cache.
 _UNSHUFFLE_VALUES = 16 * 1024
+_GZIP_MAGIC = b"\x1f\x8b"
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+# A frame that holds no data has one of sixteen magic numbers, which differ in their lowest four bits.
+_ZSTD_SKIPPABLE = 0x184D2A5
 _BLOSC_HEADER = 16
 
 
@@ -113,12 +116,28 @@ def _unshuffle(itemsize: int, data: Array, out: Array) -> None:
 
 
 def _inflate(data: Array, out: Array) -> None:
+    """gzip allows several members end to end, with zeros between them. Other trailing bytes are ignored."""
+    filled, fed = _inflate_member(data, 0, out, 0)
+    while fed < data.size:
+        run = data[fed : fed + _INFLATE_RUN].tobytes()
+        if zeros := len(run) - len(run.lstrip(b"\0")):
+            fed += zeros
+        elif run.startswith(_GZIP_MAGIC):
+            del run
+            filled, fed = _inflate_member(data, fed, out, filled)
+        else:
+            break
+    _check_size(filled, out)
+
+
+def _inflate_member(data: Array, fed: int, out: Array, filled: int) -> tuple[int, int]:
+    """Inflate the stream that starts at `data[fed]` to `out[filled:]`, and return where each of them ends."""
     stream = zlib.decompressobj(zlib.MAX_WBITS | 32)  # Either header: zlib's or gzip's.
-    filled = fed = 0
     while not stream.eof:
         feed: bytes | memoryview = stream.unconsumed_tail
         if not feed:
-            feed, fed = data[fed : fed + _INFLATE_RUN].data, fed + _INFLATE_RUN
+            feed = data[fed : fed + _INFLATE_RUN].data
+            fed += len(feed)
         run = stream.decompress(feed, min(_INFLATE_RUN, out.size - filled + 1))
         if not run and not feed and not stream.eof:
             raise ValueError("its compressed stream ends early")
@@ -126,12 +145,14 @@ def _inflate(data: Array, out: Array) -> None:
             raise ValueError(f"it holds more than {out.size} bytes")
         out[filled : filled + len(run)] = np.frombuffer(run, np.uint8)
         filled += len(run)
-    _check_size(filled, out)
+    return filled, fed - len(stream.unused_data)
 
 
 def _unzstd(data: Array, out: Array) -> None:
     from numcodecs import zstd
 
+    while int.from_bytes(data[:4].tobytes(), "little") >> 4 == _ZSTD_SKIPPABLE:
+        data = data[8 + int.from_bytes(data[4:8].tobytes(), "little") :]
     header = data[:18].tobytes()
     if len(header) < 6 or header[:4] != _ZSTD_MAGIC:
         raise ValueError("it is not a zstd frame")

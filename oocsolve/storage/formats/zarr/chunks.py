@@ -15,6 +15,7 @@ from oocsolve.sizes import format_size
 from oocsolve.storage.base import Array, Tally
 from oocsolve.storage.formats.zarr.metadata import ArraySpec, Sharding
 from oocsolve.storage.grids.base import Grid, Pair, covering
+from oocsolve.storage.grids.bfloat16 import Bfloat16Grid, widen
 from oocsolve.storage.grids.chunked import (
     Chunk,
     ChunkedGrid,
@@ -53,10 +54,14 @@ def array_grid(spec: ArraySpec, store: Store, prefix: str, tree: Tree, name: str
     tree.stamps.append(partial(store.stamp, prefix, [start + key for key in _sample_keys(spec, counts)]))
     source = _Shards(spec, store, start, spec.sharding) if spec.sharding else _Keys(spec, store, start)
     turn = source.turn
-    gaps = Gaps(name, turn(counts), spec.fill, tree.access.strict)
-    grid = ChunkedGrid(source, turn(spec.shape), turn(spec.chunk), spec.dtype, gaps)
+    if spec.inner:
+        counts = count_chunks(spec.shape, spec.inner.shape, spec.dtype, _MOST_CHUNKS, name)
+    shown = widen(spec.fill) if spec.is_bfloat16 else None
+    gaps = Gaps(name, turn(counts), spec.fill, tree.access.strict, shown=shown)
+    grid: Grid = ChunkedGrid(source, turn(spec.shape), turn(spec.chunk), spec.dtype, gaps)
     grid.details = ("sharded",) * bool(spec.sharding) + grid.details
-    return grid.flipped() if source.by_column else grid
+    grid = grid.flipped() if source.by_column else grid
+    return Bfloat16Grid(grid) if spec.is_bfloat16 else grid
 
 
 def _sample_keys(spec: ArraySpec, counts: Pair) -> list[str]:
@@ -71,7 +76,7 @@ class _Source(ChunkSource):
     """Chunks that lie by column are those of the transpose, lying by row, and are indexed as such."""
 
     def __init__(self, spec: ArraySpec, store: Store, start: str) -> None:
-        self.medium, self.codecs = store.medium, spec.codecs
+        self.medium, self.codecs, self.inner = store.medium, spec.codecs, spec.inner
         self.by_column = spec.by_column and spec.ndim == 2
         size = math.prod(spec.chunk) * spec.dtype.itemsize
         self.partial = not spec.codecs and store.ranged and not (self.medium.remote and size <= self.medium.piece)
@@ -148,14 +153,15 @@ class _Shards(_Source):
         sharding = self._sharding
         blob.check_range(0, self._index_bytes)
         stored = blob.read(blob.size - self._index_bytes if sharding.index_at_end else 0, self._index_bytes, tally)
-        index = np.empty((*sharding.counts, 2), sharding.index_type)
+        counts = sharding.counts[::-1] if sharding.index_by_column else sharding.counts
+        index = np.empty((*counts, 2), sharding.index_type)
         try:
             decode(sharding.index_codecs, stored, bytes_of(index))
         except (ValueError, RuntimeError) as error:
             raise StorageError(
                 f"the shard {blob.name} is truncated or corrupt: its index fails its checksum."
             ) from error
-        return index.swapaxes(0, 1) if self.by_column else index
+        return index.swapaxes(0, 1) if self.by_column != sharding.index_by_column else index
 
     def _chunk(self, blob: Blob, index: Array, i: int, j: int) -> Chunk:
         offset, size = index[i % self._counts[0], j % self._counts[1]].tolist()

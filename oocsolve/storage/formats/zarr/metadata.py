@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from oocsolve.errors import InputError
 from oocsolve.storage.base import Array
-from oocsolve.storage.formats.zarr.library import library_codec
+from oocsolve.storage.formats.zarr.extensions import check_array, named
+from oocsolve.storage.formats.zarr.library import LibraryChunk
+from oocsolve.storage.formats.zarr.values import BFLOAT16, as_bit_patterns, data_type, parse_fill, type_name
 from oocsolve.storage.grids import codecs
 from oocsolve.storage.grids.base import Pair, as_pair
+from oocsolve.storage.grids.chunked import InnerChunks
 from oocsolve.storage.grids.codecs import Codec
 
-_V3_NUMBERS = {"bool", "float16", "float32", "float64", "complex64", "complex128"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
 _DIRECT: dict[str, Codec] = {
     "blosc": codecs.BLOSC,
     "crc32c": codecs.CRC32C,
@@ -36,6 +36,8 @@ class Sharding:
     index_type: np.dtype[Any]
     index_codecs: tuple[Codec, ...]
     index_at_end: bool
+    index_by_column: bool
+    """The shard holds the transpose, so its index lists the chunks column by column."""
 
 
 @dataclass(frozen=True)
@@ -52,37 +54,22 @@ class ArraySpec:
     separator: str
     metadata_name: str
     sharding: Sharding | None = None
+    inner: InnerChunks | None = None
+    """The chunks inside the unit of decoding, where that is a shard which is left to the library."""
+    is_bfloat16: bool = False
+    """`dtype` and `fill` are then those of the values' bit patterns."""
 
     def key(self, i: int, j: int) -> str:
         """The key of a chunk or shard, below that of the array."""
         return f"{self.key_start}{i}{self.separator}{j}" if self.ndim == 2 else f"{self.key_start}{i}"
 
 
-def data_type(document: dict[str, Any]) -> np.dtype[Any]:
-    """A type that is not a number's is only named, in a refusal, so it need not be exact."""
-    name = document.get("data_type", document.get("dtype"))
-    if "data_type" not in document and isinstance(name, str):
-        return np.dtype(name)
-    if isinstance(name, str) and name in _V3_NUMBERS:
-        return np.dtype(name)
-    return np.dtype("U" if any(word in str(name) for word in ("string", "utf")) else object)
-
-
-def parse_fill(value: Any, dtype: np.dtype[Any]) -> Array:
-    def number(part: Any, size: int) -> Any:
-        if isinstance(part, str) and part.startswith("0x"):
-            return np.frombuffer(int(part, 16).to_bytes(size, "big"), f">f{size}")[0]
-        return float(part) if isinstance(part, str) else part or 0
-
-    if isinstance(value, list):
-        return np.array(complex(*(number(part, dtype.itemsize // 2) for part in value)), dtype)
-    return np.array(number(value, dtype.itemsize), dtype)
-
-
 def parse_array(document: dict[str, Any], version: int, name: str) -> ArraySpec:
     pipeline = [document.get(part) for part in ("codecs", "filters", "compressor")]
     if "pickle" in json.dumps(pipeline).lower():
         raise InputError(f"{name} is encoded with pickle, which could run any code. Write it again without.")
+    if type_name(document) == BFLOAT16:
+        return replace(parse_array(as_bit_patterns(document), version, name), is_bfloat16=True)
     return _parse_v2(document, name) if version == 2 else _parse_v3(document, name)
 
 
@@ -93,7 +80,7 @@ def _parse_v2(document: dict[str, Any], name: str) -> ArraySpec:
     by_column = found is not None and document.get("order") == "F"
     if found is None:
         alone = {**document, "shape": document["chunks"], "dimension_separator": "."}
-        found = (library_codec(alone, dtype, [step["id"] for step in steps], name),)
+        found = (LibraryChunk(alone, [step["id"] for step in steps], name).codec(),)
     return ArraySpec(
         as_pair(tuple(document["shape"]), name),
         len(document["shape"]),
@@ -109,34 +96,32 @@ def _parse_v2(document: dict[str, Any], name: str) -> ArraySpec:
 
 
 def _parse_v3(document: dict[str, Any], name: str) -> ArraySpec:
+    check_array(document, name)
     (grid, grid_options), (encoding, key_options) = (
-        _named(document[part]) for part in ("chunk_grid", "chunk_key_encoding")
+        named(document[part]) for part in ("chunk_grid", "chunk_key_encoding")
     )
     if grid != "regular" or encoding not in ("default", "v2") or document.get("storage_transformers"):
         raise InputError(f"{name} uses a Zarr extension for its chunks. Write it again with a regular grid.")
-    lengths, listed = grid_options["chunk_shape"], document["codecs"]
-    chunk, sharding = _chunk_pair(lengths, document, name), None
-    first, options = _named(listed[0])
-    if first == "sharding_indexed" and len(listed) == 1:
-        inner = _chunk_pair(options["chunk_shape"], document, name)
+    lengths, sharding = grid_options["chunk_shape"], None
+    chunk = _chunk_pair(lengths, document, name)
+    by_column, listed = _after_transposes(document["codecs"])
+    if len(listed) == 1 and (shard := named(listed[0]))[0] == "sharding_indexed":
+        options = shard[1]
+        inner_lengths = options["chunk_shape"][:: -1 if by_column else 1]
+        inner = _chunk_pair(inner_lengths, document, name)
         if any(outer % length for outer, length in zip(chunk, inner, strict=True)):
             raise InputError(f"{name} has shards of {chunk}, which chunks of {inner} do not divide.")
         index = _v3_pipeline(options["index_codecs"], np.dtype(np.uint64))
-        if index is not None and not index[2] and set(index[1]) <= {codecs.CRC32C}:
+        if index is not None and set(index[1]) <= {codecs.CRC32C}:
             counts = (chunk[0] // inner[0], chunk[1] // inner[1])
-            sharding = Sharding(counts, index[0], index[1], options.get("index_location", "end") == "end")
-            chunk, lengths, listed = inner, options["chunk_shape"], options["codecs"]
-    dtype = data_type(document)
+            sharding = Sharding(counts, *index, options.get("index_location", "end") == "end", by_column)
+            turned, listed = _after_transposes(options["codecs"])
+            chunk, lengths, by_column = inner, inner_lengths, by_column ^ turned
+    dtype, inner_chunks = data_type(document), None
     pipeline = _v3_pipeline(listed, dtype)
     if pipeline is None:
-        alone = {
-            **{part: document[part] for part in ("zarr_format", "node_type", "data_type", "fill_value")},
-            "shape": lengths,
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": lengths}},
-            "chunk_key_encoding": {"name": "v2", "configuration": {"separator": "."}},
-            "codecs": listed,
-        }
-        pipeline = dtype, (library_codec(alone, dtype, [_named(step)[0] for step in listed], name),), False
+        library = _v3_library(document, lengths, listed, by_column, name)
+        pipeline, inner_chunks, by_column = (dtype, (library.codec(),)), library.inner_chunks(), False
     separator = key_options.get("separator", "/" if encoding == "default" else ".")
     return ArraySpec(
         as_pair(tuple(document["shape"]), name),
@@ -145,22 +130,46 @@ def _parse_v3(document: dict[str, Any], name: str) -> ArraySpec:
         pipeline[0],
         parse_fill(document.get("fill_value"), dtype),
         pipeline[1],
-        pipeline[2],
+        by_column,
         f"c{separator}" if encoding == "default" else "",
         separator,
         "zarr.json",
         sharding,
+        inner_chunks,
     )
 
 
-def _v3_pipeline(listed: list[Any], dtype: np.dtype[Any]) -> tuple[np.dtype[Any], tuple[Codec, ...], bool] | None:
-    """The stored type, the codecs of the bytes, and whether they lie by column. None if it is unusual."""
-    steps, by_column = [_named(step) for step in listed], False
-    while steps and steps[0][0] == "transpose" and steps[0][1]["order"] in ([0], [0, 1], [1, 0]):
-        by_column ^= steps.pop(0)[1]["order"] == [1, 0]
+def _after_transposes(listed: list[Any]) -> tuple[bool, list[Any]]:
+    """Whether the leading codecs transpose a chunk, and the codecs that follow them."""
+    transposed = False
+    while listed and (step := named(listed[0]))[0] == "transpose" and step[1]["order"] in ([0], [0, 1], [1, 0]):
+        transposed, listed = transposed ^ (step[1]["order"] == [1, 0]), listed[1:]
+    return transposed, listed
+
+
+def _v3_pipeline(listed: list[Any], dtype: np.dtype[Any]) -> tuple[np.dtype[Any], tuple[Codec, ...]] | None:
+    """The stored type, and the codecs of the bytes. None if the codecs are unusual."""
+    steps = [named(step) for step in listed]
     if not steps or steps[0][0] != "bytes" or (found := _direct(steps[1:])) is None:
         return None
-    return dtype.newbyteorder(">" if steps[0][1].get("endian") == "big" else "<"), found, by_column
+    return dtype.newbyteorder(">" if steps[0][1].get("endian") == "big" else "<"), found
+
+
+def _v3_library(
+    document: dict[str, Any], lengths: list[int], listed: list[Any], transposed: bool, name: str
+) -> LibraryChunk:
+    """The library is spared the leading transposes: it checks a shard's chunks against the untransposed shape."""
+    lengths = lengths[::-1] if transposed else lengths
+    alone = {
+        **{part: document[part] for part in ("zarr_format", "node_type", "fill_value")},
+        "data_type": type_name(document),
+        "shape": lengths,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": lengths}},
+        "chunk_key_encoding": {"name": "v2", "configuration": {"separator": "."}},
+        "codecs": listed,
+    }
+    steps = ["transpose"] * transposed + [named(step)[0] for step in listed]
+    return LibraryChunk(alone, steps, name, transposed=transposed)
 
 
 def _direct(steps: list[tuple[str, dict[str, Any]]]) -> tuple[Codec, ...] | None:
@@ -174,10 +183,6 @@ def _direct(steps: list[tuple[str, dict[str, Any]]]) -> tuple[Codec, ...] | None
         else:
             return None
     return tuple(found) if codecs.can_decode(found) else None
-
-
-def _named(extension: Any) -> tuple[str, dict[str, Any]]:
-    return (extension, {}) if isinstance(extension, str) else (extension["name"], extension.get("configuration") or {})
 
 
 def _chunk_pair(lengths: list[Any], document: dict[str, Any], name: str) -> Pair:

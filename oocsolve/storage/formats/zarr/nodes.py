@@ -5,9 +5,7 @@ Consolidated metadata can be stale, so it only supplies names, and only where a 
 
 from __future__ import annotations
 
-import base64
 import json
-import struct
 from contextlib import closing
 from functools import cached_property
 from typing import Any, Literal, overload
@@ -15,7 +13,9 @@ from typing import Any, Literal, overload
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.base import Tally
 from oocsolve.storage.formats.zarr.chunks import array_grid
-from oocsolve.storage.formats.zarr.metadata import data_type, parse_array, parse_fill
+from oocsolve.storage.formats.zarr.extensions import check_group
+from oocsolve.storage.formats.zarr.metadata import parse_array
+from oocsolve.storage.formats.zarr.values import data_type, parse_fill, parse_marker, type_name
 from oocsolve.storage.grids.base import Grid
 from oocsolve.storage.media.remote import Denied
 from oocsolve.storage.media.store import Store
@@ -67,6 +67,7 @@ class ZarrNode(Node):
         self.format = f"Zarr v{self._version}"
         if self.is_array:
             self.shape, self.dtype = tuple(self._document["shape"]), data_type(self._document)
+            self.foreign_type = type_name(self._document) if self.dtype.kind == "O" else None
             grid = self._document.get("chunk_grid", {}).get("configuration", {})
             self.chunks = tuple(self._document.get("chunks") or grid.get("chunk_shape") or ()) or None
 
@@ -87,17 +88,18 @@ class ZarrNode(Node):
 
     def raw_attribute(self, name: str) -> Any:
         value = self._attributes.get(name)
-        if name == "_FillValue" and self.is_array and self.dimensions() is not None:
-            # xarray keeps its marker in the fill value in v2, and in v3 writes a float as base64.
-            if self._version == 2 and value is None and self._document.get("fill_value") is not None:
-                return parse_fill(self._document["fill_value"], self.dtype).real
-            if self._version == 3 and isinstance(value, str | list):
-                return struct.unpack("<d", base64.b64decode(value if isinstance(value, str) else value[0]))[0]
-        return value
+        if name != "_FillValue" or not self.is_array:
+            return value
+        fill = self._document.get("fill_value")
+        # In v2, xarray keeps its marker in the fill value.
+        if value is None and self._version == 2 and fill is not None and self.dimensions() is not None:
+            return parse_fill(fill, self.dtype).real
+        return parse_marker(value, self.dtype)
 
     def child(self, name: str) -> Node | None:
         if self.is_array:
             return None
+        check_group(self._document, self.name)
         node = ZarrNode(self.tree, self._store, self.path(name), self.below(name))
         # Where nothing can be listed, only the key can show that there is something further down.
         on_the_way = f"{self.tree.address.key}".startswith(f"{node.key}/")
