@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -15,12 +16,15 @@ from oocsolve.storage.formats.zarr import METADATA_NAMES, open_store
 from oocsolve.storage.grids.base import Grid
 from oocsolve.storage.media.archive import ZipStore
 from oocsolve.storage.media.blob import Blob
+from oocsolve.storage.media.checksum import CheckedBlob, RunningCrc
 from oocsolve.storage.scratch import PositionalFile, scratch_file
 from oocsolve.storage.tree import Node, Tree
 
 _HEAD = 4096
 # A member as short as a shape or a name is not worth a scratch file.
 _KEPT_IN_MEMORY = 4096
+# A stack closes and reopens its parts as it goes. The CRCs outlast that, for as long as the tally of its Access.
+_running_crcs: WeakKeyDictionary[Tally, dict[tuple[str, str, int], RunningCrc]] = WeakKeyDictionary()
 
 
 def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
@@ -66,7 +70,8 @@ class _Npz(Node):
                 while len(head) < _HEAD:
                     head += next(runs)
             else:
-                blob = self._store.open(key, tally, size, whole=False)
+                compressed = self._store.is_compressed(key)
+                blob = self._store.open(key, tally, size, whole=False) if compressed else self._checked(key, tally)
                 head = blob.read(0, min(_HEAD, blob.size), tally).tobytes() if blob else b""
             assert blob is not None
             self._arrays[name] = _Member(self.tree, name, blob, head, self.format)
@@ -75,11 +80,24 @@ class _Npz(Node):
     def children(self) -> list[str]:
         return [key.removesuffix(".npy") for key in self._store.members if key.endswith(".npy")]
 
+    def _checked(self, key: str, tally: Tally) -> CheckedBlob:
+        member, stored = self._store.members[key], self._store.stored_bytes(key, tally)
+        crcs = _running_crcs.setdefault(self.tree.access.tally, {})
+        version = "" if stored.medium.remote else self._store.stamp("", ())
+        crc = crcs.setdefault((stored.name, version, member.CRC), RunningCrc(member.file_size, member.CRC))
+        return CheckedBlob(stored, crc, insist=True)
+
 
 class _Member(NpyNode):
     def grid(self) -> Grid:
         if isinstance(blob := self.blob, _Unpacked):
             self.tree.before_use.append(lambda: blob.file)
+        elif isinstance(blob, CheckedBlob):
+            verify = partial(blob.verify, self.tree.access.tally, self.tree.access.memory)
+            # Where the header does not account for every byte, reading the array would never complete the CRC.
+            exact = self.offset + math.prod(self.shape) * self.dtype.itemsize == blob.size
+            now = self.tree.access.strict or not exact
+            (self.tree.before_use if now else self.tree.before_sharing).append(verify)
         return super().grid()
 
     def stored_bytes(self) -> int | None:

@@ -12,6 +12,7 @@ import numpy as np
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.base import Tally
 from oocsolve.storage.media.blob import Blob, Fetched, Window
+from oocsolve.storage.media.checksum import CheckedBlob, RunningCrc, mismatch
 from oocsolve.storage.media.store import Store, check_limit
 from oocsolve.storage.media.stream import BlobStream
 
@@ -43,7 +44,7 @@ class ZipStore(Store):
         name = f"{key} in {self._blob.name}"
         check_limit(name, member.file_size, limit)
         if member.compress_type == zipfile.ZIP_STORED:
-            return self._stored_bytes(key, tally)
+            return CheckedBlob(self.stored_bytes(key, tally), RunningCrc(member.file_size, member.CRC), insist=False)
         data, filled = np.empty(member.file_size, np.uint8), 0
         for run in self.runs(key, tally):
             data[filled : filled + len(run)] = np.frombuffer(run, np.uint8)
@@ -55,7 +56,7 @@ class ZipStore(Store):
 
     def runs(self, key: str, tally: Tally) -> Iterator[bytes]:
         """The contents of a compressed member, a little at a time, checked against its size and CRC."""
-        member, stored = self.members[key], self._stored_bytes(key, tally)
+        member, stored = self.members[key], self.stored_bytes(key, tally)
         stream = zlib.decompressobj(-zlib.MAX_WBITS)
         step = self.medium.piece if self.medium.remote else _RUN
         fed = size = crc = 0
@@ -73,7 +74,7 @@ class ZipStore(Store):
                 break
             yield run
         if not stream.eof or (size, crc) != (member.file_size, member.CRC):
-            raise StorageError(f"{stored.name} is corrupt: it does not match its checksum. Copy it again.")
+            raise mismatch(stored.name)
 
     def children(self, prefix: str) -> list[str]:
         start = f"{prefix}/" if prefix else ""
@@ -86,7 +87,8 @@ class ZipStore(Store):
         inflating = 0 if self.ranged else _INFLATER + 6 * min(size, self.medium.piece if self.medium.remote else _RUN)
         return inflating + self.medium.overhead(size)
 
-    def _stored_bytes(self, key: str, tally: Tally) -> Window:
+    def stored_bytes(self, key: str, tally: Tally) -> Window:
+        """A member as it lies in the archive: not inflated, and not checked against its CRC."""
         member, name = self.members[key], f"{key} in {self._blob.name}"
         if member.flag_bits & _ENCRYPTED or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
             raise InputError(f"{name} is encrypted, or compressed by other means than deflate. Unzip it first.")
@@ -94,5 +96,7 @@ class ZipStore(Store):
         magic, name_length, extra_length = _LOCAL_HEADER.unpack(header.tobytes())
         if magic != b"PK\x03\x04":
             raise StorageError(f"{name} is corrupt: it is not where the archive's directory says.")
+        if member.compress_type == zipfile.ZIP_STORED and member.compress_size != member.file_size:
+            raise StorageError(f"{name} is corrupt: the archive's directory gives it two different sizes.")
         start = member.header_offset + _LOCAL_HEADER.size + name_length + extra_length
         return Window(self._blob, start, member.compress_size, name)
