@@ -15,7 +15,7 @@ from oocsolve.storage.base import Access, Array, Matrix, Tally, working_dtype
 from oocsolve.storage.conventions.netcdf import default_fill, packing_of
 from oocsolve.storage.dense import GridMatrix
 from oocsolve.storage.grids.base import Grid, as_pair, assign, covering, overlap, tiles
-from oocsolve.storage.grids.packed import PackedGrid, Packing
+from oocsolve.storage.grids.packed import PackedGrid
 from oocsolve.storage.media.blob import PIECE
 from oocsolve.storage.memory import ArrayGrid
 from oocsolve.storage.origin import Origin
@@ -23,6 +23,8 @@ from oocsolve.storage.origin import Origin
 # A back end holds the values as stored, as decoded, and with their mask and scale applied.
 _COPIES = 5
 _FIXED = 128 * 1024
+# The attributes that scale values, each with the value at which it changes nothing.
+_SCALING = {"scale_factor": 1, "add_offset": 0}
 
 
 def open_xarray(source: Any, access: Access) -> Matrix:
@@ -33,27 +35,48 @@ def open_xarray(source: Any, access: Access) -> Matrix:
     file = variable.encoding.get("source")
     # Attributes that xarray has applied have left `attrs`. It never masks what netCDF left unwritten.
     unwritten = default_fill(variable.dtype) if file and variable.dtype.kind == "f" else None
-    packing = packing_of(variable.attrs.get, variable.dtype, name, unwritten, ranges=False)
+    attributes, notes = _pending_attributes(variable, name)
+    packing = packing_of(attributes.get, variable.dtype, name, unwritten, ranges=False)
     paths = (Path(file).absolute(),) if isinstance(file, str) and os.path.exists(file) else ()
     if hasattr(variable._data, "dask"):
-        from oocsolve.storage.dask_array import DaskMatrix
+        from oocsolve.storage.xarray_dask import XarrayDaskMatrix, unpacked
 
-        array = variable.data
-        matrix = DaskMatrix(array.map_blocks(_unpack, packing, dtype, dtype=dtype) if packing else array, name)
-        matrix.paths = paths
-        return matrix
+        return XarrayDaskMatrix(unpacked(variable.data, packing, dtype), name, paths, notes)
     # `data` would load an array that is still in its file.
     grid = ArrayGrid(np.asarray(variable.data), name) if variable._in_memory else _LazyGrid(variable)
-    origin = Origin(name, source, access, paths)
+    origin = Origin(name, source, access, paths, notes=notes)
     return GridMatrix(
         PackedGrid(grid, packing, name) if packing else grid, origin, "xarray", is_vector=variable.ndim == 1
     )
 
 
-def _unpack(block: Array, packing: Packing, working: np.dtype[Any]) -> Array:
-    values = np.array(block, working)
-    packing.unpack(values[:, None] if values.ndim == 1 else values)
-    return values
+def _pending_attributes(variable: Any, name: str) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The attributes that still have to be applied to the values, and a warning where that is in doubt.
+
+    Arithmetic keeps `attrs`, so a scale_factor there may have been applied already. It drops `encoding`, whose
+    dtype is therefore the evidence that the values are still those of the file.
+    """
+    attributes, encoding = dict(variable.attrs), variable.encoding
+    scaling = [key for key, neutral in _SCALING.items() if np.any(attributes.get(key, neutral) != neutral)]
+    if not scaling:
+        return attributes, ()
+    names = " and ".join(scaling)
+    is_integer = variable.dtype.kind in "iu"
+    decoded = any(key in encoding for key in _SCALING) and not is_integer
+    as_stored = not decoded and "dtype" in encoding and np.dtype(encoding["dtype"]).str[1:] == variable.dtype.str[1:]
+    # Floats in memory may have been scaled in place, which leaves the encoding as it was.
+    if as_stored and (is_integer or not variable._in_memory):
+        return attributes, ()
+    if as_stored or is_integer:
+        return attributes, (
+            f"{name} is taken to be packed, so its values are unpacked with its {names}. "
+            "If they are unpacked already, call its drop_attrs() first.",
+        )
+    return {key: value for key, value in attributes.items() if key not in _SCALING}, (
+        f"{name} has {names} among its attributes, but holds floats that are not as a file stored them, so its "
+        "values are used as they are. If they are still packed, or its fill value was scaled with them, "
+        "unpack the stored values with xarray.decode_cf instead.",
+    )
 
 
 class _LazyGrid(Grid):

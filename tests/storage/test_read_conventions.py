@@ -133,6 +133,33 @@ def test_xarray(tmp_path, version, encoding):
             assert not lazy["A"].variable._in_memory
 
 
+@pytest.mark.parametrize("stored", ["i2", "f4"])
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_a_dataarray_is_unpacked_exactly_once(tmp_path, stored, chunks):
+    values = sample((6, 4), "i1") / 4
+    encoding = {"A": {"dtype": stored, "scale_factor": 0.25, "add_offset": 1.0, "_FillValue": -999}}
+    xr.Dataset({"A": (("y", "x"), values)}).to_netcdf(tmp_path / "a.nc", encoding=encoding)
+    with xr.open_dataset(tmp_path / "a.nc", mask_and_scale=False, chunks=chunks) as file:
+        raw = file["A"]
+        packed = open_matrix(raw)
+        np.testing.assert_array_equal(everything(packed), values)
+        assert not packed.warnings()
+        with xr.set_options(keep_attrs=True):
+            by_arithmetic = raw * 0.25 + 1
+        with xr.open_dataset(tmp_path / "a.nc", chunks=chunks) as decoded:
+            relabelled = decoded["A"].assign_attrs(raw.attrs)
+            for source in (by_arithmetic, raw.copy(data=values), relabelled, xr.DataArray(values, attrs=raw.attrs)):
+                matrix = open_matrix(source, transpose=True)
+                np.testing.assert_array_equal(everything(matrix), values.T)
+                assert "used as they are" in matrix.warnings()[0]
+
+
+def test_integers_that_no_file_vouches_for_are_unpacked_with_a_warning():
+    matrix = open_matrix(xr.DataArray(sample((6, 4), "i2"), attrs={"scale_factor": 0.5}))
+    np.testing.assert_array_equal(everything(matrix), sample((6, 4), "i2") / 2)
+    assert "taken to be packed" in matrix.warnings()[0]
+
+
 def test_cells_that_netcdf_left_unwritten_do_not_pass_through_xarray(tmp_path):
     file, variable = netcdf(tmp_path / "a.nc", "f8")
     variable[:5] = VALUES[:5]
