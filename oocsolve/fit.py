@@ -15,11 +15,12 @@ from oocsolve.counting.merging import held_twice, overlap_of
 from oocsolve.counting.recognition import Recognition
 from oocsolve.counting.sources import Counted, record
 from oocsolve.driver import verdict
+from oocsolve.driver.mistakes import ridge_warnings
 from oocsolve.driver.problem import Problem, open_problem, read_start
 from oocsolve.driver.settings import PathLike, check_number
 from oocsolve.errors import BudgetError, InputError, OocsolveError
+from oocsolve.methods.acceptance import Acceptance, stored_epsilon
 from oocsolve.methods.accumulate import Triangle
-from oocsolve.methods.criteria import Criteria
 from oocsolve.methods.factor import NoRoom
 from oocsolve.paging.budget import default_memory
 from oocsolve.paging.meter import Meter
@@ -56,6 +57,8 @@ class FitState:
     """The names of the columns of b, from the first source that named them."""
     warnings: tuple[str, ...] = ()
     """Likely mistakes, which stay in the fit with the rows that they concern."""
+    stored_epsilon: float = 0.0
+    """The spacing of the coarsest floating-point type below float64 in which rows of A were stored."""
 
     def source_warnings(self) -> list[str]:
         return list(dict.fromkeys(warning for source in self.counted for warning in source.warnings))
@@ -109,6 +112,7 @@ class LeastSquares:
             else:
                 added = self._add_source(problem, access, once, keep_alike)
             state.target = state.target or target
+            state.stored_epsilon = max(state.stored_epsilon, stored_epsilon(matrix.layout.stored_dtype))
             state.warnings = tuple(dict.fromkeys((*state.warnings, *problem.mistakes, *doubts)))
             return added
 
@@ -133,6 +137,7 @@ class LeastSquares:
             triangle=first.triangle and first.triangle.copy(),
             counted=[source for state in kept for source in state.counted],
             target=ours.target or theirs.target,
+            stored_epsilon=max(ours.stored_epsilon, theirs.stored_epsilon),
             warnings=tuple(dict.fromkeys((*ours.warnings, *theirs.warnings, *overlap.warnings, *doubts))),
         )
         merged._data_warnings = self._data_warnings | other._data_warnings
@@ -151,16 +156,17 @@ class LeastSquares:
         start = None if x0 is None else read_start(open_matrix(x0), width, columns)
         if start is not None and not np.can_cast(start.dtype, triangle.square.side.dtype):
             triangle = triangle.copy(start.dtype)
+        shape = triangle.rows, width
         try:
-            answer, scale = triangle.solve(ridge, start, self._memory)
+            answer, acceptance, scale = triangle.solve(
+                Acceptance(tol, ridge, shape, state.stored_epsilon), start, self._memory
+            )
         except NoRoom as error:
             needed = 6 * triangle.square.upper.nbytes
             raise BudgetError(
                 f"A is rank-deficient, and {error}. Give it {format_size(needed, round_up=True)}.", needed
             ) from error
-        criteria, shape = (Criteria(tol, float(np.ldexp(ridge, -2 * scale.matrix)), width), (triangle.rows, width))
-        assert answer.check is not None
-        status, x = verdict.status_of(answer, criteria), verdict.solution_of(answer, scale)
+        status, x = verdict.status_of(answer, acceptance), verdict.solution_of(answer, scale)
         residual, relative = verdict.norms_of(answer, scale)
         return Result(
             x=np.ascontiguousarray(x[:, 0] if state.is_vector else x),
@@ -174,8 +180,13 @@ class LeastSquares:
             seconds=time.monotonic() - self._began,
             rank=answer.rank,
             condition=answer.condition,
-            warnings=(*self._warnings, *verdict.warnings_of(answer, answer.check, criteria, shape)),
+            warnings=(
+                *self._warnings,
+                *ridge_warnings(state.column_names, ridge),
+                *verdict.warnings_of(answer, acceptance),
+            ),
             column_names=state.column_names,
+            error_estimate=answer.error,
         )
 
     def save(self, path: PathLike) -> None:

@@ -82,7 +82,9 @@ def open_job(A: Any, b: Any, settings: Settings, *, meter: Meter | None = None, 
     """`meter` may hold the cost of reading that came before. A `dry` job leaves the checkpoint folder alone."""
     meter = meter or Meter()
     with ExitStack() as stack:
-        opening = open_problem(A, b, settings.x0, access_for(settings, meter), transpose=settings.transpose)
+        opening = open_problem(
+            A, b, settings.x0, access_for(settings, meter), transpose=settings.transpose, ridge=settings.ridge
+        )
         problem, checkpoints = stack.enter_context(opening), None
         if settings.checkpoint is not None and not dry:
             checkpoints = stack.enter_context(closing(Checkpoints(Path(settings.checkpoint))))

@@ -40,6 +40,8 @@ _LEAST_PATIENCE = 300
 # qr is kept for a square matrix, as it needs no scratch, unless LU saves this long.
 _SCRATCH_SECONDS = 0.3
 _LARGEST_BUDGET = 2**56
+# A read that allocates more than this for a single row does so to unpack a chunk.
+_LARGE_CHUNK_BYTES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -140,27 +142,29 @@ class _Planner:
         low = high = memory
         while high < _LARGEST_BUDGET and not self.course(high):
             low, high = high, 2 * high
-        while high < _LARGEST_BUDGET and high - low > low // 16 + 1:
+        while high < _LARGEST_BUDGET and high - low > low // 1000 + 1:
             middle = (low + high) // 2
             low, high = (low, middle) if self.course(middle) else (middle, high)
-        # With the margin, a sparse matrix still fits when it is cut for the larger budget.
-        needed = parse_size(format_size(high * 1.15, round_up=True))
-        while needed < _LARGEST_BUDGET and not self.course(needed):
-            needed = parse_size(format_size(needed * 1.15, round_up=True))
+        # A sparse matrix is cut for the budget that it is opened with, so the figure is tried on a new planner.
+        needed = parse_size(format_size(high, round_up=True))
+        while needed < _LARGEST_BUDGET and not self._anew(needed).course(needed):
+            needed = parse_size(format_size(needed * 1.02, round_up=True))
         matrix, chosen, rows = self._problem.matrix, self._settings.chosen, self._settings.group_rows
         causes = [f"the method {chosen.name}"] if chosen else []
         causes += [f"groups of {rows:,} rows"] if rows else []
-        causes += (
-            ["chunks of {}×{}, each of which is unpacked whole".format(*matrix.layout.chunks)]
-            if matrix.workspace(1) > memory / 4 and matrix.layout.chunks
-            else []
-        )
+        if matrix.workspace(1) > memory / 4 and matrix.layout.chunks:
+            causes.append("chunks of {}×{}, each of which is unpacked whole".format(*matrix.layout.chunks))
+        elif matrix.workspace(1) > max(memory / 4, _LARGE_CHUNK_BYTES):
+            causes.append(f"chunks that are unpacked whole, which takes {format_size(matrix.workspace(1))} for one")
         raise BudgetError(
             f"A memory budget of {format_size(memory)} is too small for {matrix.name} "
             f"({matrix.shape[0]}×{matrix.shape[1]}){' with ' * bool(causes)}{' and '.join(causes)}. "
             f"Give it at least {format_size(needed)}{', or use the method auto' if chosen else ''}.",
             needed,
         )
+
+    def _anew(self, memory: int) -> _Planner:
+        return _Planner(self._problem, self._settings, memory, self._workers, Tally())
 
     def _named(self, budget: Budget) -> tuple[list[Stage], str]:
         chosen = self._settings.chosen

@@ -104,6 +104,11 @@ class Result:
     """False when the residual is an estimate (row action on a stream), or was not measured."""
     resumed: bool = False
     column_names: tuple[str, ...] | None = field(default=None, repr=False)
+    error_estimate: float | None = None
+    """An estimate of ‖x − x*‖/‖x*‖ for the worst column of b; None if accuracy was not assessed.
+
+    It is also no less than the error with A's columns at unit length and x's largest entry left out.
+    """
 
     @property
     def converged(self) -> bool:
@@ -121,6 +126,7 @@ class Result:
             "shape": list(self.shape),
             "residual_norm": finite_or_none(self.residual_norm),
             "relative_residual": finite_or_none(self.relative_residual),
+            "error_estimate": finite_or_none(self.error_estimate),
             "rank": self.rank,
             "condition": finite_or_none(self.condition),
             "warnings": list(self.warnings),

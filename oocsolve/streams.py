@@ -17,9 +17,10 @@ from oocsolve.driver.settings import Callback, Settings, asks_to_stop
 from oocsolve.errors import InputError, NotConverged, OocsolveError
 from oocsolve.fit import LeastSquares
 from oocsolve.methods import QR, Kaczmarz
+from oocsolve.methods.acceptance import Acceptance, Check
 from oocsolve.methods.base import Method
-from oocsolve.methods.criteria import ROUNDING
-from oocsolve.methods.products import squared_norms
+from oocsolve.methods.probe import GONE, random_values
+from oocsolve.methods.products import ColumnSums, row_squares, squared_norms
 from oocsolve.methods.stay import stay
 from oocsolve.methods.watch import Watch
 from oocsolve.paging.meter import Meter
@@ -28,7 +29,8 @@ from oocsolve.paging.source import Source, apply_scale
 from oocsolve.result import Progress, Result, Status, Stay
 from oocsolve.selection import selector_for
 from oocsolve.selection.block import Block, Correction
-from oocsolve.selection.rule import Custom, check_count
+from oocsolve.selection.cyclic import RandomCyclic
+from oocsolve.selection.rule import Custom, Selector, check_count
 from oocsolve.storage.base import Access, Array
 from oocsolve.storage.open import open_matrix
 
@@ -60,7 +62,8 @@ def solve_stream(
     object with `fetchmany`, whose last column is the right-hand side.
 
     By row action ("kaczmarz", or a `Kaczmarz` object) it stops as soon as fresh batches, not yet used, arrive
-    satisfied. That residual is an estimate, and `result.verified` is False. With "qr" it reads to the end and
+    satisfied, once the rows have determined x. That residual is an estimate, `result.verified` is False, and
+    the accuracy of x is not assessed. With "qr" it reads to the end and
     gives the exact least-squares solution of all that it saw. The other arguments are those of `solve`.
     """
     settings = Settings(method=method, memory=memory, tol=tol, ridge=ridge, x0=x0, seed=seed, callback=callback)
@@ -70,7 +73,7 @@ def solve_stream(
     if not isinstance(chosen, Kaczmarz | QR):
         raise InputError(f"{chosen.name} needs more than one pass, so it cannot take a stream. Use kaczmarz or qr.")
     learner = _RowAction(chosen, settings) if isinstance(chosen, Kaczmarz) else _Exact(settings)
-    history, began, stopped = History(), time.monotonic(), False
+    history, began, stopped, ended = History(), time.monotonic(), False, False
     for number, batch in enumerate(_pairs(batches), 1):
         try:
             entry = learner.take(*batch)
@@ -82,9 +85,11 @@ def solve_stream(
             stopped = callback is not None and asks_to_stop(callback(entry))
         if stopped or learner.finished or number == max_batches:
             break
+    else:
+        ended = True
     if not history.offered:
         raise InputError("The stream held no rows.")
-    result = learner.result(stopped)
+    result = learner.result(stopped=stopped, ended=ended)
     io = replace(result.io, passes=1.0, group_loads=history.offered)
     result = replace(result, io=io, history=tuple(history.entries), seconds=time.monotonic() - began)
     if check and not result.converged:
@@ -125,6 +130,11 @@ def _is_empty(rows: Any) -> bool:
     return tuple(getattr(rows, "shape", ()))[:1] == (0,) or (isinstance(rows, list) and not rows)
 
 
+def _long_wait(width: int) -> int:
+    """So many satisfied rows are taken to show all that the stream holds."""
+    return _STRETCH * max(_STRETCH * width, _LEAST_STRETCH)
+
+
 class _Exact:
     finished = False
 
@@ -137,12 +147,21 @@ class _Exact:
         self._fit.add(rows, rhs)
         return Progress("qr", 1.0, self._fit.io.bytes_read, 0.0, 1.0)
 
-    def result(self, stopped: bool) -> Result:
-        return self._fit.solve(self._settings.ridge, x0=self._settings.x0, tol=self._settings.tol)
+    def result(self, *, stopped: bool, ended: bool) -> Result:
+        """`max_batches` chooses the rows to solve for, but a callback cuts the stream short."""
+        result = self._fit.solve(self._settings.ridge, x0=self._settings.x0, tol=self._settings.tol)
+        if not stopped:
+            return result
+        message = f"Stopped by the callback. x is the least-squares solution of the first {result.shape[0]:,} rows."
+        return replace(result, status=Status.INTERRUPTED, message=message)
 
 
 class _RowAction:
-    """x stays as it is while batches arrive satisfied, so their residual is that of the x returned."""
+    """Row action on each batch as it arrives.
+
+    Batches that arrive satisfied confirm x only if the rows so far have determined it, which a probe shows.
+    From then on x stays as it is while batches arrive satisfied, so their residual is that of the x returned.
+    """
 
     def __init__(self, options: Kaczmarz, settings: Settings) -> None:
         if settings.ridge:
@@ -155,13 +174,21 @@ class _RowAction:
         self._x: Array | None = None
         self._is_vector, self._unit, self._has_unit = True, 0, False
         self._rows = self._fresh_rows = self._fresh_batches = self._stretch_rows = 0
-        self._fresh = self._stretch = self._last = np.zeros((2, 1))
-        """Squared norms of r and of b, for each right-hand side, in units of 4^_unit."""
+        self._fresh = self._stretch = self._last = np.zeros((3, 1))
+        """Squared norms of r, of b and of the goal for r, for each right-hand side, in units of 4^_unit."""
         self._satisfied = False
+        self._refuted = False
+        """Rows arrived satisfied, and later ones did not. So x may have moved away from what the earlier rows said."""
+        self._probe: Array | None = None
+        """None once it has vanished."""
+        self._used = np.zeros(0, bool)
+        """The columns that have not been zero in every row."""
 
     @property
     def finished(self) -> bool:
-        return self._satisfied or bool(self._watch.stalled)
+        """Columns that are collinear are waited for only so long; one that is zero, until the stream ends."""
+        waited = self._used.all() and self._fresh_rows >= _long_wait(len(self._used))
+        return (self._satisfied and (self._probe is None or bool(waited))) or bool(self._watch.stalled)
 
     def take(self, rows: Any, rhs: Any) -> Progress | None:
         if _is_empty(rows):
@@ -171,40 +198,42 @@ class _RowAction:
         residual = values - block.rows @ self._x
         if not self._has_unit and (largest := max(abs(values).max(), abs(residual).max())):
             self._unit, self._has_unit = exponent + math.frexp(largest)[1], True
-        squares = np.array([squared_norms(shifted(part, exponent - self._unit)) for part in (residual, values)])
+        sizes = [squared_norms(shifted(part, exponent - self._unit)) for part in (residual, values)]
+        squares = np.array([*sizes, self._goals(block, sizes[1], exponent)])
         self._rows += block.size
         self._last = self._fresh = self._fresh + squares
         self._fresh_rows, self._fresh_batches = self._fresh_rows + block.size, self._fresh_batches + 1
-        state = None
-        if (self._fresh[0] <= max(self._settings.tol, ROUNDING) ** 2 * self._fresh[1]).all() and np.isfinite(
-            self._fresh
-        ).all():
-            enough = self._fresh_batches >= _FRESH_BATCHES and self._fresh_rows >= _FRESH_ROWS * block.width
-            # Rows whose b is zero are satisfied by x = 0, so only very many of them say anything.
-            informed = self._fresh[1].any() or self._fresh_rows >= _STRETCH * max(
-                _STRETCH * block.width, _LEAST_STRETCH
-            )
-            self._satisfied = bool(enough and informed)
-        else:
-            self._fresh, self._fresh_rows, self._fresh_batches = np.zeros_like(squares), 0, 0
+        state, fits = None, bool((self._fresh[0] <= self._fresh[2]).all() and np.isfinite(self._fresh).all())
+        enough = self._fresh_batches >= _FRESH_BATCHES and self._fresh_rows >= _FRESH_ROWS * block.width
+        # Rows whose b is zero are satisfied by x = 0, so only very many of them say anything.
+        informed = bool(self._fresh[1].any()) or self._fresh_rows >= _long_wait(block.width)
+        self._refuted |= self._satisfied and not fits
+        self._satisfied = fits and enough and informed
+        if not fits or self._probe is not None:
             for x, target in zip(self._x.T, residual.T, strict=True):
-                state = self._step(block, x, target)
-        self._judge_stretch(squares, block)
+                state = self._step(block, x, target, self._selector)
+            self._advance_probe(block)
+        if not fits:
+            self._fresh, self._fresh_rows, self._fresh_batches = np.zeros_like(squares), 0, 0
+            self._judge_stretch(squares, block)
         return Progress("kaczmarz", 1.0, self._meter.bytes_read, 0.0, self._relative(), state=state)
 
-    def result(self, stopped: bool) -> Result:
+    def result(self, *, stopped: bool, ended: bool) -> Result:
         assert self._x is not None
         relative = self._relative()
-        if self._satisfied:
+        if self._satisfied and (self._probe is None or ((self.finished or ended) and not self._refuted)):
             status, message = Status.SOLVED, f"{self._fresh_rows:,} fresh rows arrived satisfied."
         elif self._watch.stalled:
             status, message = (
                 Status.STALLED,
                 "The residual stopped falling, so the data is probably noisy; use the method qr.",
             )
+        elif self._satisfied and self._refuted:
+            status = Status.STALLED
+            message = "No stretch of the stream determines x, and row action forgets earlier rows; use the method qr."
         else:
             status = Status.INTERRUPTED if stopped else Status.MAX_PASSES
-            message = "The stream ended before fresh rows arrived satisfied; the method qr needs fewer rows."
+            message = "The stream ended before x was confirmed on new rows; the method qr needs fewer rows."
         estimate = (
             f"The relative residual, {relative:.2g}, is an estimate from the last batches, not from all of the data."
         )
@@ -218,13 +247,39 @@ class _RowAction:
             message=f"{message} {estimate}",
             shape=(self._rows, len(self._x)),
             seconds=0.0,
-            warnings=(estimate,),
+            warnings=(estimate, *self._doubts()),
             verified=False,
         )
 
-    def _step(self, block: Block, x: Array, residual: Array) -> Stay:
+    def _doubts(self) -> list[str]:
+        if self._probe is None:
+            return []
+        zero = np.flatnonzero(~self._used)
+        cause = f"column {zero[0]} has been zero in every row" if len(zero) else "they are few, or nearly collinear"
+        return [f"The rows so far do not determine x, as {cause}. Later rows could change x."]
+
+    def _goals(self, block: Block, rhs_squares: Array, exponent: int) -> Array:
+        """The squared residuals that satisfy this batch, by the acceptance test for an iteration."""
+        assert self._x is not None
+        dense = isinstance(block.rows, np.ndarray)
+        columns = squared_norms(block.rows) if dense else row_squares(block.rows.T.tocsr())
+        self._used |= columns > 0
+        sums = ColumnSums.of(columns, 0.0, shifted(self._x, exponent - self._unit), None)
+        rhs = np.sqrt(rhs_squares)
+        acceptance = Acceptance(self._settings.tol, 0.0, (block.size, block.width))
+        check = Check(rhs, rhs, sums)
+        return np.asarray(np.maximum(acceptance.residual_goal(check), acceptance.floor(check, trusted=False)) ** 2)
+
+    def _advance_probe(self, block: Block) -> None:
+        if self._probe is not None:
+            self._probe = self._probe.astype(block.rows.dtype, copy=False)
+            self._step(block, self._probe, -(block.rows @ self._probe), RandomCyclic())
+            if np.linalg.norm(self._probe) <= GONE:
+                self._probe = None
+
+    def _step(self, block: Block, x: Array, residual: Array, selector: Selector) -> Stay:
         """A stay on the batch, taken on the residual scaled to about 1, so that its squares stay in range."""
-        exponent, selector = math.frexp(abs(residual).max())[1], self._selector
+        exponent = math.frexp(abs(residual).max())[1]
         correction = Correction(block, shifted(residual.copy(), -exponent))
         if isinstance(selector, Custom):
             selector = replace(selector, position=lambda c: x + shifted(c.delta, exponent))
@@ -247,7 +302,8 @@ class _RowAction:
         if self._x is None:
             start = self._settings.x0
             self._x = np.zeros(shape) if start is None else read_start(open_matrix(start), *shape).copy()
-            self._is_vector = problem.is_vector
+            self._is_vector, self._used = problem.is_vector, np.zeros(shape[0], bool)
+            self._probe = random_values(shape[0], self._settings.seed)
         if self._x.shape != shape:
             raise InputError(
                 f"It has {shape[0]} columns and {shape[1]} right-hand sides, "
@@ -260,12 +316,12 @@ class _RowAction:
     def _judge_stretch(self, squares: Array, block: Block) -> None:
         self._stretch, self._stretch_rows = self._stretch + squares, self._stretch_rows + block.size
         if self._stretch_rows >= max(_STRETCH * block.width, _LEAST_STRETCH):
-            misfit, size = self._stretch.sum(axis=1)
+            misfit, size = self._stretch[:2].sum(axis=1)
             if misfit and size:
                 self._watch.arrive(0, misfit / size, self._settings.tol**2, 1.0, 1)
                 self._watch.end_round(0.0, unlimited=False, free=True)
             self._stretch, self._stretch_rows = np.zeros_like(squares), 0
 
     def _relative(self) -> float:
-        misfit, size = self._last.sum(axis=1)
+        misfit, size = self._last[:2].sum(axis=1)
         return math.sqrt(misfit / size) if size else math.sqrt(misfit)

@@ -230,15 +230,16 @@ def test_lu_names_a_method_that_can(shape, options, alternative):
 @pytest.mark.parametrize("method", ["kaczmarz", "coordinate", "lsqr"])
 def test_a_method_carries_on_after_a_failed_verification(method, monkeypatch):
     A = normal(300, 20) * (np.geomspace(1, 1e3, 20) if method == "lsqr" else 1)
-    b, calls, verify = A @ normal(20, 2), [], oocsolve.driver.verdict.status_of
+    b, judged, judge = A @ normal(20, 2), [], oocsolve.driver.verdict.status_of
 
-    def doubting(candidate, criteria):
-        calls.append(candidate)
-        return verify(candidate, criteria) if len(calls) > 1 else None
+    def doubting(candidate, acceptance):
+        judged.append(candidate.x)
+        return None if candidate.x is judged[0] else judge(candidate, acceptance)
 
     monkeypatch.setattr(oocsolve.driver.verdict, "status_of", doubting)
-    assert error(solve(A, b, method=method, group_rows=40).x, normal(20, 2)) < 1e-5
-    assert len(calls) == 2
+    result = solve(A, b, method=method, group_rows=40)
+    assert error(result.x, normal(20, 2)) < 1e-5
+    assert sum(entry.verified for entry in result.history) == 2
 
 
 def test_a_start_so_far_away_that_the_running_residual_drifts():

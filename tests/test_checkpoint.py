@@ -191,6 +191,13 @@ def test_any_damage_gives_a_record_or_our_error(tmp_path, sample, place, junk, c
     assert in_header or np.array_equal(record.solver.x, read_state(sample, "checkpoint", Record).solver.x)
 
 
+def test_new_records_keep_the_permissions_of_the_last(tmp_path):
+    options = started(tmp_path)
+    max(tmp_path.glob("*.npz")).chmod(0o640)
+    solve(*SQUARE, **options, checkpoint=tmp_path)
+    assert {path.stat().st_mode & 0o777 for path in tmp_path.glob("*.npz")} == {0o640}
+
+
 def test_two_runs_cannot_share_a_folder(tmp_path):
     def second_run(progress):
         solve(*SQUARE, checkpoint=tmp_path)

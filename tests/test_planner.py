@@ -1,11 +1,12 @@
 """auto picks a method that suits, changes it when it must, and says so."""
 
+import h5py
 import numpy as np
 import pytest
 import scipy.sparse
 from systems import Watched, consistent, dense_answer, error, normal, store
 
-from oocsolve import Status, gallery, plan, solve
+from oocsolve import BudgetError, Status, gallery, plan, solve
 
 
 def changes(result):
@@ -83,3 +84,19 @@ def test_what_row_action_finds_hard_in_a_quarter_of_the_matrix(name, rows, colum
     system = gallery.problem(name, rows, columns)
     A, b = system.arrays()
     assert error(solve(A, b, memory=A.nbytes // 4).x, system.x) < 1e-5
+
+
+@pytest.mark.parametrize("form", ["dense", "sparse"])
+def test_a_refusal_names_large_chunks_and_the_least_budget(tmp_path, form):
+    A = normal(20_000, 50)
+    stored = (A, A.shape) if form == "dense" else (scipy.sparse.csr_array(A), True)
+    addresses = store(tmp_path / "s.h5", stored[0], A[:, 0], chunks=stored[1], compression="lzf")
+    if form == "sparse":
+        with h5py.File(tmp_path / "s.h5", "r+") as file:
+            file["A"].create_dataset("whole", data=file["A"].pop("data"), chunks=(A.size,), compression="lzf")
+            file["A"].move("whole", "data")
+    with pytest.raises(BudgetError, match=r"chunks.* unpacked whole") as refusal:
+        plan(*addresses, memory="4MB")
+    assert solve(*addresses, memory=refusal.value.needed).converged
+    with pytest.raises(BudgetError):
+        plan(*addresses, memory=0.97 * refusal.value.needed)

@@ -17,6 +17,7 @@ from systems import METHODS, Watched, dense_answer, error
 import oocsolve
 from oocsolve import InputError, job, planner
 from oocsolve.driver.settings import Settings
+from oocsolve.paging.groups import Outline
 
 FORMAT_1 = FOLDER.parent
 STORED_NAMES = """
@@ -52,6 +53,7 @@ def carries_on(name, folder, **options):
         assert estimates[0] <= 3 * saved[-1]["relative_residual"]
     # Rows that stay in memory are read once by every run, however much of the work on them is done.
     held = name in ("kaczmarz-ridge", "cycle", "hashing", "auto-first-rows")
+    held |= name == "lsqr-probe-begins"  # The pass that it had begun is no longer needed.
     assert sum(resumed.reads) <= sum(fresh.reads) if held else sum(resumed.reads) < sum(fresh.reads)
     return result
 
@@ -64,6 +66,12 @@ def test_the_fixtures_hold_every_class_that_the_first_release_stored():
 @pytest.mark.parametrize("name", CASES)
 def test_a_stored_run_carries_on(tmp_path, name):
     carries_on(name, tmp_path)
+
+
+def test_row_action_keeps_its_x_when_the_rows_are_grouped_anew(tmp_path, monkeypatch):
+    cut = Outline.cut
+    monkeypatch.setattr(Outline, "cut", lambda outline, height, **options: cut(outline, height * 4 // 5, **options))
+    carries_on("kaczmarz", tmp_path)
 
 
 class Newcomer(oocsolve.LSQR):

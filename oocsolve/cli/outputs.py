@@ -19,6 +19,18 @@ from oocsolve.storage.output import Destination, replace_atomically
 from oocsolve.version import __version__
 
 _CLAIMS = "oocsolve-outputs.json"
+# The fields of the result that are stored beside x.
+_REPORTED = (
+    "status",
+    "converged",
+    "message",
+    "method",
+    "residual_norm",
+    "relative_residual",
+    "error_estimate",
+    "rank",
+    "condition",
+)
 
 
 @dataclass(frozen=True)
@@ -90,7 +102,6 @@ def _absolute(name: object) -> str:
 
 def _provenance(request: Request, settings: Settings, result: Result) -> dict[str, Any]:
     report = result.to_dict()
-    kept = ("status", "converged", "message", "method", "residual_norm", "relative_residual", "rank", "condition")
     options = {
         name: getattr(request, name)
         for name in ("tol", "ridge", "memory", "max_passes", "seed", "transpose", "target", "intercept", "drop_missing")
@@ -104,7 +115,7 @@ def _provenance(request: Request, settings: Settings, result: Result) -> dict[st
         "input_state": request.state and str(request.state),
         "shape_of_A": "{}x{}".format(*result.shape),
         "options": json.dumps(options),
-        **{name: report[name] for name in kept},
+        **{name: report[name] for name in _REPORTED},
         "warnings": list(result.warnings) or None,
         "column_names": result.column_names and list(result.column_names),
         **{f"io_{name}": value for name, value in dataclasses.asdict(result.io).items()},

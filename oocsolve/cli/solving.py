@@ -12,7 +12,6 @@ from oocsolve.cli import summary
 from oocsolve.cli.outputs import Outputs, claim_outputs
 from oocsolve.cli.request import Inputs, Request
 from oocsolve.cli.terminal import Signalled, log_json, print_json, say
-from oocsolve.driver.mistakes import ridge_warnings
 from oocsolve.driver.settings import Callback, Settings
 from oocsolve.errors import InputError
 from oocsolve.job import Job, access_for, open_job
@@ -50,8 +49,6 @@ def run_solve(request: Request) -> int:
         Outputs.check(request, _named_files(request))  # Before a table is parsed, which can take long.
         outcome = (_solve if request.state is None else _grow)(request, settings)
         result, layout = outcome.result, outcome.layout
-        warnings = result.warnings + ridge_warnings(result.column_names, request.ridge)
-        result = replace(result, warnings=tuple(dict.fromkeys(warnings)))
         written = outcome.outputs.write(request, settings, result)
     code = 0 if result.converged else _NOT_CONVERGED
     report: dict[str, Any] = result.to_dict() | {

@@ -24,6 +24,8 @@ def of_result(result: Result, layout: str, output: str | None, *, written: bool)
         ("read", read + f"; {format_size(io.scratch_bytes)} written to scratch" * bool(io.scratch_bytes)),
         ("time", f"{result.seconds:.2f} s, of which {io.seconds_waited:.2f} s waiting for data"),
     ]
+    error = result.error_estimate
+    rows.append(("error of x", "not assessed" if error is None else f"about {error:.1g}, relative to x"))
     if result.rank is not None:
         rows.append(("rank", str(result.rank)))
     if result.condition is not None:

@@ -86,7 +86,7 @@ class Checkpoints:
         number = int(files[0].stem.rpartition("-")[2]) + 1 if files else 0
         path = self.folder / f"oocsolve-checkpoint-{number:09d}.npz"
         try:
-            write_archive(path, _KIND, self.identity, record)
+            write_archive(path, _KIND, self.identity, record, like=files[0] if files else None)
         except TypeError as error:
             raise InputError(
                 f"The rule's state cannot go into a checkpoint: {error}. Use numbers, arrays, tuples, lists and dicts."

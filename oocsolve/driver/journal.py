@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import re
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from oocsolve.driver.checkpoint import Checkpoints
 from oocsolve.driver.problem import Problem
 from oocsolve.driver.record import Record
 from oocsolve.driver.settings import Callback, Settings, asks_to_stop
+from oocsolve.driver.stage import acceptance_for
 from oocsolve.methods.base import Candidate
 from oocsolve.methods.system import System
 from oocsolve.paging.meter import Meter
@@ -34,13 +36,13 @@ class Journal:
         checkpoints: Checkpoints | None,
         saved: Record | None,
     ) -> None:
-        self.meter, self.checkpoints = meter, checkpoints
+        self.meter, self.checkpoints, self._settings = meter, checkpoints, settings
         self._problem, self._observers, self._resumed = problem, observers, saved is not None
         self.record = record = saved or Record(np.append(math.sqrt(settings.ridge), np.zeros(problem.rhs.columns)))
         inputs = (problem.matrix, problem.rhs.matrix)
         if record.status and record.candidate and any(matrix.layout.remote for matrix in inputs):
             # A remote store's fingerprint is of a sample, so an answer from it is verified again.
-            answer = replace(record.candidate, check=None)
+            answer = replace(record.candidate, check=None, refined_error=math.inf)
             answer.giving_up = answer.giving_up or "the input has changed since the checkpoint. Delete its folder"
             record.clear_stage()
             record.status, record.candidate = "", answer
@@ -52,12 +54,14 @@ class Journal:
         self.system: System | None = None
         """That of the present stage, which holds the pass under way."""
         self.passes_left: float | None = None
-        self._residual = record.history.entries[-1].relative_residual if record.history.entries else 1.0
+        self.estimate = record.history.entries[-1].relative_residual if record.history.entries else 1.0
+        """The last relative residual that was announced."""
 
     def rescale(self) -> None:
         """Start the stage again, in the scale that the data has called for."""
         self.record.clear_stage()
-        self.record.guess, self.magnitudes = None, Magnitudes(self.record.largest)
+        self.record.guess = self.record.best = None
+        self.magnitudes = Magnitudes(self.record.largest)
 
     def announce(
         self,
@@ -69,12 +73,12 @@ class Journal:
         keep: bool = True,
     ) -> bool:
         """Tell the observers, and the history if `keep`. True if an observer asks to stop."""
-        self._residual, self.spoke_at = self._residual if residual is None else residual, time.monotonic()
+        self.estimate, self.spoke_at = self.estimate if residual is None else residual, time.monotonic()
         cost = round(self.meter.passes, 9), self.meter.bytes_read, self._seconds()
-        entry = Progress(self.method, *cost, self._residual, verified, self.passes_left, state, note)
+        entry = Progress(self.method, *cost, self.estimate, verified, self.passes_left, state, note)
         if keep:
             self.record.history.add(entry)
-            logger.debug("%s: pass %.2f, relative residual %.3g", self.method, entry.passes, self._residual)
+            logger.debug("%s: pass %.2f, relative residual %.3g", self.method, entry.passes, self.estimate)
         answers = [observer(entry) for observer in self._observers]
         return any(map(asks_to_stop, answers))
 
@@ -93,6 +97,9 @@ class Journal:
     def result(self, candidate: Candidate, status: Status, message: str) -> Result:
         problem, scale = self._problem, self.magnitudes.scale
         residual, relative = verdict.norms_of(candidate, scale)
+        converged = status in (Status.SOLVED, Status.LEAST_SQUARES)
+        acceptance = acceptance_for(problem, self._settings, scale)
+        warnings = verdict.warnings_of(candidate, acceptance) if converged else candidate.warnings
         return Result(
             x=problem.present(verdict.solution_of(candidate, scale)),
             status=status,
@@ -106,10 +113,11 @@ class Journal:
             history=tuple(self.record.history.entries),
             rank=candidate.rank,
             condition=candidate.condition,
-            warnings=(*self._warnings(), *(self.checkpoints.warnings if self.checkpoints else ()), *candidate.warnings),
+            warnings=(*self._warnings(), *(self.checkpoints.warnings if self.checkpoints else ()), *warnings),
             verified=candidate.check is not None,
             resumed=self._resumed,
             column_names=problem.matrix.column_names,
+            error_estimate=candidate.error,
         )
 
     def _snapshot(self) -> Record:
@@ -125,4 +133,7 @@ class Journal:
 
     def _warnings(self) -> tuple[str, ...]:
         """About the data. A resumed run may not meet again what an earlier one did."""
-        return self._problem.warnings() or self.record.warnings
+        met, earlier = self._problem.warnings(), self.record.warnings
+        # A count that has grown since the checkpoint replaces the earlier one.
+        kinds = {re.sub(r"[\d,]+", "", warning) for warning in met}
+        return (*met, *(warning for warning in earlier if re.sub(r"[\d,]+", "", warning) not in kinds))

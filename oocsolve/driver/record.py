@@ -64,6 +64,8 @@ class Record:
     column_squares: Array | None = None
     candidate: Candidate | None = None
     """An x that awaits verification, or the answer."""
+    best: Candidate | None = None
+    """The best x that has been verified and was not final."""
     next_passes: float = 0.0
     status: str = ""
     """Set once the run has ended for good."""
@@ -78,6 +80,11 @@ class Record:
         """This record, with what the first release did not store filled in."""
         if not self.method and self.layout:
             self.method = Scout().stored_name if isinstance(self.solver, ScoutState) else self.layout[0]
+            if isinstance(self.solver, ScoutState) and self.candidate is not None:
+                # The sample's factor was not kept. Making it again gives the same x, so the pass can carry on.
+                self.solver = self.candidate = None
+            if self.status and self.candidate is not None and not self.candidate.trusted:
+                self.candidate.error = None  # An iteration had no probe, so its estimate was no bound.
         return self
 
     def adopt(self, paged: Paged, method: Method) -> None:

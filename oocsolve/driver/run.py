@@ -18,8 +18,9 @@ from oocsolve.driver.record import Paged
 from oocsolve.driver.residuals import write_residuals
 from oocsolve.driver.settings import Settings
 from oocsolve.driver.signals import HeldSignals
-from oocsolve.driver.stage import Opener, Stage
+from oocsolve.driver.stage import Opener, Stage, acceptance_for
 from oocsolve.errors import BudgetError
+from oocsolve.methods.acceptance import Acceptance
 from oocsolve.methods.base import Candidate, Estimate, Handover, Solver
 from oocsolve.methods.system import Steps, System
 from oocsolve.paging.scale import Rescale
@@ -116,8 +117,7 @@ class Driver:
 
     def _solve(self, system: System, solver: Solver) -> bool:
         """Verify candidates until one is final. False if the next stage has taken over."""
-        record, following = self._record, self.stages[self._place + 1 :]
-        may_change = bool(following) and self.settings.chosen is None
+        record = self._record
         while True:
             if record.candidate is None:
                 if self.meter.work:
@@ -129,39 +129,46 @@ class Driver:
                 if isinstance(outcome, Handover):
                     return self._hand_over(solver, outcome.reason)
                 record.candidate = outcome
-            candidate = record.candidate
-            status = self._follow(self._verify(system, candidate))
-            assert candidate.check is not None
-            if status is not None:
-                error = verdict.error_of(candidate, candidate.check, system.criteria, system.shape)
-                better = may_change and not candidate.trusted and any(s.method.direct for s in following)
-                if better and verdict.is_doubtful(replace(candidate, trusted=True), error):
-                    return self._hand_over(solver, "its residual is small, but x may still have few correct digits")
-                self._finish(status, verdict.message_of(status, self._journal.relative(candidate)))
-                return True
-            if candidate.giving_up and may_change:
-                return self._hand_over(solver, candidate.giving_up.partition(". ")[0])
-            if candidate.giving_up:
-                reached = f"a relative residual of {self._journal.relative(candidate):.3g}"
-                self._finish(
-                    Status.STALLED, f"{self._stage.method.name} stalled at {reached}, as {candidate.giving_up}."
-                )
-                return True
-            solver.reject(candidate.check)
+            self._follow(self._verify(system, solver, record.candidate))
+            ended = self._decide(record.candidate, system.acceptance, solver)
+            if ended is not None:
+                return ended
             record.candidate = None
 
-    def _verify(self, system: System, candidate: Candidate, *, one_pass: bool = False) -> Steps[Status | None]:
+    def _decide(self, candidate: Candidate, acceptance: Acceptance, solver: Solver) -> bool | None:
+        """Act on a verified candidate. True ends the run, False changes method, and None carries on."""
+        record, status = self._record, verdict.status_of(candidate, acceptance)
+        assert candidate.check is not None
+        if status and (candidate.trusted or not verdict.is_in_doubt(candidate, acceptance)):
+            return self._finish(candidate, acceptance)
+        gained = verdict.has_gained(candidate, record.best)
+        lean = replace(candidate, check=replace(candidate.check, gradient=None, residual_vector=None))
+        record.best = verdict.better_of(lean, record.best, acceptance)
+        following = self.stages[self._place + 1 :] if self.settings.chosen is None else ()
+        if not candidate.giving_up and not status:
+            solver.reject(candidate.check)
+            return None
+        # A factorisation settles a doubt for certain, where more iterations only may.
+        mending = any(stage.method.direct for stage in following)
+        if not candidate.giving_up and not mending and gained and solver.improve(candidate.check):
+            return None
+        if following and not (status and acceptance.aim >= 1):
+            doubt = "its residual is small, but x may still have few correct digits"
+            return self._hand_over(solver, candidate.giving_up.partition(". ")[0] or doubt)
+        return self._finish(record.best, acceptance, candidate.giving_up)
+
+    def _verify(self, system: System, solver: Solver, candidate: Candidate, *, one_pass: bool = False) -> Steps[None]:
+        """Give the candidate its check and its estimated error."""
         self._journal.passes_left = 1.0
         if candidate.check is None:
-            candidate.check = yield from system.check(candidate.x)
+            known = solver.sensitivity() or candidate.sensitivity
+            candidate.check = yield from system.check(candidate.x, unit_rows=bool(known and known.unit_rows))
         if not one_pass:
             yield from system.complete(candidate.x, candidate.check, trusted=candidate.trusted)
-        status = verdict.status_of(candidate, system.criteria)
-        if status is not None:
-            candidate.warnings = verdict.warnings_of(candidate, candidate.check, system.criteria, system.shape)
-        self._journal.passes_left = 0.0 if status else None
+        candidate.sensitivity = solver.sensitivity() or candidate.sensitivity
+        verdict.estimate_error(candidate, system.acceptance)
+        self._journal.passes_left = 0.0 if verdict.status_of(candidate, system.acceptance) else None
         self._journal.announce(self._journal.relative(candidate), verified=True)
-        return status
 
     def _hand_over(self, solver: Solver, reason: str) -> bool:
         record, method = self._record, self._stage.method
@@ -180,11 +187,19 @@ class Driver:
         self._journal.announce(note=note)
         return False
 
-    def _finish(self, status: Status, message: str) -> None:
-        record = self._record
-        record.status, record.message, record.solver, record.guess = status.value, message, None, None
+    def _finish(self, answer: Candidate, acceptance: Acceptance, giving_up: str = "") -> bool:
+        record, status = self._record, verdict.status_of(answer, acceptance)
+        if status:
+            message = verdict.message_of(status, self._journal.relative(answer))
+        else:
+            answer = answer if self.problem.x0 is not None else verdict.no_worse_than_zero(answer, acceptance)
+            reached = f"a relative residual of {self._journal.relative(answer):.3g}"
+            status, message = Status.STALLED, f"{self._stage.method.name} stalled at {reached}, as {giving_up}."
+        record.status, record.message, record.candidate = status.value, message, answer
+        record.solver = record.guess = record.best = None
         self._may_stop = False
         self._journal.finish()
+        return True
 
     def _write_residuals(self, system: System) -> None:
         answer = self._record.candidate
@@ -206,21 +221,32 @@ class Driver:
                 if start is None
                 else self._journal.magnitudes.scale.solution_in(start)
             )
-        if stop.verify and system is not None:
+        acceptance = acceptance_for(self.problem, self.settings, self._journal.magnitudes.scale)
+        if stop.verify and system is not None and solver is not None:
             system.folder.partial = None
             try:
-                if status := self._follow(self._verify(system, candidate, one_pass=True)):
-                    assert candidate.check is not None
+                self._follow(self._verify(system, solver, candidate, one_pass=True))
+                status = verdict.status_of(candidate, acceptance)
+                if status and not verdict.is_in_doubt(candidate, acceptance):
                     self._record.candidate = candidate
                     self._write_residuals(system)
-                    return self._journal.result(
-                        candidate, status, verdict.message_of(status, self._journal.relative(candidate))
-                    )
+                    message = verdict.message_of(status, self._journal.relative(candidate))
+                    return self._journal.result(candidate, status, message)
             except _Stop as again:
                 stop = again
+        candidate = self._best_at_stop(candidate, acceptance)
         reached = f", at a relative residual of {self._journal.relative(candidate):.3g}" if candidate.check else ""
         again_text = " Run it again to carry on from the checkpoint." if self._journal.checkpoints else ""
         return self._journal.result(candidate, stop.status, f"{stop.reason}{reached}.{again_text}")
+
+    def _best_at_stop(self, latest: Candidate, acceptance: Acceptance) -> Candidate:
+        """An x that has not been measured replaces one that has only if its method's estimate is lower."""
+        best, journal = self._record.best, self._journal
+        if latest.check is not None:
+            latest = verdict.better_of(latest, best, acceptance)
+        elif best is not None and not journal.estimate < journal.relative(best):
+            latest = best
+        return latest if self.problem.x0 is not None else verdict.no_worse_than_zero(latest, acceptance)
 
     def _follow(self, steps: Generator[Estimate | None, None, _T]) -> _T:
         """Run a piece of work to its end, attending to the outside world whenever it pauses."""

@@ -14,15 +14,15 @@ import psutil
 from oocsolve.driver.problem import Problem
 from oocsolve.driver.settings import Settings
 from oocsolve.errors import BudgetError
+from oocsolve.methods.acceptance import Acceptance, stored_epsilon
 from oocsolve.methods.base import Method
-from oocsolve.methods.criteria import Criteria
 from oocsolve.methods.system import Steps, System
 from oocsolve.paging.budget import Budget, Demand, Paging
 from oocsolve.paging.fold import Folder, ThreadFolder
 from oocsolve.paging.groups import Outline
 from oocsolve.paging.meter import Meter
 from oocsolve.paging.pager import Pager
-from oocsolve.paging.scale import Magnitudes, shift
+from oocsolve.paging.scale import Magnitudes, Scale, shift
 from oocsolve.paging.source import Rhs, Source, column_sizes
 from oocsolve.paging.staging import Copy, Route, fit_beside_copy, make_copy
 from oocsolve.sizes import format_size
@@ -54,6 +54,12 @@ class Stage:
     def threads(self) -> int:
         """For the BLAS, whose threads gain little on short calls, and on a busy machine lose much."""
         return self.budget.workers if self.method.direct and self.seconds >= _THREADED_SECONDS else 1
+
+
+def acceptance_for(problem: Problem, settings: Settings, scale: Scale) -> Acceptance:
+    """The acceptance test, in the scale in which the methods see the data."""
+    ridge, matrix = math.ldexp(settings.ridge, -2 * scale.matrix), problem.matrix
+    return Acceptance(settings.tol, ridge, matrix.shape, stored_epsilon(matrix.layout.stored_dtype))
 
 
 class Opener:
@@ -89,14 +95,13 @@ class Opener:
             folder = ClusterFolder(settings.client, source, paging, magnitudes, meter)
         stack.callback(folder.close)
         start = None if problem.x0 is None else scale.solution_in(problem.x0)
-        ridge = math.ldexp(settings.ridge, -2 * scale.matrix)
         return System(
             shape=problem.matrix.shape,
             columns=rhs.columns,
             dtype=matrix.dtype,
             sparse=matrix.layout.nonzeros is not None,
             memory=stage.budget.memory,
-            criteria=Criteria(settings.tol, ridge, problem.matrix.shape[1]),
+            acceptance=acceptance_for(problem, settings, scale),
             anchor=None if settings.ridge else start,
             guess=start,
             seed=settings.seed,

@@ -3,62 +3,113 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from oocsolve.errors import InputError
+from oocsolve.methods.acceptance import DOMINANCE, Acceptance, Check
 from oocsolve.methods.base import Candidate
-from oocsolve.methods.criteria import Check, Criteria
 from oocsolve.paging.scale import Scale, shifted
-from oocsolve.result import Status
+from oocsolve.result import Status, finite_or_none
 from oocsolve.storage.base import Array
 
-# A direct method's estimate is of rounding, and is rarely reached; an iteration's is of where it stopped.
-_DOUBTFUL_DIRECT = 1e-5
-_DOUBTFUL_ITERATIVE = 1e-3
+# Verifying again is worth a pass only while each try lowers the estimated error by this factor.
+_GAIN = 2
 
 
-def status_of(candidate: Candidate, criteria: Criteria) -> Status | None:
+def status_of(candidate: Candidate, acceptance: Acceptance) -> Status | None:
     """None if x has not converged."""
-    check, trusted = candidate.check, candidate.trusted
-    if check is None or not (criteria.met(check, trusted=trusted).all() and np.isfinite(check.residual).all()):
+    if candidate.check is None:
         return None
-    solved = criteria.solved(check, criteria.floor(check, trusted=trusted)).all()
-    return Status.SOLVED if solved else Status.LEAST_SQUARES
+    return acceptance.status(candidate.check, trusted=candidate.trusted, error=candidate.refined_error)
 
 
-def error_of(candidate: Candidate, check: Check, criteria: Criteria, shape: tuple[int, int]) -> float:
-    """The relative error to expect in x: the method's estimate, or else what the shortest column implies."""
-    if candidate.error is not None:
-        return candidate.error
-    if shape[0] < shape[1]:
-        return 0.0
-    shortest, lengths = check.sums.shortest, np.linalg.norm(candidate.x, axis=0)
-    bound = np.minimum(np.inf if criteria.ridge else check.residual, np.sqrt(check.sums.gradient_squared) / shortest)
-    floor = check.rhs / math.sqrt(check.sums.frobenius_squared or 1)
-    return float(np.nan_to_num(np.max(bound / shortest / np.maximum(lengths, floor))))
+def estimate_error(candidate: Candidate, acceptance: Acceptance) -> None:
+    """Give a verified candidate the estimate that its sensitivity allows, unless a direct method has made one."""
+    assert candidate.check is not None
+    if not candidate.trusted or candidate.error is None:
+        candidate.error = finite_or_none(float(acceptance.error(candidate.check, candidate.sensitivity).max()))
 
 
-def is_doubtful(candidate: Candidate, error: float) -> bool:
-    return error > (_DOUBTFUL_DIRECT if candidate.trusted else _DOUBTFUL_ITERATIVE)
+def is_in_doubt(candidate: Candidate, acceptance: Acceptance) -> bool:
+    """Whether the error is unknown or above the aim, so that more work is called for."""
+    return candidate.error is None or candidate.error > acceptance.aim
 
 
-def warnings_of(candidate: Candidate, check: Check, criteria: Criteria, shape: tuple[int, int]) -> tuple[str, ...]:
-    """For a converged x."""
-    notes = list(candidate.warnings)
-    if candidate.rank is not None and candidate.rank < min(shape):
+def has_gained(candidate: Candidate, earlier: Candidate | None) -> bool:
+    """Whether the estimated error is clearly below that of an earlier x."""
+    if earlier is None or earlier.error is None:
+        return earlier is None or candidate.error is not None
+    return candidate.error is not None and _GAIN * candidate.error < earlier.error
+
+
+def better_of(latest: Candidate, earlier: Candidate | None, acceptance: Acceptance) -> Candidate:
+    """Of two verified candidates: one that has converged, then the lower estimated error, then the lower objective."""
+
+    def badness(candidate: Candidate) -> tuple[bool, float, float]:
+        assert candidate.check is not None
+        converged = status_of(candidate, acceptance) is not None
+        objective = float(np.nan_to_num(_objectives(candidate.check, acceptance).sum(), nan=math.inf))
+        return not converged, candidate.error if converged and candidate.error is not None else math.inf, objective
+
+    return latest if earlier is None else min(latest, earlier, key=badness)
+
+
+def no_worse_than_zero(candidate: Candidate, acceptance: Acceptance) -> Candidate:
+    """Put zero in each column of x whose objective is above ‖b‖², which is that of zero."""
+    check = candidate.check
+    if check is None or not (worse := ~(_objectives(check, acceptance) <= 1)).any():
+        return candidate
+    check = replace(check, residual=np.where(worse, check.rhs, check.residual), residual_vector=None)
+    return replace(candidate, x=np.where(worse, 0, candidate.x), check=check, error=None)
+
+
+def _objectives(check: Check, acceptance: Acceptance) -> Array:
+    """(‖r‖² + λ‖x‖²)/‖b‖² for each right-hand side."""
+    squares = check.residual**2 + acceptance.ridge * check.sums.x_squared
+    return np.asarray(squares / np.where(check.rhs > 0, check.rhs**2, 1))
+
+
+def warnings_of(candidate: Candidate, acceptance: Acceptance) -> tuple[str, ...]:
+    """What the user should know of a converged x."""
+    check, (rows, width), notes = candidate.check, acceptance.shape, list(candidate.warnings)
+    assert check is not None
+    if candidate.rank is not None and candidate.rank < min(rows, width):
         notes.append(
-            f"A is rank-deficient: its rank is {candidate.rank} of {min(shape)}. "
+            f"A is rank-deficient: its rank is {candidate.rank} of {min(rows, width)}. "
             "Of the many solutions, x is the one of smallest norm (nearest x0, if that was given)."
         )
-    elif candidate.rank is None and check.sums.empty and shape[0] >= shape[1]:
+    elif candidate.rank is None and check.sums.empty and rows >= width:
         notes.append(f"A is rank-deficient: {check.sums.empty} of its columns are zero.")
-    error = error_of(candidate, check, criteria, shape)
-    if is_doubtful(candidate, error):
-        digits = max(0, math.floor(-math.log10(min(error, 1))))
-        remedy = "A ridge would steady it." if candidate.trusted else "Lower tol, or use the method qr or lu."
-        notes.append(f"A is ill-conditioned: x may have only about {digits} correct digits. {remedy}")
+    if candidate.separation is not None and acceptance.is_collinear_as_stored(candidate.separation):
+        notes.append(
+            f"The {'columns' if rows >= width else 'rows'} of A are collinear to the precision in which they are "
+            f"stored (float32 or less, here {acceptance.stored_epsilon:.0e}), so x fits their rounding errors and "
+            "may have no correct digits. Drop a redundant one, use a ridge, or store A as float64."
+        )
+    if candidate.error is None:
+        notes.append(
+            "The accuracy of x was not assessed, so x may have few correct digits although it meets tol. "
+            "The method qr assesses it; an iteration needs some spare memory, a small tol and a moderate condition."
+        )
+    elif acceptance.has_few_digits(candidate.error, trusted=candidate.trusted):
+        notes.append(_digits_warning(candidate.error, check, acceptance, trusted=candidate.trusted))
     return tuple(dict.fromkeys(notes))
+
+
+def _digits_warning(error: float, check: Check, acceptance: Acceptance, *, trusted: bool) -> str:
+    digits = f"only about {max(0, math.floor(-math.log10(min(error, 1))))} correct digits"
+    if not trusted and error <= acceptance.aim:
+        return f"With tol = {acceptance.tol:g}, x may have {digits}. Lower tol."
+    share = float(np.min(acceptance.lesser_terms(check) / check.size))
+    if share * DOMINANCE**2 < 1 and not acceptance.has_few_digits(error * share, trusted=trusted):
+        return (
+            f"One column of A, or the residual, accounts for nearly all of b, so the other entries of x may have "
+            f"{digits}. If b has a large offset, subtract it."
+        )
+    steadying = "A larger ridge would steady it." if acceptance.ridge else "A ridge would steady it."
+    return f"A is ill-conditioned: x may have {digits}. {steadying if trusted else 'Use the method qr or lu.'}"
 
 
 def message_of(status: Status, relative_residual: float) -> str:

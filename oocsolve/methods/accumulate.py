@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.methods.acceptance import Acceptance, Check
 from oocsolve.methods.base import Candidate
-from oocsolve.methods.criteria import Check
 from oocsolve.methods.factor import Factor
 from oocsolve.methods.products import ColumnSums, norms, squared_norms
 from oocsolve.methods.reduce import Householder, Square, tile_rows
+from oocsolve.methods.rounding import error_of_unrefined
 from oocsolve.paging.scale import Magnitudes, Scale, shift, shifted
 from oocsolve.saveable import saveable
 from oocsolve.storage.base import Array
@@ -56,9 +57,9 @@ class Triangle:
         self._reduction(memory).merge(self.square, other.square)
         self.rows += other.rows
 
-    def solve(self, ridge: float, x0: Array | None, memory: int) -> tuple[Candidate, Scale]:
-        """The answer, with its check: ‖b − Ax‖² is ‖Qᴴb − Rx‖² plus what Q leaves out."""
-        source = self
+    def solve(self, acceptance: Acceptance, x0: Array | None, memory: int) -> tuple[Candidate, Acceptance, Scale]:
+        """The answer with its check, and the test in the same scale. ‖r‖² is ‖Qᴴb − Rx‖² plus what Q leaves out."""
+        source, ridge = self, acceptance.ridge
         with_ridge = np.append(max(math.sqrt(ridge), self.largest[0]), self.largest[1:])
         if Magnitudes(with_ridge).scale.matrix != self.scale.matrix:
             source = self.copy()
@@ -79,11 +80,11 @@ class Triangle:
         misfit, gradient = residuals()
         sums = ColumnSums.of(squared_norms(square.upper), scaled_ridge, x, gradient)
         leftover = np.sqrt(square.squares)
-        check = Check(np.hypot(norms(misfit), leftover), np.hypot(norms(square.side), leftover), sums)
-        answer = Candidate(
-            x, check, trusted=True, condition=factor.condition, error=factor.error(check.residual, check.size)
-        )
-        return replace(answer, rank=None if ridge else factor.rank), scale
+        rhs = np.hypot(norms(square.side), leftover)
+        check = Check(np.hypot(norms(misfit), leftover), rhs, sums, homogeneous=rhs == 0)
+        acceptance = replace(acceptance, ridge=scaled_ridge)
+        error = error_of_unrefined(factor, check, acceptance)
+        return Candidate.of_factor(x, check, factor, acceptance, error), acceptance, scale
 
     def _reduction(self, memory: int) -> Householder:
         (width, columns), dtype = self.square.side.shape, self.square.side.dtype

@@ -20,12 +20,14 @@ from typing import Any
 import numpy as np
 
 from oocsolve.errors import InputError
+from oocsolve.methods.acceptance import EPSILON, ROUNDING, Check
 from oocsolve.methods.base import Candidate, Dimensions, Estimate, Method, Run, Solver
-from oocsolve.methods.criteria import EPSILON, ROUNDING, Check
 from oocsolve.methods.directions import Directions
+from oocsolve.methods.probe import DEFICIENT, GONE, last_pass
 from oocsolve.methods.stay import stay
-from oocsolve.methods.system import System
-from oocsolve.methods.watch import LONGEST_WINDOW, Verdict, Watch
+from oocsolve.methods.system import Steps, System
+from oocsolve.methods.track import PROBE_VECTORS, Misfit, Probe, Track
+from oocsolve.methods.watch import LONGEST_WINDOW, Verdict
 from oocsolve.paging.budget import Demand
 from oocsolve.paging.schedule import SCHEDULES, Schedule
 from oocsolve.paging.source import Group
@@ -34,6 +36,7 @@ from oocsolve.result import Stay
 from oocsolve.saveable import saveable
 from oocsolve.selection import selector_for
 from oocsolve.selection.block import Block, Correction
+from oocsolve.selection.cyclic import RandomCyclic
 from oocsolve.selection.rule import Custom, Rule, Selector, check_count
 from oocsolve.storage.base import Array
 
@@ -50,6 +53,12 @@ _CHEAP_DIRECTIONS = 1 << 20
 _LARGEST_GROUP = 256_000_000
 _MOST_REJECTIONS = 5
 _RESISTANT = 0.7
+# The probe has less far to go than a column of b, so it gets this share of the directions that such a column has.
+_PROBE_SHARE = 0.25
+# An x in doubt is taken this far beyond the aim, since each try costs a pass to verify.
+_IMPROVEMENT = 100
+# The probe's place among the columns of b.
+_PROBE = -1
 
 
 @dataclass(frozen=True)
@@ -65,8 +74,6 @@ class Action(Method):
     directions: int | None = None
     """How many moves to remember. None takes what the budget and the arithmetic afford; 0 is plain."""
 
-    paging_in_state = ("groups",)
-
     def __post_init__(self) -> None:
         if not (isinstance(self.fraction, numbers.Real) and 0 < self.fraction <= 1):
             raise InputError(f"fraction must be above 0 and at most 1, not {self.fraction!r}.")
@@ -76,6 +83,10 @@ class Action(Method):
             check_count(self.directions, "directions")
         selector_for(self.rule)
 
+    @abstractmethod
+    def takes_probe(self, rows: int, width: int, *, ridge: bool) -> bool:
+        """Whether a probe can show the sensitivity of such a problem."""
+
     def _demand(self, problem: Dimensions, equations: int, width: int, length: int) -> Demand:
         """For M of this shape, and an iterate (v, y) of this length."""
         selector, vector = selector_for(self.rule), length * problem.itemsize
@@ -83,6 +94,9 @@ class Action(Method):
         useful = max(group_bytes // _DIRECTIONS_SHARE, _CHEAP_DIRECTIONS * problem.itemsize) // vector
         asked = min(self.directions or 0, equations, length)
         wanted = min(useful, equations, length) * problem.columns * vector if self.directions is None else 0
+        probes = self.takes_probe(problem.rows, problem.width, ridge=problem.ridge)
+        probe = probes * (PROBE_VECTORS + asked) * vector
+        wanted += probe + int(probes * _PROBE_SHARE * wanted / problem.columns)
         gram = min(equations, 20_000) ** 2 * problem.itemsize * (selector.tracks_residual and not problem.sparse)
         own = (3 + asked) * problem.columns * vector + 4 * vector
         return Demand(
@@ -93,22 +107,9 @@ class Action(Method):
             group_copies=selector.group_copies + 2 * (selector.tracks_residual and problem.sparse),
             most_rows=selector.most_rows,
             wanted=wanted + gram,
+            reserved=probe,
             sequential=True,
         )
-
-
-@saveable("Track")
-@dataclass(eq=False)
-class Track:
-    """One right-hand side's iterate, v followed by y, and what guards it."""
-
-    iterate: Array
-    best: Array
-    round_start: Array
-    directions: Directions
-    watch: Watch
-    zeta: Any = None
-    """The rule's state, which outlasts a stay only if there is no other group."""
 
 
 @saveable("ActionState")
@@ -118,6 +119,12 @@ class ActionState:
     tracks: list[Track]
     stays: int = 0
     rejections: int = 0
+    probed: bool = False
+    """The probe has been started, or there is to be none."""
+    probe: Probe | None = None
+    deviations: Array | None = None
+    """What the probe has found: the error in each entry of x that a residual of norm 1 can hide."""
+    deficient: bool = False
 
 
 class Projector(Solver):
@@ -131,7 +138,16 @@ class Projector(Solver):
         self.system, self.options = system, options
         self.groups = system.pager.groups
         self.equations, self.width = system.pager.source.matrix.shape
-        self.state = state or ActionState(Schedule.start(options.schedule, len(self.groups), system.seed), [])
+        if state is None or len(state.schedule.round) != len(self.groups):
+            # The iterates hold good under any grouping of the rows. What was learnt of each group does not.
+            schedule, saved = (
+                Schedule.start(options.schedule, len(self.groups), system.seed),
+                state.tracks if state else [],
+            )
+            state = ActionState(
+                schedule, [Track.start(t.iterate, len(self.groups), t.directions.capacity) for t in saved]
+            )
+        self.state = state
         self._selector = selector_for(options.rule)
         self._block: Block | None = None
 
@@ -140,58 +156,88 @@ class Projector(Solver):
         """The x that an iterate stands for."""
 
     @abstractmethod
-    def assess(self, block: Block, group: Group, column: int, residual: Array) -> tuple[float, float, float]:
-        """The group's squared misfit on arrival, its goal, and the size that it is measured against."""
+    def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
+        """Judge the residual of a column of b on arrival at a group."""
 
     @abstractmethod
     def relative_residual(self) -> float:
         """An estimate, for the history."""
 
+    @abstractmethod
+    def first_probe(self) -> Steps[Array]:
+        """The probe's first iterate."""
+
+    @abstractmethod
+    def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
+        """Judge the probe's residual on arrival at a group, and add to `probe.misfit`."""
+
+    def probe_rhs(self, block: Block, group: Group) -> Array:
+        return np.zeros(block.size, self.system.dtype)
+
+    def level(self, check: Check, column: int) -> float:
+        """The norm of the misfits that `assess` finds for the x of this check, over all groups."""
+        return math.sqrt(self.state.tracks[column].watch.misfits.sum())
+
     def begin(self, iterates: Array) -> None:
         """Start from these iterates, one in each column."""
-        length, count = iterates.shape
-        capacity = self.options.directions
-        if capacity is None:
-            useful = max(self.groups.most_entries // _DIRECTIONS_SHARE, _CHEAP_DIRECTIONS) // length
-            capacity = min(useful, (self.system.spare - self._gram_bytes()) // iterates.nbytes)
-        capacity = min(capacity, self.equations, length)
-        for j in range(count):
-            iterate, watch = iterates[:, j].copy(), Watch.start(len(self.groups), directions=capacity > 0)
-            directions = Directions.empty(capacity, length, iterate.dtype)
-            self.state.tracks.append(Track(iterate, iterate.copy(), iterate.copy(), directions, watch))
+        capacity = self._capacity(len(iterates))
+        self.state.tracks += [Track.start(iterate.copy(), len(self.groups), capacity) for iterate in iterates.T]
 
     def best(self) -> Array:
         if not self.state.tracks:
             return self.system.first_x()
-        return np.column_stack([self.x_of(self._best_iterate(track)) for track in self.state.tracks])
+        return np.column_stack([self.x_of(track.best_iterate()) for track in self.state.tracks])
+
+    def so_far(self) -> Candidate:
+        return Candidate(self.best(), warnings=(DEFICIENT,) * self.state.deficient)
 
     def reject(self, check: Check) -> None:
         self.state.rejections += 1
-        for track, met in zip(self.state.tracks, self.system.criteria.met(check, trusted=False), strict=True):
+        for track, met in zip(self.state.tracks, self.system.acceptance.met(check, trusted=False), strict=True):
             if not met:
                 track.watch.tighten()
 
+    def improve(self, check: Check) -> bool:
+        state, acceptance = self.state, self.system.acceptance
+        errors = acceptance.error(check, self.sensitivity())
+        if not np.isfinite(errors).all():
+            return not state.probed
+        for column in np.flatnonzero(errors > acceptance.aim).tolist():
+            fall = _IMPROVEMENT * errors[column] / acceptance.aim
+            state.tracks[column].aim_at(self.level(check, column) / fall)
+        return True
+
     def run(self) -> Run:
         state, pager = self.state, self.system.pager
+        if not state.probed:
+            yield from self._add_probe()
         # The other cores read; a BLAS thread that waits for them would only spin.
         with blas_threads(1), closing(pager.stream(state.schedule.order())) as groups:
-            while live := [j for j, t in enumerate(state.tracks) if not (t.watch.done or t.watch.stalled)]:
+            while (live := [j for j, track in enumerate(state.tracks) if track.is_live]) or self._awaits_probe():
                 group = next(groups)
                 if self._block is None or len(self.groups) > 1 or not pager.paging.resident:
                     self._block = None  # Its Gram matrix goes before the next one comes.
                     self._block = Block(group.rows, self.system.ridge, start=group.start, spare=self._gram_bytes())
                 stays = [self._stay(self._block, group, column) for column in live]
+                probing = [self._stay(self._block, group, _PROBE)] if state.probe else []
                 state.stays += 1
-                state.schedule.finish(math.hypot(*(stay.residual for stay in stays)))
+                state.schedule.finish(math.hypot(*(stay.residual for stay in stays or probing)))
                 pager.meter.work += 1 / len(self.groups)
                 if state.stays % len(self.groups) == 0:
-                    for column in live:
-                        self._end_round(state.tracks[column])
-                forecasts = [state.tracks[column].watch.forecast for column in live]
-                left = None if None in forecasts else max(f for f in forecasts if f is not None)
-                yield Estimate(self.relative_residual(), 1 / len(self.groups), left, stays[0])
-        self._block = None
+                    for column in live + [_PROBE] * len(probing):
+                        self._end_round(self._track(column))
+                if state.probe:
+                    self._judge_probe(state.probe)
+                yield Estimate(self.relative_residual(), 1 / len(self.groups), self._forecast(live), *stays[:1])
+        self._block = state.probe = None
         return self._candidate()
+
+    def _forecast(self, live: list[int]) -> float | None:
+        state = self.state
+        if not live and state.probe and state.probe.needed is not None:
+            return (state.stays - state.probe.needed) / len(self.groups)  # The longer it has taken, the longer it will.
+        forecasts = [state.tracks[column].watch.forecast for column in live]
+        return None if None in forecasts else max((f for f in forecasts if f is not None), default=None)
 
     def _candidate(self) -> Candidate:
         reason = next((track.watch.stalled for track in self.state.tracks if track.watch.stalled), "")
@@ -199,25 +245,83 @@ class Projector(Solver):
             reason = "x keeps failing verification"
         return replace(self.so_far(), giving_up=reason and f"{reason}. {self.advice}")
 
+    def _has_probe(self, length: int) -> bool:
+        """Whether iterates of this length get a probe."""
+        suits = self.options.takes_probe(*self.system.shape, ridge=bool(self.system.ridge))
+        return suits and self._room(length) >= PROBE_VECTORS + (self.options.directions or 0)
+
+    def _room(self, length: int) -> int:
+        """The vectors of this length that spare memory holds."""
+        return (self.system.spare - self._gram_bytes()) // (length * self.system.dtype.itemsize)
+
+    def _capacity(self, length: int) -> int:
+        """How many directions each iterate remembers."""
+        capacity, probes = self.options.directions, self._has_probe(length)
+        if capacity is None:
+            useful = max(self.groups.most_entries // _DIRECTIONS_SHARE, _CHEAP_DIRECTIONS) // length
+            room = self._room(length) - probes * PROBE_VECTORS
+            capacity = min(useful, int(room / (self.system.columns + probes * _PROBE_SHARE)))
+        return min(capacity, self.equations, length)
+
+    def _add_probe(self) -> Steps[None]:
+        state, length = self.state, len(self.state.tracks[0].iterate)
+        if self._has_probe(length):
+            capacity = self._capacity(length)
+            for track in state.tracks:  # A checkpoint of the first release has left no room for the probe.
+                if track.directions.capacity > capacity:
+                    track.directions = Directions.empty(capacity, length, self.system.dtype)
+            capacity = capacity if self.options.directions else int(_PROBE_SHARE * capacity)
+            track = Track.start((yield from self.first_probe()), len(self.groups), capacity)
+            state.probe = Probe.start(track, self.x_of(track.iterate))
+        state.probed = True
+
+    def _awaits_probe(self) -> bool:
+        """Whether to carry on for the probe alone, now that b is finished."""
+        state, count = self.state, len(self.groups)
+        if state.probe is None or any(track.watch.stalled for track in state.tracks):
+            return False
+        state.probe.needed = state.stays if state.probe.needed is None else state.probe.needed
+        return state.stays / count < last_pass(state.probe.needed / count, self.system.acceptance)
+
+    def _judge_probe(self, probe: Probe) -> None:
+        """Retire the probe when it has vanished, come to rest or stalled."""
+        state, watch, z = self.state, probe.track.watch, self.x_of(probe.track.iterate)
+        wide = self.system.shape[0] < self.system.shape[1]
+        gone = watch.done if wide else bool(np.linalg.norm(z) <= GONE)
+        probe.observe(z, len(self.groups), last=gone or watch.done)
+        if gone or watch.done:
+            state.deviations, state.deficient = probe.findings(len(self.groups)), not gone
+        if gone or not probe.track.is_live:
+            state.probe = None
+
+    def _track(self, column: int) -> Track:
+        return self.state.probe.track if column == _PROBE and self.state.probe else self.state.tracks[column]
+
     def _stay(self, block: Block, group: Group, column: int) -> Stay:
-        state, ridge = self.state, self.system.ridge
-        track, watch = state.tracks[column], state.tracks[column].watch
+        state, ridge, track = self.state, self.system.ridge, self._track(column)
+        watch, probe = track.watch, state.probe if column == _PROBE else None
         place = slice(self.width + group.start, self.width + group.stop)
-        rhs = group.rhs[:, column] if group.rhs.size else np.zeros(block.size, self.system.dtype)
-        residual = rhs - block.arrive(track.iterate[: self.width])
+        product = block.arrive(track.iterate[: self.width])
+        if probe:
+            rhs = self.probe_rhs(block, group)
+        else:
+            rhs = group.rhs[:, column] if group.rhs.size else np.zeros(block.size, self.system.dtype)
+        residual = rhs - product
         if ridge:
             residual -= ridge * track.iterate[place]
-        misfit, goal, size = self.assess(block, group, column, residual)
-        watch.arrive(group.index, misfit, goal, size, self._window())
+        misfit = self.assess_probe(block, probe, residual) if probe else self.assess(block, group, column, residual)
+        goal = misfit.goal if track.target is None else track.target**2 * block.size / self.equations
+        watch.arrive(group.index, misfit.squares, goal, misfit.size, len(self.groups) if probe else self._window())
         if not watch.plain and self._is_runaway(track, block, residual, rhs):
-            self._restore(track)
+            track.restore()
             watch.distrust_directions()
             return self._stay(block, group, column)
 
-        correction, selector = Correction(block, residual), self._selector
+        # A user's rule sees only the user's problem, and the probe is not worth the cost of a greedy one.
+        correction, selector = Correction(block, residual), RandomCyclic() if probe else self._selector
         if isinstance(selector, Custom):
             selector = replace(selector, position=lambda c: self.x_of(track.iterate + self._move(c, place)))
-        rng = np.random.default_rng([self.system.seed, state.stays, column])
+        rng = np.random.default_rng([self.system.seed, state.stays, self.system.columns if probe else column])
         floor = ROUNDING / 4 * float(np.linalg.norm(rhs))
         report, zeta = stay(group.index, correction, selector, track.zeta, rng, self.options.fraction, floor)
         track.zeta = zeta if len(self.groups) == 1 else None
@@ -243,9 +347,9 @@ class Projector(Solver):
             q = move.copy()
             before, after, noise = track.directions.remove_from(q, self._metric)
             if after > _COLLAPSED * before:
-                step, size = along_error / after, math.sqrt(self._square(track.iterate))
+                step, size = along_error / after, math.sqrt(self.square(track.iterate))
                 # Rounding errors that leave the row space are never corrected, and no residual shows them.
-                tolerated = max(_DRIFT * self.system.criteria.tol, _LEAST_DRIFT) * (size + abs(step))
+                tolerated = max(_DRIFT * self.system.acceptance.tol, _LEAST_DRIFT) * (size + abs(step))
                 if EPSILON * abs(step * noise / after) <= tolerated:
                     q /= after
                     track.directions.push(q, noise / after)
@@ -255,9 +359,9 @@ class Projector(Solver):
                     return
         track.directions.clear()
         track.iterate += move
-        track.watch.round_energy += self._square(move)
+        track.watch.round_energy += self.square(move)
 
-    def _square(self, vector: Array) -> float:
+    def square(self, vector: Array) -> float:
         return float(np.vdot(vector, self._metric(vector)).real)
 
     def _metric(self, vector: Array) -> Array:
@@ -279,26 +383,15 @@ class Projector(Solver):
         if track.watch.done:
             return
         verdict = track.watch.end_round(
-            self._square(track.iterate - track.best),
+            self.square(track.iterate - track.best),
             unlimited=self.system.unlimited,
             free=self.system.pager.paging.all_resident,
         )
         if verdict is Verdict.BEST:
             track.best[:] = track.round_start
         elif verdict is Verdict.RESTORE:
-            self._restore(track)
+            track.restore()
         track.round_start[:] = track.iterate
-
-    def _restore(self, track: Track) -> None:
-        track.iterate[:] = track.round_start[:] = track.best
-        track.directions.clear()
-
-    def _best_iterate(self, track: Track) -> Array:
-        """The present one, unless there are signs that it has got worse."""
-        watch = track.watch
-        level = watch.misfits.sum()
-        falling = not watch.lowest or (level <= watch.lowest[-1] and not watch.stalled)
-        return track.iterate if watch.done or (falling and np.isfinite(level)) else track.best
 
     def _window(self) -> int:
         """How many satisfied arrivals in a row call for verification."""

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
-from oocsolve.methods.criteria import Check
+from oocsolve.methods.acceptance import Acceptance, Check, Sensitivity
+from oocsolve.methods.factor import Factor
 from oocsolve.methods.system import System
 from oocsolve.paging.budget import Demand
 from oocsolve.result import Stay
@@ -17,6 +19,7 @@ from oocsolve.storage.base import Array
 # The size of group for a map-reduce pass, in a small budget and in a large one. Each group costs about a
 # millisecond in requests and in handing over the GIL; larger ones than these would only leave the cache.
 _PASS_GROUP_BYTES = (8_000_000, 24_000_000)
+_RIDGE_LOST = "A is rank-deficient, and the ridge is lost in rounding beside it; x is the solution of smallest norm."
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,32 @@ class Candidate:
     rank: int | None = None
     condition: float | None = None
     error: float | None = None
-    """An estimate of the relative error in x."""
+    """An estimate of the relative error in x, from a direct method or from verification."""
     warnings: tuple[str, ...] = ()
+    sensitivity: Sensitivity | None = None
+    """What verification has estimated the error from."""
+    separation: float | None = None
+    """About the least singular value that is not zero, with the columns (a wide A's rows) at unit length."""
+    refined_error: float = math.inf
+    """`error`, if it comes from the very pass that made `check`."""
+
+    @classmethod
+    def of_factor(
+        cls, x: Array, check: Check | None, factor: Factor, acceptance: Acceptance, error: float | None
+    ) -> Candidate:
+        """The answer of a triangular factor, with what the factor knows of the rank and the condition."""
+        scaled = factor.sensitivity().scaled
+        lost = acceptance.ridge and factor.size < len(factor.r)
+        return cls(
+            x,
+            check,
+            trusted=True,
+            rank=None if acceptance.ridge else factor.rank,
+            condition=factor.condition,
+            error=error,
+            warnings=(_RIDGE_LOST,) if lost else (),
+            separation=1 / scaled if scaled else None,
+        )
 
 
 @dataclass(frozen=True)
@@ -121,8 +148,16 @@ class Solver(ABC):
         """What there is to show if the run must end now."""
         return Candidate(self.best())
 
+    def sensitivity(self) -> Sensitivity | None:
+        """What it has found of the sensitivity of A. The pass that verifies x may sharpen this."""
+        return None
+
     def reject(self, check: Check) -> None:  # noqa: B027
         """The candidate failed this check, and `run` will be called again."""
+
+    def improve(self, check: Check) -> bool:
+        """The candidate passed this check, but its error is in doubt. True if `run` can do better."""
+        return False
 
 
 class Method(ABC):

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.methods.acceptance import ROUNDING, Sensitivity
 from oocsolve.methods.action import Action, Projector
 from oocsolve.methods.base import Candidate, Dimensions, Estimate, Run, Solver
-from oocsolve.methods.criteria import ROUNDING
-from oocsolve.methods.products import squared_norms
-from oocsolve.methods.system import System
+from oocsolve.methods.probe import random_values
+from oocsolve.methods.products import ColumnProducts, squared_norms
+from oocsolve.methods.system import Steps, System
+from oocsolve.methods.track import Misfit, Probe
 from oocsolve.paging.budget import Demand
 from oocsolve.paging.source import Group
 from oocsolve.selection.block import Block
@@ -32,6 +34,10 @@ class Coordinate(Action):
     def demand(self, problem: Dimensions) -> Demand:
         demand = self._demand(problem, problem.width, problem.rows, problem.rows + problem.width)
         return replace(demand, fixed=demand.fixed + 4 * problem.long_vector, by_columns=True)
+
+    def takes_probe(self, rows: int, width: int, *, ridge: bool) -> bool:
+        """No probe vanishes if A is wide."""
+        return rows >= width
 
     def start(self, system: System, state: Any = None) -> Solver:
         return _Columns(system, self, state)
@@ -55,15 +61,35 @@ class _Columns(Projector):
     def x_of(self, iterate: Array) -> Array:
         return iterate[self.width :].conj()
 
-    def assess(self, block: Block, group: Group, column: int, residual: Array) -> tuple[float, float, float]:
+    def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
         """The residual of these equations is the gradient. It is weighed by the columns' lengths."""
         system, track = self.system, self.state.tracks[column]
         left, size = self._squares(column)
-        misfit = float(np.sum(abs(residual[block.active]) ** 2 / block.squares[block.active]))
-        goal = len(block.active) * max(system.criteria.tol**2 * left, ROUNDING**2 * size / self.equations)
-        if not system.ridge and left <= (track.watch.margin * system.criteria.tol) ** 2 * size:
+        misfit = _on_unit_columns(residual, block)
+        goal = len(block.active) * max(system.acceptance.tol**2 * left, ROUNDING**2 * size / self.equations)
+        if not system.ridge and left <= (track.watch.margin * system.acceptance.tol) ** 2 * size:
             goal = math.inf
-        return misfit, goal, size
+        return Misfit(misfit, goal, size)
+
+    def first_probe(self) -> Steps[Array]:
+        system, (rows, width) = self.system, self.system.shape
+        z = random_values(width, system.seed).astype(system.dtype)[:, np.newaxis]
+        total = yield from system.folder.fold(ColumnProducts(z, rows, system.ridge))
+        system.column_squares = np.zeros(width)
+        return np.vstack([total.product, z])[:, 0].conj()
+
+    def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
+        """The iterate holds the probe's own residual, A·z. It has no goal, as it is never taken to be at rest."""
+        assert self.system.column_squares is not None
+        self.system.column_squares[block.start : block.start + block.size] = block.squares - self.system.ridge
+        probe.misfit += self.square(probe.track.iterate) / len(self.groups)
+        return Misfit(_on_unit_columns(residual, block), 0.0, 1.0)
+
+    def sensitivity(self) -> Sensitivity | None:
+        found, squares = self.state.deviations, self.system.column_squares
+        if found is None or squares is None:
+            return None
+        return Sensitivity.of_entries(found, squares + self.system.ridge, unit_rows=False)
 
     def relative_residual(self) -> float:
         left, size = np.sum([self._squares(column) for column in range(self.system.columns)], axis=0)
@@ -71,7 +97,7 @@ class _Columns(Projector):
 
     def so_far(self) -> Candidate:
         candidate, (rows, width) = super().so_far(), self.system.shape
-        if not self.system.ridge:
+        if not self.system.ridge and (self.state.deviations is None or self.state.deficient):
             doubt = "A is wide, so" if rows < width else "If A is rank-deficient,"
             candidate.warnings = (f"{doubt} column action's x need not be the solution of smallest norm.",)
         return candidate
@@ -84,3 +110,7 @@ class _Columns(Projector):
         left = float(np.vdot(v, v).real)
         size = track.watch.sizes.max() or squared_norms(self.system.rhs[:, column : column + 1])[0] or left
         return left, float(size)
+
+
+def _on_unit_columns(gradient: Array, block: Block) -> float:
+    return float(np.sum(abs(gradient[block.active]) ** 2 / block.squares[block.active]))

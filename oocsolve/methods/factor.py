@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oocsolve.methods import lapack
-from oocsolve.methods.criteria import EPSILON
+from oocsolve.methods.acceptance import Sensitivity
 from oocsolve.methods.products import norms
 from oocsolve.saveable import saveable
 from oocsolve.storage.base import Array
@@ -23,6 +23,8 @@ GRAM_CONDITION = 1e6
 # Power iteration stops when a step changes the estimate by less than this share.
 _ESTIMATE_TOLERANCE = 0.002
 _ESTIMATE_STEPS = 24
+# With this many random vectors, an estimate of a Frobenius norm is three times too low about once in a thousand.
+_SAMPLES = 8
 
 
 def rank_cutoff(width: int) -> float:
@@ -109,10 +111,21 @@ class Factor:
                 x -= basis @ weights
         return x
 
-    def error(self, residual: Array | float, size: Array | float) -> float:
-        """The relative error that rounding may leave in x, whose scaled norm is `size`."""
-        condition = self.scaled_condition
-        return float(np.max(EPSILON * condition * (1 + condition * np.divide(residual, size))))
+    def sensitivity(self, lengths: Array | None = None) -> Sensitivity:
+        """‖M⁺‖_F and ‖D·M⁺‖_F, where D holds these lengths, or else those of M's columns."""
+        return self._sampled(self.solve(self._samples()), lengths)
+
+    def gradient_sensitivity(self) -> Sensitivity:
+        """The errors ‖e‖ and ‖De‖ that errors of size ‖m_j‖ in each entry of the gradient Mᴴr cause."""
+        return self._sampled(self.solve_normal(self.project(self._samples() * self.lengths[:, np.newaxis])))
+
+    def _samples(self) -> Array:
+        return np.random.default_rng(0).standard_normal((len(self.r), _SAMPLES)).astype(self.r.dtype)
+
+    def _sampled(self, errors: Array, lengths: Array | None = None) -> Sensitivity:
+        scaled = errors * (self.lengths if lengths is None else lengths)[:, np.newaxis]
+        root = math.sqrt(_SAMPLES)
+        return Sensitivity(float(np.linalg.norm(errors)) / root, float(np.linalg.norm(scaled)) / root)
 
     @classmethod
     def _scaling(cls, upper: Array, lengths: Array, *, both_sides: bool) -> Factor:

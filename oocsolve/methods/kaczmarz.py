@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.methods.acceptance import ROUNDING, Check, Sensitivity
 from oocsolve.methods.action import Action, Projector
 from oocsolve.methods.base import Dimensions, Run, Solver
-from oocsolve.methods.criteria import ROUNDING
-from oocsolve.methods.products import squared_norms
-from oocsolve.methods.system import System
+from oocsolve.methods.probe import AT_REST, GONE, random_values
+from oocsolve.methods.products import squared_norms, unit_row_squares
+from oocsolve.methods.system import Steps, System
+from oocsolve.methods.track import Misfit, Probe
 from oocsolve.paging.budget import Demand
 from oocsolve.paging.source import Group
 from oocsolve.selection.block import Block
@@ -47,6 +49,10 @@ class Kaczmarz(Action):
             demand, most_rows=min(demand.most_rows or problem.rows, max(_TALL_GROUP * problem.width, small, 256))
         )
 
+    def takes_probe(self, rows: int, width: int, *, ridge: bool) -> bool:
+        """A ridge alone bounds the error of [A √λI], whose residual verification cannot measure."""
+        return not ridge
+
     def start(self, system: System, state: Any = None) -> Solver:
         return _Rows(system, self, state)
 
@@ -69,8 +75,11 @@ class _Rows(Projector):
     def x_of(self, iterate: Array) -> Array:
         return iterate[: self.width]
 
-    def assess(self, block: Block, group: Group, column: int, residual: Array) -> tuple[float, float, float]:
+    def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
         system, track = self.system, self.state.tracks[column]
+        if track.target is not None and not system.ridge:  # The error is judged on rows of unit length.
+            misfit, size = (_on_unit_rows(values, block) for values in (residual, group.rhs[:, column]))
+            return Misfit(misfit, 0.0, size)
         misfit, size = (float(np.vdot(v, v).real) for v in (residual, group.rhs[:, column]))
         measure = size
         if system.ridge:
@@ -79,7 +88,39 @@ class _Rows(Projector):
             measure = system.ridge**2 * float(np.vdot(y, y).real)
         elif system.anchor is not None and not size and not track.watch.sizes.any():
             measure = float(block.squares.sum() * squared_norms(system.anchor)[column] / self.width)
-        return misfit, max(system.criteria.tol**2 * measure, ROUNDING**2 * max(size, measure)), size
+        return Misfit(misfit, max(system.acceptance.tol**2 * measure, ROUNDING**2 * max(size, measure)), size)
+
+    def level(self, check: Check, column: int) -> float:
+        return super().level(check, column) if check.unit_rows is None else float(check.unit_rows[0, column])
+
+    def first_probe(self) -> Steps[Array]:
+        yield from ()  # It takes no pass.
+        z = np.zeros(self.width) if self._is_wide else random_values(self.width, self.system.seed)
+        return z.astype(self.system.dtype)
+
+    def probe_rhs(self, block: Block, group: Group) -> Array:
+        if not self._is_wide:
+            return super().probe_rhs(block, group)
+        values = random_values(block.size, self.system.seed, group.start) * np.sqrt(block.squares)
+        return np.asarray(values, self.system.dtype)
+
+    def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
+        misfit, z = _on_unit_rows(residual, block), probe.track.iterate
+        probe.misfit += misfit
+        goal = GONE**2 / self.equations if self._is_wide else AT_REST**2 * np.vdot(z, z).real / z.size
+        return Misfit(misfit, block.size * float(goal), 1.0)
+
+    def sensitivity(self) -> Sensitivity | None:
+        found, ridge, tracks = self.state.deviations, self.system.ridge, self.state.tracks
+        if ridge:  # The residuals b − Ax − λy were met on arrival, and [A √λI] has no singular value below √λ.
+            whole_round = bool(tracks) and all(track.watch.sizes.all() or track.watch.lowest for track in tracks)
+            claimed = np.sqrt([track.watch.misfits.sum() for track in tracks]) if whole_round else None
+            return Sensitivity(1 / math.sqrt(ridge), claimed=claimed)
+        return None if found is None else Sensitivity.of_entries(found, self.system.column_squares, unit_rows=True)
+
+    @property
+    def _is_wide(self) -> bool:
+        return bool(self.equations < self.width)
 
     def relative_residual(self) -> float:
         watches = [track.watch for track in self.state.tracks]
@@ -87,3 +128,7 @@ class _Rows(Projector):
         if not size:
             misfit, size = sum(w.misfits.sum() for w in watches), sum(w.sizes.sum() for w in watches)
         return math.sqrt(misfit / size) if size else float(misfit > 0)
+
+
+def _on_unit_rows(values: Array, block: Block) -> float:
+    return float(unit_row_squares(values[:, np.newaxis], block.squares)[0])

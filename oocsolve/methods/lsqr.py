@@ -8,13 +8,14 @@ a checkpoint is small, and a cluster's workers hold no state.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
+from oocsolve.methods import probe
+from oocsolve.methods.acceptance import EPSILON, Check, Sensitivity
 from oocsolve.methods.base import Candidate, Dimensions, Estimate, Method, Run, Solver
-from oocsolve.methods.criteria import EPSILON, Check
 from oocsolve.methods.directions import Directions
 from oocsolve.methods.products import RowProducts, norms, squared_norms
 from oocsolve.methods.system import Steps, System
@@ -25,15 +26,15 @@ from oocsolve.storage.base import Array
 
 # Columns are scaled when their lengths differ by more than this; below it, scaling saves few iterations.
 _UNEQUAL = 8
-# The probe's entries start as standard normal, so a null direction leaves less than this once in a million.
-_PROBE_GONE = 1e-6
-# The probe's residual is taken this far before what is left of it is called a null direction.
-_PROBE_TOLERANCE = 1e-13
 # Estimates must beat the tolerance by this much, since a failed verification costs a pass and a restart.
 _MARGIN = 0.8
 # Remembered vectors may outnumber the matrix's entries only up to this many, which take 10 ms to use.
 _CHEAP_BASIS = 1 << 23
 _MOST_RESTARTS = 5
+# A group takes at most this part of the budget, since vectors to reorthogonalise against save passes.
+_GROUP_SHARE = 8
+# What the probe takes in vectors of length d: its recurrence, and its share of two workers' passes.
+_PROBE_VECTORS = 12
 # Exact arithmetic ends within min(n, d) iterations. Rounding stretches that, but rarely this much.
 _MOST_ITERATIONS = 40
 
@@ -56,23 +57,27 @@ class LSQR(Method):
             check_count(self.reorthogonalize, "reorthogonalize")
 
     def demand(self, problem: Dimensions) -> Demand:
-        # Room for the probe, in case the columns need scaling.
-        problem = replace(problem, columns=problem.columns + (problem.rows >= problem.width and not problem.ridge))
+        # Scaling the columns depends on the probe, so there it is a need. Elsewhere spare memory holds it.
+        needed, columns = problem.rows >= problem.width and not problem.ridge, problem.columns
+        single = problem.width * problem.itemsize
+        problem = replace(problem, columns=columns + needed)
         useful = min(problem.rows, problem.width, max(problem.entries // 4, _CHEAP_BASIS) // problem.width)
         asked = min(self.reorthogonalize or 0, problem.rows, problem.width)
+        reserved = 0 if needed else (_PROBE_VECTORS + asked) * single
         return Demand(
             fixed=(8 + asked + 2 * problem.guess) * problem.vector + 3 * problem.width * 8,
             per_lane=problem.checking,
             per_row=problem.per_row,
-            group_bytes=problem.pass_group_bytes,
-            wanted=useful * problem.vector if self.reorthogonalize is None else 0,
+            group_bytes=min(problem.pass_group_bytes, problem.memory // _GROUP_SHARE),
+            wanted=reserved + (useful * (columns + 1) * single if self.reorthogonalize is None else 0),
+            reserved=reserved,
         )
 
     def start(self, system: System, state: Any = None) -> Solver:
         return _Solver(system, state or LSQRState(system.first_x()), self.reorthogonalize)
 
 
-@saveable("Bidiagonal")
+@saveable("Bidiagonal", retired=("inverse_norm",))
 @dataclass(eq=False)
 class Bidiagonal:
     """The recurrences for [A; √λI]·D⁻¹, a column for each right-hand side. The names are the paper's."""
@@ -87,43 +92,76 @@ class Bidiagonal:
     active: Array
     basis: list[Directions]
     """The first vectors v. They hold the singular vectors that converge first, which rounding brings back."""
-    inverse_norm: float = 0.0
-    """A lower bound on 1/σ_min."""
+
+    def with_probe(self, c: float, p: Array, basis: Directions) -> Bidiagonal:
+        """Add a column for which the next iteration finds u = c·b − A·p, and so the first vectors of a recurrence."""
+        scalars = {"c": c, "alpha": -1.0, "phibar": 0.0, "rhobar": 0.0, "active": True}
+        vectors = {"p": p, "v": np.zeros_like(p), "w": np.zeros_like(p)}
+        parts = {name: np.append(getattr(self, name), value) for name, value in scalars.items()}
+        parts |= {name: np.vstack([getattr(self, name).T, value]).T for name, value in vectors.items()}
+        return Bidiagonal(**parts, basis=[*self.basis, basis])
+
+    def without_probe(self) -> Bidiagonal:
+        parts = {name: part[..., :-1].copy("F") for name, part in vars(self).items() if name != "basis"}
+        return Bidiagonal(**parts, basis=self.basis[:-1])
 
 
 @saveable("LSQRState")
 @dataclass(eq=False)
 class LSQRState:
     x: Array
-    """While the columns are scaled and the rank is in doubt, a last column holds the probe."""
+    """While the probe is being solved, it is a last column."""
     rhs: Array | None = None
+    """‖b‖ for each column of x."""
     lengths: Array | None = None
     """D, if the columns are scaled."""
     recurrence: Bidiagonal | None = None
     iterations: int = 0
     restarts: int = 0
     deficient: bool = False
+    probed: bool = False
+    """The probe has been started, or there is to be none."""
+    probe_rhs: Array | None = None
+    inverse_squares: Array = field(default_factory=lambda: np.zeros(2))
+    """Σ‖d_k‖² and Σ‖D·d_k‖² over the probe's steps d_k, which have ‖A·d_k‖ = 1. They grow past 1/σ_min²."""
+    needed: int | None = None
+    """The iterations after which b was finished, and only the probe was left."""
+    sensitivity: Sensitivity | None = None
+    gradients: Array | None = None
+    """‖g‖² and ‖D⁻¹g‖² for each column of b by the recurrences, as they were when the column was last worked on."""
 
 
 class _Solver(Solver):
-    """Scaling the columns can save most of the iterations, but changes which solution has the least norm.
+    """LSQR for each column of b and for the probe.
 
-    So beside b it solves A·x = 0 from a random x. That probe goes to zero only if the rank is full and the
-    solution unique; if it does not, the run starts again unscaled.
+    Scaling the columns can save most of the iterations, but changes which solution has the least norm. So if the
+    probe shows that there are many solutions, a scaled run starts again unscaled.
     """
 
     state: LSQRState
 
     def __init__(self, system: System, state: LSQRState, keep: int | None) -> None:
         self.system, self.state, self._keep = system, state, keep
+        if self._probing and state.recurrence is None:  # The first release began the probe in a pass of its own.
+            state.x, system.folder.partial = self.best(), None
 
     def best(self) -> Array:
         return self.state.x[:, : self.system.columns].copy()
 
     def so_far(self) -> Candidate:
+        state, found = self.state, self.state.sensitivity
         doubt = "The run ended before the rank was known, so x need not be the solution of smallest norm."
-        probing = self._probing and (self.state.recurrence is None or self.state.recurrence.active[-1])
-        return Candidate(self.best(), warnings=(doubt,) if probing else self._warnings())
+        warnings = (probe.DEFICIENT,) if state.deficient else (doubt,) if self._probing and self._rank_matters else ()
+        separation = 1 / found.scaled if found and self.system.shape[0] >= self.system.shape[1] else None
+        return Candidate(self.best(), warnings=warnings, separation=separation)
+
+    def sensitivity(self) -> Sensitivity | None:
+        state = self.state
+        found = state.sensitivity or self.system.acceptance.ridge_sensitivity
+        if found is None or state.gradients is None:
+            return found
+        plain, scaled = np.sqrt(state.gradients)
+        return replace(found, claimed=np.fmin(found.plain * plain, found.scaled * scaled))
 
     def run(self) -> Run:
         system, state = self.system, self.state
@@ -131,60 +169,80 @@ class _Solver(Solver):
             if state.recurrence is None:
                 check = yield from self._begin()
                 if check is not None:
-                    return Candidate(self.best(), check, warnings=self._warnings())
+                    return replace(self.so_far(), check=check)
                 yield Estimate(None, 1)
                 continue
+            if not (state.probed or self._probing) and system.folder.partial is None:
+                self._add_probe(state.recurrence)
             estimate = yield from self._iterate(state.recurrence)
-            if self._probing and not self._judge_probe(state.recurrence, estimate):
-                state.x, state.lengths, state.recurrence, state.deficient = system.first_x(), None, None, True
-            elif not state.recurrence.active.any():
-                return self._candidate(state.recurrence, estimate)
-            elif system.unlimited and state.iterations >= _MOST_ITERATIONS * (min(system.shape) + 25):
+            if self._probing:
+                self._judge_probe(state.recurrence, estimate)
+            if state.recurrence is not None and state.probed and not state.recurrence.active.any():
+                failing = "rounding errors keep x from passing verification"
+                return replace(self.so_far(), giving_up=failing if state.restarts >= _MOST_RESTARTS else "")
+            if system.unlimited and state.iterations >= _MOST_ITERATIONS * (min(system.shape) + 25):
                 reason = f"{state.iterations} iterations were not enough, so A is very ill-conditioned"
-                return Candidate(self.best(), giving_up=f"{reason}. Use qr, with more memory, or a ridge")
+                return replace(self.so_far(), giving_up=f"{reason}. Use qr, with more memory, or a ridge")
             yield self._report(estimate)
 
     def reject(self, check: Check) -> None:
-        self.state.x, self.state.rhs = self.best(), self._rhs  # The probe has done its work.
+        self.state.x, self.state.rhs = self.best(), self._rhs
         self.state.restarts += 1
         self._restart(check)
+
+    def improve(self, check: Check) -> bool:
+        # With nothing known, only the ridge bounds the error, and the run has aimed at that bound already.
+        if self.state.probed and (self.state.sensitivity is None or self._finished(check).all()):
+            return False
+        self.reject(check)
+        return True
 
     @property
     def _probing(self) -> bool:
         return bool(self.state.x.shape[1] > self.system.columns)
 
     @property
+    def _rank_matters(self) -> bool:
+        return self.state.lengths is not None and not self.system.ridge
+
+    @property
     def _units(self) -> Array | float:
         return 1.0 if self.state.lengths is None else self.state.lengths[:, np.newaxis]
-
-    def _begin(self) -> Steps[Check | None]:
-        """Measure the starting point, and return its check if it is the answer already."""
-        system, state = self.system, self.state
-        if self._probing:
-            total = yield from system.folder.fold(RowProducts(state.x, system.sparse))
-            state.rhs = np.append(self._rhs, math.sqrt(total.residual_squares[-1]))
-            self._restart(system.assess(state.x, np.sqrt(total.residual_squares), state.rhs, total.gradient))
-            return None
-        check = yield from system.check(state.x)
-        state.rhs = check.rhs
-        if not self._unfinished(check).any():
-            return check
-        assert system.column_squares is not None
-        lengths = np.sqrt(system.column_squares + system.ridge)
-        may_be_unique = system.shape[0] >= system.shape[1]
-        if lengths.max() > _UNEQUAL * check.sums.shortest and (system.ridge or may_be_unique) and not state.deficient:
-            state.lengths = np.where(lengths > 0, lengths, 1.0)
-        if state.lengths is None or system.ridge:
-            self._restart(check)
-        else:
-            probe = np.random.default_rng(system.seed).standard_normal(len(lengths)) * (lengths > 0) / state.lengths
-            state.x = np.column_stack([state.x, probe])
-        return None
 
     @property
     def _rhs(self) -> Array:
         assert self.state.rhs is not None
         return self.state.rhs[: self.system.columns]
+
+    @property
+    def _probe_bytes(self) -> int:
+        """The spare memory that the probe takes, beside its basis."""
+        (rows, width), itemsize = self.system.shape, self.system.dtype.itemsize
+        return 0 if rows >= width and not self.system.ridge else (_PROBE_VECTORS + (self._keep or 0)) * width * itemsize
+
+    @property
+    def _may_probe(self) -> bool:
+        """With a ridge, x0 can put an error in a wide A's null space, where the probe never goes."""
+        system = self.system
+        astray = system.ridge and system.shape[0] < system.shape[1]
+        astray = astray and (system.guess is not None or self.state.lengths is not None)
+        return not self.state.probed and not astray and self._probe_bytes <= system.spare
+
+    def _begin(self) -> Steps[Check | None]:
+        """Measure the starting point, and return its check if it is known to be the answer."""
+        system, state = self.system, self.state
+        check = yield from system.check(state.x)
+        state.rhs = np.where(check.homogeneous, 0.0, check.rhs)
+        if self._finished(check).all() and self._is_accurate(check, state.sensitivity):
+            return check
+        assert system.column_squares is not None
+        lengths = np.sqrt(system.column_squares + system.ridge)
+        # Scaling a wide A would spread its many singular values that are zero, or √λ, over a wide range.
+        may_be_unique = system.shape[0] >= system.shape[1] and not state.deficient
+        if may_be_unique and lengths.max() > _UNEQUAL * check.sums.shortest:
+            state.lengths = np.where(lengths > 0, lengths, 1.0)
+        self._restart(check)
+        return None
 
     def _restart(self, check: Check) -> None:
         """Start the recurrences from the residual and gradient of x."""
@@ -195,16 +253,38 @@ class _Solver(Solver):
         alpha = norms(v)
         v *= _reciprocal(alpha)
         c = _reciprocal(beta)
-        self.state.recurrence = None
-        capacity = min(self.system.spare // x.nbytes if self._keep is None else self._keep, *self.system.shape)
-        basis = [Directions.empty(capacity, len(x), x.dtype) for _ in alpha]
+        self.state.recurrence = self.state.gradients = None
+        basis = [self._new_basis() for _ in alpha]
         self.state.recurrence = Bidiagonal(c, x * c, v, v.copy("F"), alpha, beta, alpha.copy(), alpha > 0, basis)
+
+    def _new_basis(self) -> Directions:
+        system, probes = self.system, self._may_probe
+        columns_bytes = (system.columns + probes) * system.shape[1] * system.dtype.itemsize
+        afforded = (system.spare - probes * self._probe_bytes) // columns_bytes
+        capacity = min(afforded if self._keep is None else self._keep, *system.shape)
+        return Directions.empty(capacity, system.shape[1], system.dtype)
+
+    def _add_probe(self, r: Bidiagonal) -> None:
+        system, state, (rows, width) = self.system, self.state, self.system.shape
+        if self._may_probe:
+            assert system.column_squares is not None
+            z = np.zeros(width, system.dtype)
+            if rows < width:
+                state.probe_rhs = probe.random_values(rows, system.seed)
+            else:  # Columns of zeros are known, and need not be found.
+                z += probe.random_values(width, system.seed) * (system.column_squares + system.ridge > 0)
+                z /= 1.0 if state.lengths is None else state.lengths
+            state.recurrence = r.with_probe(float(rows < width), z, self._new_basis())
+            state.x, state.rhs = np.column_stack([state.x, z]), np.append(self._rhs, 1.0)
+        state.probed = True
 
     def _iterate(self, r: Bidiagonal) -> Steps[Check]:
         system, state = self.system, self.state
+        assert state.rhs is not None
+        starting, working = r.alpha < 0, r.active[: system.columns].copy()
         # β·u ← A·v − α·u, and α·v ← Aᴴu − β·v.
         c, p = -r.alpha * r.c, np.asfortranarray(-r.v / self._units - r.alpha * r.p)
-        total = yield from system.folder.fold(RowProducts(p, system.sparse, c))
+        total = yield from system.folder.fold(RowProducts(p, system.sparse, c, probe_rhs=state.probe_rhs))
         beta = np.sqrt(total.residual_squares + system.ridge * squared_norms(p))
         v = np.asfortranarray(total.gradient)
         del total
@@ -213,7 +293,7 @@ class _Solver(Solver):
         v /= self._units
         v -= beta * r.v
         for j, basis in enumerate(r.basis):
-            if r.active[j] and basis.capacity:
+            if r.active[j] and basis.capacity and not starting[j]:
                 if basis.count < basis.capacity:
                     basis.push(r.v[:, j])
                 basis.remove_from(v[:, j])
@@ -225,62 +305,86 @@ class _Solver(Solver):
         rho = np.hypot(r.rhobar, beta)
         inverse = _reciprocal(rho) * r.active
         cosine, sine = r.rhobar * inverse, np.where(r.active, beta * inverse, 1.0)
-        r.inverse_norm = max(r.inverse_norm, float(np.max(norms(r.w) * inverse)))
+        if self._probing:
+            self._measure_step(r.w[:, -1] * inverse[-1])
         state.x += r.w * (cosine * r.phibar * inverse) / self._units
         r.w *= -sine * r.alpha * inverse
         r.w += v
-        r.rhobar, r.phibar = -cosine * r.alpha, sine * r.phibar
-        state.iterations += 1
+        r.rhobar, r.phibar = np.where(starting, r.alpha, -cosine * r.alpha), np.where(starting, beta, sine * r.phibar)
+        state.rhs, state.iterations = np.where(starting, beta, state.rhs), state.iterations + 1
 
-        assert state.rhs is not None
         squares = np.maximum(r.phibar**2 - system.ridge * squared_norms(state.x), EPSILON * r.phibar**2)
         estimate = system.assess(state.x, np.sqrt(squares), state.rhs, v * (r.phibar * r.rhobar) * self._units)
-        r.active[: system.columns] &= self._unfinished(estimate)[: system.columns]
+        sums, given = estimate.sums, slice(system.columns)
+        latest = np.array([sums.gradient_squared[given], sums.scaled_gradient_squared[given]])
+        state.gradients = latest if state.gradients is None else np.where(working, latest, state.gradients)
+        sums.gradient_squared[given], sums.scaled_gradient_squared[given] = state.gradients
+        r.active[given] &= ~self._finished(estimate)
         return estimate
 
-    def _unfinished(self, check: Check, tol: float | None = None) -> Array:
-        criteria = self.system.criteria
-        criteria = replace(criteria, tol=_MARGIN * criteria.tol if tol is None else tol)
-        finished = criteria.stationary(check, 0.0, trusted=False)
-        if not criteria.ridge:
-            finished |= criteria.solved(check, criteria.floor(check, trusted=False) / 4)
-        return np.asarray(~finished & np.isfinite(check.residual))
+    def _measure_step(self, step: Array) -> None:
+        assert self.system.column_squares is not None
+        squares = abs(step if self.state.lengths is None else step / self.state.lengths) ** 2
+        self.state.inverse_squares += [squares.sum(), squares @ (self.system.column_squares + self.system.ridge)]
 
-    def _judge_probe(self, r: Bidiagonal, estimate: Check) -> bool:
-        """Retire the probe once it is gone. False if it has come to rest on a null direction."""
-        if r.active[-1] and math.sqrt(estimate.sums.scaled_x_squared[-1]) <= _PROBE_GONE:
-            r.active[-1] = False
-        return bool(not r.active[-1] or self._unfinished(estimate, _PROBE_TOLERANCE)[-1])
+    def _measured(self) -> Sensitivity | None:
+        """The sensitivity by the probe's steps so far. It is a bound only once the probe has settled."""
+        return Sensitivity(*np.sqrt(self.state.inverse_squares).tolist()) if self.state.inverse_squares.any() else None
+
+    def _finished(self, check: Check) -> Array:
+        """For the columns of b."""
+        system, state = self.system, self.state
+        sensitivity = self._measured() if self._probing else state.sensitivity
+        if sensitivity is None and state.probed and not self._probing:
+            sensitivity = system.acceptance.ridge_sensitivity
+        return system.acceptance.finished(check, sensitivity, _MARGIN)[: system.columns]
+
+    def _is_accurate(self, check: Check, sensitivity: Sensitivity | None) -> bool:
+        acceptance = self.system.acceptance
+        return bool((acceptance.error(check, sensitivity)[: self.system.columns] <= _MARGIN * acceptance.aim).all())
+
+    def _judge_probe(self, r: Bidiagonal, estimate: Check) -> None:
+        """Retire the probe when it has vanished or come to rest, or when it is no longer worth waiting for."""
+        system, state, wide = self.system, self.state, self.state.probe_rhs is not None
+        left = estimate.residual[-1] if wide else np.linalg.norm(state.x[:, -1:] * self._units)
+        # Where a null direction that is missed would change x, it is to be missed only once in a million.
+        gone = left <= probe.GONE ** (2 if self._rank_matters else 1)
+        resting = replace(system.acceptance, tol=probe.AT_REST)
+        at_rest = resting.stationary(estimate, 0.0, trusted=False)[-1] or not np.isfinite(left)
+        at_rest = at_rest or (not system.ridge and resting.solved(estimate, 0.0)[-1])
+        if gone or at_rest:
+            state.deficient = not gone and not system.ridge
+            state.sensitivity = self._measured() if gone or wide or not system.ridge else None
+        elif r.active[:-1].any() or not self._gives_up_waiting(estimate):
+            return
+        # A probe that the first release had retired has left no sums, so another is started.
+        state.probed = state.probed or state.sensitivity is not None or state.deficient
+        state.x, state.rhs, state.recurrence, state.probe_rhs = self.best(), self._rhs, r.without_probe(), None
+        if state.deficient and state.lengths is not None:
+            state.x, state.lengths, state.recurrence = system.first_x(), None, None
+
+    def _gives_up_waiting(self, estimate: Check) -> bool:
+        state = self.state
+        state.needed = state.iterations if state.needed is None else state.needed
+        late = state.iterations >= probe.last_pass(state.needed, self.system.acceptance)
+        return (late and not self._rank_matters) or self._is_accurate(estimate, None)
 
     def _report(self, estimate: Check) -> Estimate:
         columns, state = self.system.columns, self.state
-        relative = float(np.linalg.norm(estimate.residual[:columns]) / (np.linalg.norm(self._rhs) or 1))
+        relative = float(np.linalg.norm(estimate.residual[:columns]) / (np.linalg.norm(estimate.rhs[:columns]) or 1))
         sums = estimate.sums
         steepness = np.sqrt(sums.gradient_squared / sums.frobenius_squared) * _reciprocal(estimate.residual)
         reached = float(np.max(np.minimum(steepness, estimate.residual * _reciprocal(estimate.rhs))[:columns]))
         # Both measures start near 1, and the steepness at about 1/√d.
         start = min(1.0, 4 / math.sqrt(min(self.system.shape)))
-        goal = max(self.system.criteria.tol, EPSILON)
+        goal = max(self.system.acceptance.tol, EPSILON)
         left = None
         if state.iterations >= 10 and goal < reached:
             gained = math.log(max(start / reached, 2))
             left = state.iterations * math.log(reached / goal) / gained
+        elif self._probing and state.needed is not None:  # The longer the probe has taken, the longer it will.
+            left = float(state.iterations - state.needed)
         return Estimate(relative, 1, left)
-
-    def _candidate(self, r: Bidiagonal, estimate: Check) -> Candidate:
-        state, sums, x = self.state, estimate.sums, self.best()
-        # In the variables that were iterated on, ‖error‖ ≤ ‖r‖/σ_min for a consistent system, ‖g‖/σ_min² for any.
-        size = norms(x * self._units) + EPSILON * self._rhs * r.inverse_norm
-        solved = self.system.criteria.solved(estimate, 0.0) & (not self.system.ridge)
-        gradient = np.sqrt(sums.gradient_squared if state.lengths is None else sums.scaled_gradient_squared)
-        bound = np.where(solved, estimate.residual, gradient * r.inverse_norm)[: x.shape[1]] * r.inverse_norm
-        reason = "rounding errors keep x from passing verification" if state.restarts >= _MOST_RESTARTS else ""
-        error = float(np.max(bound * _reciprocal(size)))
-        return Candidate(x, giving_up=reason, error=error, warnings=self._warnings())
-
-    def _warnings(self) -> tuple[str, ...]:
-        note = "A is rank-deficient, or nearly so; x is the solution of smallest norm."
-        return (note,) if self.state.deficient else ()
 
 
 def _reciprocal(values: Array) -> Array:

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -18,8 +18,8 @@ import numpy as np
 
 from oocsolve.errors import InputError
 from oocsolve.methods import lapack
+from oocsolve.methods.acceptance import EPSILON, Check, Sensitivity
 from oocsolve.methods.base import Candidate, Dimensions, Estimate, Handover, Method, Run, Solver
-from oocsolve.methods.criteria import EPSILON, Check
 from oocsolve.methods.factor import rank_cutoff
 from oocsolve.methods.products import norms, squared_norms
 from oocsolve.methods.system import Steps, System
@@ -32,6 +32,10 @@ _WIDEST_STRIP = 256
 # Random right-hand sides that go along with b, half of them for ‖A⁻¹‖ and half for the same after scaling.
 _PROBES = 8
 _MOST_REFINEMENTS = 5
+# x is refined at least once if its estimated error is above the first, and this many times what rounding explains.
+_WORTH_A_PASS, _WORTH_A_PASS_OVER_ROUNDING = 1e-8, 100
+# The estimate of the error allows the noise in one direction this many times its typical size.
+_NOISE_MARGIN = 3
 _PIECE_BYTES = 1 << 22
 
 
@@ -99,6 +103,8 @@ class LUState:
     last_residual: float = math.inf
     condition: float = math.inf
     scaled_condition: float = math.inf
+    deviations: Array | None = None
+    """The typical change in each entry of x when each entry of b changes by the length of its row."""
 
 
 class _Solver(Solver):
@@ -124,6 +130,14 @@ class _Solver(Solver):
     def best(self) -> Array:
         return self.system.first_x() if self.state.x is None else self.state.x
 
+    def so_far(self) -> Candidate:
+        state = self.state
+        if state.x is None:
+            return Candidate(self.best())
+        return Candidate(
+            state.x, trusted=True, rank=self._size, condition=state.condition, separation=1 / state.scaled_condition
+        )
+
     def run(self) -> Run:
         system, state = self.system, self.state
         while state.factored < len(self._strips):
@@ -140,7 +154,7 @@ class _Solver(Solver):
                 state.x = solution.copy() if state.x is None else state.x + solution
                 state.values = np.zeros((self._size, 0), system.dtype)
                 yield Estimate(None, 0, 1)
-            check = yield from system.check(self.best(), keep_residual=True)
+            check = yield from system.check(self.best(), keep_residual=True, unit_rows=True)
             outcome = self._judge(check)
             if outcome is not None:
                 return outcome
@@ -151,15 +165,28 @@ class _Solver(Solver):
 
     def _judge(self, check: Check) -> Candidate | Handover | None:
         """None while refinement still helps."""
-        state, criteria = self.state, self.system.criteria
-        floor = criteria.floor(check, trusted=True)
+        state, acceptance = self.state, self.system.acceptance
+        floor = acceptance.floor(check, trusted=True)
         helping = check.relative_residual < state.last_residual / 2 and state.refinements < _MOST_REFINEMENTS
-        if helping and (check.residual > floor).any():
+        # Short rows can still be far from satisfied when the residual as a whole is at its floor.
+        sensitivity = self.sensitivity()
+        error = (
+            float(acceptance.error(check, sensitivity).max()) if sensitivity and check.unit_rows is not None else 0.0
+        )
+        rounding = EPSILON * state.scaled_condition
+        untried = not state.refinements and error > max(_WORTH_A_PASS, _WORTH_A_PASS_OVER_ROUNDING * rounding)
+        if untried or (helping and (check.residual > floor).any()):
             return None
-        if not criteria.solved(check, floor).all():
+        if not acceptance.solved(check, floor).all():
             return Handover("refinement does not converge, so the factors have lost too many digits")
-        error = EPSILON * state.scaled_condition
-        return Candidate(self.best(), check, "", True, self._size, state.condition, error)
+        return replace(self.so_far(), check=check, error=max(error, rounding))
+
+    def sensitivity(self) -> Sensitivity | None:
+        """The residual of LU is rounding noise, of whose norm about 1/√n lies in any one direction."""
+        if self.state.deviations is None:
+            return None
+        deviations = self.state.deviations * _NOISE_MARGIN / math.sqrt(self._size)
+        return Sensitivity.of_entries(deviations, self.system.column_squares, unit_rows=True)
 
     def _factor_panel(self) -> Steps[bool]:
         """False at a pivot that is zero."""
@@ -264,7 +291,7 @@ class _Solver(Solver):
         rayleigh = np.einsum("ij,ij->j", self._sketched(), state.sketch).real
         largest = float(np.max(norms(state.sketch) / np.sqrt(np.maximum(rayleigh, np.finfo(float).tiny))))
         state.condition = largest * float(np.linalg.norm(plain, 2)) / math.sqrt(half)
-        state.scaled_condition = float(inverse)
+        state.scaled_condition, state.deviations = float(inverse), norms(scaled.T) / math.sqrt(half)
         return bool(inverse * rank_cutoff(self._size) < 1)
 
     def _place(self, strip: int, *, lower: bool) -> tuple[int, Array]:

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from oocsolve.methods import lapack
+from oocsolve.methods.acceptance import EPSILON, ROUNDING, Check, Sensitivity
 from oocsolve.methods.base import Candidate, Dimensions, Estimate, Handover, Method, Run, Solver
-from oocsolve.methods.criteria import EPSILON, Check
 from oocsolve.methods.factor import Factor, NoRoom
 from oocsolve.methods.products import norms, squared_norms
 from oocsolve.methods.reduce import Gram, Householder, tile_rows
+from oocsolve.methods.rounding import error_of_refined, error_of_wide
 from oocsolve.methods.system import Steps, System
 from oocsolve.paging.budget import Demand
 from oocsolve.saveable import saveable
@@ -26,6 +27,10 @@ _SMALL_FLOPS = 5e8
 _PRECISE_ENTRIES = 100_000
 # No further pass is spent on an x whose error is below this.
 _ACCURATE = 1e-11
+# While the estimated error is above this, a small step does not end the refinement, as it may all be in short entries.
+_WORTH_A_PASS = 1e-6
+# A refinement leaves about ε·κ of the error, or ε·κ² with the Gram matrix. The estimate allows this many times that.
+_CONTRACTION_MARGIN = 100
 _MOST_REFINEMENTS = 6
 # The rank-k update reaches the BLAS's full speed from about this many rows.
 _LEAST_ROWS = 512
@@ -87,6 +92,18 @@ class QRState:
     """The change to y that the next pass brings into x."""
 
 
+@dataclass(frozen=True)
+class _Refinement:
+    """What one pass has found out about x."""
+
+    check: Check
+    change: float
+    """The relative change of x that the check calls for."""
+    error: float
+    final: bool = False
+    """No further pass is worth its cost."""
+
+
 class _Factored(Solver):
     """Factor, then refine while that helps. The subclasses say what a refinement is."""
 
@@ -100,7 +117,14 @@ class _Factored(Solver):
 
     def so_far(self) -> Candidate:
         factor = self.state.factor
-        return Candidate(self.best()) if factor is None else self._candidate(factor, None)
+        if factor is None:
+            return Candidate(self.best())
+        return Candidate.of_factor(self.best(), None, factor, self.system.acceptance, None)
+
+    def sensitivity(self) -> Sensitivity | None:
+        found = self.state.factor.sensitivity() if self.state.factor else None
+        # A wide A's factor knows the lengths of the rows, not of the columns.
+        return Sensitivity(found.plain) if found and self.system.rhs is not None else found
 
     def run(self) -> Run:
         state = self.state
@@ -112,11 +136,13 @@ class _Factored(Solver):
                     return Handover(f"A is rank-deficient, and {error}")
                 yield Estimate(None, 0 if state.factor else 1, 1 if state.factor else 2)
                 continue
-            check, change, final = yield from self._refine(state.factor)
+            look = yield from self._refine(state.factor)
+            check, change = look.check, look.change
             state.refinements += 1
             stuck = not change < state.last_change / 2 or state.refinements >= _MOST_REFINEMENTS
-            if final or (stuck and (state.stable or change <= self._attainable(state.factor, check))):
-                return self._candidate(state.factor, check)
+            if look.final or (stuck and (state.stable or self._is_rounding(state.factor, look))):
+                answer = Candidate.of_factor(self.best(), check, state.factor, self.system.acceptance, look.error)
+                return replace(answer, giving_up="refinement has stopped improving x", refined_error=look.error)
             if stuck:
                 state.stable, state.factor, state.refinements, state.last_change = True, None, 0, math.inf
             else:
@@ -148,15 +174,11 @@ class _Factored(Solver):
         self.state.factor = factor = Factor.from_triangle(total.upper, total.side, room)
         self._begin(factor, squares, factor.solve(total.side))
 
-    def _attainable(self, factor: Factor, check: Check) -> float:
-        """The change that rounding alone keeps making."""
-        return max(_ACCURATE, 10 * factor.error(check.residual, check.size))
-
-    def _candidate(self, factor: Factor, check: Check | None) -> Candidate:
-        reason = "refinement has stopped improving x"
-        rank = None if self.system.ridge else factor.rank
-        error = factor.error(check.residual, check.size) if check else None
-        return Candidate(self.best(), check, reason, True, rank, factor.condition, error)
+    def _is_rounding(self, factor: Factor, look: _Refinement) -> bool:
+        """Whether rounding alone would keep making a change of this size: ε·κ·(1 + κ·‖r‖/‖Dx‖), within tenfold."""
+        condition, check = factor.scaled_condition, look.check
+        attainable = EPSILON * condition * (1 + condition * np.max(check.residual / check.size))
+        return bool(look.change <= max(_ACCURATE, 10 * attainable))
 
     @property
     def _carried(self) -> int:
@@ -168,8 +190,8 @@ class _Factored(Solver):
         """Set the first x, given the squared norms of the factored columns and their own solution."""
 
     @abstractmethod
-    def _refine(self, factor: Factor) -> Steps[tuple[Check, float, bool]]:
-        """One pass. Returns the check of x, the relative change that it calls for, and whether to stop."""
+    def _refine(self, factor: Factor) -> Steps[_Refinement]:
+        """Measure x in one pass."""
 
     @abstractmethod
     def _advance(self, factor: Factor, check: Check) -> None:
@@ -182,29 +204,36 @@ class _Tall(_Factored):
         self.system.column_squares = squares
         self.state.x = solution if anchor is None else solution + (anchor - factor.project(anchor))
 
-    def _refine(self, factor: Factor) -> Steps[tuple[Check, float, bool]]:
-        system, x, paging = self.system, self.best(), self.system.pager.paging
+    def _refine(self, factor: Factor) -> Steps[_Refinement]:
+        system, x, acceptance = self.system, self.best(), self.system.acceptance
         entries = system.shape[0] * system.shape[1]
         precise = 0 < _precise_bytes(entries, system.dtype.itemsize) <= system.spare and not system.sparse
         check = yield from system.check(x, precise=precise)
         assert check.gradient is not None
         step = factor.solve_normal(check.gradient)
         change = float(np.max(norms(step * factor.lengths[:, np.newaxis]) / check.size))
-        if not system.criteria.met(check, trusted=True).all():
-            return check, change, False
-        if paging.all_resident:  # Another look costs no read.
-            return (
-                check,
-                change,
-                self.state.refinements > 0 and (change <= EPSILON or (not precise and change <= _ACCURATE)),
-            )
+
+        def error(left: float) -> float:
+            epsilon = float(np.finfo(np.longdouble if precise else float).eps)
+            # An entry of the step that is below the spacing of x's own entry is no error.
+            return error_of_refined(factor, check, acceptance, (x + step) - x, left=left, epsilon=epsilon)
+
+        look = _Refinement(check, change, error(left=1))
+        if not acceptance.met(check, trusted=True).all():
+            return look
+        if system.pager.paging.all_resident:  # Another look costs no read.
+            settled = change <= (EPSILON if precise else _ACCURATE) and look.error <= _WORTH_A_PASS
+            return replace(look, final=self.state.refinements > 0 and settled)
         contraction = EPSILON * factor.scaled_condition ** (1 if self.state.stable else 2)
         if change * contraction > max(_ACCURATE, EPSILON * factor.scaled_condition):
-            return check, change, False
-        corrected = self._corrected(check, x, step, change)
-        if corrected is not None:
+            return look
+        after = error(left=min(1.0, _CONTRACTION_MARGIN * contraction))
+        if not acceptance.has_few_digits(after, trusted=True) and (
+            corrected := self._corrected(check, x, step, change)
+        ):
             self.state.x = x + step
-        return corrected or check, change, bool(corrected) or change <= self._attainable(factor, check)
+            return _Refinement(corrected, change, after, final=True)
+        return replace(look, final=self._is_rounding(factor, look) and look.error <= _WORTH_A_PASS)
 
     def _corrected(self, check: Check, x: Array, step: Array, change: float) -> Check | None:
         """The check of x + step without a pass, where rounding cannot spoil it.
@@ -219,7 +248,7 @@ class _Tall(_Factored):
         fall = np.einsum("ij,ij->j", step.conj(), check.gradient + self.system.ridge * (2 * x + step)).real
         residual = np.sqrt(np.maximum(check.residual**2 - fall, np.minimum(doubt, check.residual) ** 2))
         corrected = replace(check, residual=residual)
-        return corrected if self.system.criteria.met(corrected, trusted=True).all() else None
+        return corrected if self.system.acceptance.met(corrected, trusted=True).all() else None
 
     def _advance(self, factor: Factor, check: Check) -> None:
         assert check.gradient is not None
@@ -236,16 +265,25 @@ class _Wide(_Factored):
         state.y = np.zeros_like(system.rhs)
         state.update = self._solve(factor, system.rhs) if system.anchor is None else None
 
-    def _refine(self, factor: Factor) -> Steps[tuple[Check, float, bool]]:
-        system, state = self.system, self.state
+    def _refine(self, factor: Factor) -> Steps[_Refinement]:
+        system, state, acceptance = self.system, self.state, self.system.acceptance
         check = yield from system.check_columns(self.best(), state.update)
-        if state.update is not None and state.y is not None:
+        assert state.y is not None
+        if state.update is not None:
             state.y += state.update
         misfit = self._misfit(check)
         moved = np.sqrt(abs(np.einsum("ij,ij->j", misfit.conj(), self._solve(factor, misfit))))
         change = float(np.max(moved / np.maximum(norms(self.best()), np.finfo(float).tiny)))
+        error = error_of_wide(factor, check, acceptance, state.y, moved)
         enough = max(EPSILON if system.pager.paging.all_resident else _ACCURATE, EPSILON * factor.scaled_condition)
-        return (check, change, change <= min(enough, max(system.criteria.tol, EPSILON) / factor.scaled_condition))
+        # The gradient is Aᴴ·misfit. It passes the test if the misfit is within this slack, and may not otherwise,
+        # however accurate x is; so until then, the misfit is what refinement has to reduce.
+        slack = max(acceptance.tol, ROUNDING) * check.residual + acceptance.floor(check, trusted=True)
+        excess = float(np.max(norms(misfit) / np.maximum(slack, np.finfo(float).tiny)))
+        if system.ridge and excess > 1:
+            return _Refinement(check, max(change, EPSILON * excess), error)
+        accurate = change <= min(enough, max(acceptance.tol, EPSILON) / factor.scaled_condition)
+        return _Refinement(check, change, error, final=accurate and error <= _WORTH_A_PASS)
 
     def _advance(self, factor: Factor, check: Check) -> None:
         self.state.update = self._solve(factor, self._misfit(check))

@@ -1,7 +1,8 @@
 """Row action in one step, for a very tall matrix: project onto all of its first rows at once.
 
 If those have full rank and one exact solution, no other x can solve the whole system. So verification, a
-single pass, either confirms that x or proves the system inconsistent.
+single pass, either confirms that x or proves the system inconsistent. Only a residual at the rounding floor
+confirms it: one that is merely within the tolerance may hide all that the later rows have to say.
 """
 
 from __future__ import annotations
@@ -13,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.methods.acceptance import ROUNDING
 from oocsolve.methods.base import Candidate, Dimensions, Handover, Method, Run, Solver
-from oocsolve.methods.criteria import ROUNDING
 from oocsolve.methods.factor import Factor
 from oocsolve.methods.products import RowProducts
 from oocsolve.methods.reduce import Gram, Square
-from oocsolve.methods.system import System
+from oocsolve.methods.system import Steps, System
 from oocsolve.paging.budget import Demand
 from oocsolve.paging.source import Group
 from oocsolve.saveable import saveable
@@ -26,7 +27,7 @@ from oocsolve.storage.base import Array
 
 SAMPLE = 3
 """Rows to a column. The surplus tests for noise, and keeps the sample nearly as well conditioned as A."""
-# Beyond this scaled condition, a residual within the tolerance would leave x in doubt, so qr should see all rows.
+# Beyond this scaled condition, the sample would lose digits that qr, which sees all rows, may keep.
 _LARGEST_CONDITION = 1e3
 # Groups are at most this share of the rows, so that little is lost if the sample shows noise.
 _FEWEST_GROUPS = 64
@@ -63,6 +64,8 @@ class Scout(Method):
 class ScoutState:
     total: Square
     added: int = 0
+    factor: Factor | None = None
+    x: Array | None = None
 
 
 class _Solver(Solver):
@@ -75,9 +78,24 @@ class _Solver(Solver):
         self._sample = f"the first {bounds[self._count]:,} rows"
 
     def best(self) -> Array:
-        return self.system.first_x()
+        return self.system.first_x() if self.state.x is None else self.state.x
 
     def run(self) -> Run:
+        system, state = self.system, self.state
+        if state.x is None and (refusal := (yield from self._solve_sample())):
+            return refusal
+        assert state.x is not None
+        assert state.factor is not None
+        check = yield from system.check(state.x)
+        answer = Candidate(state.x, check, f"later rows disagree with {self._sample}", rank=state.factor.rank)
+        if system.acceptance.exact(check).all():
+            assert system.column_squares is not None
+            # More rows can only raise the singular values, so the sample's sensitivity bounds that of A.
+            answer.sensitivity = state.factor.sensitivity(np.sqrt(system.column_squares))
+            answer.giving_up = f"{self._sample} leave x in doubt"
+        return answer
+
+    def _solve_sample(self) -> Steps[Handover | None]:
         system, total = self.system, self.state.total
         with self._groups(self.state.added) as groups:
             for group in groups:
@@ -92,10 +110,10 @@ class _Solver(Solver):
         with self._groups(0) as groups:
             for group in groups:
                 products.add(misfit, group)
-        if (misfit.residual_squares > max(system.criteria.tol, 1e3 * ROUNDING) ** 2 * total.squares).any():
+        if (misfit.residual_squares > (_LARGEST_CONDITION * ROUNDING) ** 2 * total.squares).any():
             return Handover(f"{self._sample} have no exact solution, so this is a least-squares problem")
-        x = products.x + factor.solve_normal(misfit.gradient)
-        return Candidate(x, giving_up=f"later rows disagree with {self._sample}", rank=factor.rank)
+        self.state.factor, self.state.x = factor, products.x + factor.solve_normal(misfit.gradient)
+        return None
 
     def _groups(self, first: int) -> closing[Generator[Group, None, None]]:
         return closing(self.system.pager.stream(range(first, self._count)))

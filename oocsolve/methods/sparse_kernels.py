@@ -71,6 +71,17 @@ def add_column_squares(rows: Csr, pairs: Array) -> None:
 
 
 @kernel
+def measure_rows(rows: Csr, squares: Array) -> None:
+    """squares[i] = Σ|a_ij|² over the stored entries of row i."""
+    indptr, _, data = rows
+    for i in range(squares.size):
+        total = 0.0
+        for p in range(indptr[i], indptr[i + 1]):
+            total += data[p].real ** 2 + data[p].imag ** 2
+        squares[i] = total
+
+
+@kernel
 def add_outer_products(rows: Csr, gram: Array) -> None:
     """The upper triangle of gram += Aᵀ·conj(A)."""
     indptr, indices, data = rows

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
-from oocsolve.methods.criteria import Check, Criteria
+from oocsolve.methods.acceptance import Acceptance, Check
 from oocsolve.methods.products import ColumnProducts, ColumnSums, RowProducts, assemble, norms
 from oocsolve.paging.fold import Folder
 from oocsolve.paging.pager import Pager
@@ -29,7 +29,7 @@ class System:
     dtype: np.dtype[Any]
     sparse: bool
     memory: int
-    criteria: Criteria
+    acceptance: Acceptance
     anchor: Array | None
     """The answer is the solution nearest to this; None is zero."""
     guess: Array | None
@@ -47,7 +47,7 @@ class System:
 
     @property
     def ridge(self) -> float:
-        return self.criteria.ridge
+        return self.acceptance.ridge
 
     @property
     def spare(self) -> int:
@@ -60,16 +60,20 @@ class System:
         """A new array holding the starting point."""
         return self.zeros() if self.guess is None else self.guess.copy()
 
-    def check(self, x: Array, *, keep_residual: bool = False, precise: bool = False) -> Steps[Check]:
+    def check(
+        self, x: Array, *, keep_residual: bool = False, precise: bool = False, unit_rows: bool = False
+    ) -> Steps[Check]:
         """Measure x in one pass. Over column groups that leaves the gradient to `complete`."""
         if self.rhs is not None:
             return (yield from self.check_columns(x))
-        products = RowProducts(x, self.sparse, None, self.column_squares is None, keep_residual, precise)
+        products = RowProducts(x, self.sparse, None, self.column_squares is None, keep_residual, precise, unit_rows)
         total = yield from self.folder.fold(products)
         if total.column_squares is not None:
             self.column_squares = np.ascontiguousarray(total.column_squares)
         gradient = np.asfortranarray(total.gradient - self.ridge * x if self.ridge else total.gradient, self.dtype)
         check = self.assess(x, np.sqrt(total.residual_squares), np.sqrt(total.rhs_squares), gradient)
+        if total.unit_squares is not None:
+            check.unit_rows = np.sqrt(total.unit_squares)
         if keep_residual:
             check.residual_vector = assemble(total.pieces, np.empty((self.shape[0], self.columns), self.dtype, "F"))
         return check
@@ -78,7 +82,7 @@ class System:
         """The check that has these norms of r and b, and this gradient."""
         assert self.column_squares is not None
         sums = ColumnSums.of(self.column_squares, self.ridge, x, gradient)
-        return Check(residual, self._reference(rhs, sums), sums, gradient)
+        return Check(residual, self._reference(rhs, sums), sums, gradient, homogeneous=rhs == 0)
 
     def check_columns(self, x: Array, update: Array | None = None) -> Steps[Check]:
         """Measure x + Aᴴ·update, which replaces x in place."""
@@ -86,16 +90,18 @@ class System:
         total = yield from self.folder.fold(ColumnProducts(x, self.shape[0], self.ridge, update))
         assemble(total.pieces, x)
         residual = self.rhs - total.product
-        return Check(norms(residual), self._reference(norms(self.rhs), total.sums), total.sums, None, residual)
+        rhs = norms(self.rhs)
+        return Check(norms(residual), self._reference(rhs, total.sums), total.sums, None, residual, None, rhs == 0)
 
     def complete(self, x: Array, check: Check, *, trusted: bool) -> Steps[None]:
         """Measure the gradient of a check made by columns, unless the residual settles the matter."""
         unknown = self.rhs is not None and np.isinf(check.sums.gradient_squared).any()
-        if unknown and not self.criteria.met(check, trusted=trusted).all():
+        if unknown and not self.acceptance.met(check, trusted=trusted).all():
             products = ColumnProducts(x, self.shape[0], self.ridge, residual=check.residual_vector)
             check.sums = (yield from self.folder.fold(products)).sums
 
     def _reference(self, rhs: Array, sums: ColumnSums) -> Array:
         if self.anchor is None or rhs.all():
             return rhs
-        return np.where(rhs > 0, rhs, norms(self.anchor) * np.sqrt(sums.frobenius_squared / self.shape[1]))
+        start = np.resize(norms(self.anchor), len(rhs))  # There may be a probe beside the columns of b.
+        return np.where(rhs > 0, rhs, start * np.sqrt(sums.frobenius_squared / self.shape[1]))

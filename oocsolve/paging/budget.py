@@ -22,6 +22,8 @@ _SMALLEST_PARALLEL_GROUP = 1 << 18
 TOLERATED_AMPLIFICATION = 1.25
 # Where a method can use spare memory, or groups can stay resident, buffers leave it this share.
 _SPARE_SHARE = 0.3
+# They leave it up to this share, if that is what it has reserved.
+_MOST_RESERVED = 0.8
 # SciPy's CSR products, and the kernels, index a group's entries with 32 bits.
 _MOST_SPARSE_ENTRIES = 2**31 - 1
 # For less, handing groups from thread to thread costs more than overlapping the reads gains.
@@ -50,6 +52,8 @@ class Demand:
     most_rows: int | None = None
     wanted: int = 0
     """Spare memory that it can put to use."""
+    reserved: int = 0
+    """The part of `wanted` that it should get before any group stays resident."""
     sequential: bool = False
     """It works on one group at a time, while the next is read."""
     by_columns: bool = False
@@ -158,7 +162,7 @@ class _Arrangement:
         free = budget.memory - used
         # With every group resident, no buffer is ever allocated.
         beside_all = free + self.buffers * self._buffer(groups.most_rows, groups.most_entries) - int(cumulative[-1])
-        if beside_all >= 0 and demand.resident_rows is None:
+        if beside_all >= min(demand.reserved, free) and demand.resident_rows is None:
             spare, resident = min(demand.wanted, beside_all), len(groups)
             peak = budget.memory - beside_all + spare
         else:
@@ -190,7 +194,9 @@ class _Arrangement:
         if not demand.sequential and outline.nbytes >= self.buffers * _SMALLEST_PARALLEL_GROUP:
             height = min(height, -(-rows // self.buffers))
         height = min(max(height, self._efficient_height()), rows)
-        roomy = memory - int(_SPARE_SHARE * max(memory - self._cost(0, 0, 0), 0))
+        available = max(memory - self._cost(0, 0, 0), 0)
+        reserved = demand.reserved if demand.reserved <= _MOST_RESERVED * available else 0
+        roomy = memory - max(int(_SPARE_SHARE * available), reserved)
         band = self._band_height()
         least = max(1, int(np.sqrt(rows * _BYTES_PER_GROUP / (self.buffers * outline.nbytes / rows + 1))))
         while height > least and self._average_cost(height) > roomy:

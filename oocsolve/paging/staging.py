@@ -76,7 +76,8 @@ def choose_route(
         return route
     copy, turns = replace(outline, stored=None), _turns(matrix, budget.memory)
     loads = turns or outline.nbytes + matrix.workspace(matrix.shape[0]) <= budget.memory
-    if loads and (paging := fit_beside_copy(copy, demand, budget)):
+    paging = fit_beside_copy(copy, demand, budget) if loads else None
+    if paging and (wasteful or paging.spare >= demand.reserved):
         return Route(Copy.MEMORY, paging, amplification, 2 if _is_csc(matrix) and not turns else 1)
     if not wasteful or relay_memory(matrix) > budget.memory or not (paging := budget.fit(copy, demand)):
         return route

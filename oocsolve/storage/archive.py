@@ -23,12 +23,15 @@ _LARGEST_HEADER = 64_000_000
 _PIECE = 1 << 18
 
 
-def write_archive(path: Path, kind: str, summary: dict[str, Any], state: Any) -> None:
-    """Replace `path`, whole or not at all. `summary` is JSON that can be read without the arrays."""
+def write_archive(path: Path, kind: str, summary: dict[str, Any], state: Any, *, like: Path | None = None) -> None:
+    """Replace `path`, whole or not at all. `summary` is JSON that can be read without the arrays.
+
+    A new file takes the permissions of `like`.
+    """
     arrays: list[Array] = []
     tree = flatten(state, arrays)
     header = {"kind": kind, "format": FORMAT, "written_by": __version__, "summary": summary, "state": tree}
-    with replace_atomically(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+    with replace_atomically(path, like=like) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         archive.writestr(_HEADER, json.dumps(header))
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as file:
