@@ -30,8 +30,9 @@ _HIGHEST_FLOOR = math.sqrt(EPSILON)
 # An iteration carries on until its estimated error is at most this multiple of tol, or of the default tol.
 _ERROR_OVER_TOL = 1e4
 _DEFAULT_TOL = 1e-8
-# Entries of x that are within their error of zero are taken to be zero if that error is below this share of b.
-_NEGLIGIBLE = 1e-12
+# Terms of Ax are taken to be zero if their error is below this share of b, and they are within a few such errors
+# of zero, or within the rounding of b.
+_NEGLIGIBLE, _ZERO_ERRORS = 1e-12, 3
 # The errors above which the user is warned. A direct method estimates the typical effect of rounding, which
 # structured data can exceed a hundredfold. An iteration's estimate is close to an upper bound.
 _FEW_DIGITS_DIRECT = 1e-5
@@ -163,10 +164,10 @@ class Acceptance:
         in b, hide the other entries. Nothing is measured against a part of x that is zero within rounding.
         """
         whole, others = check.scaled_x, self.lesser_terms(check)
-        negligible = scaled <= _NEGLIGIBLE * check.size
-        size = np.where(negligible & (others <= scaled), whole, others)
+        zero = np.where(scaled <= _NEGLIGIBLE * check.size, np.maximum(_ZERO_ERRORS * scaled, ROUNDING * check.size), 0)
+        size = np.where((others <= zero) & (zero > 0), whole, others)
         error = np.maximum(_ratio(plain, np.sqrt(check.sums.x_squared)), _ratio(scaled, size))
-        vanishing = check.homogeneous | (negligible & (whole <= scaled))
+        vanishing = check.homogeneous | ((whole <= zero) & (zero > 0))
         return np.asarray(np.maximum(np.where(vanishing, scaled / check.size, error), EPSILON))
 
     def lesser_terms(self, check: Check) -> Array:
