@@ -146,20 +146,26 @@ def test_no_temporary_copy_is_open_to_others(folder, monkeypatch, name):
 
 
 @pytest.mark.parametrize("name", FILES)
-def test_hard_links_in_the_same_folder_follow_and_others_are_warned_of(name):
+def test_a_hard_link_kept_as_a_backup_keeps_the_replaced_output(name):
     write(name)
     old = Path(name).read_bytes()
-    os.link(name, "twin")
+    os.link(name, "backup")
     write(name, 2.0)
-    assert os.path.samefile(name, "twin")
-    assert Path("twin").read_bytes() != old
-    assert sorted(os.listdir()) == sorted([name, "twin"])
-    os.mkdir("backup")
-    os.link(name, "backup/twin")
+    assert Path("backup").read_bytes() == old != Path(name).read_bytes()
+
+
+def test_hard_links_in_the_same_folder_follow_an_added_array_and_others_are_warned_of():
+    write("x.h5::first")
+    os.link("x.h5", "twin")
+    write("x.h5::second")
+    assert os.path.samefile("x.h5", "twin")
+    assert sorted(os.listdir()) == ["twin", "x.h5"]
+    os.mkdir("elsewhere")
+    os.link("x.h5", "elsewhere/twin")
     with pytest.warns(UserWarning, match="1 of its hard links"):
-        write(name, 3.0)
-    assert os.path.samefile(name, "twin")
-    assert not os.path.samefile(name, "backup/twin")
+        write("x.h5::third")
+    with h5py.File("twin") as near, h5py.File("elsewhere/twin") as far:
+        assert (list(near), list(far)) == (["first", "second", "third"], ["first", "second"])
 
 
 @root

@@ -94,15 +94,25 @@ def temporary_beside(target: Path) -> Path:
 
 
 def publish(temporary: Path, target: Path, like: Path | None = None) -> None:
-    """Make a finished file durable, then give it the target's name, and its permissions and links if it exists."""
+    """Make a finished file durable, then give it the target's name, and its permissions if it exists.
+
+    Other hard links to the target keep the old contents, since such links are a common way to keep backups.
+    """
     sync(temporary)
     lost = pass_on(like or target, temporary)
-    links = target.stat().st_nlink - 1 if target.exists() else 0
-    neighbours = _other_names(target) if links else []
     os.replace(temporary, target)
-    links -= sum(_link_anew(target, name) for name in neighbours)
     sync(target.parent)
     warn_of_losses(target, lost)
+
+
+def publish_extended(temporary: Path, target: Path) -> None:
+    """Publish a file that holds all that the target does, so that its hard links can follow without loss."""
+    links = target.stat().st_nlink - 1
+    neighbours = _other_names(target) if links else []
+    publish(temporary, target)
+    if neighbours:
+        links -= sum(_link_anew(target, name) for name in neighbours)
+        sync(target.parent)
     if links > 0:
         warnings.warn(
             f"{target} was replaced by a new file, so {links} of its hard links still lead to the old contents. "

@@ -20,7 +20,7 @@ import numpy as np
 
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.base import Array
-from oocsolve.storage.output.atomic import check_output, check_room, publish, remove, temporary_beside
+from oocsolve.storage.output.atomic import check_output, check_room, publish, publish_extended, remove, temporary_beside
 from oocsolve.storage.output.attributes import Plain
 from oocsolve.storage.output.draft import SPARSE_MEMBERS, ArraySpec, Draft, Sink, parents
 from oocsolve.storage.output.locks import try_lock
@@ -86,12 +86,16 @@ class Hdf5Draft(Draft):
         with self._existing() as existing:
             for key in keys:
                 self._check_key(existing, key)
+            replacing = any(key in existing for key in keys)
             check_room(self.target, self.target.stat().st_size + self._new.path.stat().st_size)
             joined = self._temporary()
             joined.open(copy_of=self.target)
             joined.run(lambda file: _copy(self._new.path, keys, file))
             joined.finish()
-        publish(joined.path, self.target)
+        if replacing:
+            publish(joined.path, self.target)
+        else:
+            publish_extended(joined.path, self.target)
 
     def discard(self) -> None:
         for file in self._files:
