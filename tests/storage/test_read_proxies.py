@@ -19,6 +19,7 @@ from yarl import URL
 
 from oocsolve.errors import StorageError
 from oocsolve.storage.media import remote
+from oocsolve.storage.media.faults import Fault
 from oocsolve.storage.media.proxies import proxy_for
 from oocsolve.storage.open import open_matrix
 
@@ -136,13 +137,27 @@ def test_entries_of_no_proxy(monkeypatch, entry, exempt, proxied):
     assert proxied is None or proxy_for(URL(f"http://{proxied}/a")) == URL("http://127.0.0.1:3128")
 
 
+@pytest.mark.parametrize("host", ["127.0.0.1", "127.8.0.1", "localhost", "data.localhost", "[::1]", "0.0.0.0"])
+def test_this_machine_is_reached_only_through_a_proxy_on_this_machine(monkeypatch, host):
+    """No request is made."""
+    local, distant = URL(f"http://{host}:8000/a"), URL("http://data.example.org/a")
+    monkeypatch.setenv("http_proxy", "proxy.example.org:3128")
+    assert (proxy_for(local), proxy_for(distant)) == (None, URL("http://proxy.example.org:3128"))
+    monkeypatch.setenv("http_proxy", "localhost:3128")
+    assert proxy_for(local) == URL("http://localhost:3128")
+    monkeypatch.setenv("http_proxy", "socks5://localhost:1080")
+    assert proxy_for(local) is None
+    with pytest.raises(Fault, match="http_proxy is not of the form"):
+        proxy_for(distant)
+
+
 @pytest.mark.parametrize("scheme", ["http", "https"])
 @pytest.mark.parametrize(
     ("form", "message"),
     [
         ("http://me:{secret}@{proxy}", "through the proxy 127.0.0.1.*other credentials.*407"),
         ("http://me:{secret}@{closed}", "through the proxy 127.0.0.1.*ProxyConnection"),
-        ("socks5://me:{secret}@{proxy}", "_proxy is not of the form"),
+        ("ftp://me:{secret}@{proxy}", "_proxy is not of the form"),
         ("http://me:{secret}/x@{proxy}", "_proxy is not of the form"),
         ("http://{secret}:1#x@{proxy}", "_proxy is not of the form"),
     ],

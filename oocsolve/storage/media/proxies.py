@@ -37,9 +37,12 @@ def proxy_for(url: URL) -> URL | None:
         proxy = URL(text if "://" in text else f"http://{text}")
         # An unescaped / ? or # in a password would leave a part of the credentials in the place of the host.
         if proxy.scheme in ("http", "https") and proxy.host and proxy.port and proxy.path_qs + proxy.fragment in "/":
-            return proxy
+            # A proxy on another machine would take a loopback address for its own.
+            return None if _is_loopback(url) and not _is_loopback(proxy) else proxy
     if name == "all":
         return None  # That variable commonly names a SOCKS proxy that is meant for other programs.
+    if text.lower().startswith("socks") and _is_loopback(url):
+        return None
     raise Fault(f"{name}_proxy is not of the form http://[USER:PASSWORD@]HOST:PORT, with the password %-encoded")
 
 
@@ -49,6 +52,14 @@ def describe_route(url: URL) -> str:
         if proxy := proxy_for(url):
             return f" through the proxy {proxy.host}:{proxy.port} (no_proxy exempts a host)"
     return ""
+
+
+def _is_loopback(url: URL) -> bool:
+    host = (url.host or "").lower()
+    with suppress(ValueError):
+        address = ip_address(host)
+        return address.is_loopback or address.is_unspecified
+    return host == "localhost" or host.endswith(".localhost")
 
 
 def _exempts(entry: str, url: URL) -> bool:
