@@ -36,6 +36,8 @@ class Origin:
     close: Callable[[], None] = lambda: None
     notes: tuple[str, ...] = ()
     """What had to be assumed in order to open it, and the warnings of other openings of the same source."""
+    before_sharing: tuple[Callable[[], object], ...] = ()
+    """Checks that need all of the data, which other processes that each read a part could never finish."""
 
     def __post_init__(self) -> None:
         self._opened = [_version(path) for path in self.paths]
@@ -51,8 +53,13 @@ class Origin:
         content = self.stamp() if self.stamp else [hash_cells(grid, self.access.tally) for grid in grids]
         return digest(content, *traits)
 
+    def finish_checks(self) -> None:
+        for check in self.before_sharing:
+            check()
+
     def recipe(self, transpose: bool) -> tuple[Any, ...]:
         """What `__reduce__` returns. The tally stays behind: it belongs to this process."""
+        self.finish_checks()
         access = self.access
         options = (access.strict, access.storage_options, access.reads_in_flight, access.scratch, access.memory)
         return _reopen, (self.source, transpose, *options)

@@ -20,15 +20,6 @@ from oocsolve.storage.origin import Origin, digest
 _LARGEST_LABELS = 16 << 20
 
 
-class _TreeOrigin(Origin):
-    before_sharing: tuple[Callable[[], object], ...] = ()
-
-    def recipe(self, transpose: bool) -> tuple[Any, ...]:
-        for step in self.before_sharing:
-            step()
-        return super().recipe(transpose)
-
-
 class Tree:
     """One open file or store, and what the matrix that is taken from it depends on."""
 
@@ -50,7 +41,7 @@ class Tree:
 
     def origin(self, node: Node) -> Origin:
         stamps, key = tuple(self.stamps), node.key
-        origin = _TreeOrigin(
+        return Origin(
             node.name,
             Address(self._location, key or None) if self._source is None else self._source,
             self.access,
@@ -58,9 +49,8 @@ class Tree:
             None if self.hash_content else lambda: digest(key, sorted({stamp() for stamp in stamps})),
             self.resources.close,
             tuple(self.notes),
+            tuple(self.before_sharing),
         )
-        origin.before_sharing = tuple(self.before_sharing)
-        return origin
 
 
 class Node(ABC):

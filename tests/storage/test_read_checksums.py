@@ -134,6 +134,19 @@ def test_a_member_is_checked_before_it_goes_to_workers(tmp_path, transpose):
         pickle.dumps(matrix)
 
 
+@pytest.mark.parametrize("transpose", [False, True])
+def test_every_part_of_a_stack_is_checked_once_before_it_goes_to_workers(tmp_path, monkeypatch, transpose):
+    monkeypatch.setattr(pool, "_MOST_OPEN", 1)
+    np.savez(tmp_path / "b.npz", A=VALUES)
+    access, sources = Access(), [saved(tmp_path, damaged=False), tmp_path / "b.npz"]
+    with open_source(sources, access, transpose=transpose) as matrix:
+        assert pickle.dumps(matrix) == pickle.dumps(matrix)
+        assert access.tally.bytes_read == pytest.approx(2 * VALUES.nbytes, rel=0.02)
+    saved(tmp_path)
+    with open_matrix(sources, transpose=transpose) as matrix, pytest.raises(StorageError, match=r"a\.npz is corrupt"):
+        pickle.dumps(matrix)
+
+
 def test_the_check_outlasts_the_reopening_of_a_part_of_a_stack(tmp_path, monkeypatch):
     monkeypatch.setattr(pool, "_MOST_OPEN", 1)
     np.savez(tmp_path / "b.npz", A=VALUES)

@@ -64,6 +64,8 @@ class Pool:
         self._warnings: dict[Part, tuple[str, ...]] = {}
         self._first_notes: dict[Part, ReadLog] = {}
         """The notes that a part had before any read. Every opening has them again, under its own name."""
+        self._unchecked: set[Part] = set()
+        """The parts with checks that must be finished before other processes read them."""
         self._spare = max(2, _descriptor_limit() // _SHARE_OF_DESCRIPTORS)
         self._most_open = min(_MOST_OPEN, self._spare // 2)
         self._closed = False
@@ -97,6 +99,8 @@ class Pool:
         with self._lock:
             (self._kept if keep else self._recent)[part] = matrix
             self._first_notes[part] = ReadLog(notes=matrix.warnings())
+            if any(origin.before_sharing for origin in components(matrix, Origin)):
+                self._unchecked.add(part)
             self._trim()
         return part
 
@@ -115,6 +119,14 @@ class Pool:
             with self._lock:
                 self._users[part] -= 1
                 self._trim()
+
+    def finish_checks(self, part: Part) -> None:
+        """A part with no check to finish is not opened."""
+        if part in self._unchecked:
+            with self.borrow(part) as matrix:
+                for origin in components(matrix, Origin):
+                    origin.finish_checks()
+            self._unchecked.discard(part)
 
     def is_current(self) -> bool:
         """Whether every open part still is what its address leads to."""

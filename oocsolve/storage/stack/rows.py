@@ -110,6 +110,8 @@ class Stack(Matrix, LogKeeper):
             self._pool.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
+        for part in self._parts:
+            self._pool.finish_checks(part)
         return Origin(self.name, [part.source for part in self._parts], self._pool.access).recipe(transpose=False)
 
     def _number(self, row: int) -> int:
