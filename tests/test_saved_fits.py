@@ -117,6 +117,21 @@ def test_a_known_path_with_changed_rows_is_warned_of(flags, row):
     assert_holds(found, np.r_[ROWS[:50], edited[30:]], "old rows have changed")
 
 
+@pytest.mark.parametrize("flags", [[], ["--keep-alike"]])
+@pytest.mark.parametrize("rows", [50, 100], ids=["reverted", "cut short"])
+def test_a_known_path_that_has_lost_rows_is_warned_of(flags, rows):
+    fold(put("day.csv", ROWS[:50]), *flags)
+    fold(put("day.csv", ROWS[:200]), *flags)
+    for _ in range(2):
+        assert_holds(fold(put("day.csv", ROWS[:rows]), *flags), ROWS[:200], "old rows have changed")
+
+
+def test_a_known_path_that_now_holds_the_rows_of_another_is_warned_of():
+    fold(put("first.csv", ROWS[:50]))
+    fold(put("second.csv", ROWS[50:100]))
+    assert_holds(fold(put("first.csv", ROWS[50:100])), ROWS[:100], "old rows have changed")
+
+
 def test_one_design_with_new_responses_and_slices_of_a_map_are_not_changed_paths():
     np.save("A.npy", ROWS[:50, :2])
     np.save("all.npy", ROWS[100:200])

@@ -18,6 +18,7 @@ from oocsolve.counting.sources import (
     changed_warning,
     location_of,
     overlap_warning,
+    removed_warning,
     too_few_warning,
 )
 from oocsolve.storage.base import Array, Matrix
@@ -95,7 +96,7 @@ class Recognition:
             added=added,
             added_signature=self._new.signature() if is_tail else None,
             alike=tuple((rows.start, rows.stop) for rows in alike),
-            warnings=(*self._doubts_of_left_out(alike), *(self._doubts_of_added() if added else ())),
+            warnings=(*self._doubts_of_left_out(alike), *self._doubts_of_added(added)),
         )
 
     @cached_property
@@ -161,11 +162,17 @@ class Recognition:
         if _without(alike, certain):
             yield alike_warning(self._name)
 
-    def _doubts_of_added(self) -> Iterator[str]:
+    def _has_changed(self) -> bool:
+        """Whether the source that was last at this location has rows that this one lacks."""
         latest = next(filter(self._is_here, reversed(self._earlier)), None)
-        if latest is not None and latest not in self._matched_digests and latest.signature not in self._search.found:
-            yield changed_warning(self._name)
-        elif not self._keep_alike:
+        if latest is None or latest.signature in self._search.found:
+            return False
+        return latest.digest not in (self._digest.text(), *(source.digest for source in self._matched_digests))
+
+    def _doubts_of_added(self, added: int) -> Iterator[str]:
+        if self._has_changed():
+            yield changed_warning(self._name) if added else removed_warning(self._name)
+        elif added and not self._keep_alike:
             if (longer := self._longer()) is not None:
                 yield too_few_warning(self._name, self._holders[longer].name)
             elif (run := self._overlapped()) is not None:

@@ -50,7 +50,9 @@ def record(sources: list[Counted], source: Counted) -> None:
             if source.added:  # Rows that were left out as alike have now been counted.
                 source = replace(source, added=source.added + (earlier.added or 0))
             else:
-                source = replace(earlier, fingerprint=source.fingerprint)
+                removed = [text for text in source.warnings if text == removed_warning(source.name)]
+                warnings = tuple(dict.fromkeys((*earlier.warnings, *removed)))
+                source = replace(earlier, fingerprint=source.fingerprint, warnings=warnings)
             break
     sources.append(source)
 
@@ -87,6 +89,13 @@ def changed_warning(name: str) -> str:
     return (
         f"{name} was added before, and its old rows have changed. The fit cannot take rows out, so it holds both "
         "versions, and a row that is in both is counted twice. To use only the new version, start a new fit."
+    )
+
+
+def removed_warning(name: str) -> str:
+    return (
+        f"{name} was added before, and its old rows have changed: some are no longer in it. The fit cannot take "
+        "rows out, so it still holds them. To use only the new version, start a new fit."
     )
 
 
