@@ -25,6 +25,12 @@ _COPIES = 5
 _FIXED = 128 * 1024
 # The attributes that scale values, each with the value at which it changes nothing.
 _SCALING = {"scale_factor": 1, "add_offset": 0}
+# Whether floats are still packed is judged from this many of their first values.
+_SAMPLE = 4096
+# Unpacked values may all be whole by chance if there are fewer distinct ones than this.
+_TELLING_VALUES = 16
+# Unpacking in single precision and packing again changes a value by less than this share of the terms.
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
 def open_xarray(source: Any, access: Access) -> Matrix:
@@ -54,7 +60,8 @@ def _pending_attributes(variable: Any, name: str) -> tuple[dict[str, Any], tuple
     """The attributes that still have to be applied to the values, and a warning where that is in doubt.
 
     Arithmetic keeps `attrs`, so a scale_factor there may have been applied already. It drops `encoding`, whose
-    dtype is therefore the evidence that the values are still those of the file.
+    dtype is therefore the evidence that the values are still those of the file. A cast drops `encoding` too, and
+    then only the values can tell.
     """
     attributes, encoding = dict(variable.attrs), variable.encoding
     scaling = [key for key, neutral in _SCALING.items() if np.any(attributes.get(key, neutral) != neutral)]
@@ -67,7 +74,7 @@ def _pending_attributes(variable: Any, name: str) -> tuple[dict[str, Any], tuple
     # Floats in memory may have been scaled in place, which leaves the encoding as it was.
     if as_stored and (is_integer or not variable._in_memory):
         return attributes, ()
-    if as_stored or is_integer:
+    if as_stored or is_integer or (not decoded and _holds_packed_integers(variable, name)):
         return attributes, (
             f"{name} is taken to be packed, so its values are unpacked with its {names}. "
             "If they are unpacked already, call its drop_attrs() first.",
@@ -77,6 +84,35 @@ def _pending_attributes(variable: Any, name: str) -> tuple[dict[str, Any], tuple
         "values are used as they are. If they are still packed, or its fill value was scaled with them, "
         "unpack the stored values with xarray.decode_cf instead.",
     )
+
+
+def _holds_packed_integers(variable: Any, name: str) -> bool:
+    """Whether the first values are whole numbers that unpacking is unlikely to have given, as after `astype`."""
+    packing = packing_of(variable.attrs.get, variable.dtype, name, None, ranges=False)
+    if packing is None or not packing.scale or variable.dtype.kind != "f":
+        return False
+    values = np.unique(_first_values(variable)).astype(np.float64)
+    values = values[np.isfinite(values) & ~np.isin(values, packing.missing)]
+    if np.any(values != np.rint(values)):
+        return False
+    # With a scale below 1, most of the values that unpacking can give are not whole.
+    if abs(packing.scale) < 1 and len(values) >= _TELLING_VALUES:
+        return True
+    # CF gives the fill value the stored type. Unpacked values would pack to integers of that type again.
+    stored = np.asarray(variable.attrs.get("_FillValue", variable.attrs.get("missing_value"))).dtype
+    if stored.kind not in "iu":
+        return False
+    packed = (values - packing.offset) / packing.scale
+    slack = _ROUNDING * (np.abs(values) + abs(packing.offset)) / abs(packing.scale)
+    too_large = np.abs(packed) > 2.0 ** (8 * stored.itemsize)
+    return bool(np.any(too_large | (np.abs(packed - np.rint(packed)) > slack)))
+
+
+def _first_values(variable: Any) -> Array:
+    """Up to `_SAMPLE` values from the top left corner. Of a dask array, only the first block is computed."""
+    height, width = as_pair(tuple(sizes[0] for sizes in variable.chunks) if variable.chunks else variable.shape, "")
+    width = min(width, max(math.isqrt(_SAMPLE), _SAMPLE // max(height, 1)))
+    return _fetch(variable, (slice(min(height, _SAMPLE // max(width, 1))), slice(width)))
 
 
 class _LazyGrid(Grid):
@@ -99,17 +135,18 @@ class _LazyGrid(Grid):
             rows, _ = overlap(row, height, i.start * down, i.stop * down)
             columns, _ = overlap(column, width, j.start * across, j.stop * across)
             place = (slice(row + rows.start, row + rows.stop), slice(column + columns.start, column + columns.stop))
-            assign(out[rows, columns], self._fetch(place))
+            assign(out[rows, columns], _fetch(self._variable, place))
             tally.read(len(i) * len(j) * down * across * self.dtype.itemsize)
 
     def workspace(self, height: int, width: int) -> int:
         return _FIXED + _COPIES * max(self._unit_bytes, min(PIECE, height * width * 16))
 
-    def _fetch(self, place: tuple[slice, slice]) -> Array:
-        try:
-            values: Array = self._variable[place[: self._variable.ndim]].values
-        except (OocsolveError, MemoryError):
-            raise
-        except Exception as error:  # Each of xarray's back ends has exceptions of its own.
-            raise StorageError(redact(f"xarray raised {type(error).__name__}: {error}")) from error
-        return values[:, None] if values.ndim == 1 else values
+
+def _fetch(variable: Any, place: tuple[slice, slice]) -> Array:
+    try:
+        values: Array = variable[place[: variable.ndim]].values
+    except (OocsolveError, MemoryError):
+        raise
+    except Exception as error:  # Each of xarray's back ends has exceptions of its own.
+        raise StorageError(redact(f"xarray raised {type(error).__name__}: {error}")) from error
+    return values[:, None] if values.ndim == 1 else values

@@ -154,6 +154,34 @@ def test_a_dataarray_is_unpacked_exactly_once(tmp_path, stored, chunks):
                 assert "used as they are" in matrix.warnings()[0]
 
 
+@pytest.mark.parametrize("chunks", [None, {"y": 20}])
+@pytest.mark.parametrize(
+    ("rows", "packing"),
+    [
+        (50, {"scale_factor": 0.01}),
+        (50, {"scale_factor": 0.01, "_FillValue": -999}),
+        (2, {"scale_factor": 0.001, "_FillValue": -32768}),
+        (2, {"scale_factor": 0.37, "add_offset": 280.1, "_FillValue": -999}),
+        (50, {"scale_factor": 10.0, "_FillValue": -999}),
+    ],
+)
+def test_packed_integers_are_unpacked_after_a_cast_and_not_after_arithmetic(tmp_path, chunks, rows, packing):
+    stored = np.random.default_rng(0).integers(-900, 900, (rows, 3), "i2")
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file["A"] = stored
+        file["A"].attrs.update({key: np.int16(v) if key == "_FillValue" else v for key, v in packing.items()})
+    scale, offset = packing["scale_factor"], packing.get("add_offset", 0)
+    with xr.open_dataset(tmp_path / "a.nc", mask_and_scale=False) as file, xr.set_options(keep_attrs=True):
+        raw = file["A"].rename(dict(zip(file["A"].dims, "yx", strict=True)))
+        raw = raw.chunk(chunks) if chunks else raw
+        casts = [raw.astype("f8"), raw.astype("f4"), raw.where(raw != -999)]
+        for source in (*casts, raw * scale + offset, (raw * scale + offset).astype("f4")):
+            for part, wanted in ((source, stored), (source[:, 1], stored[:, 1:2])):
+                matrix = open_matrix(part)
+                np.testing.assert_allclose(everything(matrix), wanted * scale + offset, rtol=1e-6)
+                assert len(matrix.warnings()) == 1
+
+
 def test_integers_that_no_file_vouches_for_are_unpacked_with_a_warning():
     matrix = open_matrix(xr.DataArray(sample((6, 4), "i2"), attrs={"scale_factor": 0.5}))
     np.testing.assert_array_equal(everything(matrix), sample((6, 4), "i2") / 2)
