@@ -137,7 +137,8 @@ def _hold(part: _Part, matrix: Any, rhs: Any) -> _Answer:
     return _Answer(groups, seen, meter.reading(), entries * groups[0].rows.dtype.itemsize)
 
 
-def _reduce(reduction: Reduction[Any], held: _Answer | None, part: _Part, matrix: Any, rhs: Any) -> _Answer:
+def _reduce(pickled: bytes, held: _Answer | None, part: _Part, matrix: Any, rhs: Any) -> _Answer:
+    reduction: Reduction[Any] = pickle.loads(pickled)
     seen, meter, total = _nothing_seen(part), Meter(), reduction.start()
     if held is not None:
         meter.add(held.io)  # The first pass to use them counts their reading.
@@ -150,10 +151,10 @@ def _reduce(reduction: Reduction[Any], held: _Answer | None, part: _Part, matrix
     return _Answer(total, seen, meter.reading())
 
 
-def _merge(reduction: Reduction[Any], first: _Answer, second: _Answer) -> _Answer:
+def _merge(pickled: bytes, first: _Answer, second: _Answer) -> _Answer:
     total, meter = copy.deepcopy(first.value), Meter()  # A task must not change its inputs.
     with blas_threads(1), np.errstate(all="ignore"):
-        reduction.merge(total, second.value)
+        pickle.loads(pickled).merge(total, second.value)
     meter.add(first.io)
     meter.add(second.io)
     seen = copy.copy(first.seen)
@@ -198,7 +199,9 @@ class ClusterFolder:
         partial = self.partial = self.partial or Partial([], [0])
         for saved in partial.totals[1:]:
             self._absorb([ReadLog(*fields) for fields in saved])
-        shared = self._client.submit(pickle.loads, pickle.dumps(reduction), pure=False)
+        # Each task unpickles its own copy. Arrays that Dask moves between workers can arrive unaligned, and
+        # NumPy then rounds their products differently, so a lost worker would change x.
+        shared = self._client.submit(bytes, pickle.dumps(reduction), pure=False)
         while partial.counts[0] < len(self._tasks):
             wave = range(partial.counts[0], min(partial.counts[0] + self.lanes, len(self._tasks)))
             yield from self._audit.check(self._slots[: len(wave)])
