@@ -47,7 +47,9 @@ class Job:
         if self.checkpoints is not None:
             identity = identify(problem, settings, course.plan.memory, self.workers)
             saved = self.checkpoints.load(identity, settings.chosen or "auto")
-        stages = course.stages if saved is None else course.resuming(saved.method)
+        stages = course.stages
+        if saved is not None:
+            stages, saved.stage = course.resuming(saved.method, saved.stage)
         logger.info(
             "%s on %s (%s). %s", course.plan.method, problem.matrix.name, course.plan.layout, course.plan.reason
         )

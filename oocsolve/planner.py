@@ -84,14 +84,17 @@ class Course:
     stage_for: Callable[[Method], Stage | None]
     """The stage that any method would get in this budget."""
 
-    def resuming(self, stored_name: str) -> tuple[Stage, ...]:
-        """The stages for a run whose checkpoint has this method at work, whether or not the plan still holds it."""
-        names = [stage.method.stored_name for stage in self.stages]
-        if stored_name in names:
-            return self.stages[names.index(stored_name) :]
+    def resuming(self, stored_name: str, place: int) -> tuple[tuple[Stage, ...], int]:
+        """The stages, and the place in them, for a checkpoint that had this method at work at this place.
+
+        A method that the plan no longer holds is put first.
+        """
+        places = [i for i, stage in enumerate(self.stages) if stage.method.stored_name == stored_name]
+        if places:
+            return self.stages, min(places, key=lambda found: abs(found - place))
         methods = [Scout(), *(kind() for kind in METHODS.values())]
         former = [self.stage_for(method) for method in methods if method.stored_name == stored_name]
-        return (*filter(None, former), *self.stages)
+        return (*filter(None, former), *self.stages), 0
 
 
 def make_course(problem: Problem, settings: Settings, memory: int, workers: int, tally: Tally) -> Course:

@@ -41,6 +41,9 @@ _FRESH_ROWS = 2
 # Progress is judged over stretches of this many rows to a column, and at least this many rows.
 _STRETCH = 16
 _LEAST_STRETCH = 1024
+# Where one column dominates b, the residual may be this many times what `solve` would aim at. Unlike `solve`, a
+# stream cannot go on to a least-squares method if that goal lies below the noise.
+_OFFSET_SLACK = 100
 
 
 def solve_stream(
@@ -177,6 +180,8 @@ class _RowAction:
         self._fresh = self._stretch = self._last = np.zeros((3, 1))
         """Squared norms of r, of b and of the goal for r, for each right-hand side, in units of 4^_unit."""
         self._satisfied = False
+        self._rows_within_tol = 0
+        """The last rows that met tol·‖b‖ but not the goal for a dominant column."""
         self._refuted = False
         """Rows arrived satisfied, and later ones did not. So x may have moved away from what the earlier rows said."""
         self._probe: Array | None = None
@@ -207,6 +212,8 @@ class _RowAction:
         enough = self._fresh_batches >= _FRESH_BATCHES and self._fresh_rows >= _FRESH_ROWS * block.width
         # Rows whose b is zero are satisfied by x = 0, so only very many of them say anything.
         informed = bool(self._fresh[1].any()) or self._fresh_rows >= _long_wait(block.width)
+        within_tol = bool((squares[0] <= self._settings.tol**2 * squares[1]).all())
+        self._rows_within_tol = self._rows_within_tol + block.size if within_tol and not fits else 0
         self._refuted |= self._satisfied and not fits
         self._satisfied = fits and enough and informed
         if not fits or self._probe is not None:
@@ -220,9 +227,15 @@ class _RowAction:
 
     def result(self, *, stopped: bool, ended: bool) -> Result:
         assert self._x is not None
-        relative = self._relative()
+        relative, doubts = self._relative(), self._doubts()
         if self._satisfied and (self._probe is None or ((self.finished or ended) and not self._refuted)):
             status, message = Status.SOLVED, f"{self._fresh_rows:,} fresh rows arrived satisfied."
+        elif self._watch.stalled and self._probe is None and self._rows_within_tol >= _FRESH_ROWS * len(self._x):
+            status, message = Status.SOLVED, f"{self._rows_within_tol:,} fresh rows arrived within tol."
+            doubts.append(
+                "One column of A accounts for nearly all of b, and the rest of b is noisy, so the other entries of x "
+                "may have few correct digits. Use the method qr."
+            )
         elif self._watch.stalled:
             status, message = (
                 Status.STALLED,
@@ -247,7 +260,7 @@ class _RowAction:
             message=f"{message} {estimate}",
             shape=(self._rows, len(self._x)),
             seconds=0.0,
-            warnings=(estimate, *self._doubts()),
+            warnings=(estimate, *doubts),
             verified=False,
         )
 
@@ -266,9 +279,10 @@ class _RowAction:
         self._used |= columns > 0
         sums = ColumnSums.of(columns, 0.0, shifted(self._x, exponent - self._unit), None)
         rhs = np.sqrt(rhs_squares)
-        acceptance = Acceptance(self._settings.tol, 0.0, (block.size, block.width))
-        check = Check(rhs, rhs, sums)
-        return np.asarray(np.maximum(acceptance.residual_goal(check), acceptance.floor(check, trusted=False)) ** 2)
+        tol, check = self._settings.tol, Check(rhs, rhs, sums)
+        acceptance = Acceptance(tol, 0.0, (block.size, block.width))
+        goal = np.minimum(tol * rhs, _OFFSET_SLACK * acceptance.residual_goal(check))
+        return np.asarray(np.maximum(goal, acceptance.floor(check, trusted=False)) ** 2)
 
     def _advance_probe(self, block: Block) -> None:
         if self._probe is not None:

@@ -57,6 +57,9 @@ CASES = {
         exact(TALL[:150]), 6, {"method": Kaczmarz(rule=rules.CountSketch(50)), "group_rows": 150, "memory": 400_000}
     ),
     "coordinate": Case(noisy(TALL), 100, {"method": "coordinate", "group_rows": 6}),
+    "coordinate-tight": Case(
+        noisy(whole_numbers(600, 120)), 60, {"method": "coordinate", "group_rows": None, "memory": 160_000}
+    ),
     "lsqr": Case(noisy(TALL), 250, {"method": LSQR(reorthogonalize=4)}),
     "lsqr-probe-begins": Case(noisy(UNEQUAL), 30, {"method": LSQR(reorthogonalize=4)}),
     "lsqr-probing": Case(noisy(UNEQUAL), 250, {"method": LSQR(reorthogonalize=4)}),

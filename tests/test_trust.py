@@ -123,6 +123,35 @@ def test_qr_keeps_its_wide_ridge_solution(columns, ridge, memory):
     assert error(result.x, precise_answer(A, normal(100), ridge).astype(float)) < 1e-7
 
 
+@pytest.mark.parametrize("ridge", [0, 1])
+@pytest.mark.parametrize("seed", range(6))
+def test_the_entry_of_a_very_long_column_of_a_wide_matrix_is_right(seed, ridge):
+    A, b = normal(10, 30, seed=seed), normal(10, seed=seed)
+    A[:, 0] = 1.7e12 + 3e10 * abs(A[:, 0])
+    result = solve(A, b, ridge=ridge)
+    assert max(errors(A, result.x, precise_answer(A, b, ridge))) < 1e-5
+
+
+@pytest.mark.parametrize("rhs", ["constant", "a multiple of a column", "A itself"])
+def test_zero_entries_raise_no_alarm(rhs):
+    A = with_intercept(200, 5)
+    b = {"constant": np.full(200, 7.0), "a multiple of a column": 3 * A[:, 2], "A itself": A.copy()}[rhs]
+    result = solve(A, b)
+    assert error(result.x, dense_answer(A, b)) < 1e-14
+    assert (result.warnings, result.error_estimate < 1e-12) == ((), True)
+
+
+@pytest.mark.parametrize("method", ITERATIONS)
+def test_a_column_of_zeros_does_not_keep_the_probe_waiting(method):
+    A, b = consistent(400, 100)
+    full = solve(A, b, method=method, memory=200_000)
+    A[:, 7] = 0
+    result = solve(A, A @ normal(100), method=method, memory=200_000)
+    assert result.io.passes < 2 * full.io.passes
+    assert error(result.x, dense_answer(A, A @ normal(100))) < 10 * result.error_estimate
+    assert any("columns are zero" in warning for warning in result.warnings)
+
+
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("x", ["zero", "one entry", "given"])
 def test_answers_with_nothing_to_measure_against_raise_no_alarm(method, x):
@@ -201,6 +230,13 @@ def test_a_stream_that_ends_with_a_column_of_zeros_says_so():
 def test_an_offset_does_not_hide_the_slopes_of_a_stream():
     A, x = with_intercept(40_000, 200), np.r_[1.7e9, normal(199)]
     assert error(solve_stream(batches_of(A, A @ x)).x[1:], x[1:]) < 1e-4
+
+
+@pytest.mark.parametrize("noise", [1e-6, 1])
+def test_a_noisy_stream_under_an_offset_is_right_or_warned_of(noise):
+    A, x = with_intercept(100_000, 4), np.array([1e9, 1, 2, 3])
+    result = solve_stream(batches_of(A, A @ x + noise * normal(len(A))))
+    assert (error(result.x[1:], x[1:]) > 1e-3) == any("correct digits" in warning for warning in result.warnings)
 
 
 def test_a_callback_cuts_an_exact_stream_short():

@@ -46,13 +46,15 @@ class Paged(NamedTuple):
     spare: int
 
 
-@saveable("Record", retired=("stage",))
+@saveable("Record")
 @dataclass(eq=False)
 class Record:
     largest: Array
     """The sizes seen in the data, which decide its scale."""
+    stage: int = 0
+    """The place in the plan, which tells apart two stages of one method."""
     method: str = ""
-    """The `stored_name` of the method at work. A place in the plan would change as the planner learns methods."""
+    """The `stored_name` of the method at work. The place alone would mislead once the planner has changed."""
     layout: tuple[Any, ...] = ()
     """The fields of the `Paged` that `solver` and `partial` belong to."""
     guess: Array | None = None

@@ -59,7 +59,6 @@ class Driver:
         """`residuals` is where b − Ax goes, if x converges."""
         self.problem, self.settings, self.stages, self.residuals = problem, settings, stages, residuals
         self.meter, self._journal, self._record = journal.meter, journal, journal.record
-        self._place = 0
         self._signals = HeldSignals()
         self._may_stop = False
         """The record is up to date whenever the work pauses, and limits apply."""
@@ -80,7 +79,7 @@ class Driver:
 
     @property
     def _stage(self) -> Stage:
-        return self.stages[self._place]
+        return self.stages[self._record.stage]
 
     def _run_stage(self, opener: Opener, stack: ExitStack) -> Result | None:
         """None if another stage takes over."""
@@ -144,7 +143,7 @@ class Driver:
         gained = verdict.has_gained(candidate, record.best)
         lean = replace(candidate, check=replace(candidate.check, gradient=None, residual_vector=None))
         record.best = verdict.better_of(lean, record.best, acceptance)
-        following = self.stages[self._place + 1 :] if self.settings.chosen is None else ()
+        following = self.stages[self._record.stage + 1 :] if self.settings.chosen is None else ()
         if not candidate.giving_up and not status:
             solver.reject(candidate.check)
             return None
@@ -172,7 +171,7 @@ class Driver:
 
     def _hand_over(self, solver: Solver, reason: str) -> bool:
         record, method = self._record, self._stage.method
-        if self._place + 1 == len(self.stages):
+        if self._record.stage + 1 == len(self.stages):
             raise BudgetError(
                 f"{method.name} cannot go on, because {reason}, and no other method fits the budget. "
                 "Give it more memory."
@@ -180,7 +179,7 @@ class Driver:
         if not method.direct:
             record.guess, record.guess_keeps_null_space = solver.best(), method.keeps_null_space
         record.clear_stage()
-        self._place, record.next_passes = self._place + 1, 1.0
+        record.stage, record.next_passes = record.stage + 1, 1.0
         self._journal.method, self._journal.passes_left = self._stage.method.name, self._stage.sweeps
         note = f"Changed from {method.name} to {self._stage.method.name}: {reason}."
         logger.info("%s", note)

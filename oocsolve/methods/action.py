@@ -22,8 +22,7 @@ import numpy as np
 from oocsolve.errors import InputError
 from oocsolve.methods.acceptance import EPSILON, ROUNDING, Check
 from oocsolve.methods.base import Candidate, Dimensions, Estimate, Method, Run, Solver
-from oocsolve.methods.directions import Directions
-from oocsolve.methods.probe import DEFICIENT, GONE, last_pass
+from oocsolve.methods.probe import DEFICIENT, GONE, budgeted, last_pass
 from oocsolve.methods.stay import stay
 from oocsolve.methods.system import Steps, System
 from oocsolve.methods.track import PROBE_VECTORS, Misfit, Probe, Track
@@ -95,7 +94,7 @@ class Action(Method):
         asked = min(self.directions or 0, equations, length)
         wanted = min(useful, equations, length) * problem.columns * vector if self.directions is None else 0
         probes = self.takes_probe(problem.rows, problem.width, ridge=problem.ridge)
-        probe = probes * (PROBE_VECTORS + asked) * vector
+        probe = probes * budgeted((PROBE_VECTORS + asked) * vector)
         wanted += probe + int(probes * _PROBE_SHARE * wanted / problem.columns)
         gram = min(equations, 20_000) ** 2 * problem.itemsize * (selector.tracks_residual and not problem.sparse)
         own = (3 + asked) * problem.columns * vector + 4 * vector
@@ -248,19 +247,24 @@ class Projector(Solver):
     def _has_probe(self, length: int) -> bool:
         """Whether iterates of this length get a probe."""
         suits = self.options.takes_probe(*self.system.shape, ridge=bool(self.system.ridge))
-        return suits and self._room(length) >= PROBE_VECTORS + (self.options.directions or 0)
+        return suits and self._probe_bytes(length, self.options.directions or 0) <= self._spare
 
-    def _room(self, length: int) -> int:
-        """The vectors of this length that spare memory holds."""
-        return (self.system.spare - self._gram_bytes()) // (length * self.system.dtype.itemsize)
+    def _probe_bytes(self, length: int, directions: float) -> int:
+        return budgeted(int((PROBE_VECTORS + directions) * length * self.system.dtype.itemsize))
+
+    @property
+    def _spare(self) -> int:
+        return self.system.spare - self._gram_bytes()
 
     def _capacity(self, length: int) -> int:
-        """How many directions each iterate remembers."""
-        capacity, probes = self.options.directions, self._has_probe(length)
+        """How many directions each column of b remembers."""
+        capacity, columns, vector = self.options.directions, self.system.columns, length * self.system.dtype.itemsize
         if capacity is None:
             useful = max(self.groups.most_entries // _DIRECTIONS_SHARE, _CHEAP_DIRECTIONS) // length
-            room = self._room(length) - probes * PROBE_VECTORS
-            capacity = min(useful, int(room / (self.system.columns + probes * _PROBE_SHARE)))
+            capacity = min(useful, self._spare // (columns * vector), self.equations, length)
+            if self._has_probe(length) and self._probe_bytes(length, _PROBE_SHARE * capacity):
+                room = max(self._spare - self._probe_bytes(length, 0), 0) // vector
+                capacity = min(capacity, int(room / (columns + _PROBE_SHARE)))
         return min(capacity, self.equations, length)
 
     def _add_probe(self) -> Steps[None]:
@@ -268,8 +272,7 @@ class Projector(Solver):
         if self._has_probe(length):
             capacity = self._capacity(length)
             for track in state.tracks:  # A checkpoint of the first release has left no room for the probe.
-                if track.directions.capacity > capacity:
-                    track.directions = Directions.empty(capacity, length, self.system.dtype)
+                track.limit_directions(capacity)
             capacity = capacity if self.options.directions else int(_PROBE_SHARE * capacity)
             track = Track.start((yield from self.first_probe()), len(self.groups), capacity)
             state.probe = Probe.start(track, self.x_of(track.iterate))

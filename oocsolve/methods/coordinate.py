@@ -11,7 +11,7 @@ import numpy as np
 from oocsolve.methods.acceptance import ROUNDING, Sensitivity
 from oocsolve.methods.action import Action, Projector
 from oocsolve.methods.base import Candidate, Dimensions, Estimate, Run, Solver
-from oocsolve.methods.probe import random_values
+from oocsolve.methods.probe import AT_REST, random_values
 from oocsolve.methods.products import ColumnProducts, squared_norms
 from oocsolve.methods.system import Steps, System
 from oocsolve.methods.track import Misfit, Probe
@@ -79,15 +79,21 @@ class _Columns(Projector):
         return np.vstack([total.product, z])[:, 0].conj()
 
     def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
-        """The iterate holds the probe's own residual, A·z. It has no goal, as it is never taken to be at rest."""
-        assert self.system.column_squares is not None
-        self.system.column_squares[block.start : block.start + block.size] = block.squares - self.system.ridge
-        probe.misfit += self.square(probe.track.iterate) / len(self.groups)
-        return Misfit(_on_unit_columns(residual, block), 0.0, 1.0)
+        """The iterate holds the probe's own residual, A·z, from which it is seen to be at rest."""
+        squares, iterate = self.system.column_squares, probe.track.iterate
+        assert squares is not None
+        columns = slice(block.start, block.start + block.size)
+        squares[columns] = block.squares - self.system.ridge
+        for z in (iterate[self.width :], probe.mark):  # Columns of zeros are known, and need not be found.
+            z[columns][block.squares == 0] = 0
+        left = self.square(iterate)
+        probe.misfit += left / len(self.groups)
+        at_rest = not self.system.ridge and left <= AT_REST**2 * squares.sum()
+        return Misfit(_on_unit_columns(residual, block), math.inf if at_rest else 0.0, 1.0)
 
     def sensitivity(self) -> Sensitivity | None:
         found, squares = self.state.deviations, self.system.column_squares
-        if found is None or squares is None:
+        if found is None or squares is None or self.state.deficient:
             return None
         return Sensitivity.of_entries(found, squares + self.system.ridge, unit_rows=False)
 

@@ -33,6 +33,8 @@ _CHEAP_BASIS = 1 << 23
 _MOST_RESTARTS = 5
 # A group takes at most this part of the budget, since vectors to reorthogonalise against save passes.
 _GROUP_SHARE = 8
+# Groups are not made smaller than this for their sake, as each group has a cost of its own.
+_SMALL_GROUP_BYTES = 128_000
 # What the probe takes in vectors of length d: its recurrence, and its share of two workers' passes.
 _PROBE_VECTORS = 12
 # Exact arithmetic ends within min(n, d) iterations. Rounding stretches that, but rarely this much.
@@ -63,12 +65,12 @@ class LSQR(Method):
         problem = replace(problem, columns=columns + needed)
         useful = min(problem.rows, problem.width, max(problem.entries // 4, _CHEAP_BASIS) // problem.width)
         asked = min(self.reorthogonalize or 0, problem.rows, problem.width)
-        reserved = 0 if needed else (_PROBE_VECTORS + asked) * single
+        reserved = 0 if needed else probe.budgeted((_PROBE_VECTORS + asked) * single)
         return Demand(
             fixed=(8 + asked + 2 * problem.guess) * problem.vector + 3 * problem.width * 8,
             per_lane=problem.checking,
             per_row=problem.per_row,
-            group_bytes=min(problem.pass_group_bytes, problem.memory // _GROUP_SHARE),
+            group_bytes=min(problem.pass_group_bytes, max(problem.memory // _GROUP_SHARE, _SMALL_GROUP_BYTES)),
             wanted=reserved + (useful * (columns + 1) * single if self.reorthogonalize is None else 0),
             reserved=reserved,
         )
@@ -77,7 +79,7 @@ class LSQR(Method):
         return _Solver(system, state or LSQRState(system.first_x()), self.reorthogonalize)
 
 
-@saveable("Bidiagonal", retired=("inverse_norm",))
+@saveable("Bidiagonal")
 @dataclass(eq=False)
 class Bidiagonal:
     """The recurrences for [A; √λI]·D⁻¹, a column for each right-hand side. The names are the paper's."""
@@ -92,17 +94,20 @@ class Bidiagonal:
     active: Array
     basis: list[Directions]
     """The first vectors v. They hold the singular vectors that converge first, which rounding brings back."""
+    inverse_norm: float = 0.0
+    """In a checkpoint of the first release, the longest step d_k; see `LSQRState.inverse_squares`."""
 
     def with_probe(self, c: float, p: Array, basis: Directions) -> Bidiagonal:
         """Add a column for which the next iteration finds u = c·b − A·p, and so the first vectors of a recurrence."""
         scalars = {"c": c, "alpha": -1.0, "phibar": 0.0, "rhobar": 0.0, "active": True}
         vectors = {"p": p, "v": np.zeros_like(p), "w": np.zeros_like(p)}
-        parts = {name: np.append(getattr(self, name), value) for name, value in scalars.items()}
+        parts: dict[str, Any] = {name: np.append(getattr(self, name), value) for name, value in scalars.items()}
         parts |= {name: np.vstack([getattr(self, name).T, value]).T for name, value in vectors.items()}
         return Bidiagonal(**parts, basis=[*self.basis, basis])
 
     def without_probe(self) -> Bidiagonal:
-        parts = {name: part[..., :-1].copy("F") for name, part in vars(self).items() if name != "basis"}
+        arrays = {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        parts: dict[str, Any] = {name: part[..., :-1].copy("F") for name, part in arrays.items()}
         return Bidiagonal(**parts, basis=self.basis[:-1])
 
 
@@ -142,8 +147,18 @@ class _Solver(Solver):
 
     def __init__(self, system: System, state: LSQRState, keep: int | None) -> None:
         self.system, self.state, self._keep = system, state, keep
-        if self._probing and state.recurrence is None:  # The first release began the probe in a pass of its own.
-            state.x, system.folder.partial = self.best(), None
+        if not state.probed:
+            self._adopt_older_probe()
+
+    def _adopt_older_probe(self) -> None:
+        """The first release had a probe only for scaled columns, began it in a pass of its own, and kept no sums."""
+        state = self.state
+        if self._probing and state.recurrence is None:
+            state.x, self.system.folder.partial = self.best(), None
+        elif self._probing and state.recurrence is not None and state.lengths is not None:
+            squares = state.iterations * state.recurrence.inverse_norm**2
+            state.inverse_squares = squares * np.array([state.lengths.min() ** -2, 1])
+        state.probed = self._probing or state.deficient
 
     def best(self) -> Array:
         return self.state.x[:, : self.system.columns].copy()
@@ -172,7 +187,7 @@ class _Solver(Solver):
                     return replace(self.so_far(), check=check)
                 yield Estimate(None, 1)
                 continue
-            if not (state.probed or self._probing) and system.folder.partial is None:
+            if not state.probed and system.folder.partial is None:
                 self._add_probe(state.recurrence)
             estimate = yield from self._iterate(state.recurrence)
             if self._probing:
@@ -218,7 +233,9 @@ class _Solver(Solver):
     def _probe_bytes(self) -> int:
         """The spare memory that the probe takes, beside its basis."""
         (rows, width), itemsize = self.system.shape, self.system.dtype.itemsize
-        return 0 if rows >= width and not self.system.ridge else (_PROBE_VECTORS + (self._keep or 0)) * width * itemsize
+        if rows >= width and not self.system.ridge:
+            return 0
+        return probe.budgeted((_PROBE_VECTORS + (self._keep or 0)) * width * itemsize)
 
     @property
     def _may_probe(self) -> bool:
@@ -357,8 +374,6 @@ class _Solver(Solver):
             state.sensitivity = self._measured() if gone or wide or not system.ridge else None
         elif r.active[:-1].any() or not self._gives_up_waiting(estimate):
             return
-        # A probe that the first release had retired has left no sums, so another is started.
-        state.probed = state.probed or state.sensitivity is not None or state.deficient
         state.x, state.rhs, state.recurrence, state.probe_rhs = self.best(), self._rhs, r.without_probe(), None
         if state.deficient and state.lengths is not None:
             state.x, state.lengths, state.recurrence = system.first_x(), None, None

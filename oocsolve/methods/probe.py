@@ -18,6 +18,8 @@ GONE = 1e-3
 AT_REST = 1e-13
 """A probe whose residual has fallen by this factor, and which has not vanished, lies in the null space."""
 DEFICIENT = "A is rank-deficient, or nearly so; x is the solution of smallest norm."
+UNBUDGETED_BYTES = 128_000
+"""A probe this small counts among Python's own objects, as the history does, and takes nothing from the budget."""
 # Tests and examples often draw their data from a generator with the same small seed, so the probe has its own.
 _STREAM = 0x70726F6265
 
@@ -25,6 +27,11 @@ _STREAM = 0x70726F6265
 def random_values(count: int, seed: int, place: int = 0) -> Array:
     """Standard normal values, the same for the same seed and place."""
     return np.random.default_rng([_STREAM, seed, place]).standard_normal(count)
+
+
+def budgeted(nbytes: int) -> int:
+    """What a probe of this size takes of the spare memory."""
+    return nbytes if nbytes > UNBUDGETED_BYTES else 0
 
 
 def last_pass(needed: float, acceptance: Acceptance) -> float:

@@ -25,13 +25,15 @@ from oocsolve.storage.base import Array
 _SMALL_FLOPS = 5e8
 # Up to this many entries, residuals are taken in long double.
 _PRECISE_ENTRIES = 100_000
+# Their precision, with a margin: the roundings in rows that are nearly alike are not independent.
+_PRECISE_EPSILON = min(64 * float(np.finfo(np.longdouble).eps), EPSILON)
 # No further pass is spent on an x whose error is below this.
 _ACCURATE = 1e-11
 # While the estimated error is above this, a small step does not end the refinement, as it may all be in short entries.
 _WORTH_A_PASS = 1e-6
 # A refinement leaves about ε·κ of the error, or ε·κ² with the Gram matrix. The estimate allows this many times that.
 _CONTRACTION_MARGIN = 100
-_MOST_REFINEMENTS = 6
+_MOST_REFINEMENTS = 10
 # The rank-k update reaches the BLAS's full speed from about this many rows.
 _LEAST_ROWS = 512
 
@@ -90,6 +92,8 @@ class QRState:
     """For a wide A, x = x0 + Aᴴy."""
     update: Array | None = None
     """The change to y that the next pass brings into x."""
+    previous: Candidate | None = None
+    """The answer as it was before the last refinement."""
 
 
 @dataclass(frozen=True)
@@ -140,9 +144,14 @@ class _Factored(Solver):
             check, change = look.check, look.change
             state.refinements += 1
             stuck = not change < state.last_change / 2 or state.refinements >= _MOST_REFINEMENTS
+            answer = Candidate.of_factor(self.best(), check, state.factor, self.system.acceptance, look.error)
+            answer.giving_up, answer.refined_error = "refinement has stopped improving x", look.error
             if look.final or (stuck and (state.stable or self._is_rounding(state.factor, look))):
-                answer = Candidate.of_factor(self.best(), check, state.factor, self.system.acceptance, look.error)
-                return replace(answer, giving_up="refinement has stopped improving x", refined_error=look.error)
+                earlier = state.previous
+                return earlier if earlier and not look.final and 2 * earlier.refined_error < look.error else answer
+            # The last refinement may make x worse. A wide A's x is long, and is kept only if there is room for it.
+            has_room = self.system.rhs is None or answer.x.nbytes <= self.system.spare
+            state.previous = replace(answer, x=answer.x.copy()) if has_room else None
             if stuck:
                 state.stable, state.factor, state.refinements, state.last_change = True, None, 0, math.inf
             else:
@@ -214,7 +223,7 @@ class _Tall(_Factored):
         change = float(np.max(norms(step * factor.lengths[:, np.newaxis]) / check.size))
 
         def error(left: float) -> float:
-            epsilon = float(np.finfo(np.longdouble if precise else float).eps)
+            epsilon = _PRECISE_EPSILON if precise else EPSILON
             # An entry of the step that is below the spacing of x's own entry is no error.
             return error_of_refined(factor, check, acceptance, (x + step) - x, left=left, epsilon=epsilon)
 
@@ -274,7 +283,7 @@ class _Wide(_Factored):
         misfit = self._misfit(check)
         moved = np.sqrt(abs(np.einsum("ij,ij->j", misfit.conj(), self._solve(factor, misfit))))
         change = float(np.max(moved / np.maximum(norms(self.best()), np.finfo(float).tiny)))
-        error = error_of_wide(factor, check, acceptance, state.y, moved)
+        error = error_of_wide(factor, check, acceptance, state.y, moved, norms(misfit))
         enough = max(EPSILON if system.pager.paging.all_resident else _ACCURATE, EPSILON * factor.scaled_condition)
         # The gradient is Aᴴ·misfit. It passes the test if the misfit is within this slack, and may not otherwise,
         # however accurate x is; so until then, the misfit is what refinement has to reduce.
@@ -282,8 +291,10 @@ class _Wide(_Factored):
         excess = float(np.max(norms(misfit) / np.maximum(slack, np.finfo(float).tiny)))
         if system.ridge and excess > 1:
             return _Refinement(check, max(change, EPSILON * excess), error)
+        if error > _WORTH_A_PASS:  # The change in a long column's entry is small in itself, but shows in r.
+            return _Refinement(check, max(change, float(np.max(norms(misfit) / check.size))), error)
         accurate = change <= min(enough, max(acceptance.tol, EPSILON) / factor.scaled_condition)
-        return _Refinement(check, change, error, final=accurate and error <= _WORTH_A_PASS)
+        return _Refinement(check, change, error, final=accurate)
 
     def _advance(self, factor: Factor, check: Check) -> None:
         self.state.update = self._solve(factor, self._misfit(check))

@@ -47,8 +47,10 @@ def error_of_unrefined(factor: Factor, check: Check, acceptance: Acceptance) -> 
     return float(acceptance.relative_error(check, *(in_rhs + in_matrix)).max())
 
 
-def error_of_wide(factor: Factor, check: Check, acceptance: Acceptance, y: Array, step: Array) -> float:
+def error_of_wide(factor: Factor, check: Check, acceptance: Acceptance, y: Array, step: Array, misfit: Array) -> float:
     """For x = x0 + Aᴴy and a factor of Aᵀ, where the check calls for a step in x whose norm is at most `step`.
+
+    The step would remove a part of r whose norm is `misfit`. Only that shows an error in a long column's entry.
 
     Rounding in r, in proportion to each row's length, adds A⁺·δr. Rounding in Aᴴy adds an error of which no
     residual shows the part in the null space; that of the longest column is left out, as little of it lies there.
@@ -61,7 +63,7 @@ def error_of_wide(factor: Factor, check: Check, acceptance: Acceptance, y: Array
     in_product = EPSILON * shorter * norms(y * factor.lengths[:, np.newaxis])
     plain = check.sums.data_share(sensitivity.plain) * (step + in_residual) + in_product
     gain = np.fmin(check.scaled_x / np.sqrt(sums.x_squared), sums.scaling_gain + math.sqrt(acceptance.ridge))
-    return float(acceptance.relative_error(check, plain, gain * plain).max())
+    return float(acceptance.relative_error(check, plain, gain * plain + misfit).max())
 
 
 def _pair(sensitivity: Sensitivity) -> Array:

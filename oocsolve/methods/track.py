@@ -58,6 +58,13 @@ class Track:
         self.target, self.best[:], self.round_start[:] = target, self.iterate, self.iterate
         self.watch = Watch.start(len(self.watch.misfits), directions=self.directions.capacity > 0)
 
+    def limit_directions(self, capacity: int) -> None:
+        """Remember no more than this many moves. A store that is larger is emptied."""
+        if self.directions.capacity > capacity:
+            self.directions = Directions.empty(capacity, len(self.iterate), self.iterate.dtype)
+        if not capacity:
+            self.watch.plain, self.watch.may_use_directions = True, False
+
     def restore(self) -> None:
         self.iterate[:] = self.round_start[:] = self.best
         self.directions.clear()

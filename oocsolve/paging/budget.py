@@ -23,7 +23,7 @@ TOLERATED_AMPLIFICATION = 1.25
 # Where a method can use spare memory, or groups can stay resident, buffers leave it this share.
 _SPARE_SHARE = 0.3
 # They leave it up to this share, if that is what it has reserved.
-_MOST_RESERVED = 0.8
+_MOST_RESERVED = 0.5
 # SciPy's CSR products, and the kernels, index a group's entries with 32 bits.
 _MOST_SPARSE_ENTRIES = 2**31 - 1
 # For less, handing groups from thread to thread costs more than overlapping the reads gains.
