@@ -68,7 +68,7 @@ def normal_equations(path):
     import scipy.linalg
     from threadpoolctl import threadpool_limits
 
-    from oocsolve.methods.lapack import add_outer_products
+    from oocsolve.linalg.lapack import add_outer_products
 
     with h5py.File(path) as file:
         (rows, width), start, b = file["A"].shape, file["A"].id.get_offset(), file["b"][...]

@@ -7,7 +7,7 @@ import psutil
 from harness import near, once, publish, workspace
 
 from oocsolve import gallery
-from oocsolve.sizes import format_size, parse_size
+from oocsolve.core.sizes import format_size, parse_size
 
 OVERHEAD = 300e6
 BEYOND_RAM = int(max(32e9, 1.25 * psutil.virtual_memory().total) / 4e9 + 0.99) * 1_000_000

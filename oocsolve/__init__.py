@@ -10,31 +10,31 @@ from oocsolve.version import __version__
 
 if TYPE_CHECKING:
     from oocsolve import bench, gallery, rules
-    from oocsolve.api import plan, solve
-    from oocsolve.conversion import convert
-    from oocsolve.diagnosis import diagnose
+    from oocsolve.api.conversion import convert
+    from oocsolve.api.diagnosis import diagnose
+    from oocsolve.api.solving import plan, solve
+    from oocsolve.api.stepping import Step, iterate
     from oocsolve.errors import BudgetError, InputError, NotConverged, OocsolveError, StorageError
-    from oocsolve.fit import LeastSquares
     from oocsolve.methods import LSQR, LU, QR, Coordinate, Kaczmarz
-    from oocsolve.planner import Plan
+    from oocsolve.planning.planner import Plan
+    from oocsolve.regression.fit import LeastSquares
+    from oocsolve.regression.streams import solve_stream
     from oocsolve.result import Progress, Result, Status
-    from oocsolve.stepping import Step, iterate
-    from oocsolve.storage.open import open_matrix
-    from oocsolve.streams import solve_stream
+    from oocsolve.storage.opening.sources import open_matrix
 
 # Names are imported on first use, so that the command's --help does not wait for NumPy.
 _HOMES = {
-    "api": ("plan", "solve"),
-    "conversion": ("convert",),
-    "diagnosis": ("diagnose",),
-    "fit": ("LeastSquares",),
-    "stepping": ("Step", "iterate"),
-    "streams": ("solve_stream",),
+    "api.solving": ("plan", "solve"),
+    "api.conversion": ("convert",),
+    "api.diagnosis": ("diagnose",),
+    "api.stepping": ("Step", "iterate"),
+    "regression.fit": ("LeastSquares",),
+    "regression.streams": ("solve_stream",),
     "errors": ("BudgetError", "InputError", "NotConverged", "OocsolveError", "StorageError"),
     "methods": ("LSQR", "LU", "QR", "Coordinate", "Kaczmarz"),
-    "planner": ("Plan",),
+    "planning.planner": ("Plan",),
     "result": ("Progress", "Result", "Status"),
-    "storage.open": ("open_matrix",),
+    "storage.opening.sources": ("open_matrix",),
 }
 
 __all__ = [

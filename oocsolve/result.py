@@ -8,7 +8,8 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from oocsolve.saveable import saveable
+from oocsolve.core.counter import IO as IO
+from oocsolve.core.saveable import saveable
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
@@ -25,22 +26,6 @@ class Status(enum.StrEnum):
     STALLED = "stalled"
     INTERRUPTED = "interrupted"
     """Stopped by a signal, the time limit or the callback."""
-
-
-@saveable("IO")
-@dataclass(frozen=True)
-class IO:
-    """What a solve fetched: verification, scratch and unused read-ahead included."""
-
-    passes: float = 0.0
-    """In units of one read of all of A."""
-    bytes_read: int = 0
-    group_loads: int = 0
-    requests: int = 0
-    seconds_waited: float = 0.0
-    """Time that computing stood still for data, averaged over the workers."""
-    scratch_bytes: int = 0
-    """Bytes written to scratch."""
 
 
 @saveable("Stay")

@@ -7,7 +7,8 @@ import tracemalloc
 import h5py
 import numpy as np
 
-from oocsolve.storage.base import DenseMatrix, Tally
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix
 
 
 def sample(shape, dtype="f8", seed=0):
@@ -39,15 +40,15 @@ def peak_of(work):
         tracemalloc.stop()
 
 
-def reader(matrix, start, stop, tally=None):
+def reader(matrix, start, stop, counter=None):
     """A read of these rows into buffers that exist already."""
-    tally = tally or Tally()
+    counter = counter or IOCounter()
     if isinstance(matrix, DenseMatrix):
         out = np.empty((stop - start, matrix.shape[1]), matrix.dtype)
-        return lambda: matrix.read_into(out, start, 0, tally)
+        return lambda: matrix.read_into(out, start, 0, counter)
     count = matrix.layout.nonzeros
     data, indices = np.empty(count, matrix.dtype), np.empty(count, matrix.index_dtype)
-    return lambda: matrix.read_entries(start, stop, data, indices, tally)
+    return lambda: matrix.read_entries(start, stop, data, indices, counter)
 
 
 def check_matrix(matrix, expected, *, pickles=True, workspace=True):
@@ -80,17 +81,17 @@ def _check_rectangles(matrix, values):
         frame = np.full((bottom - top + 2, right - left + 2), 777, matrix.dtype, order=order)
         expected = frame.copy()
         expected[1:-1, 1:-1] = values[top:bottom, left:right]
-        matrix.read_into(frame[1:-1, 1:-1], top, left, Tally())
+        matrix.read_into(frame[1:-1, 1:-1], top, left, IOCounter())
         np.testing.assert_array_equal(frame, expected)
 
 
 def _check_row_ranges(matrix, values):
-    indptr = matrix.offsets(0, len(values), Tally())
+    indptr = matrix.offsets(0, len(values), IOCounter())
     assert (indptr[0], indptr[-1]) == (0, matrix.layout.nonzeros)
     assert (np.diff(indptr) >= np.count_nonzero(values, axis=1)).all()
     for start, stop in [*_spans(len(values), np.random.default_rng(1)), (1, 1), (len(values), len(values))]:
         np.testing.assert_array_equal(matrix.read_rows(start, stop).toarray(), values[start:stop])
-        np.testing.assert_array_equal(matrix.offsets(start, stop, Tally()), indptr[start : stop + 1])
+        np.testing.assert_array_equal(matrix.offsets(start, stop, IOCounter()), indptr[start : stop + 1])
 
 
 def _check_costs(matrix, workspace):
@@ -99,6 +100,6 @@ def _check_costs(matrix, workspace):
         low, high = matrix.band(start)
         assert low <= start < high <= height
         assert 0 < matrix.share(start, stop) <= 1
-        matrix.expect(start, stop)
+        matrix.prefetch(start, stop)
         if workspace:
             assert peak_of(reader(matrix, start, stop)) <= matrix.workspace(stop - start)

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse
 import zarr
 
+from oocsolve.core.matrix import DenseMatrix
 from oocsolve.errors import StorageError
-from oocsolve.storage.base import DenseMatrix
-from oocsolve.storage.memory import ArrayMatrix
+from oocsolve.storage.matrices.memory import ArrayMatrix
 
 METHODS = ["kaczmarz", "coordinate", "lsqr", "qr", "lu"]
 
@@ -103,10 +103,10 @@ class Watched(DenseMatrix):
         self._inner, self._on_read, self.reads = ArrayMatrix(array), on_read, [] if reads is None else reads
         self.name, self.shape, self.dtype, self.layout = "watched", array.shape, self._inner.dtype, self._inner.layout
 
-    def read_into(self, out, row, column, tally):
+    def read_into(self, out, row, column, counter):
         self.reads.append(out.nbytes)
         self._on_read(len(self.reads))
-        self._inner.read_into(out, row, column, tally)
+        self._inner.read_into(out, row, column, counter)
 
     def transposed(self):
         return Watched(self._inner.array.T, self._on_read, self.reads)

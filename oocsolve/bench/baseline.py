@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix, SparseMatrix
+from oocsolve.core.sizes import format_size
+from oocsolve.core.types import Array
 from oocsolve.driver.problem import Problem
-from oocsolve.driver.record import History
+from oocsolve.driver.state import History
 from oocsolve.errors import BudgetError
-from oocsolve.paging.groups import Groups, Outline
-from oocsolve.paging.meter import Meter
-from oocsolve.paging.source import Buffer, read_new
+from oocsolve.paging.groups import Groups, RowProfile
+from oocsolve.paging.reader import Buffer, read_new
 from oocsolve.result import Progress, Result, Status
-from oocsolve.sizes import format_size
-from oocsolve.storage.base import Array, DenseMatrix, SparseMatrix
 
 # The residuals met by this many rows estimate the whole one to about a tenth.
 _WINDOW = 128
@@ -43,25 +44,25 @@ def run_baseline(
 class _Sampler:
     def __init__(self, problem: Problem, memory: int) -> None:
         self._began = time.perf_counter()
-        self._problem, self._matrix, self._meter = problem, problem.matrix, Meter()
+        self._problem, self._matrix, self._counter = problem, problem.matrix, IOCounter()
         self._history = History()
         (rows, width), dtype = self._matrix.shape, self._matrix.dtype
-        self._x: Array = np.zeros((width, problem.rhs.columns), dtype)
-        rhs_bytes = rows * problem.rhs.columns * dtype.itemsize
+        self._x: Array = np.zeros((width, problem.rhs.n_rhs), dtype)
+        rhs_bytes = rows * problem.rhs.n_rhs * dtype.itemsize
         holds_rhs = rhs_bytes * _HELD_RHS_SHARE <= memory
         self._blocks, self._verification_passes = self._cut(memory, rhs_bytes, holds_rhs)
         sparse = isinstance(self._matrix, SparseMatrix)
         self._buffer = Buffer.for_matrix(self._matrix, max(width, sparse * self._blocks.most_entries))
-        with self._meter.waiting():
-            self._rhs = problem.rhs.read(0, rows, self._meter) if holds_rhs else None
+        with self._counter.waiting():
+            self._rhs = problem.rhs.read(0, rows, self._counter) if holds_rhs else None
 
     def run(self, tol: float, max_passes: float, time_limit: float, seed: int) -> Result:
-        matrix, meter, rng = self._matrix, self._meter, np.random.default_rng(seed)
+        matrix, counter, rng = self._matrix, self._counter, np.random.default_rng(seed)
         margin = _MARGIN
         while True:
             misfit = size = 0.0
             for row in rng.integers(matrix.shape[0], size=_WINDOW).tolist():
-                if round(meter.passes + matrix.share(row, row + 1) + self._verification_passes, 9) > max_passes:
+                if round(counter.passes + matrix.share(row, row + 1) + self._verification_passes, 9) > max_passes:
                     return self._finish(tol, Status.MAX_PASSES, f"Reached the limit of {max_passes:g} passes")
                 if self._seconds() >= time_limit:
                     return self._finish(tol, Status.INTERRUPTED, "Reached the time limit")
@@ -76,10 +77,10 @@ class _Sampler:
 
     def _step(self, row: int) -> tuple[Array, Array]:
         """Project onto one equation. Returns the residual that it met, and its right-hand side."""
-        with self._meter.waiting():
+        with self._counter.waiting():
             values, places = self._read_row(row)
             rhs = self._read_rhs(row, row + 1)[0]
-        self._meter.loaded(self._matrix.share(row, row + 1))
+        self._counter.loaded(self._matrix.share(row, row + 1))
         residual = rhs - values @ self._x[places]
         if square := _square(values):
             self._x[places] += values.conj()[:, None] * (residual / square)
@@ -89,10 +90,10 @@ class _Sampler:
         """Its values, and the entries of x that they multiply."""
         matrix, data, indices = self._matrix, self._buffer.data, self._buffer.indices
         if isinstance(matrix, DenseMatrix):
-            matrix.read_into(data[None], row, 0, self._meter)
+            matrix.read_into(data[None], row, 0, self._counter)
             return data, slice(None)
         assert isinstance(matrix, SparseMatrix)
-        count = matrix.read_entries(row, row + 1, data, indices, self._meter)[-1]
+        count = matrix.read_entries(row, row + 1, data, indices, self._counter)[-1]
         data, indices = data[:count], indices[:count]
         if (indices[1:] > indices[:-1]).all():
             return data, indices
@@ -102,7 +103,7 @@ class _Sampler:
         return values, places
 
     def _read_rhs(self, start: int, stop: int) -> Array:
-        return self._problem.rhs.read(start, stop, self._meter) if self._rhs is None else self._rhs[start:stop]
+        return self._problem.rhs.read(start, stop, self._counter) if self._rhs is None else self._rhs[start:stop]
 
     def _finish(self, tol: float, otherwise: Status, reason: str) -> Result:
         left, size = self._verify()
@@ -116,7 +117,7 @@ class _Sampler:
             method="kaczmarz",
             residual_norm=residual,
             relative_residual=relative,
-            io=self._meter.reading(),
+            io=self._counter.reading(),
             message=f"{'Solved' if solved else reason}, at a relative residual of {relative:.3g}.",
             shape=self._matrix.shape,
             seconds=self._seconds(),
@@ -128,9 +129,9 @@ class _Sampler:
         left, size = np.zeros((2, self._x.shape[1]))
         for index in range(len(self._blocks)):
             start, stop = self._blocks.span(index)
-            with self._meter.waiting():
-                rows, rhs = read_new(self._matrix, start, stop, self._meter), self._read_rhs(start, stop)
-            self._meter.loaded(self._matrix.share(start, stop))
+            with self._counter.waiting():
+                rows, rhs = read_new(self._matrix, start, stop, self._counter), self._read_rhs(start, stop)
+            self._counter.loaded(self._matrix.share(start, stop))
             left += np.sum(abs(rhs - rows @ self._x) ** 2, axis=0)
             size += np.sum(abs(rhs) ** 2, axis=0)
             del rows  # It goes before the next block comes.
@@ -139,7 +140,7 @@ class _Sampler:
     def _cut(self, memory: int, rhs_bytes: int, holds_rhs: bool) -> tuple[Groups, float]:
         """The blocks in which to verify, and the passes that reading them takes."""
         matrix, rows = self._matrix, self._matrix.shape[0]
-        outline = Outline.of(matrix, memory, None, self._meter)
+        outline = RowProfile.of(matrix, memory, None, self._counter)
         row_bytes = (outline.nbytes + 3 * rhs_bytes) // rows + 1
         fixed = 4 * self._x.nbytes + holds_rhs * rhs_bytes + matrix.workspace(1)
         # The other half is for the unevenness of sparse rows, and for unpacking.
@@ -154,8 +155,8 @@ class _Sampler:
         return blocks, outline.amplification(blocks)
 
     def _record(self, residual: float, *, verified: bool = False) -> None:
-        meter = self._meter
-        self._history.add(Progress("kaczmarz", meter.passes, meter.bytes_read, self._seconds(), residual, verified))
+        counter = self._counter
+        self._history.add(Progress("kaczmarz", counter.passes, counter.bytes_read, self._seconds(), residual, verified))
 
     def _seconds(self) -> float:
         return time.perf_counter() - self._began

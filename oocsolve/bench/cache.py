@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from oocsolve.storage.direct import cached_share
+from oocsolve.storage.stores.direct import cached_share
 
 # File systems on which the advice is accepted and the next read is warm all the same.
 _STAYS_WARM = {

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from oocsolve.bench import plots
 from oocsolve.bench.findings import Run
 from oocsolve.bench.sweep import BASELINE, Trial
-from oocsolve.sizes import format_size
+from oocsolve.core.sizes import format_size
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

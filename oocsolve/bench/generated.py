@@ -12,7 +12,7 @@ from pathlib import Path
 
 from oocsolve.errors import StorageError
 from oocsolve.gallery import Problem
-from oocsolve.storage.scratch import check_space
+from oocsolve.storage.stores.scratch import check_space
 
 # The file needs a name for the trials to open it by, so it would outlive a study that was killed. This process
 # waits for its stdin to close, which happens however the study ends, and then removes the folder.

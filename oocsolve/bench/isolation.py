@@ -18,8 +18,8 @@ from numpy.lib.array_utils import byte_bounds
 from oocsolve.bench.findings import FAILED, Run
 from oocsolve.bench.measure import Task
 from oocsolve.bench.sweep import Trial
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError
-from oocsolve.storage.base import Array
 
 # The new process looks for modules where this one does, so that it runs the same code.
 _START = "import sys; sys.path[:] = sys.argv[1:]; from oocsolve.bench.worker import main; main()"

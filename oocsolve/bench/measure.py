@@ -9,16 +9,17 @@ from pathlib import Path
 import numpy as np
 from scipy.sparse import csr_array
 
-from oocsolve.api import solve
+from oocsolve.api.solving import solve
 from oocsolve.bench.baseline import run_baseline
 from oocsolve.bench.cache import evict
 from oocsolve.bench.findings import TIME_LIMIT, Run
 from oocsolve.bench.sweep import BASELINE, Trial
 from oocsolve.bench.usage import Usage
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import Matrix
 from oocsolve.driver.problem import Problem
-from oocsolve.paging.source import read_new
+from oocsolve.paging.reader import read_new
 from oocsolve.result import Result, Status
-from oocsolve.storage.base import Matrix, Tally
 
 # The rehearsal's system: small enough to cost nothing, with several groups so that it is paged like a large one.
 _REHEARSAL_SIZE = 24
@@ -41,9 +42,9 @@ def measure(task: Task, trial: Trial, methods: tuple[str, ...]) -> Run:
     """`methods` are those that the trial may come to use."""
     matrix, rhs = task.problem.matrix, task.problem.rhs
     for method in methods:
-        _rehearse(matrix, rhs.columns, trial if method == trial.method else Trial(method, trial.memory))
+        _rehearse(matrix, rhs.n_rhs, trial if method == trial.method else Trial(method, trial.memory))
     for source in (matrix, rhs.matrix):  # A format imports its codecs on the first read.
-        read_new(source.transposed() if source.layout.by_column and source.shape[1] > 1 else source, 0, 1, Tally())
+        read_new(source.transposed() if source.layout.by_column and source.shape[1] > 1 else source, 0, 1, IOCounter())
     not_cold = evict(matrix.paths and matrix.paths + rhs.matrix.paths)
     with Usage() as usage:
         began = time.perf_counter()

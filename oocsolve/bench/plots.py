@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 from oocsolve.bench import page
 from oocsolve.bench.text import figure as three_digits
 from oocsolve.bench.text import printable
+from oocsolve.core.sizes import format_size
 from oocsolve.errors import InputError, require
 from oocsolve.result import Progress, Result
-from oocsolve.sizes import format_size
 from oocsolve.storage.output import check_output, replace_atomically
 
 if TYPE_CHECKING:

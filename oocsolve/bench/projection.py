@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from oocsolve.driver.settings import check_number
+from oocsolve.core.matrix import REMOTE_READS_IN_FLIGHT
+from oocsolve.driver.options import check_number
 from oocsolve.errors import InputError
 from oocsolve.result import IO
 from oocsolve.selection.rule import check_count
-from oocsolve.storage.origin import REMOTE_READS_IN_FLIGHT
 
 HERE = "here"
 """The name of the storage that A is on, whose figures are measured."""

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from oocsolve import gallery
-from oocsolve.api import plan
+from oocsolve.api.solving import plan
 from oocsolve.bench.findings import FAILED, SKIPPED, Run, Study
 from oocsolve.bench.generated import generated
 from oocsolve.bench.isolation import measure_apart
@@ -16,12 +16,13 @@ from oocsolve.bench.measure import Task
 from oocsolve.bench.projection import HERE, STORAGE, Storage, storage_for
 from oocsolve.bench.speed import ReadSpeed, measure_speed
 from oocsolve.bench.sweep import BASELINE, Sweep, Trial, listed
+from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
+from oocsolve.core.sizes import format_size, parse_size
+from oocsolve.core.types import PathLike
+from oocsolve.driver.options import SolveOptions, check_number
 from oocsolve.driver.problem import Problem, open_problem
-from oocsolve.driver.settings import PathLike, Settings, check_number
 from oocsolve.errors import BudgetError, InputError, StorageError
 from oocsolve.paging.budget import default_memory
-from oocsolve.sizes import format_size, parse_size
-from oocsolve.storage.base import Access, Matrix, SparseMatrix
 
 # The first default budget is this many times smaller than A, and the second than the first: far enough from
 # fitting that paging decides the cost, and far enough apart to show what memory buys.
@@ -81,7 +82,7 @@ def study(
         progress: Called with a line of text as each step begins.
     """
     check_number(max_passes, "max_passes", positive=True)
-    folder = Settings(tol=tol, time_limit=time_limit, seed=seed, scratch=scratch).scratch_folder
+    folder = SolveOptions(tol=tol, time_limit=time_limit, seed=seed, scratch=scratch).scratch_folder
     sweep = Sweep.of(methods, rules, schedules, fractions, directions)
     sizes = None if budgets is None else [parse_size(size) for size in listed(budgets, "budgets")]
     targets = [storage_for(given) for given in listed(STORAGE if storage is None else storage, "storage")]
@@ -94,7 +95,7 @@ def study(
         if made is not None:
             say(f"Generating {made.name} ({format_size(made.nbytes)})")
             A, b = stack.enter_context(generated(made, folder))
-        opened = stack.enter_context(open_problem(A, b, None, Access(scratch=folder), transpose=transpose))
+        opened = stack.enter_context(open_problem(A, b, None, OpenOptions(scratch=folder), transpose=transpose))
         matrix = opened.matrix
         say("Measuring the cold read speed")
         speed = measure_speed(matrix)

@@ -11,10 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from oocsolve.bench.cache import evict, files_in
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import Matrix
 from oocsolve.errors import StorageError
-from oocsolve.paging.groups import Outline
-from oocsolve.paging.source import read_new
-from oocsolve.storage.base import Matrix, Tally
+from oocsolve.paging.groups import RowProfile
+from oocsolve.paging.reader import read_new
 
 # Long enough to get past a device's first burst, and short beside any study.
 _SECONDS = 1.0
@@ -85,11 +86,11 @@ def _latency(sizes: dict[Path, int]) -> float:
 
 def _of_remote(matrix: Matrix) -> ReadSpeed:
     matrix = matrix.transposed() if matrix.layout.by_column else matrix
-    outline = Outline.of(matrix, _READ_BYTES, None, Tally())
+    outline = RowProfile.of(matrix, _READ_BYTES, None, IOCounter())
     groups = outline.cut(max(1, _READ_BYTES * matrix.shape[0] // outline.nbytes))
-    tally, began = Tally(), time.perf_counter()
+    counter, began = IOCounter(), time.perf_counter()
     for index in range(len(groups)):
-        read_new(matrix, *groups.span(index), tally)
+        read_new(matrix, *groups.span(index), counter)
         if (seconds := time.perf_counter() - began) >= _SECONDS:
             break
-    return ReadSpeed(tally.bytes_read / seconds, None, tally.bytes_read, evict(()))
+    return ReadSpeed(counter.bytes_read / seconds, None, counter.bytes_read, evict(()))

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.errors import InputError
 from oocsolve.methods import METHODS, Kaczmarz
-from oocsolve.methods.action import Action
+from oocsolve.methods.actions.projector import Action
 from oocsolve.methods.base import Method
-from oocsolve.sizes import format_size, parse_size
 
 BASELINE = "baseline"
 

@@ -10,8 +10,8 @@ from oocsolve.bench import text
 from oocsolve.bench.findings import TIME_LIMIT, Run, Study
 from oocsolve.bench.projection import HERE, Storage
 from oocsolve.bench.sweep import BASELINE
+from oocsolve.core.sizes import format_size
 from oocsolve.result import Status
-from oocsolve.sizes import format_size
 
 _ENDINGS: dict[str, str] = {
     Status.SOLVED: "solved",

@@ -70,9 +70,9 @@ def bench(
     """
     from oocsolve import gallery
     from oocsolve.bench import study
+    from oocsolve.core.matrix import OpenOptions
     from oocsolve.errors import InputError
-    from oocsolve.storage.base import Access
-    from oocsolve.storage.open import open_source
+    from oocsolve.storage.opening.sources import open_source
 
     made = None
     if problem is not None:
@@ -84,7 +84,7 @@ def bench(
     with ExitStack() as stack:
         # They are opened here because only then is it known which files the outputs must keep clear of.
         A, b = (
-            None if address is None else stack.enter_context(open_source(address, Access(scratch=scratch)))
+            None if address is None else stack.enter_context(open_source(address, OpenOptions(scratch=scratch)))
             for address in (matrix, rhs)
         )
         _check_outputs(csv, html, overwrite, [path for source in (A, b) if source for path in source.paths])
@@ -144,8 +144,8 @@ def _split(text: str | None, flag: str, parse: Callable[[str], _T]) -> list[_T] 
 
 def _own_storage(latency: float | None, bandwidth: str | None, price: float | None) -> "list[Storage]":
     from oocsolve.bench import Storage
+    from oocsolve.core.sizes import parse_size
     from oocsolve.errors import InputError
-    from oocsolve.sizes import parse_size
 
     if latency is None and bandwidth is None and price is None:
         return []

@@ -12,7 +12,7 @@ import typer
 from oocsolve.cli import table_flags
 
 if TYPE_CHECKING:
-    from oocsolve.conversion import Converted
+    from oocsolve.api.conversion import Converted
 
 
 def convert(
@@ -45,7 +45,7 @@ def convert(
     header_row: table_flags.HeaderRow = None,
 ) -> None:
     """Rewrite a matrix or a table as HDF5 or Zarr that is laid out for solving."""
-    from oocsolve.conversion import convert as run
+    from oocsolve.api.conversion import convert as run
     from oocsolve.errors import InputError
 
     if destination is not None and output is not None:

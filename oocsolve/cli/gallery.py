@@ -13,8 +13,8 @@ import typer
 
 from oocsolve.cli import flags
 from oocsolve.cli.terminal import print_json, say, table
+from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.errors import InputError
-from oocsolve.sizes import format_size, parse_size
 
 _DEMO_COLUMNS = 500
 # The demo's system is well conditioned, so x is about as accurate as the residual.
@@ -86,9 +86,9 @@ def demo(
     import numpy as np
 
     from oocsolve import gallery
-    from oocsolve.api import solve
+    from oocsolve.api.solving import solve
     from oocsolve.cli import summary
-    from oocsolve.storage.scratch import check_space
+    from oocsolve.storage.stores.scratch import check_space
 
     nbytes = parse_size(size)
     if nbytes < 10_000_000:

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from oocsolve.cli.outputs import Outputs
 from oocsolve.cli.request import Request
 from oocsolve.cli.terminal import say
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.fit import LeastSquares
-from oocsolve.storage.base import Access
-from oocsolve.storage.folders import partition_keys, partition_warnings
-from oocsolve.storage.labels import add_warnings, labels_of, transpose_with_labels
-from oocsolve.storage.open import EmptyTableError, expand, open_source
+from oocsolve.regression.fit import LeastSquares
+from oocsolve.storage.matrices.labels import add_warnings, labels_of, transpose_with_labels
+from oocsolve.storage.opening.folders import partition_keys, partition_warnings
+from oocsolve.storage.opening.sources import EmptyTableError, expand, open_source
 
 
 @dataclass
@@ -20,7 +20,7 @@ class Added:
     dropped_rows: int = 0
 
 
-def add_files(fit: LeastSquares, request: Request, access: Access) -> Added:
+def add_files(fit: LeastSquares, request: Request, access: OpenOptions) -> Added:
     """Files are added one by one, so that a pattern may match last night's too."""
     parts, added, empty_parts = _parts(request, access), Added(), 0
     keys = () if request.columns else partition_keys([a for a, _ in parts])
@@ -47,7 +47,7 @@ def add_files(fit: LeastSquares, request: Request, access: Access) -> Added:
     return added
 
 
-def _parts(request: Request, access: Access) -> list[tuple[str, str | None]]:
+def _parts(request: Request, access: OpenOptions) -> list[tuple[str, str | None]]:
     if request.a is None:
         return []
     matrices = expand(request.a, access)

@@ -10,11 +10,11 @@ import typer
 
 from oocsolve.cli import flags
 from oocsolve.cli.terminal import plain, print_json, say, table
-from oocsolve.sizes import format_size
-from oocsolve.storage.address import parse_address
+from oocsolve.core.sizes import format_size
+from oocsolve.storage.stores.address import parse_address
 
 if TYPE_CHECKING:
-    from oocsolve.fit import FitState
+    from oocsolve.regression.fit import FitState
 
 
 def info(
@@ -23,10 +23,10 @@ def info(
     storage_options: flags.StorageOptions = None,
 ) -> None:
     """List the arrays in a file, with the addresses that solve takes, or the sources of a saved fit."""
-    from oocsolve.storage.base import Access
-    from oocsolve.storage.listing import list_arrays
+    from oocsolve.core.matrix import OpenOptions
+    from oocsolve.storage.opening.listing import list_arrays
 
-    entries = list_arrays(path, Access(storage_options=flags.storage_options(storage_options)))
+    entries = list_arrays(path, OpenOptions(storage_options=flags.storage_options(storage_options)))
     fit = _saved_fit(path)
     if as_json:
         print_json({"arrays": [dataclasses.asdict(entry) for entry in entries]} | (_describe(fit) if fit else {}))
@@ -61,7 +61,7 @@ def _saved_fit(path: str) -> "FitState | None":
     address = parse_address(path)
     if address.remote or address.key is not None or not zipfile.is_zipfile(address.location):
         return None
-    from oocsolve.fit import is_saved_fit, read_fit
+    from oocsolve.regression.fit import is_saved_fit, read_fit
 
     return read_fit(Path(address.location)) if is_saved_fit(Path(address.location)) else None
 

@@ -11,11 +11,11 @@ from typing import Any
 
 from oocsolve.cli.request import Request
 from oocsolve.driver.checkpoint import describe
-from oocsolve.driver.settings import Settings
+from oocsolve.driver.options import SolveOptions
 from oocsolve.errors import InputError
 from oocsolve.result import Result
-from oocsolve.storage.address import redact
 from oocsolve.storage.output import Destination, replace_atomically
+from oocsolve.storage.stores.address import redact
 from oocsolve.version import __version__
 
 _CLAIMS = "oocsolve-outputs.json"
@@ -63,7 +63,7 @@ class Outputs:
             plot = check_plot(request.plot, overwrite=may_replace(request.plot), inputs=inputs)
         return cls(x, residuals, plot)
 
-    def write(self, request: Request, settings: Settings, result: Result) -> bool:
+    def write(self, request: Request, settings: SolveOptions, result: Result) -> bool:
         """True if x was written."""
         wanted = self.x is not None and (result.converged or request.keep_unconverged)
         if self.x is not None and wanted:
@@ -100,7 +100,7 @@ def _absolute(name: object) -> str:
     return str(Path(str(name)).absolute())
 
 
-def _provenance(request: Request, settings: Settings, result: Result) -> dict[str, Any]:
+def _provenance(request: Request, settings: SolveOptions, result: Result) -> dict[str, Any]:
     report = result.to_dict()
     options = {
         name: getattr(request, name)

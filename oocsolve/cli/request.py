@@ -8,12 +8,12 @@ from typing import Any
 
 from oocsolve.cli import flags
 from oocsolve.cli.terminal import say
-from oocsolve.driver.settings import Settings
+from oocsolve.core.matrix import OpenOptions
+from oocsolve.driver.options import SolveOptions
 from oocsolve.errors import InputError, StorageError, require
 from oocsolve.methods import Coordinate, Kaczmarz
 from oocsolve.methods.base import Method
-from oocsolve.storage.address import redact
-from oocsolve.storage.base import Access
+from oocsolve.storage.stores.address import redact
 
 _CONNECT_SECONDS = 10
 _TABLE_FLAGS = ("target", "columns", "intercept", "drop_missing", "delimiter", "decimal", "encoding", "header_row")
@@ -72,7 +72,7 @@ class Request:
     keep_alike: bool = False
 
     @contextmanager
-    def settings(self) -> Iterator[Settings]:
+    def settings(self) -> Iterator[SolveOptions]:
         """They hold a connection to the cluster, if there is one."""
         same = ("memory", "tol", "ridge", "x0", "max_passes", "group_rows", "seed", "workers", "scratch", "checkpoint")
         options = {
@@ -80,10 +80,10 @@ class Request:
         }
         options |= {"method": self._method(), "storage_options": flags.storage_options(self.storage_options)}
         with self._client() as client:
-            yield Settings(**options, client=client, progress=not self.log_json)
+            yield SolveOptions(**options, client=client, progress=not self.log_json)
 
     @contextmanager
-    def sources(self, a: str | None, b: str | None, access: Access) -> Iterator[Inputs]:
+    def sources(self, a: str | None, b: str | None, access: OpenOptions) -> Iterator[Inputs]:
         """A and b, of which a table's are parsed here."""
         if a is None:
             raise InputError("A is missing. For example: oocsolve solve system.h5::A system.h5::b -o x.npy")
@@ -96,7 +96,7 @@ class Request:
             yield Inputs(a, b)
             return
         from oocsolve.cli.table_flags import table_options
-        from oocsolve.storage.tables import open_table
+        from oocsolve.storage.opening.tables import open_table
 
         with open_table(a, table_options(**given), access) as table:
             for note in table.notes:

@@ -8,18 +8,18 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from oocsolve.api.job import Job, open_job, open_options_for
 from oocsolve.cli import summary
 from oocsolve.cli.outputs import Outputs, claim_outputs
 from oocsolve.cli.request import Inputs, Request
 from oocsolve.cli.terminal import Signalled, log_json, print_json, say
-from oocsolve.driver.settings import Callback, Settings
+from oocsolve.core.counter import IOCounter
+from oocsolve.driver.options import Callback, SolveOptions
 from oocsolve.errors import InputError
-from oocsolve.job import Job, access_for, open_job
-from oocsolve.paging.meter import Meter
 from oocsolve.result import Progress, Result, finite_or_none
-from oocsolve.storage.address import parse_address
 from oocsolve.storage.output import check_output
 from oocsolve.storage.output.locks import taking_turns
+from oocsolve.storage.stores.address import parse_address
 
 _NOT_CONVERGED = 3
 _LOG_SECONDS = 0.5
@@ -71,16 +71,16 @@ def run_solve(request: Request) -> int:
 
 
 @contextmanager
-def _opened(request: Request, settings: Settings, *, dry: bool = False) -> Iterator[tuple[Job, Inputs]]:
-    meter = Meter()
+def _opened(request: Request, settings: SolveOptions, *, dry: bool = False) -> Iterator[tuple[Job, Inputs]]:
+    counter = IOCounter()
     with (
-        request.sources(request.a, request.b, access_for(settings, meter)) as inputs,
-        open_job(inputs.A, inputs.b, settings, meter=meter, dry=dry) as job,
+        request.sources(request.a, request.b, open_options_for(settings, counter)) as inputs,
+        open_job(inputs.A, inputs.b, settings, counter=counter, dry=dry) as job,
     ):
         yield job, inputs
 
 
-def _solve(request: Request, settings: Settings) -> _Outcome:
+def _solve(request: Request, settings: SolveOptions) -> _Outcome:
     with _opened(request, settings) as (job, inputs):
         outputs = Outputs.check(request, job.problem.matrix.paths + job.problem.rhs.matrix.paths)
         claim_outputs(request)
@@ -92,16 +92,16 @@ def _solve(request: Request, settings: Settings) -> _Outcome:
         try:
             result = job.run(observers + [_json_logger()] * request.log_json, outputs.residuals)
         except Signalled as stop:
-            stop.report |= {"method": last[0].method, "io": dataclasses.asdict(job.meter.reading())}
+            stop.report |= {"method": last[0].method, "io": dataclasses.asdict(job.counter.reading())}
             stop.advice = " Run the same command again to carry on from the checkpoint." * bool(request.checkpoint)
             raise
         return _Outcome(result, outputs, plan.layout, inputs.dropped_rows)
 
 
-def _grow(request: Request, settings: Settings) -> _Outcome:
+def _grow(request: Request, settings: SolveOptions) -> _Outcome:
     """Fold each file into the saved fit, and solve."""
     from oocsolve.cli.growing import add_files
-    from oocsolve.fit import LeastSquares
+    from oocsolve.regression.fit import LeastSquares
 
     assert request.state is not None
     for flag in ("checkpoint", "time_limit", "max_passes", "scheduler", "residuals", "plot"):
@@ -115,15 +115,15 @@ def _grow(request: Request, settings: Settings) -> _Outcome:
     with taking_turns(path):
         exists = path.exists() or request.a is None
         fit = LeastSquares.load(path, memory=request.memory) if exists else LeastSquares(memory=request.memory)
-        meter, before = Meter(), fit.rows
-        added = add_files(fit, request, access_for(settings, meter))
+        counter, before = IOCounter(), fit.rows
+        added = add_files(fit, request, open_options_for(settings, counter))
         if request.a is not None:
             fit.save(path)
     result = fit.solve(request.ridge, x0=request.x0, tol=request.tol)
     # The passes are over all the files that this command read, taken together.
-    meter.add(replace(result.io, passes=result.io.passes / max(added.files_read, 1)))
+    counter.add(replace(result.io, passes=result.io.passes / max(added.files_read, 1)))
     return _Outcome(
-        replace(result, io=meter.reading()),
+        replace(result, io=counter.reading()),
         Outputs.check(request, _named_files(request)),
         f"{fit.rows - before:,} new rows added to {request.state}",
         added.dropped_rows,

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from oocsolve.cli.terminal import plain, table
-from oocsolve.planner import Plan
+from oocsolve.core.sizes import format_size
+from oocsolve.core.types import Array
+from oocsolve.planning.planner import Plan
 from oocsolve.result import Result
-from oocsolve.sizes import format_size
-from oocsolve.storage.base import Array
 
 # A fit of named columns is shown in the summary up to this many.
 _MOST_SHOWN = 40

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
-from oocsolve.storage.address import redact
+from oocsolve.storage.stores.address import redact
 
 
 class Signalled(BaseException):

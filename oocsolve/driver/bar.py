@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-from oocsolve.driver.settings import Callback
+from oocsolve.driver.options import Callback
 from oocsolve.result import Progress
 
 

@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.driver.options import SolveOptions
 from oocsolve.driver.problem import Problem
-from oocsolve.driver.record import Record
-from oocsolve.driver.settings import Settings
+from oocsolve.driver.state import RunState
 from oocsolve.errors import InputError, StorageError
 from oocsolve.methods.base import Method
 from oocsolve.selection import selector_for
 from oocsolve.selection.rule import Custom
-from oocsolve.storage.archive import read_state, read_summary, write_archive
 from oocsolve.storage.output.locks import try_lock
-from oocsolve.storage.scratch import PositionalFile, check_space
+from oocsolve.storage.output.state_files import read_state, read_summary, write_archive
+from oocsolve.storage.stores.scratch import PositionalFile, check_space
 
 logger = logging.getLogger("oocsolve")
 
@@ -59,13 +59,13 @@ class Checkpoints:
                 return read_summary(path, _KIND).get(name)
         return None
 
-    def load(self, identity: dict[str, Any], method: Method | str) -> Record | None:
+    def load(self, identity: dict[str, Any], method: Method | str) -> RunState | None:
         """The newest sound record. One of another problem, or of other options, is refused."""
         self.identity, self._method = identity | {"method": describe(method)}, method
         for path in self._files():
             try:
                 self._refuse_other(read_summary(path, _KIND))
-                record: Record = read_state(path, _KIND, Record)
+                record: RunState = read_state(path, _KIND, RunState)
             except StorageError as error:
                 self.warnings.append(f"{error} It was passed over.")
                 logger.warning("%s", self.warnings[-1])
@@ -79,7 +79,7 @@ class Checkpoints:
         """About what the loaded record takes in memory."""
         return self._sound.stat().st_size if self._sound else 0
 
-    def save(self, record: Record) -> None:
+    def save(self, record: RunState) -> None:
         if self._factors is not None:
             self._factors.sync()
         files = self._files()
@@ -96,7 +96,7 @@ class Checkpoints:
                 old.unlink(missing_ok=True)
         self._sound = path
 
-    def finish(self, record: Record) -> None:
+    def finish(self, record: RunState) -> None:
         """Keep the answer, so that the same command gives it again at once, and free the rest."""
         self.save(record)
         self.save(record)  # The record before it would need the factors.
@@ -130,7 +130,7 @@ class Checkpoints:
 
     def _refuse_other(self, saved: dict[str, Any]) -> None:
         # A run that did not know of an option ran with its default.
-        saved = {option.name: option.default for option in dataclasses.fields(Settings)} | saved
+        saved = {option.name: option.default for option in dataclasses.fields(SolveOptions)} | saved
         known = set(re.findall(r"(\w+)=", str(saved["method"])))
         differences = [
             f"the input {name} has changed, or is another"
@@ -146,7 +146,7 @@ class Checkpoints:
             )
 
 
-def identify(problem: Problem, settings: Settings, memory: int, workers: int) -> dict[str, Any]:
+def identify(problem: Problem, settings: SolveOptions, memory: int, workers: int) -> dict[str, Any]:
     """All that decides the steps of a run, beside its method. Limits on passes and time do not, so may be raised."""
     return {
         "A": problem.matrix.fingerprint(),

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.storage.base import Array, Matrix
-from oocsolve.storage.labels import labels_of
-from oocsolve.storage.memory import ArrayMatrix
+from oocsolve.core.matrix import Matrix
+from oocsolve.core.types import Array
+from oocsolve.storage.matrices.labels import labels_of
+from oocsolve.storage.matrices.memory import ArrayMatrix
 
 # The name that --intercept gives to its column of ones.
 _INTERCEPT = "intercept"

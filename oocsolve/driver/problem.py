@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import Matrix, OpenOptions
+from oocsolve.core.types import Array
 from oocsolve.driver.mistakes import likely_mistakes, ridge_warnings
 from oocsolve.errors import InputError
-from oocsolve.paging.source import Rhs, read_dense
-from oocsolve.storage.base import Access, Array, Matrix, Tally
-from oocsolve.storage.labels import transpose_with_labels
-from oocsolve.storage.open import open_source
+from oocsolve.paging.reader import Rhs, read_dense
+from oocsolve.storage.matrices.labels import transpose_with_labels
+from oocsolve.storage.opening.sources import open_source
 
 # Row numbers and byte offsets are 64-bit integers, with room for sums of them.
 _MOST_CELLS = 2**56
@@ -42,7 +44,7 @@ class Problem:
 
 @contextmanager
 def open_problem(
-    A: Any, b: Any, x0: Any, access: Access, *, transpose: bool = False, ridge: float = 0.0
+    A: Any, b: Any, x0: Any, access: OpenOptions, *, transpose: bool = False, ridge: float = 0.0
 ) -> Iterator[Problem]:
     """Reads only metadata, and x0. What the caller had opened stays open. `ridge` only bears on the warnings."""
     with ExitStack() as stack:
@@ -96,7 +98,7 @@ def read_start(start: Matrix, width: int, columns: int) -> Array:
             f"x0 must have {width} rows, one for each column of A, and 1 or {columns} columns, "
             f"but {start.name} has shape {start.shape[0]}×{start.shape[1]}."
         )
-    values = read_dense(start, 0, start.shape[0], Tally()).reshape(width, -1)
+    values = read_dense(start, 0, start.shape[0], IOCounter()).reshape(width, -1)
     if not np.isfinite(values).all():
         raise InputError(f"x0 holds NaN or infinity at row {np.argwhere(~np.isfinite(values))[0][0]}, counting from 0.")
     return np.broadcast_to(values, (width, columns))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from contextlib import closing
 
+from oocsolve.core.types import Array, Steps
 from oocsolve.driver.problem import Problem
+from oocsolve.linalg.system import System
 from oocsolve.methods.base import Candidate
-from oocsolve.methods.system import Steps, System
 from oocsolve.paging.scale import Scale, shifted
-from oocsolve.storage.base import Array
 from oocsolve.storage.output import Destination
 
 

@@ -11,23 +11,24 @@ from typing import TypeVar
 
 import numpy as np
 
+from oocsolve.core.types import Steps
 from oocsolve.driver import verdict
-from oocsolve.driver.journal import Journal
+from oocsolve.driver.options import SolveOptions
 from oocsolve.driver.problem import Problem
-from oocsolve.driver.record import Paged
+from oocsolve.driver.reporter import Reporter
 from oocsolve.driver.residuals import write_residuals
-from oocsolve.driver.settings import Settings
 from oocsolve.driver.signals import HeldSignals
 from oocsolve.driver.stage import Opener, Stage, acceptance_for
+from oocsolve.driver.state import Paged
 from oocsolve.errors import BudgetError
-from oocsolve.methods.acceptance import Acceptance
+from oocsolve.linalg.acceptance import Acceptance
+from oocsolve.linalg.system import System
 from oocsolve.methods.base import Candidate, Estimate, Handover, Solver
-from oocsolve.methods.system import Steps, System
 from oocsolve.paging.scale import Rescale
 from oocsolve.paging.threads import blas_threads
 from oocsolve.result import Result, Status
 from oocsolve.storage.output import Destination
-from oocsolve.storage.scratch import PositionalFile, scratch_file
+from oocsolve.storage.stores.scratch import PositionalFile, scratch_file
 
 logger = logging.getLogger("oocsolve")
 
@@ -51,14 +52,14 @@ class Driver:
     def __init__(
         self,
         problem: Problem,
-        settings: Settings,
+        settings: SolveOptions,
         stages: Sequence[Stage],
-        journal: Journal,
+        journal: Reporter,
         residuals: Destination | None,
     ) -> None:
         """`residuals` is where b − Ax goes, if x converges."""
         self.problem, self.settings, self.stages, self.residuals = problem, settings, stages, residuals
-        self.meter, self._journal, self._record = journal.meter, journal, journal.record
+        self.counter, self._journal, self._record = journal.counter, journal, journal.record
         self._signals = HeldSignals()
         self._may_stop = False
         """The record is up to date whenever the work pauses, and limits apply."""
@@ -104,11 +105,11 @@ class Driver:
     def _start(self, system: System) -> Solver:
         record, paging = self._record, system.pager.paging
         method = self._stage.method
-        layout = Paged(method.name, len(paging.groups), paging.groups.most_rows, system.folder.lanes, paging.spare)
+        layout = Paged(method.name, len(paging.groups), paging.groups.most_rows, system.executor.lanes, paging.spare)
         record.adopt(layout, method)
         if record.guess is not None and (record.guess_keeps_null_space or method.direct):
             system.guess = record.guess
-        system.folder.partial, system.column_squares = record.partial, record.column_squares
+        system.executor.partial, system.column_squares = record.partial, record.column_squares
         solver = method.start(system, record.solver)
         record.solver, record.partial = solver.state, None
         self._may_stop, self._journal.passes_left = True, self._stage.sweeps
@@ -119,7 +120,7 @@ class Driver:
         record = self._record
         while True:
             if record.candidate is None:
-                if self.meter.work:
+                if self.counter.work:
                     self._enforce_max_passes()
                 try:
                     outcome = self._follow(solver.run())
@@ -214,7 +215,7 @@ class Driver:
         candidate = self._record.candidate or (solver.so_far() if solver else None)
         if candidate is None:
             start = self.problem.x0
-            shape = (self.problem.matrix.shape[1], self.problem.rhs.columns)
+            shape = (self.problem.matrix.shape[1], self.problem.rhs.n_rhs)
             candidate = Candidate(
                 np.zeros(shape, self.problem.matrix.dtype)
                 if start is None
@@ -222,7 +223,7 @@ class Driver:
             )
         acceptance = acceptance_for(self.problem, self.settings, self._journal.magnitudes.scale)
         if stop.verify and system is not None and solver is not None:
-            system.folder.partial = None
+            system.executor.partial = None
             try:
                 self._follow(self._verify(system, solver, candidate, one_pass=True))
                 status = verdict.status_of(candidate, acceptance)
@@ -284,7 +285,7 @@ class Driver:
     def _enforce_max_passes(self) -> None:
         """The last pass is kept for verification."""
         limit = self.settings.max_passes
-        if limit is not None and round(self.meter.work + self._record.next_passes + 1, 6) > max(
+        if limit is not None and round(self.counter.work + self._record.next_passes + 1, 6) > max(
             limit, 2 if limit >= 1 else 1 + limit
         ):
             raise _Stop(Status.MAX_PASSES, f"Reached the limit of {limit:g} passes", verify=True)

@@ -11,25 +11,26 @@ from typing import Any
 import numpy as np
 import psutil
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import Matrix
+from oocsolve.core.sizes import format_size
+from oocsolve.core.types import Array, Steps
+from oocsolve.driver.options import SolveOptions
 from oocsolve.driver.problem import Problem
-from oocsolve.driver.settings import Settings
 from oocsolve.errors import BudgetError
-from oocsolve.methods.acceptance import Acceptance, stored_epsilon
+from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
+from oocsolve.linalg.system import System
 from oocsolve.methods.base import Method
-from oocsolve.methods.system import Steps, System
-from oocsolve.paging.budget import Budget, Demand, Paging
-from oocsolve.paging.fold import Folder, ThreadFolder
-from oocsolve.paging.groups import Outline
-from oocsolve.paging.meter import Meter
+from oocsolve.paging.budget import Budget, MemoryNeeds, Paging
+from oocsolve.paging.executor import Executor, ThreadExecutor
+from oocsolve.paging.groups import RowProfile
 from oocsolve.paging.pager import Pager
+from oocsolve.paging.reader import GroupReader, Rhs, column_sizes
 from oocsolve.paging.scale import Magnitudes, Scale, shift
-from oocsolve.paging.source import Rhs, Source, column_sizes
-from oocsolve.paging.staging import Copy, Route, fit_beside_copy, make_copy
-from oocsolve.sizes import format_size
-from oocsolve.storage.base import Array, Matrix, Tally
-from oocsolve.storage.memory import ArrayMatrix
-from oocsolve.storage.relay import relay_memory
-from oocsolve.storage.scratch import PositionalFile
+from oocsolve.paging.staging import Copy, ReadRoute, fit_beside_copy, make_copy
+from oocsolve.storage.matrices.memory import ArrayMatrix
+from oocsolve.storage.rechunk import rechunk_memory
+from oocsolve.storage.stores.scratch import PositionalFile
 
 # How often a pass pauses for signals and progress. Each pause idles a worker for part of a group.
 _PAUSE_SECONDS = 0.5
@@ -40,8 +41,8 @@ _FEW_SWEEPS = 2.5
 @dataclass(frozen=True, eq=False)
 class Stage:
     method: Method
-    demand: Demand
-    route: Route
+    needs: MemoryNeeds
+    route: ReadRoute
     budget: Budget
     sweeps: float
     """Expected passes over the data, resident or not."""
@@ -56,7 +57,7 @@ class Stage:
         return self.budget.workers if self.method.direct and self.seconds >= _THREADED_SECONDS else 1
 
 
-def acceptance_for(problem: Problem, settings: Settings, scale: Scale) -> Acceptance:
+def acceptance_for(problem: Problem, settings: SolveOptions, scale: Scale) -> Acceptance:
     """The acceptance test, in the scale in which the methods see the data."""
     ridge, matrix = math.ldexp(settings.ridge, -2 * scale.matrix), problem.matrix
     return Acceptance(settings.tol, ridge, matrix.shape, stored_epsilon(matrix.layout.stored_dtype))
@@ -65,10 +66,12 @@ def acceptance_for(problem: Problem, settings: Settings, scale: Scale) -> Accept
 class Opener:
     """Opens the system for each stage, and keeps a copy of the data for as long as stages share it."""
 
-    def __init__(self, problem: Problem, settings: Settings, rhs_copy: Copy, meter: Meter, resumed_bytes: int) -> None:
+    def __init__(
+        self, problem: Problem, settings: SolveOptions, rhs_copy: Copy, counter: IOCounter, resumed_bytes: int
+    ) -> None:
         """A resumed state is in memory already, and a copy is made in what it leaves."""
         self._resumed_bytes = resumed_bytes
-        self._problem, self._settings, self._rhs_copy, self._meter = problem, settings, rhs_copy, meter
+        self._problem, self._settings, self._rhs_copy, self._counter = problem, settings, rhs_copy, counter
         self._rhs: Rhs | None = None
         self._copy: tuple[Copy, bool, Matrix] | None = None
 
@@ -76,28 +79,28 @@ class Opener:
         self, stage: Stage, magnitudes: Magnitudes, open_scratch: Callable[[int], PositionalFile], stack: ExitStack
     ) -> Steps[System]:
         """The system's threads and files last until `stack` closes."""
-        problem, settings, meter, scale = self._problem, self._settings, self._meter, magnitudes.scale
-        by_columns = stage.demand.by_columns
+        problem, settings, counter, scale = self._problem, self._settings, self._counter, magnitudes.scale
+        by_columns = stage.needs.by_columns
         rhs = yield from self._open_rhs(stage)
         matrix, paging = yield from self._open_matrix(stage)
         # The cache pays for a matrix that is read many times, if it fits there.
         revisited = stage.sweeps > _FEW_SWEEPS and not paging.all_resident
         fits = paging.groups.offsets[-1] * matrix.layout.stored_dtype.itemsize < psutil.virtual_memory().available
-        meter.uncached = not (revisited and fits)
-        source = Source(matrix, None if by_columns else rhs, paging.held)
-        pager = stack.enter_context(closing(Pager(source, paging, magnitudes, meter)))
-        folder: Folder
+        counter.uncached = not (revisited and fits)
+        source = GroupReader(matrix, None if by_columns else rhs, paging.held)
+        pager = stack.enter_context(closing(Pager(source, paging, magnitudes, counter)))
+        executor: Executor
         if settings.client is None:
-            folder = ThreadFolder(pager, min(_PAUSE_SECONDS, settings.checkpoint_every))
+            executor = ThreadExecutor(pager, min(_PAUSE_SECONDS, settings.checkpoint_every))
         else:
-            from oocsolve.paging.cluster import ClusterFolder
+            from oocsolve.paging.cluster import ClusterExecutor
 
-            folder = ClusterFolder(settings.client, source, paging, magnitudes, meter)
-        stack.callback(folder.close)
+            executor = ClusterExecutor(settings.client, source, paging, magnitudes, counter)
+        stack.callback(executor.close)
         start = None if problem.x0 is None else scale.solution_in(problem.x0)
         return System(
             shape=problem.matrix.shape,
-            columns=rhs.columns,
+            n_rhs=rhs.n_rhs,
             dtype=matrix.dtype,
             sparse=matrix.layout.nonzeros is not None,
             memory=stage.budget.memory,
@@ -107,7 +110,7 @@ class Opener:
             seed=settings.seed,
             unlimited=settings.max_passes is None,
             pager=pager,
-            folder=folder,
+            executor=executor,
             open_scratch=open_scratch,
             rhs=self._all_of(rhs, magnitudes) if by_columns else None,
         )
@@ -127,7 +130,7 @@ class Opener:
         return self._rhs or rhs
 
     def _open_matrix(self, stage: Stage) -> Steps[tuple[Matrix, Paging]]:
-        route, budget, by_columns = stage.route, stage.budget, stage.demand.by_columns
+        route, budget, by_columns = stage.route, stage.budget, stage.needs.by_columns
         matrix = self._problem.matrix.transposed() if by_columns else self._problem.matrix
         if self._copy is not None and self._copy[:2] != (route.copy, by_columns):
             self._drop_copy()
@@ -135,17 +138,17 @@ class Opener:
             return matrix, route.paging
         if self._copy is None:
             self._copy = route.copy, by_columns, (yield from self._copied(matrix, route.copy, stage))
-            self._meter.loaded(route.setup_passes, groups=int(route.copy is Copy.MEMORY))
+            self._counter.loaded(route.setup_passes, groups=int(route.copy is Copy.MEMORY))
         if matrix.layout.nonzeros is None:
             return self._copy[2], route.paging
         # The plan could only guess at the lengths of a CSC matrix's rows. How the copy is laid out depends on
         # the memory that was free to make it, so it must not sway the paging, which a resumed run has to repeat.
         held = route.copy is Copy.MEMORY
-        outline = Outline.of(self._copy[2], budget.memory, budget.group_rows, Tally() if held else self._meter)
-        outline = replace(outline, stored=None)
-        paging = fit_beside_copy(outline, stage.demand, budget) if held else budget.fit(outline, stage.demand)
+        profile = RowProfile.of(self._copy[2], budget.memory, budget.group_rows, IOCounter() if held else self._counter)
+        profile = replace(profile, stored=None)
+        paging = fit_beside_copy(profile, stage.needs, budget) if held else budget.fit(profile, stage.needs)
         if paging is None:
-            needed = 2 * budget.memory + 4 * outline.size(1, outline.cut(1).most_entries)
+            needed = 2 * budget.memory + 4 * profile.size(1, profile.cut(1).most_entries)
             raise BudgetError(
                 f"The longest rows of {matrix.name} do not fit the budget. "
                 f"Give it {format_size(needed, round_up=True)}.",
@@ -156,11 +159,11 @@ class Opener:
     def _copied(self, matrix: Matrix, copy: Copy, stage: Stage) -> Steps[Matrix]:
         memory = stage.budget.memory
         if copy is Copy.SCRATCH:
-            memory = max(memory - self._resumed_bytes, relay_memory(matrix))
-        return make_copy(matrix, copy, memory, self._settings.scratch_folder, self._meter)
+            memory = max(memory - self._resumed_bytes, rechunk_memory(matrix))
+        return make_copy(matrix, copy, memory, self._settings.scratch_folder, self._counter)
 
     def _all_of(self, rhs: Rhs, magnitudes: Magnitudes) -> Array:
-        values = rhs.read(0, rhs.matrix.shape[0], self._meter)
+        values = rhs.read(0, rhs.matrix.shape[0], self._counter)
         magnitudes.observe(np.concatenate([[0.0], column_sizes(values)]))
         shift(values, -magnitudes.scale.rhs)
         return values

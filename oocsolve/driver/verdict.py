@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.methods.acceptance import DOMINANCE, Acceptance, Check
+from oocsolve.linalg.acceptance import DOMINANCE, Acceptance, Check
 from oocsolve.methods.base import Candidate
 from oocsolve.paging.scale import Scale, shifted
 from oocsolve.result import Status, finite_or_none
-from oocsolve.storage.base import Array
 
 # Verifying again is worth a pass only while each try lowers the estimated error by this factor.
 _GAIN = 2

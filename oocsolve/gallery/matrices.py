@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array
 
 # Four megabytes of float64. Every block has a random stream of its own, so this number is part of what a
 # seed means: changing it changes the matrices.

@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.gallery.matrices import Recipe, Rows, Stream
-from oocsolve.storage.base import Array
 from oocsolve.storage.output import Attributes, DenseWriter, Destination, check_room
 
 T = TypeVar("T")

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from oocsolve.methods.actions.coordinate import Coordinate
+from oocsolve.methods.actions.kaczmarz import Kaczmarz
 from oocsolve.methods.base import Method
-from oocsolve.methods.coordinate import Coordinate
-from oocsolve.methods.kaczmarz import Kaczmarz
 from oocsolve.methods.lsqr import LSQR
 from oocsolve.methods.lu import LU
 from oocsolve.methods.qr import QR

@@ -8,13 +8,13 @@ from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
-from oocsolve.methods.acceptance import Acceptance, Check, Sensitivity
-from oocsolve.methods.factor import Factor
-from oocsolve.methods.system import System
-from oocsolve.paging.budget import Demand
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array
+from oocsolve.linalg.acceptance import Acceptance, Check, Sensitivity
+from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.system import System
+from oocsolve.paging.budget import MemoryNeeds
 from oocsolve.result import Stay
-from oocsolve.saveable import saveable
-from oocsolve.storage.base import Array
 
 # The size of group for a map-reduce pass, in a small budget and in a large one. Each group costs about a
 # millisecond in requests and in handing over the GIL; larger ones than these would only leave the cache.
@@ -23,13 +23,12 @@ _RIDGE_LOST = "A is rank-deficient, and the ridge is lost in rounding beside it;
 
 
 @dataclass(frozen=True)
-class Dimensions:
+class ProblemSize:
     """All that is known of a problem before any of it is read."""
 
-    rows: int
-    width: int
-    columns: int
-    """Right-hand sides."""
+    n_rows: int
+    n_cols: int
+    n_rhs: int
     itemsize: int
     entries: int
     sparse: bool
@@ -40,12 +39,12 @@ class Dimensions:
     @property
     def vector(self) -> int:
         """The bytes of x."""
-        return self.width * self.columns * self.itemsize
+        return self.n_cols * self.n_rhs * self.itemsize
 
     @property
     def long_vector(self) -> int:
         """The bytes of b."""
-        return self.rows * self.columns * self.itemsize
+        return self.n_rows * self.n_rhs * self.itemsize
 
     @property
     def pass_group_bytes(self) -> int:
@@ -54,12 +53,12 @@ class Dimensions:
     @property
     def per_row(self) -> int:
         """What a pass's temporaries take for each row of a group."""
-        return 4 * self.columns * self.itemsize + 16
+        return 4 * self.n_rhs * self.itemsize + 16
 
     @property
     def checking(self) -> int:
         """The bytes of a lane of a pass over row groups: the gradient, column norms, and their updates."""
-        return 2 * self.vector + 2 * self.width * self.itemsize
+        return 2 * self.vector + 2 * self.n_cols * self.itemsize
 
 
 @dataclass(frozen=True)
@@ -178,7 +177,7 @@ class Method(ABC):
         return self.name
 
     @abstractmethod
-    def demand(self, problem: Dimensions) -> Demand:
+    def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
         """What it needs of the budget. Raises InputError if it cannot solve such a problem at all."""
 
     @abstractmethod

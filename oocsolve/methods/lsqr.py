@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.methods import probe
-from oocsolve.methods.acceptance import EPSILON, Check, Sensitivity
-from oocsolve.methods.base import Candidate, Dimensions, Estimate, Method, Run, Solver
-from oocsolve.methods.directions import Directions
-from oocsolve.methods.products import RowProducts, norms, squared_norms
-from oocsolve.methods.system import Steps, System
-from oocsolve.paging.budget import Demand
-from oocsolve.saveable import saveable
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array, Steps
+from oocsolve.linalg import probe
+from oocsolve.linalg.acceptance import EPSILON, Check, Sensitivity
+from oocsolve.linalg.directions import Directions
+from oocsolve.linalg.products import RowProducts, norms, squared_norms
+from oocsolve.linalg.system import System
+from oocsolve.methods.base import Candidate, Estimate, Method, ProblemSize, Run, Solver
+from oocsolve.paging.budget import MemoryNeeds
 from oocsolve.selection.rule import check_count
-from oocsolve.storage.base import Array
 
 # Columns are scaled when their lengths differ by more than this; below it, scaling saves few iterations.
 _UNEQUAL = 8
@@ -58,16 +58,16 @@ class LSQR(Method):
         if self.reorthogonalize not in (None, 0):
             check_count(self.reorthogonalize, "reorthogonalize")
 
-    def demand(self, problem: Dimensions) -> Demand:
+    def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
         # Scaling the columns depends on the probe, so there it is a need. Elsewhere spare memory holds it.
-        needed, columns = problem.rows >= problem.width and not problem.ridge, problem.columns
-        single = problem.width * problem.itemsize
-        problem = replace(problem, columns=columns + needed)
-        useful = min(problem.rows, problem.width, max(problem.entries // 4, _CHEAP_BASIS) // problem.width)
-        asked = min(self.reorthogonalize or 0, problem.rows, problem.width)
+        needed, columns = problem.n_rows >= problem.n_cols and not problem.ridge, problem.n_rhs
+        single = problem.n_cols * problem.itemsize
+        problem = replace(problem, n_rhs=columns + needed)
+        useful = min(problem.n_rows, problem.n_cols, max(problem.entries // 4, _CHEAP_BASIS) // problem.n_cols)
+        asked = min(self.reorthogonalize or 0, problem.n_rows, problem.n_cols)
         reserved = 0 if needed else probe.budgeted((_PROBE_VECTORS + asked) * single)
-        return Demand(
-            fixed=(8 + asked + 2 * problem.guess) * problem.vector + 3 * problem.width * 8,
+        return MemoryNeeds(
+            fixed=(8 + asked + 2 * problem.guess) * problem.vector + 3 * problem.n_cols * 8,
             per_lane=problem.checking,
             per_row=problem.per_row,
             group_bytes=min(problem.pass_group_bytes, max(problem.memory // _GROUP_SHARE, _SMALL_GROUP_BYTES)),
@@ -154,14 +154,14 @@ class _Solver(Solver):
         """The first release had a probe only for scaled columns, began it in a pass of its own, and kept no sums."""
         state = self.state
         if self._probing and state.recurrence is None:
-            state.x, self.system.folder.partial = self.best(), None
+            state.x, self.system.executor.partial = self.best(), None
         elif self._probing and state.recurrence is not None and state.lengths is not None:
             squares = state.iterations * state.recurrence.inverse_norm**2
             state.inverse_squares = squares * np.array([state.lengths.min() ** -2, 1])
         state.probed = self._probing or state.deficient
 
     def best(self) -> Array:
-        return self.state.x[:, : self.system.columns].copy()
+        return self.state.x[:, : self.system.n_rhs].copy()
 
     def so_far(self) -> Candidate:
         state, found = self.state, self.state.sensitivity
@@ -187,7 +187,7 @@ class _Solver(Solver):
                     return replace(self.so_far(), check=check)
                 yield Estimate(None, 1)
                 continue
-            if not state.probed and system.folder.partial is None:
+            if not state.probed and system.executor.partial is None:
                 self._add_probe(state.recurrence)
             estimate = yield from self._iterate(state.recurrence)
             if self._probing:
@@ -214,7 +214,7 @@ class _Solver(Solver):
 
     @property
     def _probing(self) -> bool:
-        return bool(self.state.x.shape[1] > self.system.columns)
+        return bool(self.state.x.shape[1] > self.system.n_rhs)
 
     @property
     def _rank_matters(self) -> bool:
@@ -227,7 +227,7 @@ class _Solver(Solver):
     @property
     def _rhs(self) -> Array:
         assert self.state.rhs is not None
-        return self.state.rhs[: self.system.columns]
+        return self.state.rhs[: self.system.n_rhs]
 
     @property
     def _probe_bytes(self) -> int:
@@ -276,7 +276,7 @@ class _Solver(Solver):
 
     def _new_basis(self) -> Directions:
         system, probes = self.system, self._may_probe
-        columns_bytes = (system.columns + probes) * system.shape[1] * system.dtype.itemsize
+        columns_bytes = (system.n_rhs + probes) * system.shape[1] * system.dtype.itemsize
         afforded = (system.spare - probes * self._probe_bytes) // columns_bytes
         capacity = min(afforded if self._keep is None else self._keep, *system.shape)
         return Directions.empty(capacity, system.shape[1], system.dtype)
@@ -298,10 +298,10 @@ class _Solver(Solver):
     def _iterate(self, r: Bidiagonal) -> Steps[Check]:
         system, state = self.system, self.state
         assert state.rhs is not None
-        starting, working = r.alpha < 0, r.active[: system.columns].copy()
+        starting, working = r.alpha < 0, r.active[: system.n_rhs].copy()
         # β·u ← A·v − α·u, and α·v ← Aᴴu − β·v.
         c, p = -r.alpha * r.c, np.asfortranarray(-r.v / self._units - r.alpha * r.p)
-        total = yield from system.folder.fold(RowProducts(p, system.sparse, c, probe_rhs=state.probe_rhs))
+        total = yield from system.executor.reduce(RowProducts(p, system.sparse, c, probe_rhs=state.probe_rhs))
         beta = np.sqrt(total.residual_squares + system.ridge * squared_norms(p))
         v = np.asfortranarray(total.gradient)
         del total
@@ -332,7 +332,7 @@ class _Solver(Solver):
 
         squares = np.maximum(r.phibar**2 - system.ridge * squared_norms(state.x), EPSILON * r.phibar**2)
         estimate = system.assess(state.x, np.sqrt(squares), state.rhs, v * (r.phibar * r.rhobar) * self._units)
-        sums, given = estimate.sums, slice(system.columns)
+        sums, given = estimate.sums, slice(system.n_rhs)
         latest = np.array([sums.gradient_squared[given], sums.scaled_gradient_squared[given]])
         state.gradients = latest if state.gradients is None else np.where(working, latest, state.gradients)
         sums.gradient_squared[given], sums.scaled_gradient_squared[given] = state.gradients
@@ -354,11 +354,11 @@ class _Solver(Solver):
         sensitivity = self._measured() if self._probing else state.sensitivity
         if sensitivity is None and state.probed and not self._probing:
             sensitivity = system.acceptance.ridge_sensitivity
-        return system.acceptance.finished(check, sensitivity, _MARGIN)[: system.columns]
+        return system.acceptance.finished(check, sensitivity, _MARGIN)[: system.n_rhs]
 
     def _is_accurate(self, check: Check, sensitivity: Sensitivity | None) -> bool:
         acceptance = self.system.acceptance
-        return bool((acceptance.error(check, sensitivity)[: self.system.columns] <= _MARGIN * acceptance.aim).all())
+        return bool((acceptance.error(check, sensitivity)[: self.system.n_rhs] <= _MARGIN * acceptance.aim).all())
 
     def _judge_probe(self, r: Bidiagonal, estimate: Check) -> None:
         """Retire the probe when it has vanished or come to rest, or when it is no longer worth waiting for."""
@@ -385,7 +385,7 @@ class _Solver(Solver):
         return (late and not self._rank_matters) or self._is_accurate(estimate, None)
 
     def _report(self, estimate: Check) -> Estimate:
-        columns, state = self.system.columns, self.state
+        columns, state = self.system.n_rhs, self.state
         relative = float(np.linalg.norm(estimate.residual[:columns]) / (np.linalg.norm(estimate.rhs[:columns]) or 1))
         sums = estimate.sums
         steepness = np.sqrt(sums.gradient_squared / sums.frobenius_squared) * _reciprocal(estimate.residual)

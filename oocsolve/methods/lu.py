@@ -16,16 +16,16 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array, Steps
 from oocsolve.errors import InputError
-from oocsolve.methods import lapack
-from oocsolve.methods.acceptance import EPSILON, Check, Sensitivity
-from oocsolve.methods.base import Candidate, Dimensions, Estimate, Handover, Method, Run, Solver
-from oocsolve.methods.factor import rank_cutoff
-from oocsolve.methods.products import norms, squared_norms
-from oocsolve.methods.system import Steps, System
-from oocsolve.paging.budget import Demand
-from oocsolve.saveable import saveable
-from oocsolve.storage.base import Array
+from oocsolve.linalg import lapack
+from oocsolve.linalg.acceptance import EPSILON, Check, Sensitivity
+from oocsolve.linalg.factor import rank_cutoff
+from oocsolve.linalg.products import norms, squared_norms
+from oocsolve.linalg.system import System
+from oocsolve.methods.base import Candidate, Estimate, Handover, Method, ProblemSize, Run, Solver
+from oocsolve.paging.budget import MemoryNeeds
 
 # Matrix products reach full speed at about this inner dimension; wider strips only take room from the panel.
 _WIDEST_STRIP = 256
@@ -50,14 +50,14 @@ class LU(Method):
     direct = True
     paging_in_state = ("groups", "spare")
 
-    def demand(self, problem: Dimensions) -> Demand:
-        size, row = problem.rows, problem.rows * problem.itemsize
-        if size != problem.width:
-            raise InputError(f"lu needs a square matrix, not {size}×{problem.width}. Use qr, lsqr or auto.")
+    def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
+        size, row = problem.n_rows, problem.n_rows * problem.itemsize
+        if size != problem.n_cols:
+            raise InputError(f"lu needs a square matrix, not {size}×{problem.n_cols}. Use qr, lsqr or auto.")
         if problem.ridge:
             raise InputError("lu cannot apply a ridge. Use qr, lsqr or auto.")
         strip = strip_width(size, problem.itemsize, problem.memory)
-        return Demand(
+        return MemoryNeeds(
             fixed=strip * row + 6 * problem.vector + (3 * _PROBES + 8) * row,
             per_lane=problem.checking,
             per_row=problem.per_row,
@@ -70,7 +70,7 @@ class LU(Method):
 
     def start(self, system: System, state: Any = None) -> Solver:
         size, dtype = system.shape[0], system.dtype
-        values = np.zeros((size, system.columns + _PROBES), dtype, "F")
+        values = np.zeros((size, system.n_rhs + _PROBES), dtype, "F")
         return _Solver(
             system, state or LUState(np.zeros(size, np.int64), values, np.zeros(size), np.zeros((size, 2), dtype))
         )
@@ -113,7 +113,7 @@ class _Solver(Solver):
     def __init__(self, system: System, state: LUState) -> None:
         self.system, self.state = system, state
         self._size = size = system.shape[0]
-        self._meter, self._groups = system.pager.meter, system.pager.groups
+        self._counter, self._groups = system.pager.counter, system.pager.groups
         self._width = strip_width(size, system.dtype.itemsize, system.memory)
         height = self._groups.most_rows + system.spare // (size * system.dtype.itemsize)
         self._panels = _panels(self._groups.bounds, height)
@@ -150,7 +150,7 @@ class _Solver(Solver):
                 yield from self._substitute()
                 if state.x is None and not self._estimate_condition():
                     return Handover("A is singular to working precision")
-                solution = state.values[:, : system.columns]
+                solution = state.values[:, : system.n_rhs]
                 state.x = solution.copy() if state.x is None else state.x + solution
                 state.values = np.zeros((self._size, 0), system.dtype)
                 yield Estimate(None, 0, 1)
@@ -219,7 +219,7 @@ class _Solver(Solver):
         return True
 
     def _load(self, panel: Array, start: int, last: int) -> Steps[None]:
-        state, columns, half = self.state, self.system.columns, _PROBES // 2
+        state, columns, half = self.state, self.system.n_rhs, _PROBES // 2
         with closing(self.system.pager.stream(range(state.loaded, last))) as groups:
             for group in groups:
                 rows, place = (panel.T[group.start - start : group.stop - start], slice(group.start, group.stop))
@@ -235,7 +235,7 @@ class _Solver(Solver):
                 self._add_balanced(rows, weights)
                 state.sketch += ((rows @ self._sketched()).conj().T @ rows).conj().T
                 state.loaded += 1
-                self._meter.work += len(rows) / self._size
+                self._counter.work += len(rows) / self._size
                 yield
 
     def _add_balanced(self, rows: Array, weights: Array) -> None:
@@ -307,21 +307,21 @@ class _Solver(Solver):
         for lower, part in ((True, columns[left:]), (False, columns[:right])):
             offset, room = self._place(strip, lower=lower)
             room[...] = part
-            self._file.write(room.T, offset, self._meter)
+            self._file.write(room.T, offset, self._counter)
 
     def _read(self, strip: int, *, lower: bool, then: int) -> Array:
         if 0 <= strip + then < self.state.factored:
             offset, room = self._place(strip + then, lower=lower)
-            self._file.expect(offset, room.nbytes)
+            self._file.prefetch(offset, room.nbytes)
         offset, room = self._place(strip, lower=lower)
         entries, step = self._buffer[: room.size], _PIECE_BYTES // room.itemsize
-        with self._meter.waiting():  # Copying from the page cache is work for every core.
+        with self._counter.waiting():  # Copying from the page cache is work for every core.
             self.system.pager.read_pieces(
-                lambda at: self._file.read_into(entries[at : at + step], offset + at * room.itemsize, self._meter),
+                lambda at: self._file.read_into(entries[at : at + step], offset + at * room.itemsize, self._counter),
                 range(0, room.size, step),
             )
-        self._meter.loaded(room.size / self._size**2, groups=0)
-        self._meter.work += room.size / self._size**2
+        self._counter.loaded(room.size / self._size**2, groups=0)
+        self._counter.work += room.size / self._size**2
         return room
 
 

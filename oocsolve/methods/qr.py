@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.methods import lapack
-from oocsolve.methods.acceptance import EPSILON, ROUNDING, Check, Sensitivity
-from oocsolve.methods.base import Candidate, Dimensions, Estimate, Handover, Method, Run, Solver
-from oocsolve.methods.factor import Factor, NoRoom
-from oocsolve.methods.products import norms, squared_norms
-from oocsolve.methods.reduce import Gram, Householder, tile_rows
-from oocsolve.methods.rounding import error_of_refined, error_of_wide
-from oocsolve.methods.system import Steps, System
-from oocsolve.paging.budget import Demand
-from oocsolve.saveable import saveable
-from oocsolve.storage.base import Array
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array, Steps
+from oocsolve.linalg import lapack
+from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check, Sensitivity
+from oocsolve.linalg.factor import Factor, NoRoom
+from oocsolve.linalg.products import norms, squared_norms
+from oocsolve.linalg.reductions import Gram, Householder, tile_rows
+from oocsolve.linalg.rounding import error_of_refined, error_of_wide
+from oocsolve.linalg.system import System
+from oocsolve.methods.base import Candidate, Estimate, Handover, Method, ProblemSize, Run, Solver
+from oocsolve.paging.budget import MemoryNeeds
 
 # Below this many flops the stable path takes no noticeable time, so the Gram matrix is not tried.
 _SMALL_FLOPS = 5e8
@@ -54,12 +54,12 @@ class QR(Method):
     parallel = True
     direct = True
 
-    def demand(self, problem: Dimensions) -> Demand:
-        side, wide = min(problem.rows, problem.width), problem.rows < problem.width
-        square, short = side * side * problem.itemsize, side * problem.columns * problem.itemsize
-        tile = min(tile_rows(side, problem.itemsize, problem.memory), max(problem.rows, problem.width))
-        work = (tile + 2 * min(lapack.BLOCK, side) + 2) * (side + problem.columns) * problem.itemsize
-        return Demand(
+    def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
+        side, wide = min(problem.n_rows, problem.n_cols), problem.n_rows < problem.n_cols
+        square, short = side * side * problem.itemsize, side * problem.n_rhs * problem.itemsize
+        tile = min(tile_rows(side, problem.itemsize, problem.memory), max(problem.n_rows, problem.n_cols))
+        work = (tile + 2 * min(lapack.BLOCK, side) + 2) * (side + problem.n_rhs) * problem.itemsize
+        return MemoryNeeds(
             fixed=8 * short + 12 * side * problem.itemsize + wide * (2 + problem.guess) * problem.vector,
             per_lane=square + work + 4 * short,
             per_row=problem.per_row + wide * 48,
@@ -161,7 +161,7 @@ class _Factored(Solver):
 
     def _try_gram(self) -> Steps[None]:
         system, side = self.system, min(self.system.shape)
-        total = yield from system.folder.fold(Gram(side, self._carried, system.dtype))
+        total = yield from system.executor.reduce(Gram(side, self._carried, system.dtype))
         if system.dtype.kind == "c":
             np.conjugate(total.upper, out=total.upper)
         squares = total.upper.diagonal().real.copy()
@@ -176,7 +176,7 @@ class _Factored(Solver):
         system, side, paging = self.system, min(self.system.shape), self.system.pager.paging
         height = tile_rows(side, system.dtype.itemsize, system.memory)
         reduction = Householder(side, self._carried, system.dtype, height)
-        total = yield from system.folder.fold(reduction)
+        total = yield from system.executor.reduce(reduction)
         squares = squared_norms(total.upper)
         reduction.add_ridge(total, system.ridge)
         room = system.spare + (paging.lanes - 1) * total.upper.nbytes + side * height * system.dtype.itemsize
@@ -192,7 +192,7 @@ class _Factored(Solver):
     @property
     def _carried(self) -> int:
         """The right-hand sides that go through the factoring pass."""
-        return self.system.columns if self.system.rhs is None else 0
+        return self.system.n_rhs if self.system.rhs is None else 0
 
     @abstractmethod
     def _begin(self, factor: Factor, squares: Array, solution: Array) -> None:

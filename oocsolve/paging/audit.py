@@ -19,17 +19,18 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import Matrix
+from oocsolve.core.types import Array
 from oocsolve.errors import OocsolveError, StorageError
 from oocsolve.paging.futures import result_of, waiting
 from oocsolve.paging.groups import Groups
-from oocsolve.paging.meter import Meter
+from oocsolve.paging.reader import read_new
 from oocsolve.paging.signature import descriptors, flush_writers, holds_replaced_file, signature
-from oocsolve.paging.source import read_new
 from oocsolve.paging.window import Portable
 from oocsolve.result import IO
-from oocsolve.storage.base import Array, Matrix
-from oocsolve.storage.components import components
-from oocsolve.storage.origin import Origin, digest
+from oocsolve.storage.matrices.components import components
+from oocsolve.storage.matrices.origin import Origin, digest
 from oocsolve.storage.stack.rows import Stack
 
 # On a worker: the signature that each set of paths had when the process last held no handle to any of them. A
@@ -49,10 +50,10 @@ class _Report:
 class Audit:
     """Checks each worker once, and again after a change to the data."""
 
-    def __init__(self, client: Any, inputs: Sequence[Portable], groups: Groups, meter: Meter) -> None:
+    def __init__(self, client: Any, inputs: Sequence[Portable], groups: Groups, counter: IOCounter) -> None:
         # Only A's reading counts as passes, as everywhere else.
         self._audits = [
-            _InputAudit(client, source, groups.bounds, meter, counts_passes=position == 0)
+            _InputAudit(client, source, groups.bounds, counter, counts_passes=position == 0)
             for position, source in enumerate(inputs)
             if source.whole is not None
         ]
@@ -69,9 +70,11 @@ class Audit:
 
 
 class _InputAudit:
-    def __init__(self, client: Any, source: Portable, bounds: Array, meter: Meter, *, counts_passes: bool) -> None:
+    def __init__(
+        self, client: Any, source: Portable, bounds: Array, counter: IOCounter, *, counts_passes: bool
+    ) -> None:
         self._client, self._source, self._bounds = client, source, bounds
-        self._meter, self._counts_passes = meter, counts_passes
+        self._counter, self._counts_passes = counter, counts_passes
         self._paths = _all_paths(source.paths, source.matrix)
         self._signature, self._own_digest = "", ""
         self._trusted: set[str] = set()
@@ -115,9 +118,9 @@ class _InputAudit:
         for worker, (found, io, failure) in answers.items():
             self._count(io)
             if not failure and not self._own_digest:
-                meter = Meter()
-                self._own_digest = yield from _digest_values(matrix, self._bounds, meter)
-                self._count(meter.reading())
+                counter = IOCounter()
+                self._own_digest = yield from _digest_values(matrix, self._bounds, counter)
+                self._count(counter.reading())
             if failure or found != self._own_digest:
                 raise StorageError(
                     f"The worker {worker} does not read the same data at {matrix.name} as the client does: "
@@ -127,9 +130,9 @@ class _InputAudit:
                 )
 
     def _count(self, io: IO) -> None:
-        self._meter.read(io.bytes_read, io.requests)
+        self._counter.read(io.bytes_read, io.requests)
         if self._counts_passes:
-            self._meter.loaded(io.passes, io.group_loads)
+            self._counter.loaded(io.passes, io.group_loads)
 
     def _ask(
         self, workers: Iterable[str], task: Callable[..., Any], *arguments: Any
@@ -161,28 +164,28 @@ def _examine(named: tuple[str, ...], paths: tuple[str, ...], address: bytes | No
 
 def _read_all(whole: bytes, shape: tuple[int, int], bounds: Array) -> tuple[str, IO, str]:
     """On a worker: the digest of the values, the cost of reading them, and the reason if they cannot be read."""
-    meter = Meter()
+    counter = IOCounter()
     try:
         with pickle.loads(whole) as matrix:
             if matrix.shape != shape:
                 return "", IO(), f"it finds the shape {matrix.shape}, and the client {shape}."
-            steps = _digest_values(matrix, bounds, meter)
+            steps = _digest_values(matrix, bounds, counter)
             while True:
                 next(steps)
     except StopIteration as end:
-        return end.value, meter.reading(), ""
+        return end.value, counter.reading(), ""
     except OocsolveError as error:
-        return "", meter.reading(), str(error)
+        return "", counter.reading(), str(error)
 
 
-def _digest_values(matrix: Matrix, bounds: Array, meter: Meter) -> Generator[None, None, str]:
+def _digest_values(matrix: Matrix, bounds: Array, counter: IOCounter) -> Generator[None, None, str]:
     """Reads one group at a time, and yields after each."""
     content = hashlib.sha256()
     for start, stop in pairwise(bounds.tolist()):
-        rows = read_new(matrix, start, stop, meter)
+        rows = read_new(matrix, start, stop, counter)
         for values in (rows,) if isinstance(rows, np.ndarray) else (rows.indptr, rows.indices, rows.data):
             content.update(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
-        meter.loaded(matrix.share(start, stop))
+        counter.loaded(matrix.share(start, stop))
         del rows, values
         yield
     return content.hexdigest()

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from oocsolve.paging.groups import Groups, Outline
+from oocsolve.paging.groups import Groups, RowProfile
 
 # Bounds, offsets, the schedule's records and the like.
 _BYTES_PER_GROUP = 96
@@ -33,7 +33,7 @@ _MOST_GROUPS = 1_000_000
 
 
 @dataclass(frozen=True)
-class Demand:
+class MemoryNeeds:
     """What a method needs, in bytes, beside the groups themselves."""
 
     fixed: int
@@ -101,11 +101,11 @@ class Budget:
     copy_workspace: int = 1 << 20
     """The most that a read of a copy in scratch allocates."""
 
-    def fit(self, outline: Outline, demand: Demand) -> Paging | None:
+    def fit(self, profile: RowProfile, needs: MemoryNeeds) -> Paging | None:
         """The most parallel paging that keeps to the chunks, else the nearest; None if nothing fits."""
         best = None
-        for lanes, buffers, readers in self._arrangements(outline, demand):
-            paging = _Arrangement(self, outline, demand, lanes, buffers, readers).fit()
+        for lanes, buffers, readers in self._arrangements(profile, needs):
+            paging = _Pipeline(self, profile, needs, lanes, buffers, readers).fit()
             if paging is None:
                 continue
             if paging.amplification <= TOLERATED_AMPLIFICATION:
@@ -114,25 +114,25 @@ class Budget:
                 best = paging
         return best
 
-    def _arrangements(self, outline: Outline, demand: Demand) -> Iterator[tuple[int, int, int]]:
+    def _arrangements(self, profile: RowProfile, needs: MemoryNeeds) -> Iterator[tuple[int, int, int]]:
         """(lanes, buffers, readers), from the fastest to the leanest."""
         lanes = self.workers
-        in_flight = outline.stored.layout.reads_in_flight if outline.stored else 1
+        in_flight = profile.stored.layout.reads_in_flight if profile.stored else 1
         while in_flight > 1:
             # A dense group is fetched in pieces, side by side; sparse groups need a buffer for each read.
-            few = demand.sequential and outline.cuts is None
+            few = needs.sequential and profile.cuts is None
             buffers = 2 if few else max(2 * lanes, in_flight + lanes) // lanes * lanes
             yield min(lanes, buffers), buffers, in_flight
             in_flight //= 2
-        if demand.sequential and lanes > 1:
+        if needs.sequential and lanes > 1:
             # Where groups are a small part of both the matrix and the budget, verification is most of the work.
             many = min(lanes, _MOST_VERIFYING_LANES)
-            group = outline.nbytes * (demand.most_rows or outline.shape[0]) // outline.shape[0]
-            if 2 * many * group <= min(self.memory // 4, outline.nbytes // 32):
+            group = profile.nbytes * (needs.most_rows or profile.shape[0]) // profile.shape[0]
+            if 2 * many * group <= min(self.memory // 4, profile.nbytes // 32):
                 yield many, 2 * many, many
             yield 2, 2, 2
-        while lanes > 1 and not demand.sequential:
-            if outline.nbytes >= _WORTH_READ_AHEAD and 6 * lanes * demand.group_bytes <= self.memory:
+        while lanes > 1 and not needs.sequential:
+            if profile.nbytes >= _WORTH_READ_AHEAD and 6 * lanes * needs.group_bytes <= self.memory:
                 yield lanes, 3 * lanes, 2 * lanes
             yield lanes, lanes, lanes
             lanes //= 2
@@ -141,103 +141,103 @@ class Budget:
 
 
 @dataclass(frozen=True)
-class _Arrangement:
+class _Pipeline:
     budget: Budget
-    outline: Outline
-    demand: Demand
+    profile: RowProfile
+    needs: MemoryNeeds
     lanes: int
     buffers: int
     readers: int
 
     def fit(self) -> Paging | None:
-        budget, outline, demand = self.budget, self.outline, self.demand
+        budget, profile, needs = self.budget, self.profile, self.needs
         groups = self._groups()
         if groups is None:
             return None
         used = self._cost(groups.most_rows, groups.most_entries, len(groups))
-        largest = outline.size(groups.most_rows, groups.most_entries)
+        largest = profile.size(groups.most_rows, groups.most_entries)
         lanes = min(self.lanes, len(groups)) if largest >= _SMALLEST_PARALLEL_GROUP else 1
-        cumulative = outline.size(0, 1) * groups.offsets + groups.bounds * self._row_bytes
+        cumulative = profile.size(0, 1) * groups.offsets + groups.bounds * self._row_bytes
         cumulative = cumulative + np.arange(len(groups) + 1) * _BYTES_PER_RESIDENT
         free = budget.memory - used
         # With every group resident, no buffer is ever allocated.
         beside_all = free + self.buffers * self._buffer(groups.most_rows, groups.most_entries) - int(cumulative[-1])
-        if beside_all >= min(demand.reserved, free) and demand.resident_rows is None:
-            spare, resident = min(demand.wanted, beside_all), len(groups)
+        if beside_all >= min(needs.reserved, free) and needs.resident_rows is None:
+            spare, resident = min(needs.wanted, beside_all), len(groups)
             peak = budget.memory - beside_all + spare
         else:
-            spare = min(demand.wanted, free)
+            spare = min(needs.wanted, free)
             resident = int(np.searchsorted(cumulative, free - spare, "right")) - 1
-            if demand.resident_rows is not None:
-                resident = min(resident, int(np.searchsorted(groups.bounds, demand.resident_rows)))
+            if needs.resident_rows is not None:
+                resident = min(resident, int(np.searchsorted(groups.bounds, needs.resident_rows)))
             peak = used + spare + int(cumulative[resident])
-        amplification = outline.amplification(groups)
+        amplification = profile.amplification(groups)
         return Paging(groups, lanes, self.buffers, self.readers, resident, spare, peak, amplification)
 
     def _groups(self) -> Groups | None:
-        budget, rows = self.budget, self.outline.shape[0]
+        budget, rows = self.budget, self.profile.shape[0]
         exact = budget.group_rows is not None
         height = min(budget.group_rows, rows) if budget.group_rows else self._height()
         while height and self._average_cost(height) <= budget.memory:
-            groups = self.outline.cut(height, exact=exact)
-            indexable = self.outline.cuts is None or groups.most_entries <= _MOST_SPARSE_ENTRIES
+            groups = self.profile.cut(height, exact=exact)
+            indexable = self.profile.cuts is None or groups.most_entries <= _MOST_SPARSE_ENTRIES
             if indexable and self._cost(groups.most_rows, groups.most_entries, len(groups)) <= budget.memory:
                 return groups
             height = 0 if exact else height * 2 // 3  # Sparse rows are uneven.
         return None
 
     def _height(self) -> int:
-        outline, demand, memory = self.outline, self.demand, self.budget.memory
-        rows = outline.shape[0]
-        height = max(demand.group_bytes * rows // (outline.nbytes + rows * self.budget.rhs_row_bytes), 1)
-        height = max(min(max(height, demand.least_rows), demand.most_rows or rows), rows // _MOST_GROUPS)
-        if not demand.sequential and outline.nbytes >= self.buffers * _SMALLEST_PARALLEL_GROUP:
+        profile, needs, memory = self.profile, self.needs, self.budget.memory
+        rows = profile.shape[0]
+        height = max(needs.group_bytes * rows // (profile.nbytes + rows * self.budget.rhs_row_bytes), 1)
+        height = max(min(max(height, needs.least_rows), needs.most_rows or rows), rows // _MOST_GROUPS)
+        if not needs.sequential and profile.nbytes >= self.buffers * _SMALLEST_PARALLEL_GROUP:
             height = min(height, -(-rows // self.buffers))
         height = min(max(height, self._efficient_height()), rows)
         available = max(memory - self._cost(0, 0, 0), 0)
-        reserved = demand.reserved if demand.reserved <= _MOST_RESERVED * available else 0
+        reserved = needs.reserved if needs.reserved <= _MOST_RESERVED * available else 0
         roomy = memory - max(int(_SPARE_SHARE * available), reserved)
         band = self._band_height()
-        least = max(1, int(np.sqrt(rows * _BYTES_PER_GROUP / (self.buffers * outline.nbytes / rows + 1))))
+        least = max(1, int(np.sqrt(rows * _BYTES_PER_GROUP / (self.buffers * profile.nbytes / rows + 1))))
         while height > least and self._average_cost(height) > roomy:
             height = height * 15 // 16
         return band if band > height and self._average_cost(band) <= memory else height
 
     def _efficient_height(self) -> int:
         """Rows that make reads long: 64 kB of each column if stored by column, four chunks if sparse."""
-        stored = self.outline.stored
+        stored = self.profile.stored
         if stored is None:
             return 1
-        if self.outline.cuts is None:
+        if self.profile.cuts is None:
             return 8192 if stored.layout.by_column and stored.layout.chunks is None else 1
-        rows = self.outline.shape[0]
+        rows = self.profile.shape[0]
         return int(4 * rows * stored.share(rows // 2, rows // 2 + 1))
 
     def _band_height(self) -> int:
-        stored = self.outline.stored
-        if stored is None or stored.layout.chunks is None or self.outline.cuts is not None:
+        stored = self.profile.stored
+        if stored is None or stored.layout.chunks is None or self.profile.cuts is not None:
             return 1
         return min(stored.layout.chunks[0], stored.shape[0])
 
     @property
     def _row_bytes(self) -> int:
-        return self.outline.size(1, 0) + self.budget.rhs_row_bytes
+        return self.profile.size(1, 0) + self.budget.rhs_row_bytes
 
     def _buffer(self, rows: int, entries: int) -> int:
-        return self.outline.size(0, entries) + rows * self._row_bytes
+        return self.profile.size(0, entries) + rows * self._row_bytes
 
     def _average_cost(self, height: int) -> int:
-        rows = self.outline.shape[0]
-        return self._cost(height, self.outline.entries * height // rows, -(-rows // height))
+        rows = self.profile.shape[0]
+        return self._cost(height, self.profile.entries * height // rows, -(-rows // height))
 
     def _cost(self, rows: int, entries: int, groups: int) -> int:
-        budget, demand, stored = self.budget, self.demand, self.outline.stored
+        budget, needs, stored = self.budget, self.needs, self.profile.stored
         group = self._buffer(rows, entries)
         workspace = stored.workspace(max(rows, 1)) if stored else min(budget.copy_workspace, group)
-        lane = demand.per_lane + rows * demand.per_row
+        lane = needs.per_lane + rows * needs.per_row
         reader = workspace + budget.rhs_workspace + rows * budget.rhs_row_bytes
-        copies = int(demand.group_copies * group) + rows * demand.panel_row_bytes
-        shared = demand.fixed + copies + groups * _BYTES_PER_GROUP
+        copies = int(needs.group_copies * group) + rows * needs.panel_row_bytes
+        shared = needs.fixed + copies + groups * _BYTES_PER_GROUP
         return shared + self.lanes * lane + self.buffers * group + self.readers * reader
 
 

@@ -20,21 +20,21 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
 from oocsolve.paging.audit import Audit
 from oocsolve.paging.budget import Paging
-from oocsolve.paging.fold import Partial, Reduction, T
+from oocsolve.paging.executor import PartialPass, Reduction, T
 from oocsolve.paging.futures import result_of, waiting
 from oocsolve.paging.groups import Groups
-from oocsolve.paging.meter import Meter
 from oocsolve.paging.pager import Pager
+from oocsolve.paging.reader import Group, GroupReader, Rhs
 from oocsolve.paging.scale import Magnitudes
-from oocsolve.paging.source import Group, Rhs, Source
 from oocsolve.paging.threads import blas_threads
 from oocsolve.paging.window import portable, reopen
 from oocsolve.result import IO
-from oocsolve.storage.base import Array
-from oocsolve.storage.read_log import ReadLog, absorb, log_of
+from oocsolve.storage.matrices.read_log import ReadLog, absorb, log_of
 
 # A task reads about this much: long beside Dask's overhead, short enough to repeat or to wait for.
 _TASK_BYTES = 512_000_000
@@ -88,7 +88,7 @@ class _Part:
     shape: tuple[int, int]
     rhs: tuple[tuple[int, int], np.dtype[Any], bool] | None
 
-    def stream(self, matrix: Any, rhs: Any, seen: _Seen, meter: Meter) -> Iterator[Group]:
+    def stream(self, matrix: Any, rhs: Any, seen: _Seen, counter: IOCounter) -> Iterator[Group]:
         first = int(self.paging.groups.bounds[0])
         with ExitStack() as stack:
             opened = stack.enter_context(reopen(matrix, first, self.shape))
@@ -96,7 +96,7 @@ class _Part:
             inputs = [opened, beside.matrix] if beside else [opened]
             known = [log_of(each) for each in inputs]  # The client has these notes already.
             magnitudes = _Noting(self.largest.copy())
-            pager = stack.enter_context(closing(Pager(Source(opened, beside), self.paging, magnitudes, meter)))
+            pager = stack.enter_context(closing(Pager(GroupReader(opened, beside), self.paging, magnitudes, counter)))
             yield from stack.enter_context(closing(pager.stream(range(len(self.paging.groups)))))
             seen.add(_Seen(magnitudes.largest))
             for position, each in enumerate(inputs):
@@ -131,48 +131,50 @@ def _nothing_seen(part: _Part) -> _Seen:
 
 
 def _hold(part: _Part, matrix: Any, rhs: Any) -> _Answer:
-    seen, meter = _nothing_seen(part), Meter()
-    groups = list(part.stream(matrix, rhs, seen, meter))
+    seen, counter = _nothing_seen(part), IOCounter()
+    groups = list(part.stream(matrix, rhs, seen, counter))
     entries = int(np.ptp(part.paging.groups.offsets))
-    return _Answer(groups, seen, meter.reading(), entries * groups[0].rows.dtype.itemsize)
+    return _Answer(groups, seen, counter.reading(), entries * groups[0].rows.dtype.itemsize)
 
 
 def _reduce(pickled: bytes, held: _Answer | None, part: _Part, matrix: Any, rhs: Any) -> _Answer:
     reduction: Reduction[Any] = pickle.loads(pickled)
-    seen, meter, total = _nothing_seen(part), Meter(), reduction.start()
+    seen, counter, total = _nothing_seen(part), IOCounter(), reduction.start()
     if held is not None:
-        meter.add(held.io)  # The first pass to use them counts their reading.
+        counter.add(held.io)  # The first pass to use them counts their reading.
         held.io = IO()
         seen.add(held.seen)
-    streamed = part.stream(matrix, rhs, seen, meter) if len(part.paging.groups) else ()
+    streamed = part.stream(matrix, rhs, seen, counter) if len(part.paging.groups) else ()
     with blas_threads(1), np.errstate(all="ignore"):
         for group in chain(held.value if held else (), streamed):
             reduction.add(total, group)
-    return _Answer(total, seen, meter.reading())
+    return _Answer(total, seen, counter.reading())
 
 
 def _merge(pickled: bytes, first: _Answer, second: _Answer) -> _Answer:
-    total, meter = copy.deepcopy(first.value), Meter()  # A task must not change its inputs.
+    total, counter = copy.deepcopy(first.value), IOCounter()  # A task must not change its inputs.
     with blas_threads(1), np.errstate(all="ignore"):
         pickle.loads(pickled).merge(total, second.value)
-    meter.add(first.io)
-    meter.add(second.io)
+    counter.add(first.io)
+    counter.add(second.io)
     seen = copy.copy(first.seen)
     seen.add(second.seen)
-    return _Answer(total, seen, meter.reading())
+    return _Answer(total, seen, counter.reading())
 
 
-class ClusterFolder:
+class ClusterExecutor:
     """`paging` is that of one worker: its lanes are tasks at a time, its resident groups what it may hold.
 
     `partial.totals` holds the total of the finished waves and then, as plain data, what their reads have met, so
     that a pass that is resumed still warns of it.
     """
 
-    def __init__(self, client: Any, source: Source, paging: Paging, magnitudes: Magnitudes, meter: Meter) -> None:
-        self.partial: Partial | None = None
+    def __init__(
+        self, client: Any, source: GroupReader, paging: Paging, magnitudes: Magnitudes, counter: IOCounter
+    ) -> None:
+        self.partial: PartialPass | None = None
         self._client, self._source, self._paging = client, source, paging
-        self._magnitudes, self._meter = magnitudes, meter
+        self._magnitudes, self._counter = magnitudes, counter
         workers = worker_threads(client)
         self._slots = [worker for lane in range(paging.lanes) for worker, threads in workers.items() if lane < threads]
         self.lanes = len(self._slots)
@@ -193,10 +195,10 @@ class ClusterFolder:
         self._room = sys.maxsize if paging.all_resident else room
         self._length = length
         self._held: dict[int, Any] = {}
-        self._audit = Audit(client, self._inputs, paging.groups, meter)
+        self._audit = Audit(client, self._inputs, paging.groups, counter)
 
-    def fold(self, reduction: Reduction[T]) -> Generator[None, None, T]:
-        partial = self.partial = self.partial or Partial([], [0])
+    def reduce(self, reduction: Reduction[T]) -> Generator[None, None, T]:
+        partial = self.partial = self.partial or PartialPass([], [0])
         for saved in partial.totals[1:]:
             self._absorb([ReadLog(*fields) for fields in saved])
         # Each task unpickles its own copy. Arrays that Dask moves between workers can arrive unaligned, and
@@ -212,7 +214,7 @@ class ClusterFolder:
                 level = merged + level[2 * len(merged) :]
             yield from waiting(level[0])
             answer: _Answer = result_of(level[0])
-            self._meter.add(replace(answer.io, seconds_waited=answer.io.seconds_waited / len(wave)))
+            self._counter.add(replace(answer.io, seconds_waited=answer.io.seconds_waited / len(wave)))
             if wave.stop == len(self._tasks):
                 self._audit.refresh()
             yield from self._audit.check(answer.seen.readers)
@@ -227,7 +229,7 @@ class ClusterFolder:
             if wave.stop < len(self._tasks):
                 yield
         self.partial = None
-        self._meter.work += 1
+        self._counter.work += 1
         total: T = partial.totals[0]
         return total
 

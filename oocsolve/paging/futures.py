@@ -7,7 +7,7 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from oocsolve.errors import OocsolveError, StorageError
-from oocsolve.storage.address import redact
+from oocsolve.storage.stores.address import redact
 
 _POLL_SECONDS = 0.25
 

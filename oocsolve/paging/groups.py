@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocsolve.storage.base import Array, Matrix, SparseMatrix, Tally
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import Matrix, SparseMatrix
+from oocsolve.core.types import Array
 
 # What a sparse row costs beside its entries: its indptr as stored, as int64 and as the kernels take it.
 SPARSE_ROW_BYTES = 24
@@ -42,7 +44,7 @@ class Groups:
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class RowProfile:
     """What must be known of a matrix to size its groups."""
 
     shape: tuple[int, int]
@@ -53,7 +55,7 @@ class Outline:
     """The matrix whose chunks matter. None for a copy, in scratch or memory, that is yet to be made."""
 
     @classmethod
-    def of(cls, matrix: Matrix, memory: int, group_rows: int | None, tally: Tally) -> Outline:
+    def of(cls, matrix: Matrix, memory: int, group_rows: int | None, counter: IOCounter) -> RowProfile:
         """Reads the indptr of a CSR matrix, and nothing else."""
         if not isinstance(matrix, SparseMatrix):
             return cls(matrix.shape, matrix.dtype.itemsize, stored=matrix)
@@ -69,7 +71,7 @@ class Outline:
             bounds = _every(height, rows)
             cuts = Groups(bounds, np.ceil(bounds * (entries / rows)).astype(np.int64))
         else:
-            cuts = _scan(matrix, entry_bytes, step, group_rows, tally)
+            cuts = _scan(matrix, entry_bytes, step, group_rows, counter)
         return cls(matrix.shape, entry_bytes, cuts, matrix)
 
     @property
@@ -122,13 +124,13 @@ def _every(height: int, rows: int) -> Array:
     return np.append(np.arange(0, rows, height, dtype=np.int64), rows)
 
 
-def _scan(matrix: SparseMatrix, entry_bytes: int, step: int, group_rows: int | None, tally: Tally) -> Groups:
+def _scan(matrix: SparseMatrix, entry_bytes: int, step: int, group_rows: int | None, counter: IOCounter) -> Groups:
     """Cuts on both sides of each row that crosses a multiple of `step` bytes, so a long row stands alone."""
     rows = matrix.shape[0]
     piece = int(np.clip(step, 1 << 10, 1 << 20))
     bounds, offsets = [], []
     for start in range(0, rows, piece):
-        indptr = matrix.offsets(start, min(start + piece, rows), tally)
+        indptr = matrix.offsets(start, min(start + piece, rows), counter)
         row = np.arange(start, start + len(indptr))
         keep = (row % (group_rows or rows) == 0) | (row == rows)
         if group_rows is None:

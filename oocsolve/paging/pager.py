@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.paging.budget import Paging
-from oocsolve.paging.meter import Meter
+from oocsolve.paging.reader import Buffer, Group, GroupReader, apply_scale
 from oocsolve.paging.scale import Magnitudes
-from oocsolve.paging.source import Buffer, Group, Source, apply_scale
-from oocsolve.storage.memory import ArrayMatrix
+from oocsolve.storage.matrices.memory import ArrayMatrix
 
 
 class Pager:
     """Hands out the groups of one source. `close` leaves no thread behind."""
 
-    def __init__(self, source: Source, paging: Paging, magnitudes: Magnitudes, meter: Meter) -> None:
-        self.source, self.paging, self.groups, self.meter = source, paging, paging.groups, meter
+    def __init__(self, source: GroupReader, paging: Paging, magnitudes: Magnitudes, counter: IOCounter) -> None:
+        self.source, self.paging, self.groups, self.counter = source, paging, paging.groups, counter
         self._magnitudes = magnitudes
         self._measured = np.zeros(len(self.groups), bool)
         self._resident: dict[int, Future[Group]] = {}
@@ -41,7 +41,7 @@ class Pager:
         """
         # A read from the page cache is itself work for a core, best done by the worker that will use it.
         layout = self.source.matrix.layout
-        copying = lanes > 1 and not self.meter.uncached and not layout.remote and layout.reads_in_flight == 1
+        copying = lanes > 1 and not self.counter.uncached and not layout.remote and layout.reads_in_flight == 1
         ahead = 0 if copying else self.paging.buffers // lanes - 1
         pending: deque[tuple[Future[Group], Buffer | None]] = deque()
         order = iter(order)
@@ -49,7 +49,7 @@ class Pager:
         split = self.paging.readers > lanes * max(ahead, 1) and not self.source.held
         try:
             while True:
-                with self.meter.waiting(lanes):
+                with self.counter.waiting(lanes):
                     for index in islice(order, ahead + 1 - len(pending)):
                         if lanes > 1 and not ahead:
                             self._hint(index + lanes)
@@ -81,7 +81,7 @@ class Pager:
     def _hint(self, index: int) -> None:
         """Workers that read for themselves have no buffer to read ahead into, but the system has."""
         if index < len(self.groups) and index not in self._resident:
-            self.source.matrix.expect(*self.groups.span(index))
+            self.source.matrix.prefetch(*self.groups.span(index))
 
     def _request(self, index: int, *, background: bool, split: bool) -> tuple[Future[Group], Buffer | None]:
         if index in self._resident:
@@ -100,7 +100,7 @@ class Pager:
 
     def _load(self, index: int, buffer: Buffer | None, split: bool) -> Group:
         mapper = self.read_pieces if split else None
-        group = self.source.load(index, self.groups.span(index), buffer, self.meter, mapper)
+        group = self.source.load(index, self.groups.span(index), buffer, self.counter, mapper)
         if not self._measured[index]:
             sizes = np.zeros_like(self._magnitudes.largest)
             sizes[: 1 + group.rhs.shape[1]] = self.source.measure(group)

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import cloudpickle  # type: ignore[import-untyped]
 
-from oocsolve.storage.address import Address
+from oocsolve.storage.stores.address import Address
 
 T = TypeVar("T")
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocsolve.storage.base import Array
+from oocsolve.core.types import Array
 
 # Exponents are multiples of this, which leaves scaled data within 2^±128: its fourth power still fits.
 _STEP = 256

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from oocsolve.saveable import saveable
-from oocsolve.storage.base import Array
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array
 
 # Under the greedy order, a group that has waited this many rounds goes first, whatever its residual.
 _LONGEST_WAIT = 2

@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.paging.budget import TOLERATED_AMPLIFICATION, Budget, Demand, Paging
-from oocsolve.paging.groups import SPARSE_ROW_BYTES, Groups, Outline
-from oocsolve.paging.meter import Meter
-from oocsolve.paging.source import read_new
-from oocsolve.storage.base import Matrix, SparseMatrix
-from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
-from oocsolve.storage.relay import relay, relay_memory, relay_passes, relay_scratch
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import Matrix, SparseMatrix
+from oocsolve.paging.budget import TOLERATED_AMPLIFICATION, Budget, MemoryNeeds, Paging
+from oocsolve.paging.groups import SPARSE_ROW_BYTES, Groups, RowProfile
+from oocsolve.paging.reader import read_new
+from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes, rechunk_scratch
 
 # b is read once and held if it takes no more than this share of the budget.
 _HELD_RHS_SHARE = 16
@@ -39,7 +39,7 @@ class Copy(enum.StrEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class Route:
+class ReadRoute:
     """How a matrix gets to a method."""
 
     copy: Copy
@@ -59,38 +59,40 @@ class Route:
 
 
 def choose_route(
-    outline: Outline, demand: Demand, budget: Budget, sweeps: float, *, hold: bool, may_copy: bool
-) -> Route | None:
+    profile: RowProfile, needs: MemoryNeeds, budget: Budget, sweeps: float, *, hold: bool, may_copy: bool
+) -> ReadRoute | None:
     """The route that reads least, or None if none fits. `hold` asks for a copy in memory, if there is room."""
-    matrix = outline.stored
+    matrix = profile.stored
     assert matrix is not None
-    direct = budget.fit(outline, demand)
+    direct = budget.fit(profile, needs)
     amplification = direct.amplification if direct else np.inf
     # How many entries a group of a CSC matrix's rows holds is not known until it is copied.
     usable = direct and (len(direct.groups) == 1 or not _is_csc(matrix))
     bearable = amplification <= _WORST_AMPLIFICATION or not may_copy
-    route = Route(Copy.NONE, direct, amplification) if direct and usable and bearable else None
+    route = ReadRoute(Copy.NONE, direct, amplification) if direct and usable and bearable else None
     drag = _drag(matrix, direct.groups) if direct else 1.0
     wasteful = amplification * drag > TOLERATED_AMPLIFICATION
     if not may_copy or not (wasteful or hold):
         return route
-    copy, turns = replace(outline, stored=None), _turns(matrix, budget.memory)
-    loads = turns or outline.nbytes + matrix.workspace(matrix.shape[0]) <= budget.memory
-    paging = fit_beside_copy(copy, demand, budget) if loads else None
-    if paging and (wasteful or paging.spare >= demand.reserved):
-        return Route(Copy.MEMORY, paging, amplification, 2 if _is_csc(matrix) and not turns else 1)
-    if not wasteful or relay_memory(matrix) > budget.memory or not (paging := budget.fit(copy, demand)):
+    copy, turns = replace(profile, stored=None), _turns(matrix, budget.memory)
+    loads = turns or profile.nbytes + matrix.workspace(matrix.shape[0]) <= budget.memory
+    paging = fit_beside_copy(copy, needs, budget) if loads else None
+    if paging and (wasteful or paging.spare >= needs.reserved):
+        return ReadRoute(Copy.MEMORY, paging, amplification, 2 if _is_csc(matrix) and not turns else 1)
+    if not wasteful or rechunk_memory(matrix) > budget.memory or not (paging := budget.fit(copy, needs)):
         return route
-    relaid = Route(Copy.SCRATCH, paging, amplification, relay_passes(matrix, budget.memory), relay_scratch(matrix))
+    relaid = ReadRoute(
+        Copy.SCRATCH, paging, amplification, rechunk_passes(matrix, budget.memory), rechunk_scratch(matrix)
+    )
     # Writing the copy is weighed as half a pass.
     return relaid if route is None or relaid.passes(sweeps) + 0.5 < drag * route.passes(sweeps) else route
 
 
-def fit_beside_copy(outline: Outline, demand: Demand, budget: Budget) -> Paging | None:
+def fit_beside_copy(profile: RowProfile, needs: MemoryNeeds, budget: Budget) -> Paging | None:
     """The paging of a matrix that is held whole in memory."""
-    budget = replace(budget, memory=budget.memory - outline.nbytes)
-    paging = budget.fit(outline, replace(demand, resident_rows=0))
-    return paging and replace(paging, peak=paging.peak + outline.nbytes, held=True)
+    budget = replace(budget, memory=budget.memory - profile.nbytes)
+    paging = budget.fit(profile, replace(needs, resident_rows=0))
+    return paging and replace(paging, peak=paging.peak + profile.nbytes, held=True)
 
 
 def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> tuple[Copy, Budget] | None:
@@ -101,7 +103,7 @@ def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> tuple[Copy, Bud
         if nbytes * _HELD_RHS_SHARE <= budget.memory and 3 * nbytes + rhs.workspace(rows) <= budget.memory:
             return Copy.MEMORY, replace(budget, memory=budget.memory - nbytes)
         if (high - low) * row_bytes * 4 * _HELD_RHS_SHARE > budget.memory and high - low > 1:
-            fits = relay_memory(rhs) <= budget.memory
+            fits = rechunk_memory(rhs) <= budget.memory
             return (
                 (Copy.SCRATCH, replace(budget, rhs_workspace=min(budget.copy_workspace, budget.memory // 32)))
                 if fits
@@ -111,17 +113,17 @@ def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> tuple[Copy, Bud
 
 
 def make_copy(
-    matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, meter: Meter
+    matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, counter: IOCounter
 ) -> Generator[None, None, Matrix]:
     """Yields between pieces of the work. The caller closes the copy."""
     if copy is Copy.MEMORY:
         if _turns(matrix, memory):
-            rows: Any = read_new(matrix.transposed(), 0, matrix.shape[1], meter).T
+            rows: Any = read_new(matrix.transposed(), 0, matrix.shape[1], counter).T
             rows = rows.tocsr()
         else:
-            rows = read_new(matrix, 0, matrix.shape[0], meter)
+            rows = read_new(matrix, 0, matrix.shape[0], counter)
         return ArrayMatrix(rows, matrix.name) if isinstance(rows, np.ndarray) else SparseArrayMatrix(rows, matrix.name)
-    with closing(relay(matrix, memory=memory, scratch=scratch, tally=meter)) as work:
+    with closing(rechunk(matrix, memory=memory, scratch=scratch, counter=counter)) as work:
         while True:
             try:
                 next(work)

@@ -10,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix, Layout, Matrix, working_dtype
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.paging.parcel import PICKLING_ERRORS, pack
-from oocsolve.storage.address import redact
-from oocsolve.storage.base import Array, DenseMatrix, Layout, Matrix, Tally, working_dtype
-from oocsolve.storage.dask_array import DaskMatrix
-from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.matrices.dask_array import DaskMatrix
+from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.stores.address import redact
 
 
 @dataclass(frozen=True)
@@ -96,8 +98,8 @@ class _Window(DenseMatrix):
         self.layout = Layout("block", block.layout.stored_dtype)
         self._block, self._first = block, first
 
-    def read_into(self, out: Array, row: int, column: int, tally: Tally) -> None:
-        self._block.read_into(out, row - self._first, column, tally)
+    def read_into(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        self._block.read_into(out, row - self._first, column, counter)
 
     def transposed(self) -> Matrix:
         raise TypeError("a window is read by rows only")

@@ -12,11 +12,11 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.types import Array
+from oocsolve.linalg.forms import kernel_form
+from oocsolve.linalg.lapack import LARGEST_SYMMETRIC
 from oocsolve.selection.pickers import Picker
-from oocsolve.storage.base import Array
 
-LARGEST_SYMMETRIC = 4096
-"""Symmetric products are made in blocks of this order: OpenBLAS's threaded syrk crashed on one of 20,000."""
 # A combination of rows that cancels to this share of their squared length is rounding noise, not a direction.
 _CANCELLED = 1e-20
 # Random numbers are drawn for the kernel in lots of this many.
@@ -153,11 +153,3 @@ class Correction:
     def _took(self, steps: int, last: int | Array, residual: Array | None = None) -> None:
         self.steps += steps
         self.last, self._residual = last, residual
-
-
-def kernel_form(rows: Any) -> Any:
-    """A group as compiled code takes it."""
-    if isinstance(rows, np.ndarray):
-        return rows
-    unsigned = f"u{rows.indices.itemsize}"
-    return rows.indptr.view(unsigned), rows.indices.view(unsigned), rows.data

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocsolve.saveable import saveable
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array
 from oocsolve.selection.block import Block, Correction
 from oocsolve.selection.rule import Selector, check_count
-from oocsolve.storage.base import Array
 
 
 @dataclass(frozen=True)

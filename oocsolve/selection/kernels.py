@@ -12,9 +12,9 @@ import numpy as np
 from numba import types
 from numba.extending import overload
 
-from oocsolve.compiled import OPTIONS, kernel
+from oocsolve.core.compiled import OPTIONS, kernel
+from oocsolve.core.types import Array
 from oocsolve.selection.pickers import Picker
-from oocsolve.storage.base import Array
 
 # Rows whose cosine is below this are orthogonal: it is what rounding leaves of zero, with room to spare.
 _ORTHOGONAL_SQUARED = 1e-26

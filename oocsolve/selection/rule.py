@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.selection.block import Block, Correction
-from oocsolve.storage.base import Array
 
 # Rules that look at every row for every step want groups no higher than this: the Gram matrix is then 32 MB.
 ADAPTIVE_ROWS = 2048

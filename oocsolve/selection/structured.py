@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.selection.block import Block, Correction
 from oocsolve.selection.greedy import Tracking
 from oocsolve.selection.pickers import Picker
 from oocsolve.selection.rule import ADAPTIVE_ROWS, Selector
-from oocsolve.storage.base import Array
 
 # A cosine below this is what rounding leaves of zero, with room to spare.
 _ORTHOGONAL = 1e-12

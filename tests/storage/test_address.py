@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from oocsolve.errors import InputError, OocsolveError
-from oocsolve.storage.address import Address, parse_address, redact
+from oocsolve.storage.stores.address import Address, parse_address, redact
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from oocsolve import convert
 from oocsolve.cli.convert import convert as command
 from oocsolve.cli.table_flags import table_options
 from oocsolve.errors import BudgetError, InputError
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.opening.sources import open_matrix
 from oocsolve.storage.tables import TableOptions
 
 

@@ -6,10 +6,10 @@ import sys
 import numpy as np
 import pytest
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import StorageError
-from oocsolve.storage import direct
-from oocsolve.storage.base import Tally
-from oocsolve.storage.scratch import PositionalFile
+from oocsolve.storage.stores import direct
+from oocsolve.storage.stores.scratch import PositionalFile
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux reads this way")
 DATA = np.random.default_rng(0).integers(0, 256, 5_000_003, np.uint8)
@@ -32,17 +32,17 @@ def file(tmp_path, monkeypatch):
 @pytest.mark.parametrize("landing", [0, 8, 2048, 4095])
 @pytest.mark.parametrize(("offset", "length"), [(0, 1 << 20), (2048, 3_000_000), (4095, 2_097_153), (8, len(DATA) - 8)])
 def test_the_bytes_and_nothing_around_them(file, offset, length, landing):
-    room, tally = np.full(length + 3 * 4096, 7, np.uint8), Tally()
+    room, counter = np.full(length + 3 * 4096, 7, np.uint8), IOCounter()
     start = 4096 + (landing - room.ctypes.data) % 4096
-    assert direct.read_direct(file.fileno(), room[start : start + length], offset, tally) == length
+    assert direct.read_direct(file.fileno(), room[start : start + length], offset, counter) == length
     assert np.array_equal(room[start : start + length], DATA[offset : offset + length])
     assert (room[:start] == 7).all()
     assert (room[start + length :] == 7).all()
-    assert length <= tally.bytes_read < 1.02 * length
+    assert length <= counter.bytes_read < 1.02 * length
 
 
 def test_a_short_file_is_still_an_error(file):
-    tally = Tally()
-    tally.uncached = True
+    counter = IOCounter()
+    counter.uncached = True
     with pytest.raises(StorageError, match="truncated"):
-        PositionalFile(file, "data").read_into(np.empty(2_000_000, np.uint8), 4_000_000, tally)
+        PositionalFile(file, "data").read_into(np.empty(2_000_000, np.uint8), 4_000_000, counter)

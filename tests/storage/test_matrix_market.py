@@ -7,9 +7,9 @@ import pytest
 import scipy.io
 import scipy.sparse
 
+from oocsolve.core.matrix import OpenOptions, SparseMatrix
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.base import Access, SparseMatrix
-from oocsolve.storage.open import open_matrix, open_source
+from oocsolve.storage.opening.sources import open_matrix, open_source
 
 
 def dense(values):
@@ -31,7 +31,7 @@ def test_every_kind_in_little_memory(tmp_path, monkeypatch, sparse, field, symme
     A = {"general": A[:, :90], "symmetric": A + A.T, "skew-symmetric": A - A.T, "hermitian": A + A.conj().T}[symmetry]
     path = tmp_path / "A.mtx"
     scipy.io.mmwrite(path, scipy.sparse.coo_array(A) if sparse else A, symmetry=symmetry, precision=17)
-    with open_source(path, Access(memory=200_000)) as matrix:
+    with open_source(path, OpenOptions(memory=200_000)) as matrix:
         assert isinstance(matrix, SparseMatrix) == sparse
         assert np.array_equal(dense(matrix.read_rows(0, 150)), A)
 

@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.base import Access
-from oocsolve.storage.open import open_matrix
-from oocsolve.storage.tables import TableOptions, open_table
+from oocsolve.storage.opening.sources import open_matrix
+from oocsolve.storage.opening.tables import open_table
+from oocsolve.storage.tables import TableOptions
 
 
 @pytest.fixture
@@ -29,13 +30,13 @@ def test_row_groups_smaller_and_larger_than_memory(path, row_group_size):
     values = np.random.default_rng(0).standard_normal((50_000, 4)).astype("f4")
     values[[3, 40_000], 1] = np.nan
     pd.DataFrame(values, columns=list("abyc")).to_parquet(path, row_group_size=row_group_size)
-    access = Access(memory=300_000)
+    access = OpenOptions(memory=300_000)
     kept = np.delete(values, [3, 40_000], axis=0)
     with open_table(path, TableOptions(target="y", columns="c,b", drop_missing=True), access) as table:
         assert (table.dropped, table.A.layout.stored_dtype) == (2, np.float32)
         assert np.array_equal(whole(table.A), kept[:, [3, 1]])
         assert np.array_equal(whole(table.b), kept[:, [2]])
-    assert access.tally.bytes_read > path.stat().st_size / 2
+    assert access.counter.bytes_read > path.stat().st_size / 2
     with pytest.raises(InputError, match=r"row 3 .*column 'b' has no value.*--drop-missing"):
         open_table(path, TableOptions(target="y"), access)
 
@@ -51,7 +52,7 @@ def test_every_numeric_type_beside_nested_columns(path):
         "coded": pa.array([7.5, 7.5]).dictionary_encode(),
     }
     pq.write_table(pa.table(columns), path)
-    with open_table(path, TableOptions(columns=list(columns)[1:]), Access()) as table:
+    with open_table(path, TableOptions(columns=list(columns)[1:]), OpenOptions()) as table:
         assert whole(table.A).tolist() == [[-3, 1, 2**63, 0.5, 0.07, 7.5], [4, 0, 1, 2, 1234.56, 7.5]]
     with pytest.raises(InputError, match=r"column 'point' holds values of type.*--columns"):
         open_matrix(path)
@@ -84,7 +85,7 @@ def test_a_frame_in_hdf5_or_in_memory_is_a_table(tmp_path):
     frame.to_hdf(tmp_path / "frame.h5", key="frame")
     for source in (tmp_path / "frame.h5", frame):
         options = TableOptions(target=("z", "y"), intercept=True, drop_missing=True)
-        with open_table(source, options, Access()) as table:
+        with open_table(source, options, OpenOptions()) as table:
             assert (table.A.column_names, table.b.column_names) == (("intercept", "a"), ("z", "y"))
             assert whole(table.A).tolist() == [[1, 1.5], [1, 3]]
             assert whole(table.b).tolist() == [[7, 4], [9, 6]]

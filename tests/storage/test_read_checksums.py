@@ -13,11 +13,12 @@ from reading import everything, peak_of, reader, sample
 from servers import http_server
 
 import oocsolve
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import StorageError
-from oocsolve.storage.base import Access, Tally
-from oocsolve.storage.media import checksum
-from oocsolve.storage.open import open_matrix, open_source
+from oocsolve.storage.opening.sources import open_matrix, open_source
 from oocsolve.storage.stack import pool
+from oocsolve.storage.stores import checksum
 
 VALUES = sample((6000, 20))
 
@@ -51,17 +52,17 @@ def test_overlapping_reads_in_any_order_give_the_crc(seed, error):
 
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_a_pass_in_any_order_checks_the_member_and_reads_it_once(tmp_path, order):
-    def one_pass(matrix, tally):
+    def one_pass(matrix, counter):
         starts = np.random.default_rng(0).permutation(range(0, 6000, 250)).tolist()
         with ThreadPoolExecutor(3) as threads:
-            list(threads.map(lambda start: reader(matrix, start, start + 250, tally)(), starts))
-        return tally.bytes_read
+            list(threads.map(lambda start: reader(matrix, start, start + 250, counter)(), starts))
+        return counter.bytes_read
 
     with open_matrix(saved(tmp_path, order, damaged=False)) as matrix:
-        assert one_pass(matrix, Tally()) == VALUES.nbytes
+        assert one_pass(matrix, IOCounter()) == VALUES.nbytes
     with open_matrix(saved(tmp_path, order)) as matrix:
         with pytest.raises(StorageError, match=r"A\.npy in .*a\.npz is corrupt"):
-            one_pass(matrix, Tally())
+            one_pass(matrix, IOCounter())
         with pytest.raises(StorageError, match="checksum"):
             matrix.read_rows(0, 1)
 
@@ -69,9 +70,9 @@ def test_a_pass_in_any_order_checks_the_member_and_reads_it_once(tmp_path, order
 def test_scattered_reads_fetch_the_rest_within_the_workspace(tmp_path, monkeypatch):
     monkeypatch.setattr(checksum, "_MOST_SPANS", 8)
     with open_matrix(saved(tmp_path, "F", damaged=False)) as matrix:
-        tally = Tally()
-        assert peak_of(reader(matrix, 1000, 1010, tally)) <= matrix.workspace(10)
-        assert tally.bytes_read == pytest.approx(VALUES.nbytes, rel=0.01)
+        counter = IOCounter()
+        assert peak_of(reader(matrix, 1000, 1010, counter)) <= matrix.workspace(10)
+        assert counter.bytes_read == pytest.approx(VALUES.nbytes, rel=0.01)
         np.testing.assert_array_equal(everything(matrix), VALUES)
     with open_matrix(saved(tmp_path, "F")) as matrix, pytest.raises(StorageError, match="checksum"):
         matrix.read_rows(1000, 1010)
@@ -119,11 +120,11 @@ def test_a_header_that_hides_the_end_of_its_member(tmp_path):
 
 
 def test_strict_checks_on_opening_and_counts_the_bytes(tmp_path):
-    access = Access(strict=True, memory=100_000)
+    access = OpenOptions(strict=True, memory=100_000)
     path = saved(tmp_path, damaged=False)
     open_matrix(path).close()
     assert peak_of(lambda: open_source(path, access).close()) < access.memory
-    assert access.tally.bytes_read == pytest.approx(VALUES.nbytes, rel=0.01)
+    assert access.counter.bytes_read == pytest.approx(VALUES.nbytes, rel=0.01)
     with pytest.raises(StorageError, match="checksum"):
         open_matrix(saved(tmp_path), strict=True)
 
@@ -138,10 +139,10 @@ def test_a_member_is_checked_before_it_goes_to_workers(tmp_path, transpose):
 def test_every_part_of_a_stack_is_checked_once_before_it_goes_to_workers(tmp_path, monkeypatch, transpose):
     monkeypatch.setattr(pool, "_MOST_OPEN", 1)
     np.savez(tmp_path / "b.npz", A=VALUES)
-    access, sources = Access(), [saved(tmp_path, damaged=False), tmp_path / "b.npz"]
+    access, sources = OpenOptions(), [saved(tmp_path, damaged=False), tmp_path / "b.npz"]
     with open_source(sources, access, transpose=transpose) as matrix:
         assert pickle.dumps(matrix) == pickle.dumps(matrix)
-        assert access.tally.bytes_read == pytest.approx(2 * VALUES.nbytes, rel=0.02)
+        assert access.counter.bytes_read == pytest.approx(2 * VALUES.nbytes, rel=0.02)
     saved(tmp_path)
     with open_matrix(sources, transpose=transpose) as matrix, pytest.raises(StorageError, match=r"a\.npz is corrupt"):
         pickle.dumps(matrix)

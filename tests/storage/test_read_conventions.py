@@ -11,8 +11,8 @@ import xarray as xr
 from reading import check_matrix, everything, sample
 
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.listing import list_arrays
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.opening.listing import list_arrays
+from oocsolve.storage.opening.sources import open_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr")
 VALUES = sample((6, 4))

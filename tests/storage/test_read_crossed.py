@@ -15,9 +15,9 @@ import zarr
 from reading import everything, leave_edges_unfiltered, sample
 from zarr import codecs
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import StorageError
-from oocsolve.storage.base import Tally
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.opening.sources import open_matrix
 
 # Importing netCDF4 offers h5py plugins that were built for another HDF5, and cannot write.
 hdf5plugin.register(force=True)
@@ -68,7 +68,7 @@ def compare(rng, matrix, expected, defined=None):
         for _ in range(2):
             place = rectangle(rng, values.shape)
             out = np.full(values[place].shape, 777, view.dtype, order=pick(rng, "C", "F"))
-            view.read_into(out, place[0].start, place[1].start, Tally())
+            view.read_into(out, place[0].start, place[1].start, IOCounter())
             np.testing.assert_array_equal(out[mask[place]], values[place][mask[place]])
 
 

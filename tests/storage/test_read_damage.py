@@ -14,8 +14,8 @@ import zarr
 from reading import check_matrix, everything, peak_of, sample
 
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.grids import codecs
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.arrays import codecs
+from oocsolve.storage.opening.sources import open_matrix
 
 VALUES = sample((12, 4))
 

@@ -12,10 +12,10 @@ import pytest
 from reading import check_matrix, everything, leave_edges_unfiltered, reader, sample
 from servers import http_server
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.base import Tally
 from oocsolve.storage.formats.hdf5 import index
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.opening.sources import open_matrix
 
 # Importing netCDF4 offers h5py plugins that were built for another HDF5, and cannot write.
 hdf5plugin.register(force=True)
@@ -119,9 +119,9 @@ def test_a_listing_that_makes_no_sense_is_left_to_h5py(tmp_path, monkeypatch, ma
     with open_matrix(tmp_path / "a.h5") as matrix:
         check_matrix(matrix, values)
         assert "3 of 12 chunks are missing" in matrix.warnings()[0]
-        tally = Tally()
-        reader(matrix, 0, 40, tally)()
-        assert tally.bytes_read == values[:30].nbytes
+        counter = IOCounter()
+        reader(matrix, 0, 40, counter)()
+        assert counter.bytes_read == values[:30].nbytes
 
 
 @pytest.mark.parametrize("options", [{"compression": 4}, {"fletcher32": True}, {"compression": 4, "shuffle": True}])
@@ -235,7 +235,7 @@ def test_counted_and_predicted_bytes_are_the_real_ones(tmp_path, options, transp
         return int(Path("/proc/self/io").read_text().split()[1])
 
     with open_matrix(write(tmp_path / "a.h5", sample((512, 256)), **options), transpose=transpose) as matrix:
-        whole, part = Tally(), Tally()
+        whole, part = IOCounter(), IOCounter()
         reader(matrix, 0, matrix.shape[0], whole)()
         cuts = [(start, min(start + 50, matrix.shape[0])) for start in range(0, matrix.shape[0], 50)]
         before = system_count()
@@ -260,7 +260,7 @@ def test_reads_do_not_wait_for_h5py(tmp_path):
 def test_a_small_read_imports_no_other_library(tmp_path):
     address = write(tmp_path / "a.h5", sample((4, 3)), compression="gzip")
     script = (
-        "import sys; from oocsolve.storage.open import open_matrix\n"
+        "import sys; from oocsolve.storage.opening.sources import open_matrix\n"
         f"open_matrix({address!r}).read_rows(0, 4)\n"
         "print({'zarr', 'dask', 'fsspec', 'pyarrow', 'numcodecs', 'pandas'} & set(sys.modules))"
     )
@@ -271,7 +271,7 @@ def test_a_missing_plugin_gives_the_install_line(tmp_path):
     address = write(tmp_path / "a.h5", sample((40, 40)), **hdf5plugin.LZ4())
     script = (
         "import sys; sys.modules['hdf5plugin'] = None\n"
-        f"from oocsolve.storage.open import open_matrix; open_matrix({address!r})"
+        f"from oocsolve.storage.opening.sources import open_matrix; open_matrix({address!r})"
     )
     environment = {name: value for name, value in os.environ.items() if name != "HDF5_PLUGIN_PATH"}
     stderr = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, env=environment).stderr

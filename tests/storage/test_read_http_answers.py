@@ -10,11 +10,11 @@ from reading import everything, sample
 from servers import http_server, isolated_aws
 from systems import store
 
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import StorageError
-from oocsolve.storage.address import Address
-from oocsolve.storage.base import Access
-from oocsolve.storage.media import remote
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.opening.sources import open_matrix
+from oocsolve.storage.stores import remote
+from oocsolve.storage.stores.address import Address
 
 VALUES = sample((300, 6))
 ADDRESSES = ["a.npy", "a.h5::A", "a.zarr::A", "sharded.zarr::A"]
@@ -153,5 +153,5 @@ def test_a_folders_page_is_not_taken_for_a_file(site):
 def test_an_untold_size_is_stamped_as_zero(site, folder):
     """Checkpoints hold digests of this text."""
     site.lengths = site.ranges = False
-    stamp = remote.connect(Address(site.url), Access()).stamp("a.npy", ["a.npy"])
+    stamp = remote.connect(Address(site.url), OpenOptions()).stamp("a.npy", ["a.npy"])
     assert stamp == f"{site.url}/a.npy [Status(size=0, version='\"{(folder / 'a.npy').stat().st_mtime_ns}\"')]"

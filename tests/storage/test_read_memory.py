@@ -13,9 +13,10 @@ import pytest
 import scipy.sparse as sp
 from reading import check_matrix, everything, peak_of, reader, sample
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.base import Access, Tally
-from oocsolve.storage.open import open_matrix, open_source
+from oocsolve.storage.opening.sources import open_matrix, open_source
 
 
 @pytest.mark.parametrize("order", "CF")
@@ -36,18 +37,18 @@ def test_npy_files_arrays_and_memory_maps(tmp_path, order, shape, dtype):
 def test_rows_of_a_fortran_file_cost_only_their_own_bytes(tmp_path):
     np.save(tmp_path / "a.npy", np.asfortranarray(sample((1000, 40))))
     with open_matrix(tmp_path / "a.npy") as matrix:
-        tally = Tally()
-        reader(matrix, 100, 200, tally)()
-        assert (tally.bytes_read, matrix.share(100, 200)) == (100 * 40 * 8, 0.1)
+        counter = IOCounter()
+        reader(matrix, 100, 200, counter)()
+        assert (counter.bytes_read, matrix.share(100, 200)) == (100 * 40 * 8, 0.1)
 
 
 @pytest.mark.parametrize("save", [np.savez, np.savez_compressed])
 def test_npz_members(tmp_path, save):
     values = np.asfortranarray(sample((900, 30)))
     save(tmp_path / "a.npz", A=values, b=values[:5, 0])
-    access = Access(scratch=tmp_path)
+    access = OpenOptions(scratch=tmp_path)
     with open_source(f"{tmp_path}/a.npz::A", access) as matrix:
-        assert (access.tally.scratch_bytes > values.nbytes) == (save is np.savez_compressed)
+        assert (access.counter.scratch_bytes > values.nbytes) == (save is np.savez_compressed)
         check_matrix(matrix, values)
     with open_matrix(f"{tmp_path}/a.npz::b") as matrix:
         check_matrix(matrix, values[:5, 0])
@@ -88,7 +89,7 @@ def test_a_memory_map_does_not_stay_resident(tmp_path, fortran):
     np.lib.format.open_memmap(tmp_path / "a.npy", "w+", "f8", (20_000, 1000), fortran_order=fortran).flush()
     script = """if True:
         import sys, numpy as np
-        from oocsolve.storage.open import open_matrix
+        from oocsolve import open_matrix
         peak = lambda: int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
         matrix = open_matrix(np.load(sys.argv[1], mmap_mode="r"))
         before = peak()
@@ -164,7 +165,7 @@ def test_objects_that_are_refused(source, message):
 
 def test_a_rectangle_outside_the_matrix_is_refused():
     with pytest.raises(InputError, match="outside"):
-        open_matrix(np.eye(3)).read_into(np.empty((2, 3)), 2, 0, Tally())
+        open_matrix(np.eye(3)).read_into(np.empty((2, 3)), 2, 0, IOCounter())
 
 
 class TestDask:

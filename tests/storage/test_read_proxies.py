@@ -18,10 +18,10 @@ from systems import store
 from yarl import URL
 
 from oocsolve.errors import StorageError
-from oocsolve.storage.media import remote
-from oocsolve.storage.media.faults import Fault
-from oocsolve.storage.media.proxies import proxy_for
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.opening.sources import open_matrix
+from oocsolve.storage.stores import remote
+from oocsolve.storage.stores.faults import Fault
+from oocsolve.storage.stores.proxies import proxy_for
 
 VALUES = sample((40, 6))
 SECRET = "hunter" + "2"

@@ -14,11 +14,11 @@ import zarr
 from reading import check_matrix, everything, peak_of, reader, sample
 from servers import http_server, s3_server
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.base import Tally
-from oocsolve.storage.listing import list_arrays
-from oocsolve.storage.media import remote
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.opening.listing import list_arrays
+from oocsolve.storage.opening.sources import open_matrix
+from oocsolve.storage.stores import remote
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr")
 VALUES = sample((64, 6))
@@ -81,9 +81,9 @@ def test_http(site, address):
     with open_matrix(f"{site.url}/{address}") as matrix:
         check_matrix(matrix, VALUES, workspace=False)
         assert (matrix.layout.reads_in_flight, matrix.paths) == (16, ())
-        tally, before = Tally(), site.bytes_sent
-        reader(matrix, 16, 32, tally)()
-        assert tally.bytes_read == pytest.approx(site.bytes_sent - before, abs=1)
+        counter, before = IOCounter(), site.bytes_sent
+        reader(matrix, 16, 32, counter)()
+        assert counter.bytes_read == pytest.approx(site.bytes_sent - before, abs=1)
     assert gc.isenabled()
 
 

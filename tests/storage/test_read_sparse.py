@@ -5,9 +5,9 @@ import scipy.sparse as sp
 import zarr
 from reading import check_matrix, everything, peak_of, reader
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.base import Tally
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.opening.sources import open_matrix
 
 
 def random(shape=(30, 12), form="csr", density=0.2, dtype="f8"):
@@ -152,14 +152,14 @@ def test_a_shape_that_is_missing_or_absurd(tmp_path, attributes):
 @pytest.mark.parametrize("form", ["csr", "csc"])
 def test_buffers_that_are_too_short(form):
     with pytest.raises(StorageError, match="4 entries"):
-        open_matrix(sp.eye_array(4, format=form)).read_entries(0, 4, np.empty(3), np.empty(3, "i4"), Tally())
+        open_matrix(sp.eye_array(4, format=form)).read_entries(0, 4, np.empty(3), np.empty(3, "i4"), IOCounter())
 
 
 @pytest.mark.parametrize("options", [{}, {"chunks": (5000,), "compression": "gzip"}])
 def test_the_predicted_share_is_what_is_fetched(tmp_path, options):
     values = sp.vstack([random((3000, 100), density=0.01), random((3000, 100), density=0.2)], format="csr")
     with open_matrix(write(tmp_path / "a.h5", values, **options)) as matrix:
-        whole, part = Tally(), Tally()
+        whole, part = IOCounter(), IOCounter()
         reader(matrix, 0, 6000, whole)()
         reader(matrix, 3100, 4000, part)()
         assert matrix.share(0, 6000) == 1

@@ -11,7 +11,7 @@ import zarr
 from reading import check_matrix, everything, sample
 
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.open import expand, open_matrix
+from oocsolve.storage.opening.sources import expand, open_matrix
 
 
 def write_parts(folder, values, count):
@@ -98,7 +98,7 @@ def test_more_files_than_descriptors(tmp_path):
     write_parts(tmp_path, values, 150)
     script = """if True:
         import resource, sys
-        from oocsolve.storage.open import open_matrix
+        from oocsolve import open_matrix
         resource.setrlimit(resource.RLIMIT_NOFILE, (48, 48))
         A, b = (open_matrix(f"{sys.argv[1]}/*.h5::{key}") for key in "Ab")
         print((A.read_rows(0, 300).T @ b.read_rows(0, 300))[1, 0])"""

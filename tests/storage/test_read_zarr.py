@@ -11,9 +11,9 @@ import zarr
 from reading import check_matrix, everything, reader, sample
 from zarr import codecs
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.base import Tally
-from oocsolve.storage.open import open_matrix
+from oocsolve.storage.opening.sources import open_matrix
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning:zarr")
 
@@ -77,10 +77,10 @@ def test_large_chunks(tmp_path, options):
 def test_only_the_inner_chunks_of_a_shard_are_fetched(tmp_path):
     zarr.create_array(tmp_path / "a", data=sample((400, 50)), chunks=(100, 50), shards=(400, 50))
     with open_matrix(tmp_path / "a") as matrix:
-        tally = Tally()
-        reader(matrix, 110, 120, tally)()
+        counter = IOCounter()
+        reader(matrix, 110, 120, counter)()
         assert (matrix.band(110), matrix.share(110, 120)) == ((100, 200), 0.25)
-        assert tally.bytes_read == pytest.approx((tmp_path / "a/c/0/0").stat().st_size / 4, rel=0.02)
+        assert counter.bytes_read == pytest.approx((tmp_path / "a/c/0/0").stat().st_size / 4, rel=0.02)
 
 
 @pytest.mark.parametrize("shards", [None, (8, 4)])

@@ -8,10 +8,11 @@ import psutil
 import pytest
 import scipy.sparse
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix, Layout, SparseMatrix
 from oocsolve.errors import BudgetError, StorageError
-from oocsolve.storage.base import DenseMatrix, Layout, SparseMatrix, Tally
-from oocsolve.storage.memory import ArrayMatrix, SparseArrayMatrix
-from oocsolve.storage.relay import relay, relay_memory, relay_passes, relay_scratch
+from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes, rechunk_scratch
 
 
 class Chunked(DenseMatrix):
@@ -22,7 +23,7 @@ class Chunked(DenseMatrix):
         self.layout = Layout("test", np.dtype(stored), chunks, by_column)
         self.fetches = np.zeros([-(-size // chunk) for size, chunk in zip(self.shape, chunks, strict=True)], int)
 
-    def read_into(self, out, row, column, tally):
+    def read_into(self, out, row, column, counter):
         (height, width), (down, across) = out.shape, self.layout.chunks
         self.fetches[row // down : -(-(row + height) // down), column // across : -(-(column + width) // across)] += 1
         out[...] = self.values[row : row + height, column : column + width]
@@ -58,11 +59,11 @@ class WholeLines(SparseMatrix):
         return "print"
 
 
-def relaid(matrix, memory, tally=None):
+def relaid(matrix, memory, counter=None):
     """The copy, once its making is known to have kept to the budget and reported its progress."""
     tracemalloc.start()
     try:
-        steps, last = relay(matrix, memory=memory, scratch=None, tally=tally or Tally()), 0.0
+        steps, last = rechunk(matrix, memory=memory, scratch=None, counter=counter or IOCounter()), 0.0
         while True:
             fraction = next(steps)
             assert last <= fraction <= 1
@@ -84,32 +85,32 @@ def random(shape, dtype="f8"):
 @pytest.mark.parametrize("spare", [0, 900_000, 10**8])
 @pytest.mark.parametrize("flip", [False, True])
 def test_every_chunk_is_read_once(chunks, spare, flip):
-    source, tally = Chunked(random((3001, 203)), chunks), Tally()
+    source, counter = Chunked(random((3001, 203)), chunks), IOCounter()
     source = source.transposed() if flip else source
-    memory = relay_memory(source) + spare
-    with relaid(source, memory, tally) as copy:
+    memory = rechunk_memory(source) + spare
+    with relaid(source, memory, counter) as copy:
         assert set(source.fetches.flat) == {1}
-        assert tally.bytes_read == (relay_passes(source, memory) - 1) * source.values.nbytes
+        assert counter.bytes_read == (rechunk_passes(source, memory) - 1) * source.values.nbytes
         assert np.array_equal(copy.read_rows(0, 10**6), source.values)
-        out, tally = np.empty((50, source.shape[1])), Tally()
-        copy.read_into(out, 33, 0, tally)
+        out, counter = np.empty((50, source.shape[1])), IOCounter()
+        copy.read_into(out, 33, 0, counter)
         assert np.array_equal(out, source.values[33:83])
-        assert tally.bytes_read == out.nbytes
+        assert counter.bytes_read == out.nbytes
         assert copy.share(33, 83) == 50 / source.shape[0]
 
 
 @pytest.mark.parametrize(("memory", "passes"), [(1_000_000, 2), (8_000_000, 1)])
 def test_tall_chunks_do_not_mean_tiny_reads(memory, passes):
-    source, tally = Chunked(random((20_000, 100)), (20_000, 1)), Tally()
-    assert relay_passes(source, memory) == passes
+    source, counter = Chunked(random((20_000, 100)), (20_000, 1)), IOCounter()
+    assert rechunk_passes(source, memory) == passes
     with relaid(source, memory) as copy:
         out = np.empty((1000, 100))
         tracemalloc.start()
-        copy.read_into(out, 4321, 0, tally)
+        copy.read_into(out, 4321, 0, counter)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak <= copy.workspace(1000) < 600_000
-        assert tally.bytes_read / tally.requests > 65_536
+        assert counter.bytes_read / counter.requests > 65_536
         with ThreadPoolExecutor(4) as pool:
             groups = list(pool.map(lambda top: copy.read_rows(top, top + 300), range(0, 20_000, 300)))
         assert np.array_equal(np.vstack(groups), source.values)
@@ -118,11 +119,11 @@ def test_tall_chunks_do_not_mean_tiny_reads(memory, passes):
 
 @pytest.mark.parametrize("dtype", ["f2", ">f4", "i2", "?", "c8", "i8", "c16"])
 def test_scratch_is_as_narrow_as_the_source(dtype):
-    values, tally = np.asfortranarray(random((9000, 30), dtype)), Tally()
+    values, counter = np.asfortranarray(random((9000, 30), dtype)), IOCounter()
     source = ArrayMatrix(values)
-    with relaid(source, 4_000_000, tally) as copy:
-        assert tally.scratch_bytes == relay_scratch(source) * relay_passes(source, 4_000_000)
-        assert relay_scratch(source) == values.nbytes
+    with relaid(source, 4_000_000, counter) as copy:
+        assert counter.scratch_bytes == rechunk_scratch(source) * rechunk_passes(source, 4_000_000)
+        assert rechunk_scratch(source) == values.nbytes
         assert copy.dtype == source.dtype
         assert np.array_equal(copy.read_rows(0, 9000), values)
 
@@ -157,17 +158,17 @@ def skewed(dtype):
 @pytest.mark.parametrize("form", ["csc", "csr"])
 @pytest.mark.parametrize(("dtype", "spare"), [("f8", 0), ("f4", 10**6), ("c16", 10**6), ("f8", 10**8)])
 def test_sparse_becomes_csr(present, form, dtype, spare):
-    array, tally = skewed(dtype).asformat(form), Tally()
+    array, counter = skewed(dtype).asformat(form), IOCounter()
     source = present(array)
-    memory = relay_memory(source) + spare
-    with relaid(source, memory, tally) as copy:
+    memory = rechunk_memory(source) + spare
+    with relaid(source, memory, counter) as copy:
         assert (copy.layout.by_column, copy.layout.nonzeros) == (False, array.nnz)
         assert (copy.read_rows(0, 60_000) != array).nnz == 0
         assert (copy.transposed().read_rows(0, 3000) != array.T).nnz == 0
     stored = array.data.nbytes + array.indices.nbytes
-    assert tally.bytes_read - 2 * array.indptr.nbytes <= stored * relay_passes(source, memory) * 1.01
-    assert not spare or relay_passes(source, memory) < 2.6
-    assert not spare or tally.scratch_bytes <= relay_scratch(source)
+    assert counter.bytes_read - 2 * array.indptr.nbytes <= stored * rechunk_passes(source, memory) * 1.01
+    assert not spare or rechunk_passes(source, memory) < 2.6
+    assert not spare or counter.scratch_bytes <= rechunk_scratch(source)
 
 
 SOURCES = {
@@ -183,7 +184,7 @@ SOURCES = {
 def test_stopping_releases_the_scratch(kind, stop_at):
     source, open_files = SOURCES[kind](), psutil.Process().num_fds
     before = open_files()
-    steps = relay(source, memory=relay_memory(source), scratch=None, tally=Tally())
+    steps = rechunk(source, memory=rechunk_memory(source), scratch=None, counter=IOCounter())
     next(fraction for fraction in steps if fraction >= stop_at)
     assert open_files() > before
     steps.close()
@@ -192,12 +193,12 @@ def test_stopping_releases_the_scratch(kind, stop_at):
 
 @pytest.mark.parametrize("kind", SOURCES)
 def test_lack_of_memory_or_room_is_refused_before_reading(kind, monkeypatch, tmp_path):
-    source, tally = SOURCES[kind](), Tally()
+    source, counter = SOURCES[kind](), IOCounter()
     with pytest.raises(BudgetError, match="--memory") as refusal:
-        relay(source, memory=relay_memory(source) - 1, scratch=None, tally=tally)
-    assert refusal.value.needed == relay_memory(source)
-    usage = psutil.disk_usage(str(tmp_path))._replace(free=relay_scratch(source) - 1)
+        rechunk(source, memory=rechunk_memory(source) - 1, scratch=None, counter=counter)
+    assert refusal.value.needed == rechunk_memory(source)
+    usage = psutil.disk_usage(str(tmp_path))._replace(free=rechunk_scratch(source) - 1)
     monkeypatch.setattr("shutil.disk_usage", lambda folder: usage)
     with pytest.raises(StorageError, match="--scratch"):
-        next(relay(source, memory=10**7, scratch=tmp_path, tally=tally))
-    assert tally.bytes_read == 0
+        next(rechunk(source, memory=10**7, scratch=tmp_path, counter=counter))
+    assert counter.bytes_read == 0

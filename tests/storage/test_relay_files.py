@@ -8,10 +8,10 @@ import scipy.sparse
 import zarr
 from test_relay import random, relaid, skewed
 
-from oocsolve.storage.base import Tally
-from oocsolve.storage.open import open_matrix
+from oocsolve.core.counter import IOCounter
+from oocsolve.storage.opening.sources import open_matrix
 from oocsolve.storage.output import Destination
-from oocsolve.storage.relay import relay_memory, relay_passes, relay_scratch
+from oocsolve.storage.rechunk import rechunk_memory, rechunk_passes, rechunk_scratch
 
 VALUES = random((3000, 150))
 
@@ -22,13 +22,13 @@ def test_compressed_hdf5_is_fetched_once(tmp_path, chunks, transpose):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         stored = file.create_dataset("A", data=VALUES, chunks=chunks, compression=1).id.get_storage_size()
     with open_matrix(tmp_path / "a.h5", transpose=transpose) as source:
-        tally, memory = Tally(), relay_memory(source) + 500_000
+        counter, memory = IOCounter(), rechunk_memory(source) + 500_000
         source.read_rows(0, 1)
-        with relaid(source, memory, tally) as copy:
+        with relaid(source, memory, counter) as copy:
             assert np.array_equal(copy.read_rows(0, 3000), VALUES.T if transpose else VALUES)
             assert copy.fingerprint() == source.fingerprint()
-        from_scratch = (relay_passes(source, memory) - 1) * VALUES.nbytes
-    assert tally.bytes_read - from_scratch == pytest.approx(stored, rel=0.01)
+        from_scratch = (rechunk_passes(source, memory) - 1) * VALUES.nbytes
+    assert counter.bytes_read - from_scratch == pytest.approx(stored, rel=0.01)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -36,19 +36,19 @@ def test_compressed_hdf5_is_fetched_once(tmp_path, chunks, transpose):
 def test_npy_is_fetched_once(tmp_path, order, transpose):
     np.save(tmp_path / "a.npy", np.asarray(VALUES, order=order))
     with open_matrix(tmp_path / "a.npy", transpose=transpose) as source:
-        tally, memory = Tally(), relay_memory(source) + 500_000
-        with relaid(source, memory, tally) as copy:
+        counter, memory = IOCounter(), rechunk_memory(source) + 500_000
+        with relaid(source, memory, counter) as copy:
             assert np.array_equal(copy.read_rows(0, 3000), VALUES.T if transpose else VALUES)
-        assert tally.bytes_read == relay_passes(source, memory) * VALUES.nbytes
+        assert counter.bytes_read == rechunk_passes(source, memory) * VALUES.nbytes
 
 
 def test_packed_data_is_known_to_need_wide_scratch(tmp_path):
-    raw, tally = VALUES.astype("i2"), Tally()
+    raw, counter = VALUES.astype("i2"), IOCounter()
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("A", data=raw, chunks=(3000, 5), compression=1).attrs["scale_factor"] = 0.1
-    with open_matrix(tmp_path / "a.h5") as source, relaid(source, 10**8, tally) as copy:
+    with open_matrix(tmp_path / "a.h5") as source, relaid(source, 10**8, counter) as copy:
         assert np.array_equal(copy.read_rows(0, 3000), raw * 0.1)
-        assert tally.scratch_bytes == relay_scratch(source) == VALUES.nbytes
+        assert counter.scratch_bytes == rechunk_scratch(source) == VALUES.nbytes
 
 
 def test_irregular_dask_blocks_are_computed_once():
@@ -62,13 +62,13 @@ def test_irregular_dask_blocks_are_computed_once():
     with open_matrix(array.map_blocks(note, meta=VALUES[:0, :0])) as source:
         source.read_rows(0, 1)
         computed.clear()
-        with relaid(source, relay_memory(source)) as copy:
+        with relaid(source, rechunk_memory(source)) as copy:
             assert np.array_equal(copy.read_rows(0, 3000), VALUES)
     assert len(computed) == len(set(computed)) == 15
 
 
 def test_csc_in_single_chunks_is_fetched_once(tmp_path):
-    array, tally = skewed("f8").tocsc(), Tally()
+    array, counter = skewed("f8").tocsc(), IOCounter()
     group = zarr.create_group(tmp_path / "a.zarr").create_group("X")
     group.attrs.update({"encoding-type": "csc_matrix", "shape": array.shape})
     for name in ("data", "indices", "indptr"):
@@ -76,9 +76,9 @@ def test_csc_in_single_chunks_is_fetched_once(tmp_path):
     stored = sum(file.stat().st_size for file in tmp_path.rglob("0"))
     with open_matrix(f"{tmp_path}/a.zarr::X") as source:
         source.read_rows(0, 1)
-        with relaid(source, relay_memory(source) + 500_000, tally) as copy:
+        with relaid(source, rechunk_memory(source) + 500_000, counter) as copy:
             assert (copy.read_rows(0, 60_000) != array).nnz == 0
-    assert tally.bytes_read == pytest.approx(stored + 16 * array.nnz, rel=0.01)
+    assert counter.bytes_read == pytest.approx(stored + 16 * array.nnz, rel=0.01)
 
 
 @pytest.mark.parametrize("name", ["out.h5", "out.zarr"])

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import BudgetError, InputError
-from oocsolve.storage.base import Tally
-from oocsolve.storage.relay import DenseSpool, TripletSpool, spool_memory
+from oocsolve.storage.rechunk import DenseSpool, TripletSpool, spool_memory
 
 
 def spooled(blocks, dtype="f8", **identity):
-    spool = DenseSpool(blocks[0].shape[1], dtype, None, Tally())
+    spool = DenseSpool(blocks[0].shape[1], dtype, None, IOCounter())
     for block in blocks:
         spool.append(block)
     return spool.finish("table", **identity)
@@ -28,7 +28,7 @@ def test_dense_rectangles(dtype, columns):
         np.testing.assert_array_equal(matrix.read_rows(0, 99), values)
         np.testing.assert_array_equal(matrix.transposed().read_rows(columns // 2, columns), values.T[columns // 2 :])
         out = np.empty((30, max(columns // 3, 1)), matrix.dtype, order="F")
-        matrix.read_into(out, 10, columns // 3, Tally())
+        matrix.read_into(out, 10, columns // 3, IOCounter())
         np.testing.assert_array_equal(out, values[10:, columns // 3 :][:, : out.shape[1]])
 
 
@@ -68,27 +68,27 @@ def triplets(pattern, count, rng):
 def test_triplets_are_sorted_stably_within_memory(pattern, count, memory):
     shape, rows, columns, values = triplets(pattern, count, np.random.default_rng(1))
     memory = memory or spool_memory(shape, np.dtype(float))
-    tally = Tally()
+    counter = IOCounter()
     tracemalloc.start()
-    spool = TripletSpool(shape, "f8", memory, None, tally)
+    spool = TripletSpool(shape, "f8", memory, None, counter)
     for at in range(0, count, 33_333):
         spool.add(*(field[at : at + 33_333] for field in (rows, columns, values)))
     with spool.finish("entries") as matrix:
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         data, indices = np.empty(count), np.empty(count, np.int32)
-        indptr = matrix.read_entries(0, shape[0], data, indices, Tally())
+        indptr = matrix.read_entries(0, shape[0], data, indices, IOCounter())
     order = np.argsort(rows, kind="stable")
     assert np.array_equal(np.diff(indptr), np.bincount(rows, minlength=shape[0]))
     assert np.array_equal(indices, columns[order])
     assert np.array_equal(data, values[order])
     assert peak <= memory
-    assert tally.bytes_read == 16 * count * {0: 0, 50: 0, 50_000: 2, 150_000: 1}[count]
+    assert counter.bytes_read == 16 * count * {0: 0, 50: 0, 50_000: 2, 150_000: 1}[count]
 
 
 def test_triplets_of_a_complex_matrix_and_its_transpose():
     expected = scipy.sparse.random_array((60, 40), density=0.2, dtype=complex, random_state=0).tocoo()
-    spool = TripletSpool(expected.shape, "c8", 10**6, None, Tally())
+    spool = TripletSpool(expected.shape, "c8", 10**6, None, IOCounter())
     for _ in range(2):
         spool.add(expected.row, expected.col, expected.data / 2)
     with spool.finish("entries") as matrix:
@@ -101,7 +101,7 @@ def test_triplets_of_a_complex_matrix_and_its_transpose():
     [((3, 0, 1.0), "row 3"), ((0, -1, 1.0), "column -1"), ((0.5, 0, 1.0), "integers"), ((0, 0, 1j), "complex")],
 )
 def test_bad_entries(entry, message):
-    spool = TripletSpool((3, 3), "f8", 10**6, None, Tally())
+    spool = TripletSpool((3, 3), "f8", 10**6, None, IOCounter())
     with pytest.raises(InputError, match=message):
         spool.add(*(np.array([field]) for field in entry))
     spool.close()
@@ -109,5 +109,5 @@ def test_bad_entries(entry, message):
 
 def test_too_little_memory_names_enough():
     with pytest.raises(BudgetError) as refusal:
-        TripletSpool((3, 3), "f8", 1000, None, Tally())
-    TripletSpool((3, 3), "f8", refusal.value.needed, None, Tally()).close()
+        TripletSpool((3, 3), "f8", 1000, None, IOCounter())
+    TripletSpool((3, 3), "f8", refusal.value.needed, None, IOCounter()).close()

@@ -12,10 +12,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.base import Access
-from oocsolve.storage.open import open_matrix, open_source
-from oocsolve.storage.tables import TableOptions, open_table
+from oocsolve.storage.opening.sources import open_matrix, open_source
+from oocsolve.storage.opening.tables import open_table
+from oocsolve.storage.tables import TableOptions
 from oocsolve.storage.tables.bulk import BulkParser
 
 CLEAN = "größe,b,y\n1.5,-2,3\n4,5.25,6\n7,8,1234.5\n"
@@ -26,7 +27,7 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 def parse(path, content, memory=64_000_000, **options):
     """The names and values of [A b], and the notes."""
     path.write_bytes(content.encode() if isinstance(content, str) else content)
-    with open_table(path, TableOptions(**options), Access(memory=memory)) as table:
+    with open_table(path, TableOptions(**options), OpenOptions(memory=memory)) as table:
         parts = [table.A] if table.b is None else [table.A, table.b]
         values = np.hstack([part.read_rows(0, part.shape[0]) for part in parts])
         return [name for part in parts for name in part.column_names], values.tolist(), " ".join(table.notes)
@@ -301,21 +302,21 @@ def test_a_key_names_one_column(path):
 def test_files_are_joined_by_name_in_natural_order(tmp_path):
     (tmp_path / "part2.csv").write_text("a,y\n1,2\n")
     (tmp_path / "part10.csv").write_text("Y;a\n4,5;3\n")
-    with open_table(str(tmp_path / "part*.csv"), TableOptions(target="y"), Access()) as table:
+    with open_table(str(tmp_path / "part*.csv"), TableOptions(target="y"), OpenOptions()) as table:
         assert table.A.read_rows(0, 2).tolist() == [[1], [3]]
         assert table.b.read_rows(0, 2).tolist() == [[2], [4.5]]
     (tmp_path / "part11.csv").write_text("a,y,z\n1,2,3\n")
     with pytest.raises(InputError, match=r"part11\.csv has columns that .* lacks: 'z'"):
-        open_table(str(tmp_path / "part*.csv"), TableOptions(target="y"), Access())
+        open_table(str(tmp_path / "part*.csv"), TableOptions(target="y"), OpenOptions())
 
 
 def test_the_file_is_read_once_and_identified_with_its_options(path):
     path.write_text("\n".join(long_table()[1]))
 
     def fingerprints(**options):
-        access = Access()
+        access = OpenOptions()
         with open_table(path, TableOptions(target="y", **options), access) as table:
-            assert 0 <= access.tally.bytes_read - path.stat().st_size < 100
+            assert 0 <= access.counter.bytes_read - path.stat().st_size < 100
             assert table.A.paths == (path,)
             return table.A.fingerprint(), table.b.fingerprint()
 
@@ -334,10 +335,10 @@ def test_a_truncated_gzip_is_a_storage_error(path):
 @pytest.mark.parametrize("start", ["", "a,b\n1,2\n", 'a,b\n1,"', "%%MatrixMarket matrix array real general\n2 2\n"])
 def test_an_endless_line_is_refused_after_a_bounded_read(path, start):
     path.write_bytes(gzip.compress(start.encode()) + gzip.compress(b"1," * 5_000_000, 1) * 100)
-    access = Access()
+    access = OpenOptions()
     with pytest.raises(InputError, match="is longer than 2,000,000 characters"):
         open_source(path, access)
-    assert access.tally.bytes_read < path.stat().st_size / 20
+    assert access.counter.bytes_read < path.stat().st_size / 20
 
 
 @pytest.mark.parametrize("name", ["california_housing", "winequality-red", "winequality-white"])
@@ -348,7 +349,7 @@ def test_public_tables_match_pandas(public_data, name):
     *columns, target = numeric.columns
     options = TableOptions((target,), tuple(columns), intercept=True, drop_missing=True)
     expected = numeric.dropna().to_numpy()
-    with open_table(path, options, Access()) as table:
+    with open_table(path, options, OpenOptions()) as table:
         assert table.dropped == len(frame) - len(expected)
         assert np.array_equal(table.A.read_rows(0, len(frame)), np.insert(expected[:, :-1], 0, 1, axis=1))
         assert np.array_equal(table.b.read_rows(0, len(frame)), expected[:, -1:])

@@ -7,11 +7,11 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.base import Tally
-from oocsolve.storage.media.blob import Blob, LocalFile
-from oocsolve.storage.media.store import FolderStore
-from oocsolve.storage.tree import Node, Tree
+from oocsolve.storage.formats.tree import Node, Tree
+from oocsolve.storage.stores.blob import Blob, LocalFile
+from oocsolve.storage.stores.store import FolderStore
 
 _HEAD = 4096
 _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -22,7 +22,7 @@ def _is_hdf5(blob: Blob, head: bytes) -> bool:
     if any(head.startswith(_HDF5_MAGIC, offset) for offset in (0, 512, 1024, 2048)):
         return True
     later = (2**power for power in range(12, (blob.size - 8).bit_length()))
-    return any(blob.read(offset, 8, Tally()).tobytes() == _HDF5_MAGIC for offset in later)
+    return any(blob.read(offset, 8, IOCounter()).tobytes() == _HDF5_MAGIC for offset in later)
 
 
 def _starts(*magics: bytes) -> Callable[[Blob, bytes], bool]:
@@ -70,7 +70,7 @@ def open_root(tree: Tree) -> Node | None:
 
 
 def _open_blob(tree: Tree, blob: Blob) -> Node | None:
-    head = blob.read(0, min(_HEAD, blob.size), Tally()).tobytes()
+    head = blob.read(0, min(_HEAD, blob.size), IOCounter()).tobytes()
     for matches, module in _FORMATS:
         if matches(blob, head):
             tree.stamps.append(blob.stamp)
@@ -85,13 +85,13 @@ def _open_blob(tree: Tree, blob: Blob) -> Node | None:
 def _open_remote(tree: Tree) -> Node:
     """A URL does not say whether it is a file or a folder, and servers answer for folders in many ways."""
     from oocsolve.storage.formats.zarr import open_store
-    from oocsolve.storage.media.remote import Denied, connect
+    from oocsolve.storage.stores.remote import Denied, connect
 
     store, place = connect(tree.address, tree.access), tree.address.place
     failure: OocsolveError = InputError(f"{place} does not exist. Check the URL.")
     if not place.endswith((".zarr", "/")):
         try:
-            blob = store.open("", Tally(), 2**63, whole=False)
+            blob = store.open("", IOCounter(), 2**63, whole=False)
         except Denied as error:
             blob, failure = None, error
         if blob is not None:

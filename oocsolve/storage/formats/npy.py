@@ -8,10 +8,10 @@ import tokenize
 from numpy.lib import format as npy_format
 
 from oocsolve.errors import StorageError
-from oocsolve.storage.grids.base import Grid, as_pair
-from oocsolve.storage.grids.contiguous import ContiguousGrid
-from oocsolve.storage.media.blob import Blob
-from oocsolve.storage.tree import Node, Tree
+from oocsolve.storage.arrays.base import Grid, as_pair
+from oocsolve.storage.arrays.contiguous import ContiguousGrid
+from oocsolve.storage.formats.tree import Node, Tree
+from oocsolve.storage.stores.blob import Blob
 
 
 def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:

@@ -9,22 +9,23 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array, Tally
+from oocsolve.storage.arrays.base import Grid
 from oocsolve.storage.formats.npy import NpyNode
+from oocsolve.storage.formats.tree import Node, Tree
 from oocsolve.storage.formats.zarr import METADATA_NAMES, open_store
-from oocsolve.storage.grids.base import Grid
-from oocsolve.storage.media.archive import ZipStore
-from oocsolve.storage.media.blob import Blob
-from oocsolve.storage.media.checksum import CheckedBlob, RunningCrc
-from oocsolve.storage.scratch import PositionalFile, scratch_file
-from oocsolve.storage.tree import Node, Tree
+from oocsolve.storage.stores.archive import ZipStore
+from oocsolve.storage.stores.blob import Blob
+from oocsolve.storage.stores.checksum import CheckedBlob, RunningCrc
+from oocsolve.storage.stores.scratch import PositionalFile, scratch_file
 
 _HEAD = 4096
 # A member as short as a shape or a name is not worth a scratch file.
 _KEPT_IN_MEMORY = 4096
 # A stack closes and reopens its parts as it goes. The CRCs outlast that, for as long as the tally of its Access.
-_running_crcs: WeakKeyDictionary[Tally, dict[tuple[str, str, int], RunningCrc]] = WeakKeyDictionary()
+_running_crcs: WeakKeyDictionary[IOCounter, dict[tuple[str, str, int], RunningCrc]] = WeakKeyDictionary()
 
 
 def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
@@ -57,22 +58,22 @@ class _Npz(Node):
         array = self.child(name) if name == "format" and "data.npy" in self._store.members else None
         if array is None or array.dtype.kind not in "SU" or math.prod(array.shape) != 1:
             return None
-        return array.blob.read(array.offset, min(array.dtype.itemsize, _HEAD), Tally()).view(array.dtype)
+        return array.blob.read(array.offset, min(array.dtype.itemsize, _HEAD), IOCounter()).view(array.dtype)
 
     def child(self, name: str) -> NpyNode | None:
         key = f"{name}.npy"
         if key in self._store.members and name not in self._arrays:
-            size, tally = self._store.members[key].file_size, Tally()
+            size, counter = self._store.members[key].file_size, IOCounter()
             if self._store.is_compressed(key) and size > _KEPT_IN_MEMORY:
                 blob: Blob | None = _Unpacked(self.tree, self._store, key)
                 head = b""
-                runs = self._store.runs(key, tally)
+                runs = self._store.runs(key, counter)
                 while len(head) < _HEAD:
                     head += next(runs)
             else:
                 compressed = self._store.is_compressed(key)
-                blob = self._store.open(key, tally, size, whole=False) if compressed else self._checked(key, tally)
-                head = blob.read(0, min(_HEAD, blob.size), tally).tobytes() if blob else b""
+                blob = self._store.open(key, counter, size, whole=False) if compressed else self._checked(key, counter)
+                head = blob.read(0, min(_HEAD, blob.size), counter).tobytes() if blob else b""
             assert blob is not None
             self._arrays[name] = _Member(self.tree, name, blob, head, self.format)
         return self._arrays.get(name)
@@ -80,9 +81,9 @@ class _Npz(Node):
     def children(self) -> list[str]:
         return [key.removesuffix(".npy") for key in self._store.members if key.endswith(".npy")]
 
-    def _checked(self, key: str, tally: Tally) -> CheckedBlob:
-        member, stored = self._store.members[key], self._store.stored_bytes(key, tally)
-        crcs = _running_crcs.setdefault(self.tree.access.tally, {})
+    def _checked(self, key: str, counter: IOCounter) -> CheckedBlob:
+        member, stored = self._store.members[key], self._store.stored_bytes(key, counter)
+        crcs = _running_crcs.setdefault(self.tree.access.counter, {})
         version = "" if stored.medium.remote else self._store.stamp("", ())
         crc = crcs.setdefault((stored.name, version, member.CRC), RunningCrc(member.file_size, member.CRC))
         return CheckedBlob(stored, crc, insist=True)
@@ -93,7 +94,7 @@ class _Member(NpyNode):
         if isinstance(blob := self.blob, _Unpacked):
             self.tree.before_use.append(lambda: blob.file)
         elif isinstance(blob, CheckedBlob):
-            verify = partial(blob.verify, self.tree.access.tally, self.tree.access.memory)
+            verify = partial(blob.verify, self.tree.access.counter, self.tree.access.memory)
             # Where the header does not account for every byte, reading the array would never complete the CRC.
             exact = self.offset + math.prod(self.shape) * self.dtype.itemsize == blob.size
             now = self.tree.access.strict or not exact
@@ -118,13 +119,13 @@ class _Unpacked(Blob):
         file = scratch_file(access.scratch, self.size)
         self._tree.resources.callback(file.close)
         offset = 0
-        for run in self._store.runs(self._key, access.tally):
-            file.write(np.frombuffer(run, np.uint8), offset, access.tally)
+        for run in self._store.runs(self._key, access.counter):
+            file.write(np.frombuffer(run, np.uint8), offset, access.counter)
             offset += len(run)
         return file
 
-    def read_into(self, out: Array, offset: int, tally: Tally) -> None:
-        self.file.read_into(out, offset, tally)
+    def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
+        self.file.read_into(out, offset, counter)
 
-    def expect(self, offset: int, length: int) -> None:
-        self.file.expect(offset, length)
+    def prefetch(self, offset: int, length: int) -> None:
+        self.file.prefetch(offset, length)

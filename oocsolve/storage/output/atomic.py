@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from oocsolve.core.sizes import format_size
 from oocsolve.errors import InputError, StorageError
-from oocsolve.sizes import format_size
 from oocsolve.storage.output.permissions import create_file, pass_on, warn_of_losses
 
 # File systems allow 255 bytes in a name, and a character takes up to four.

@@ -15,12 +15,12 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from oocsolve.errors import InputError
-from oocsolve.storage.address import parse_address
 from oocsolve.storage.output.atomic import check_place, check_room, reporting
 from oocsolve.storage.output.attributes import Attributes, plain_attributes
 from oocsolve.storage.output.draft import ArraySpec, Draft, parents
 from oocsolve.storage.output.locks import taking_turns
 from oocsolve.storage.output.writers import DenseWriter, SparseWriter, row_chunks
+from oocsolve.storage.stores.address import parse_address
 
 # By name, so that a format's library is imported only when it is written.
 _FORMATS = {".npy": "npy.NpyDraft", ".h5": "hdf5.Hdf5Draft", ".hdf5": "hdf5.Hdf5Draft", ".zarr": "zarr.ZarrDraft"}

@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array
 from oocsolve.storage.output.atomic import already_there
 from oocsolve.storage.output.attributes import Plain
 

@@ -18,8 +18,8 @@ from typing import Any, TypeVar
 import h5py
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.base import Array
 from oocsolve.storage.output.atomic import check_output, check_room, publish, publish_extended, remove, temporary_beside
 from oocsolve.storage.output.attributes import Plain
 from oocsolve.storage.output.draft import SPARSE_MEMBERS, ArraySpec, Draft, Sink, parents

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array
 from oocsolve.storage.output.atomic import check_output, publish, remove, temporary_beside
 from oocsolve.storage.output.attributes import Plain
 from oocsolve.storage.output.draft import ArraySpec, Draft, Sink

@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array, Tally
 from oocsolve.storage.output.atomic import reporting
 from oocsolve.storage.output.attributes import plain_attributes
 from oocsolve.storage.output.draft import ArraySpec, Draft, Sink
-from oocsolve.storage.scratch import PositionalFile, scratch_file
+from oocsolve.storage.stores.scratch import PositionalFile, scratch_file
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -110,14 +111,14 @@ class DenseWriter:
             panel = np.ascontiguousarray(rows[:, left : left + self._panel])
             if self._spill:
                 offset = left * self._band + (self._passed - top) * panel.shape[1]
-                self._spill.write(panel, offset * itemsize, Tally())
+                self._spill.write(panel, offset * itemsize, IOCounter())
             else:
                 self._put(top, left, panel)
         self._passed, self._held = self._passed + self._held, 0
         if self._spill and self._passed == bottom:
             for left in range(0, self._columns, self._panel):
                 panel = np.empty((bottom - top, min(self._panel, self._columns - left)), self._spec.dtype)
-                self._spill.read_into(panel, left * self._band * itemsize, Tally())
+                self._spill.read_into(panel, left * self._band * itemsize, IOCounter())
                 self._put(top, left, panel)
 
     def _put(self, row: int, column: int, panel: Array) -> None:

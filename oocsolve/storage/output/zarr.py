@@ -16,8 +16,8 @@ from typing import Any, Literal
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array
 from oocsolve.storage.output.atomic import remove, replace_atomically, sync, temporary_beside
 from oocsolve.storage.output.attributes import Plain
 from oocsolve.storage.output.draft import SPARSE_MEMBERS, ArraySpec, Draft, Sink, parents

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Access, Matrix
 from oocsolve.storage.stack.dense import DenseStack
 from oocsolve.storage.stack.pool import Opener, Part, Pool
 from oocsolve.storage.stack.sparse import SparseStack
@@ -14,7 +14,7 @@ from oocsolve.storage.stack.sparse import SparseStack
 __all__ = ["DenseStack", "SparseStack", "open_stack"]
 
 
-def open_stack(sources: Sequence[Any], access: Access, opener: Opener) -> Matrix:
+def open_stack(sources: Sequence[Any], access: OpenOptions, opener: Opener) -> Matrix:
     pool = Pool(access, opener)
     try:
         parts: list[Part] = []

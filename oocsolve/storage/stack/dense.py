@@ -6,20 +6,22 @@ from dataclasses import replace
 from operator import methodcaller
 from typing import Any
 
-from oocsolve.storage.base import Array, DenseMatrix, Matrix, Tally
-from oocsolve.storage.dense import check_rectangle
-from oocsolve.storage.grids.base import BOOKKEEPING
-from oocsolve.storage.origin import digest
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix, Matrix
+from oocsolve.core.types import Array
+from oocsolve.storage.arrays.base import BOOKKEEPING
+from oocsolve.storage.matrices.dense import check_rectangle
+from oocsolve.storage.matrices.origin import digest
 from oocsolve.storage.stack.rows import Stack
 
 
 class DenseStack(Stack, DenseMatrix):
-    def read_into(self, out: Array, row: int, column: int, tally: Tally) -> None:
+    def read_into(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         check_rectangle(self, out, row, column)
         for number, here, there in self._touched(row, row + len(out)):
             with self._pool.borrow(self._parts[number]) as matrix:
                 assert isinstance(matrix, DenseMatrix)
-                matrix.read_into(in_type_of(matrix, out[here]), there.start, column, tally)
+                matrix.read_into(in_type_of(matrix, out[here]), there.start, column, counter)
 
     def transposed(self) -> DenseMatrix:
         return _SideBySide(self)
@@ -44,8 +46,8 @@ class _SideBySide(DenseMatrix):
         self.layout = replace(layout, chunks=layout.chunks and layout.chunks[::-1], by_column=by_column)
         self._stack = stack
 
-    def read_into(self, out: Array, row: int, column: int, tally: Tally) -> None:
-        self._stack.read_into(out.T, column, row, tally)
+    def read_into(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        self._stack.read_into(out.T, column, row, counter)
 
     def transposed(self) -> DenseMatrix:
         return self._stack

@@ -12,15 +12,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from oocsolve.core.matrix import Layout, Matrix, OpenOptions
 from oocsolve.errors import StorageError
-from oocsolve.storage.address import Address, parse_address
-from oocsolve.storage.base import Access, Layout, Matrix
-from oocsolve.storage.components import components
-from oocsolve.storage.origin import Origin
-from oocsolve.storage.read_log import ReadLog, absorb, log_of
-from oocsolve.storage.scan import ScannableMatrix
+from oocsolve.storage.matrices.components import components
+from oocsolve.storage.matrices.origin import Origin
+from oocsolve.storage.matrices.read_log import ReadLog, absorb, log_of
+from oocsolve.storage.matrices.scan import ScannableMatrix
+from oocsolve.storage.stores.address import Address, parse_address
 
-Opener = Callable[[Any, Access], Matrix]
+Opener = Callable[[Any, OpenOptions], Matrix]
 
 # An open HDF5 file takes two descriptors and about half a megabyte, and opening it again a millisecond.
 _MOST_OPEN = 16
@@ -53,7 +53,7 @@ class Part:
 
 
 class Pool:
-    def __init__(self, access: Access, opener: Opener) -> None:
+    def __init__(self, access: OpenOptions, opener: Opener) -> None:
         self.access, self._opener = access, opener
         self._lock = threading.Lock()
         self._kept: dict[Part, Matrix] = {}
@@ -71,11 +71,11 @@ class Pool:
         self._closed = False
 
     def add(self, source: Any) -> Part:
-        written = self.access.tally.scratch_bytes
+        written = self.access.counter.scratch_bytes
         matrix = self._opener(source, self.access)
         if isinstance(source, str | os.PathLike):
             source = parse_address(source).absolute()
-        unpacked = self.access.tally.scratch_bytes > written
+        unpacked = self.access.counter.scratch_bytes > written
         # Opening again would mean unpacking again, so such parts stay open for as long as descriptors last.
         keep = not isinstance(source, Address) or (unpacked and len(self._kept) < 2 * self._spare)
         crowded = len(self._recent) >= self._most_open

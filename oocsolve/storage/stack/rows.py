@@ -10,10 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from oocsolve.storage.base import Layout, Matrix
-from oocsolve.storage.grids.base import BOOKKEEPING, overlap
-from oocsolve.storage.origin import Origin, digest
-from oocsolve.storage.read_log import LogKeeper, ReadLog, absorb
+from oocsolve.core.matrix import Layout, Matrix
+from oocsolve.storage.arrays.base import BOOKKEEPING, overlap
+from oocsolve.storage.matrices.origin import Origin, digest
+from oocsolve.storage.matrices.read_log import LogKeeper, ReadLog, absorb
 from oocsolve.storage.stack.pool import Part, Pool
 
 
@@ -79,12 +79,12 @@ class Stack(Matrix, LogKeeper):
                 fetched += matrix.share(rows.start, rows.stop) * self._weights[number]
         return fetched / self._weight
 
-    def expect(self, start: int, stop: int) -> None:
+    def prefetch(self, start: int, stop: int) -> None:
         """Only within a part that is open: opening another would be waiting."""
         number = self._number(start)
         if self._pool.is_open(self._parts[number]):
             with self._pool.borrow(self._parts[number]) as matrix:
-                matrix.expect(start - self._edges[number], min(stop, self._edges[number + 1]) - self._edges[number])
+                matrix.prefetch(start - self._edges[number], min(stop, self._edges[number + 1]) - self._edges[number])
 
     def warnings(self) -> tuple[str, ...]:
         own = tuple(warning for part in self._parts for warning in self._pool.warnings(part))

@@ -8,14 +8,16 @@ from itertools import accumulate
 
 import numpy as np
 
-from oocsolve.storage.base import Array, SparseMatrix, Tally
-from oocsolve.storage.scan import Entries, ScannableMatrix, TransposedMatrix
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import SparseMatrix
+from oocsolve.core.types import Array
+from oocsolve.storage.matrices.scan import Entries, ScannableMatrix, TransposedMatrix
 from oocsolve.storage.stack.dense import in_type_of
 from oocsolve.storage.stack.rows import Stack
 
 
 class SparseStack(Stack, ScannableMatrix):
-    def offsets(self, start: int, stop: int, tally: Tally) -> Array:
+    def offsets(self, start: int, stop: int, counter: IOCounter) -> Array:
         start, stop = self._clip(start, stop)
         offsets = np.full(stop - start + 1, self._entries_before[-1], np.int64)
         # Even an empty range has an offset, which is that of the row after it.
@@ -23,11 +25,11 @@ class SparseStack(Stack, ScannableMatrix):
             with self._pool.borrow(self._parts[number]) as matrix:
                 assert isinstance(matrix, SparseMatrix)
                 target = offsets[here.start : here.stop + 1]
-                target[:] = matrix.offsets(there.start, there.stop, tally)[: len(target)]
+                target[:] = matrix.offsets(there.start, there.stop, counter)[: len(target)]
                 target += self._entries_before[number]
         return offsets
 
-    def read_entries(self, start: int, stop: int, data: Array, indices: Array, tally: Tally) -> Array:
+    def read_entries(self, start: int, stop: int, data: Array, indices: Array, counter: IOCounter) -> Array:
         start, stop = self._clip(start, stop)
         indptr = np.zeros(stop - start + 1, np.int64)
         for number, here, there in self._touched(start, stop):
@@ -37,16 +39,16 @@ class SparseStack(Stack, ScannableMatrix):
                 room = data[filled : filled + (matrix.layout.nonzeros or 0)]
                 target = indptr[here.start : here.stop + 1]
                 target[:] = matrix.read_entries(
-                    there.start, there.stop, in_type_of(matrix, room), indices[filled:], tally
+                    there.start, there.stop, in_type_of(matrix, room), indices[filled:], counter
                 )
                 target += filled
         return indptr
 
-    def scan(self, tally: Tally, *, values: bool) -> Iterator[Entries]:
+    def scan(self, counter: IOCounter, *, values: bool) -> Iterator[Entries]:
         for part, top in zip(self._parts, self._edges, strict=False):
             with self._pool.borrow(part) as matrix:
                 assert isinstance(matrix, ScannableMatrix)
-                for entries in matrix.scan(tally, values=values):
+                for entries in matrix.scan(counter, values=values):
                     yield Entries(entries.rows + top, entries.columns, entries.values)
 
     def scan_workspace(self) -> int:

@@ -1,8 +1,7 @@
 """Formats without random access, parsed once into scratch: tables, plain numbers and Matrix Market."""
 
-from oocsolve.storage.tables.opening import open_table
 from oocsolve.storage.tables.options import TableOptions
 from oocsolve.storage.tables.table import Table
 from oocsolve.storage.tables.unpacked import open_unpacked
 
-__all__ = ["Table", "TableOptions", "open_table", "open_unpacked"]
+__all__ = ["Table", "TableOptions", "open_unpacked"]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from oocsolve.storage.base import Array
+from oocsolve.core.types import Array
 
 
 def stored_dtype(arrow_type: Any) -> np.dtype[Any] | None:

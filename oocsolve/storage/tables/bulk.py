@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.storage.base import Array
+from oocsolve.core.types import Array
 from oocsolve.storage.tables.numerals import MISSING
 from oocsolve.storage.tables.options import WHITESPACE
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array
 from oocsolve.storage.tables.bulk import BulkParser
 from oocsolve.storage.tables.header import read_top
 from oocsolve.storage.tables.numerals import TRUTH, Kind, Numerals, ambiguity, infer_numerals, kind_of

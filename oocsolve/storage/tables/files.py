@@ -13,30 +13,30 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.base import Tally
-from oocsolve.storage.media.blob import stamp_file
+from oocsolve.storage.stores.blob import stamp_file
 
 
 class CountedFile(io.FileIO):
     """A file open for reading that counts what is fetched from it."""
 
-    def __init__(self, path: Path, tally: Tally) -> None:
+    def __init__(self, path: Path, counter: IOCounter) -> None:
         if not path.is_file():
             problem = "is not a regular file" if path.exists() else "does not exist"
             raise InputError(f"{path} {problem}. Give the path of a saved file.")
         with reading(path):
             super().__init__(path)
-        self._tally = tally
+        self._counter = counter
 
     def read(self, size: int | None = -1, /) -> bytes:
         data = super().read(size)
-        self._tally.read(len(data))
+        self._counter.read(len(data))
         return data
 
     def readinto(self, buffer: Any, /) -> int:
         count = super().readinto(buffer) or 0
-        self._tally.read(count)
+        self._counter.read(count)
         return count
 
 

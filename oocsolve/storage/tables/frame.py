@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Access, Array, DenseMatrix, Matrix
-from oocsolve.storage.blocks import by_rows, dense_blocks
-from oocsolve.storage.relay.cells import likely_dtype
+from oocsolve.storage.rechunk.blocks import by_rows, dense_blocks
+from oocsolve.storage.rechunk.cells import likely_dtype
 from oocsolve.storage.tables.columns import Heading
 from oocsolve.storage.tables.part import Part
 
 
 class FramePart(Part):
-    def __init__(self, matrix: Matrix, access: Access) -> None:
+    def __init__(self, matrix: Matrix, access: OpenOptions) -> None:
         if not isinstance(matrix, DenseMatrix):
             raise InputError(
                 f"{matrix.name} is sparse, so it cannot be used as a table. Give b on its own, and leave out "

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.matrix import Matrix, OpenOptions, working_dtype
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Access, Array, Matrix, working_dtype
-from oocsolve.storage.relay.cells import Cells
-from oocsolve.storage.relay.identity import Identity
-from oocsolve.storage.relay.panels import PanelMatrix
-from oocsolve.storage.relay.triplets import TripletSpool
-from oocsolve.storage.scratch import check_space
+from oocsolve.storage.rechunk.cells import Cells
+from oocsolve.storage.rechunk.identity import Identity
+from oocsolve.storage.rechunk.panels import PanelMatrix
+from oocsolve.storage.rechunk.triplets import TripletSpool
+from oocsolve.storage.stores.scratch import check_space
 from oocsolve.storage.tables.files import digest
 from oocsolve.storage.tables.market_text import Banner, Entries, read_banner, read_entries
 from oocsolve.storage.tables.text import TextFile
@@ -28,18 +29,18 @@ _LEAST_SORTING_BYTES = 1_000_000
 _TILE_CELL_BYTES = 64
 
 
-def open_market(text: TextFile, access: Access) -> Matrix:
+def open_market(text: TextFile, access: OpenOptions) -> Matrix:
     banner = read_banner(text)
     dtype = np.dtype(_FIRST_TRY.get(banner.field, "f8"))
     return (_coordinate if banner.coordinate else _array)(text, banner, dtype, access)
 
 
-def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: Access) -> Matrix:
+def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: OpenOptions) -> Matrix:
     # The offsets of the rows take this much however few the entries, so an absurd height fails at once.
     check_space(access.scratch, 8 * banner.shape[0])
     fingerprint = digest([text.path])
     memory = max(access.memory // 2, _LEAST_SORTING_BYTES)
-    with closing(TripletSpool(banner.shape, dtype, memory, access.scratch, access.tally)) as spool:
+    with closing(TripletSpool(banner.shape, dtype, memory, access.scratch, access.counter)) as spool:
         stored_side = 0
         for entries in read_entries(text, banner):
             rows, columns = (_indices(text, entries, axis, banner.shape[axis]) for axis in (0, 1))
@@ -62,14 +63,14 @@ def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: Ac
         return spool.finish(str(text.path), paths=(text.path.absolute(),), fingerprint=fingerprint)
 
 
-def _array(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: Access) -> Matrix:
+def _array(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: OpenOptions) -> Matrix:
     """The file goes down the columns, so it is stored as it comes and presented transposed."""
     rows, columns = banner.shape
     wide = working_dtype(dtype, str(text.path))
     fingerprint = digest([text.path])
     identity = Identity(str(text.path), lambda: fingerprint, is_vector=columns == 1, paths=(text.path.absolute(),))
     with ExitStack() as on_failure:
-        cells = on_failure.enter_context(closing(Cells(dtype, wide, rows * columns, access.scratch, access.tally)))
+        cells = on_failure.enter_context(closing(Cells(dtype, wide, rows * columns, access.scratch, access.counter)))
         if banner.symmetry == "general":
             for entries in read_entries(text, banner):
                 cells.append(_values(entries.numbers))
@@ -100,12 +101,12 @@ def _store_triangle(text: TextFile, banner: Banner, cells: Cells) -> None:
         _refuse(text, entries, on_diagonal & (values != _mirrored(values, banner)), _bad_diagonal(banner))
 
 
-def _mirror_triangle(stored: PanelMatrix, cells: Cells, banner: Banner, access: Access) -> None:
+def _mirror_triangle(stored: PanelMatrix, cells: Cells, banner: Banner, access: OpenOptions) -> None:
     """Fill the lower triangle of the stored square from its upper one."""
     size = banner.shape[0]
     for top, left, shape in _upper_tiles(size, max(math.isqrt(access.memory // _TILE_CELL_BYTES), 1)):
         tile = np.empty(shape, stored.dtype)
-        stored.read_into(tile, top, left, access.tally)
+        stored.read_into(tile, top, left, access.counter)
         image = _mirrored(tile.T, banner)
         if top == left:
             image = np.where(np.tri(len(tile), k=-1, dtype=bool), image, tile)

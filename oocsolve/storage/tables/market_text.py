@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.base import Array
 from oocsolve.storage.tables.bulk import load_numbers
 from oocsolve.storage.tables.numerals import Numerals
 from oocsolve.storage.tables.text import TextFile

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.matrix import OpenOptions
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError, require
-from oocsolve.storage.base import Access, Array
-from oocsolve.storage.scratch import scratch_file
+from oocsolve.storage.stores.scratch import scratch_file
 from oocsolve.storage.tables.columns import Heading
 from oocsolve.storage.tables.files import CountedFile
 from oocsolve.storage.tables.part import Part
@@ -27,14 +28,14 @@ _READ_BUFFER = 1 << 18
 
 
 class ParquetPart(Part):
-    def __init__(self, path: Path, access: Access) -> None:
+    def __init__(self, path: Path, access: OpenOptions) -> None:
         parquet = require("pyarrow.parquet", "tables", f"Reading {path}, a Parquet file,")
         from oocsolve.storage.tables.arrow import stored_dtype
 
         self.notes = []
         self._path, self._access = path, access
         self._block_bytes = min(access.memory // _COPIES, _LARGEST_BLOCK)
-        self._file = CountedFile(path, access.tally)
+        self._file = CountedFile(path, access.counter)
         try:
             with self._reading():
                 self._reader = parquet.ParquetFile(
@@ -117,19 +118,19 @@ class ParquetPart(Part):
 
     def _through_scratch(self, group: int, rows: int, leaves: list[int]) -> Iterator[Array]:
         """A column at a time, since reading all in step holds a page and a dictionary for each of them."""
-        tally = self._access.tally
+        counter = self._access.counter
         with closing(scratch_file(self._access.scratch, 8 * rows * len(leaves))) as staged:
             for column, leaf in enumerate(leaves):
                 done = 0
                 for values in self._column(group, leaf):
-                    staged.write(values, 8 * (column * rows + done), tally)
+                    staged.write(values, 8 * (column * rows + done), counter)
                     done += len(values)
                 self._check_count(group, done, rows)
             height = max(1, self._block_bytes // (8 * len(leaves)))
             for start in range(0, rows, height):
                 block = np.empty((min(height, rows - start), len(leaves)), order="F")
                 for column in range(len(leaves)):
-                    staged.read_into(block[:, column], 8 * (column * rows + start), tally)
+                    staged.read_into(block[:, column], 8 * (column * rows + start), counter)
                 yield block
 
     def _column(self, group: int, leaf: int) -> Iterator[Array]:

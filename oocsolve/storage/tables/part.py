@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array
 from oocsolve.storage.tables.columns import Heading
 from oocsolve.storage.tables.wording import quoted
 

@@ -10,12 +10,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from oocsolve.core.matrix import DenseMatrix, OpenOptions
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Access, Array, DenseMatrix
-from oocsolve.storage.folders import partition_warnings
-from oocsolve.storage.labels import Labels, labelled
-from oocsolve.storage.open import EmptyTableError
-from oocsolve.storage.relay.panels import DenseSpool
+from oocsolve.storage.matrices.labels import Labels, labelled
+from oocsolve.storage.opening.folders import partition_warnings
+from oocsolve.storage.opening.sources import EmptyTableError
+from oocsolve.storage.rechunk.panels import DenseSpool
 from oocsolve.storage.tables.columns import INTERCEPT, Heading, Selection, positions_in_later_file, select
 from oocsolve.storage.tables.options import TableOptions
 from oocsolve.storage.tables.part import Part
@@ -60,14 +61,14 @@ class TableSource:
     """The columns whose values are in the names of the folders."""
 
 
-def unpack(source: TableSource, options: TableOptions, access: Access, *, as_matrix: bool = False) -> Table:
+def unpack(source: TableSource, options: TableOptions, access: OpenOptions, *, as_matrix: bool = False) -> Table:
     """With `as_matrix` the caller sees only A, so A carries the notes, may be empty, and may be a vector."""
     with ExitStack() as unfinished, closing(source.parts[0]()) as first:
         chosen = select(first.heading, options)
         dtypes = first.stored_dtypes(chosen.positions)
         split, width = len(chosen.features), len(chosen.features) + options.intercept
         spools = [
-            unfinished.enter_context(closing(DenseSpool(count, _common(types), access.scratch, access.tally)))
+            unfinished.enter_context(closing(DenseSpool(count, _common(types), access.scratch, access.counter)))
             for count, types in ((width, dtypes[:split]), (len(chosen.targets), dtypes[split:]))
         ]
         notes, dropped, gaps = list(chosen.notes), 0, np.zeros(len(dtypes), int)

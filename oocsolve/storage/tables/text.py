@@ -6,8 +6,8 @@ import codecs
 import io
 from pathlib import Path
 
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Access
 from oocsolve.storage.tables.files import CountedFile, decompressed, reading
 
 FORMATS = (
@@ -47,14 +47,14 @@ _OTHER_FORMATS = (
 class TextFile:
     """Every line that it returns ends in one newline character."""
 
-    def __init__(self, path: Path, access: Access, encoding: str | None = None) -> None:
+    def __init__(self, path: Path, access: OpenOptions, encoding: str | None = None) -> None:
         self.path = path
         self.line = 1
         """The number of the next line."""
         share = access.memory // _BYTES_PER_CHARACTER
         self.longest_line = min(max(share, _LINE_LIMITS[0]), _LINE_LIMITS[1])
         self.block_size = min(max(share, _BLOCK_LIMITS[0]), _BLOCK_LIMITS[1])
-        self._file = CountedFile(path, access.tally)
+        self._file = CountedFile(path, access.counter)
         try:
             with reading(path):
                 self._bytes = decompressed(self._file)

@@ -5,10 +5,10 @@ from __future__ import annotations
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Access, Matrix
-from oocsolve.storage.folders import PARQUET_MAGIC
-from oocsolve.storage.labels import Labels
+from oocsolve.storage.matrices.labels import Labels
+from oocsolve.storage.opening.folders import PARQUET_MAGIC
 from oocsolve.storage.tables.delimited import DelimitedPart
 from oocsolve.storage.tables.files import CountedFile, digest, reading
 from oocsolve.storage.tables.market import open_market
@@ -20,7 +20,7 @@ from oocsolve.storage.tables.table import TableSource, unpack
 from oocsolve.storage.tables.text import TextFile
 
 
-def open_unpacked(path: Path, key: str | None, access: Access) -> Matrix:
+def open_unpacked(path: Path, key: str | None, access: OpenOptions) -> Matrix:
     """Parse a local Matrix Market file, table or list of numbers into scratch. `key` names a column.
 
     A table may come back with no rows, since it may be one part of several.
@@ -45,7 +45,7 @@ def open_unpacked(path: Path, key: str | None, access: Access) -> Matrix:
         return unpack(source, options, access, as_matrix=True).A
 
 
-def open_part(path: Path, options: TableOptions, access: Access) -> Part:
+def open_part(path: Path, options: TableOptions, access: OpenOptions) -> Part:
     if _is_parquet(path, access):
         return ParquetPart(path, access)
     with ExitStack() as on_failure:
@@ -59,8 +59,8 @@ def open_part(path: Path, options: TableOptions, access: Access) -> Part:
         return part
 
 
-def _is_parquet(path: Path, access: Access) -> bool:
+def _is_parquet(path: Path, access: OpenOptions) -> bool:
     """Text may start with the same four letters, but goes on in letters; Parquet goes on in binary."""
-    with CountedFile(path, access.tally) as file, reading(path):
+    with CountedFile(path, access.counter) as file, reading(path):
         start = file.read(len(PARQUET_MAGIC) + 1)
     return start.startswith(PARQUET_MAGIC) and start[-1] < ord(" ") and start[-1:] not in b"\t\r\n"

@@ -10,16 +10,16 @@ import numpy as np
 from h5py import h5d, h5t
 
 from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.arrays.base import Grid, Pair, as_pair
+from oocsolve.storage.arrays.chunked import ChunkedGrid, Gaps, count_chunks
+from oocsolve.storage.arrays.contiguous import ContiguousGrid
 from oocsolve.storage.formats.hdf5.chunks import IndexedChunks, offsets_are_absolute
 from oocsolve.storage.formats.hdf5.files import Files
 from oocsolve.storage.formats.hdf5.filters import direct_codecs, require_filters
 from oocsolve.storage.formats.hdf5.index import MOST_CHUNKS, ChunkIndex
 from oocsolve.storage.formats.hdf5.library import LibraryGrid
 from oocsolve.storage.formats.hdf5.linked import external_bytes, virtual_grid
-from oocsolve.storage.grids.base import Grid, Pair, as_pair
-from oocsolve.storage.grids.chunked import ChunkedGrid, Gaps, count_chunks
-from oocsolve.storage.grids.contiguous import ContiguousGrid
-from oocsolve.storage.media.blob import LOCAL, Blob
+from oocsolve.storage.stores.blob import LOCAL, Blob
 
 
 def dataset_grid(dataset: Any, files: Files, name: str) -> Grid:

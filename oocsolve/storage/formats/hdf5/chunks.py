@@ -8,12 +8,12 @@ from typing import Any
 import h5py
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import StorageError
-from oocsolve.storage.base import Tally
+from oocsolve.storage.arrays.chunked import Chunk, ChunkSource, fetch_neighbours, fetch_workspace
+from oocsolve.storage.arrays.codecs import Codec, largest_encoding
 from oocsolve.storage.formats.hdf5.index import ChunkIndex
-from oocsolve.storage.grids.chunked import Chunk, ChunkSource, fetch_neighbours, fetch_workspace
-from oocsolve.storage.grids.codecs import Codec, largest_encoding
-from oocsolve.storage.media.blob import Blob
+from oocsolve.storage.stores.blob import Blob
 
 
 def offsets_are_absolute(dataset: Any) -> bool:
@@ -29,14 +29,14 @@ class IndexedChunks(ChunkSource):
         if index.largest > 2 * largest_encoding(index.chunk_bytes):
             raise StorageError(f"{blob.name} is corrupt: its index has a chunk of {index.largest} bytes.")
 
-    def find(self, rows: range, columns: range, tally: Tally) -> Generator[Chunk, None, None]:
+    def find(self, rows: range, columns: range, counter: IOCounter) -> Generator[Chunk, None, None]:
         chunks = self._chunks(rows, columns)
-        yield from fetch_neighbours(chunks, tally) if self.medium.remote and not self.partial else chunks
+        yield from fetch_neighbours(chunks, counter) if self.medium.remote and not self.partial else chunks
 
     def workspace(self, chunks: int) -> int:
         return 0 if self.partial else fetch_workspace(self.medium, self._index.largest, chunks)
 
-    def expect(self, rows: range, columns: range) -> None:
+    def prefetch(self, rows: range, columns: range) -> None:
         place = np.s_[rows.start : rows.stop, columns.start : columns.stop]
         offsets, sizes = self._index.offsets[place], self._index.sizes[place]
         if total := int(sizes.sum()):
@@ -44,10 +44,10 @@ class IndexedChunks(ChunkSource):
             span = int(offsets.max()) + self._index.largest - start
             # Chunks that were written in order lie together, with a little of the index among them.
             if span <= total + total // 8 + self._index.largest:
-                self._blob.expect(start, span)
+                self._blob.prefetch(start, span)
             else:
                 for offset, size in zip(offsets.flat, sizes.flat, strict=True):
-                    self._blob.expect(int(offset), int(size))
+                    self._blob.prefetch(int(offset), int(size))
 
     def _chunks(self, rows: range, columns: range) -> Iterator[Chunk]:
         index = self._index

@@ -10,8 +10,8 @@ from typing import Any
 import h5py
 
 from oocsolve.errors import StorageError
-from oocsolve.storage.media.blob import Blob, LocalFile
-from oocsolve.storage.tree import Tree
+from oocsolve.storage.formats.tree import Tree
+from oocsolve.storage.stores.blob import Blob, LocalFile
 
 _PLAIN_DRIVERS = ("sec2", "windows")
 

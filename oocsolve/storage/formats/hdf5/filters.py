@@ -7,8 +7,8 @@ from typing import Any
 from h5py import h5z
 
 from oocsolve.errors import InputError, require
-from oocsolve.storage.grids import codecs
-from oocsolve.storage.grids.codecs import Codec, Transform
+from oocsolve.storage.arrays import codecs
+from oocsolve.storage.arrays.codecs import Codec, Transform
 
 _BLOSC, _ZSTD = 32001, 32015
 _DIRECT: dict[int, Codec] = {

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.storage.grids.base import Pair
-from oocsolve.storage.grids.codecs import largest_encoding
+from oocsolve.storage.arrays.base import Pair
+from oocsolve.storage.arrays.codecs import largest_encoding
 
 # The index takes 13 bytes a chunk, so at this limit it takes about 200 MB.
 MOST_CHUNKS = 2**24

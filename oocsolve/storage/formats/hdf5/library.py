@@ -6,11 +6,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
 from oocsolve.errors import StorageError
-from oocsolve.storage.base import Array, Tally
+from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, Pair, assign, covering, overlap, tiles
 from oocsolve.storage.formats.hdf5.index import ChunkIndex
-from oocsolve.storage.grids.base import BOOKKEEPING, Grid, Pair, assign, covering, overlap, tiles
-from oocsolve.storage.media.blob import Medium
+from oocsolve.storage.stores.blob import Medium
 
 # HDF5 spends about 7 kB on each chunk that a call touches.
 _CHUNKS_A_CALL = 16
@@ -41,7 +42,7 @@ class LibraryGrid(Grid):
         if self.chunks:
             self._units_a_call = min(self._units_a_call, _CHUNKS_A_CALL)
 
-    def read(self, out: Array, row: int, column: int, tally: Tally) -> None:
+    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         (height, width), (down, across) = out.shape, self._unit
         units = covering(row, height, down), covering(column, width, across)
         for tile in tiles((len(units[0]), len(units[1])), self._units_a_call):
@@ -51,9 +52,9 @@ class LibraryGrid(Grid):
             part = out[rows, columns]
             assign(part, self._fetch(row + rows.start, column + columns.start, part.shape))
             if self._index:
-                tally.read(int(self._index.sizes[i.start : i.stop, j.start : j.stop].sum()), len(i) * len(j))
+                counter.read(int(self._index.sizes[i.start : i.stop, j.start : j.stop].sum()), len(i) * len(j))
             else:
-                tally.read(len(i) * len(j) * self._unit_bytes)
+                counter.read(len(i) * len(j) * self._unit_bytes)
 
     def workspace(self, height: int, width: int) -> int:
         values: int = min(height * width * self.dtype.itemsize, self._units_a_call * self._unit_bytes)

@@ -13,14 +13,15 @@ from typing import Any
 
 from h5py import h5s
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.base import Array, Tally
+from oocsolve.storage.arrays.base import Grid, as_pair, overlap
 from oocsolve.storage.formats.hdf5.files import Files, is_stream, open_file
 from oocsolve.storage.formats.hdf5.filters import require_filters
 from oocsolve.storage.formats.hdf5.library import LibraryGrid
-from oocsolve.storage.grids.base import Grid, as_pair, overlap
-from oocsolve.storage.media.blob import LOCAL, Blob, LocalFile, bytes_of, stamp_file
-from oocsolve.storage.tree import Tree
+from oocsolve.storage.formats.tree import Tree
+from oocsolve.storage.stores.blob import LOCAL, Blob, LocalFile, bytes_of, stamp_file
 
 # Descriptors left for scratch, output, checkpoints and the right-hand side.
 _SPARE_DESCRIPTORS = 32
@@ -100,8 +101,8 @@ class _VirtualGrid(LibraryGrid):
     sources: list[tuple[str, range]]
     """Each source's file, and the rows between which its cells lie."""
 
-    def read(self, out: Array, row: int, column: int, tally: Tally) -> None:
-        super().read(out, row, column, tally)
+    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        super().read(out, row, column, counter)
         # HDF5 opens a source when it first needs it. Opening it now shows that it was there to be opened,
         # and that a descriptor was free.
         for path, rows in self.sources:
@@ -185,11 +186,11 @@ class _Segments(Blob):
     def __init__(self, segments: list[tuple[str, int, int]], name: str) -> None:
         self.name, self.size, self._segments = name, sum(size for _, _, size in segments), segments
 
-    def read_into(self, out: Array, offset: int, tally: Tally) -> None:
+    def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
         first = 0
         for path, start, size in self._segments:
             if first < offset + out.nbytes and offset < first + size:
                 here, there = overlap(offset, out.nbytes, first, first + size)
                 with closing(LocalFile(path)) as file:
-                    file.read_into(bytes_of(out)[here], start + there.start, tally)
+                    file.read_into(bytes_of(out)[here], start + there.start, counter)
             first += size

@@ -9,16 +9,16 @@ from typing import Any
 import h5py
 import numpy as np
 
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.address import Address
-from oocsolve.storage.base import Access
+from oocsolve.storage.arrays.base import Grid
 from oocsolve.storage.formats.hdf5.cells import dataset_grid
 from oocsolve.storage.formats.hdf5.files import Files, describe_failure, is_stream, open_file, path_of
 from oocsolve.storage.formats.hdf5.links import external_link_on, key_in_own_file
-from oocsolve.storage.grids.base import Grid
-from oocsolve.storage.media.blob import Blob
-from oocsolve.storage.media.stream import BlobStream
-from oocsolve.storage.tree import Node, Tree
+from oocsolve.storage.formats.tree import Node, Tree
+from oocsolve.storage.stores.address import Address
+from oocsolve.storage.stores.blob import Blob
+from oocsolve.storage.stores.stream import BlobStream
 
 # How the user block starts. MATLAB marks each of its arrays instead.
 _JULIA_HEADS = (b"HDF5-based Julia Data Format", b"Julia data file (HDF5)")
@@ -41,7 +41,7 @@ def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
     return Hdf5Node(Files(tree, blob if blob.medium.remote else None), "", file, _writer(head))
 
 
-def adopt(item: Any, access: Access) -> Node:
+def adopt(item: Any, access: OpenOptions) -> Node:
     """The node of the caller's own dataset or group. Its file is neither opened again nor closed."""
     if not item.id.valid:
         raise InputError("The h5py object belongs to a file that is closed. Pass its address, PATH::KEY, instead.")

@@ -10,13 +10,13 @@ from itertools import product
 
 import numpy as np
 
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.sizes import format_size
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
-from oocsolve.sizes import format_size
-from oocsolve.storage.base import Array, Tally
-from oocsolve.storage.formats.zarr.metadata import ArraySpec, Sharding
-from oocsolve.storage.grids.base import Grid, Pair, covering
-from oocsolve.storage.grids.bfloat16 import Bfloat16Grid, widen
-from oocsolve.storage.grids.chunked import (
+from oocsolve.storage.arrays.base import Grid, Pair, covering
+from oocsolve.storage.arrays.bfloat16 import Bfloat16Grid, widen
+from oocsolve.storage.arrays.chunked import (
     Chunk,
     ChunkedGrid,
     ChunkSource,
@@ -25,10 +25,11 @@ from oocsolve.storage.grids.chunked import (
     fetch_neighbours,
     fetch_workspace,
 )
-from oocsolve.storage.grids.codecs import decode, largest_encoding
-from oocsolve.storage.media.blob import Blob, bytes_of
-from oocsolve.storage.media.store import Store
-from oocsolve.storage.tree import Tree
+from oocsolve.storage.arrays.codecs import decode, largest_encoding
+from oocsolve.storage.formats.tree import Tree
+from oocsolve.storage.formats.zarr.metadata import ArraySpec, Sharding
+from oocsolve.storage.stores.blob import Blob, bytes_of
+from oocsolve.storage.stores.store import Store
 
 # Missing chunks are counted with one bit for each chunk there could be.
 _MOST_CHUNKS = 2**28
@@ -93,21 +94,21 @@ class _Source(ChunkSource):
 
 
 class _Keys(_Source):
-    def find(self, rows: range, columns: range, tally: Tally) -> Generator[Chunk, None, None]:
+    def find(self, rows: range, columns: range, counter: IOCounter) -> Generator[Chunk, None, None]:
         for i in rows:
             for j in columns:
-                yield from self._one(i, j, tally)
+                yield from self._one(i, j, counter)
 
     def workspace(self, chunks: int) -> int:
         return 0 if self.partial else self._largest + self._store.overhead(self._largest)
 
-    def expect(self, rows: range, columns: range) -> None:
+    def prefetch(self, rows: range, columns: range) -> None:
         if not self.medium.remote:
             for i, j in product(rows, columns):
-                self._store.expect(self._key(i, j))
+                self._store.prefetch(self._key(i, j))
 
-    def _one(self, i: int, j: int, tally: Tally) -> Iterator[Chunk]:
-        blob = self._store.open(self._key(i, j), tally, self._limit, whole=not self.partial)
+    def _one(self, i: int, j: int, counter: IOCounter) -> Iterator[Chunk]:
+        blob = self._store.open(self._key(i, j), counter, self._limit, whole=not self.partial)
         if blob is None:
             yield Chunk(i, j)
         else:
@@ -124,13 +125,13 @@ class _Shards(_Source):
         if not store.ranged:
             self.together = self._counts
 
-    def find(self, rows: range, columns: range, tally: Tally) -> Generator[Chunk, None, None]:
+    def find(self, rows: range, columns: range, counter: IOCounter) -> Generator[Chunk, None, None]:
         down, across = self._counts
         for i in covering(rows.start, len(rows), down):
             for j in covering(columns.start, len(columns), across):
                 inner_rows = range(max(rows.start, i * down), min(rows.stop, (i + 1) * down))
                 inner_columns = range(max(columns.start, j * across), min(columns.stop, (j + 1) * across))
-                yield from self._in_shard(self._key(i, j), inner_rows, inner_columns, tally)
+                yield from self._in_shard(self._key(i, j), inner_rows, inner_columns, counter)
 
     def workspace(self, chunks: int) -> int:
         index = 3 * self._index_bytes + self.medium.overhead(self._index_bytes)
@@ -138,21 +139,21 @@ class _Shards(_Source):
             return index + self._shard_bytes + self._store.overhead(self._shard_bytes)
         return index + (0 if self.partial else fetch_workspace(self.medium, self._largest, chunks))
 
-    def _in_shard(self, key: str, rows: range, columns: range, tally: Tally) -> Iterator[Chunk]:
+    def _in_shard(self, key: str, rows: range, columns: range, counter: IOCounter) -> Iterator[Chunk]:
         # A shard may keep the space of chunks that were replaced, so its size has no limit of its own.
-        blob = self._store.open(key, tally, 2**63 if self._store.ranged else 2 * self._shard_bytes, whole=False)
+        blob = self._store.open(key, counter, 2**63 if self._store.ranged else 2 * self._shard_bytes, whole=False)
         if blob is None:
             yield from (Chunk(i, j) for i in rows for j in columns)
             return
         with closing(blob):
-            index = self._index(blob, tally)
+            index = self._index(blob, counter)
             chunks = (self._chunk(blob, index, i, j) for i in rows for j in columns)
-            yield from fetch_neighbours(chunks, tally) if blob.medium.remote and not self.partial else chunks
+            yield from fetch_neighbours(chunks, counter) if blob.medium.remote and not self.partial else chunks
 
-    def _index(self, blob: Blob, tally: Tally) -> Array:
+    def _index(self, blob: Blob, counter: IOCounter) -> Array:
         sharding = self._sharding
         blob.check_range(0, self._index_bytes)
-        stored = blob.read(blob.size - self._index_bytes if sharding.index_at_end else 0, self._index_bytes, tally)
+        stored = blob.read(blob.size - self._index_bytes if sharding.index_at_end else 0, self._index_bytes, counter)
         counts = sharding.counts[::-1] if sharding.index_by_column else sharding.counts
         index = np.empty((*counts, 2), sharding.index_type)
         try:

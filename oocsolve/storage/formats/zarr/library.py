@@ -11,13 +11,13 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array
+from oocsolve.storage.arrays.base import Pair, covering
+from oocsolve.storage.arrays.chunked import InnerChunks
+from oocsolve.storage.arrays.codecs import Transform
 from oocsolve.storage.formats.zarr.extensions import named
 from oocsolve.storage.formats.zarr.values import data_type, parse_fill
-from oocsolve.storage.grids.base import Pair, covering
-from oocsolve.storage.grids.chunked import InnerChunks
-from oocsolve.storage.grids.codecs import Transform
 
 # The library holds the decoded chunk, a copy for each filter, and its own result.
 _COPIES = 3

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.base import Array
+from oocsolve.storage.arrays import codecs
+from oocsolve.storage.arrays.base import Pair, as_pair
+from oocsolve.storage.arrays.chunked import InnerChunks
+from oocsolve.storage.arrays.codecs import Codec
 from oocsolve.storage.formats.zarr.extensions import check_array, named
 from oocsolve.storage.formats.zarr.library import LibraryChunk
 from oocsolve.storage.formats.zarr.values import BFLOAT16, as_bit_patterns, data_type, parse_fill, type_name
-from oocsolve.storage.grids import codecs
-from oocsolve.storage.grids.base import Pair, as_pair
-from oocsolve.storage.grids.chunked import InnerChunks
-from oocsolve.storage.grids.codecs import Codec
 
 _DIRECT: dict[str, Codec] = {
     "blosc": codecs.BLOSC,

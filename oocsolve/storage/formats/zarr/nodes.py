@@ -10,16 +10,16 @@ from contextlib import closing
 from functools import cached_property
 from typing import Any, Literal, overload
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.base import Tally
+from oocsolve.storage.arrays.base import Grid
+from oocsolve.storage.formats.tree import Node, Tree
 from oocsolve.storage.formats.zarr.chunks import array_grid
 from oocsolve.storage.formats.zarr.extensions import check_group
 from oocsolve.storage.formats.zarr.metadata import parse_array
 from oocsolve.storage.formats.zarr.values import data_type, parse_fill, parse_marker, type_name
-from oocsolve.storage.grids.base import Grid
-from oocsolve.storage.media.remote import Denied
-from oocsolve.storage.media.store import Store
-from oocsolve.storage.tree import Node, Tree
+from oocsolve.storage.stores.remote import Denied
+from oocsolve.storage.stores.store import Store
 
 METADATA_NAMES = ("zarr.json", ".zarray", ".zgroup")
 # Consolidated metadata for tens of thousands of arrays fits in this.
@@ -140,11 +140,11 @@ class ZarrNode(Node):
         return not self._store.holds(flat) and self._store.holds(nested)
 
     def _load(self, name: str) -> dict[str, Any] | None:
-        blob = self._store.open(self.path(name), Tally(), _LARGEST_METADATA, whole=True)
+        blob = self._store.open(self.path(name), IOCounter(), _LARGEST_METADATA, whole=True)
         if blob is None:
             return None
         with closing(blob):
-            text = blob.read(0, blob.size, Tally()).tobytes()
+            text = blob.read(0, blob.size, IOCounter()).tobytes()
         try:
             document = json.loads(text)
         except ValueError:

@@ -15,12 +15,14 @@ from zarr.abc.store import RangeByteRequest
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
-from oocsolve.storage.address import Address, redact
-from oocsolve.storage.base import Access, Array, Tally
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import OpenOptions
+from oocsolve.core.types import Array
+from oocsolve.storage.formats.tree import Node, Tree
 from oocsolve.storage.formats.zarr.nodes import open_store
-from oocsolve.storage.media.blob import Medium, bytes_of
-from oocsolve.storage.media.remote import RemoteStore, Status, check_length
-from oocsolve.storage.tree import Node, Tree
+from oocsolve.storage.stores.address import Address, redact
+from oocsolve.storage.stores.blob import Medium, bytes_of
+from oocsolve.storage.stores.remote import RemoteStore, Status, check_length
 
 
 def address_of(item: Any) -> Address | None:
@@ -33,7 +35,7 @@ def address_of(item: Any) -> Address | None:
     return None
 
 
-def adopt(item: Any, access: Access) -> Node:
+def adopt(item: Any, access: OpenOptions) -> Node:
     """The node of an array or group in any other store, which is then read through the library."""
     inner = item.store
     while hasattr(inner, "_store"):
@@ -77,17 +79,17 @@ class _LibraryStore(RemoteStore):
         except FileNotFoundError:
             raise ConnectionError from None
 
-    def _fetch(self, key: str, limit: int, tally: Tally) -> Array | None:
+    def _fetch(self, key: str, limit: int, counter: IOCounter) -> Array | None:
         value = self._get(key)
         if value is not None:
-            tally.read(value.size)
+            counter.read(value.size)
         return value
 
-    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, tally: Tally) -> None:
+    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> None:
         value = self._get(key, RangeByteRequest(offset, offset + out.size))
         if value is None:
             raise FileNotFoundError
-        tally.read(value.size)
+        counter.read(value.size)
         check_length(value.size, out.size)
         out[:] = value
 

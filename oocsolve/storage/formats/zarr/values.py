@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.storage.base import Array
-from oocsolve.storage.grids.bfloat16 import narrow
+from oocsolve.core.types import Array
+from oocsolve.storage.arrays.bfloat16 import narrow
 
 BFLOAT16 = "bfloat16"
 _V3_NUMBERS = {"bool", "float16", "float32", "float64", "complex64", "complex128"} | {

@@ -1,0 +1,164 @@
+"""SciPy's BLAS and LAPACK, called in place on parts of Fortran-ordered arrays.
+
+scipy.linalg's wrappers copy any operand that is a part of a larger array, which the budget has no room for,
+and most hold the GIL, which would stop workers from running side by side. These call the same routines
+through the pointers that SciPy exports for Cython.
+"""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError
+
+LARGEST_SYMMETRIC = 4096
+"""Symmetric products are made in blocks of this order: OpenBLAS's threaded syrk crashed on one of 20,000."""
+BLOCK = 32
+"""Columns in a block of Householder reflections. Work arrays are about this many columns wide."""
+
+
+def multiply_subtract(a: Array, b: Array, c: Array, *, transpose: bool = False) -> None:
+    """c -= a·b, or aᵀ·b."""
+    one = c.dtype.type(1)
+    if c.size and b.size:
+        _call("gemm", "T" if transpose else "N", "N", *c.shape, len(b), -one, *_at(a), *_at(b), one, *_at(c))
+
+
+def solve_triangular(a: Array, b: Array, *, unit_lower: bool = False, op: str = "N") -> None:
+    """b = op(a)⁻¹·b, where op is "N", "T" or "C", and a is upper triangular unless `unit_lower`."""
+    part, diagonal = ("L", "U") if unit_lower else ("U", "N")
+    if b.size:
+        _call("trsm", "L", part, op, diagonal, *b.shape, b.dtype.type(1), *_at(a), *_at(b))
+
+
+def add_outer_products(a: Array, c: Array) -> None:
+    """The upper triangle of c += a·aᴴ."""
+    _rank_update(a, c, 1.0, adjoint=False)
+
+
+def cholesky(a: Array) -> bool:
+    """Replace the upper triangle by R with RᴴR = a. False if a is not positive definite."""
+    for start in range(0, len(a), LARGEST_SYMMETRIC):
+        here, rest = slice(start, start + LARGEST_SYMMETRIC), slice(start + LARGEST_SYMMETRIC, None)
+        if _call("potrf", "U", len(a[here]), *_at(a[here, here]), status=True):
+            return False
+        solve_triangular(a[here, here], a[here, rest], op="C")
+        _rank_update(a[here, rest], a[rest, rest], -1.0, adjoint=True)
+    return True
+
+
+def _rank_update(a: Array, c: Array, sign: float, *, adjoint: bool) -> None:
+    """The upper triangle of c += sign·a·aᴴ, or of sign·aᴴ·a, a block of columns at a time."""
+    name, scalar = "herk" if c.dtype.kind == "c" else "syrk", c.dtype.type
+    ops, depth = (("C", "N"), len(a)) if adjoint else (("N", "C"), a.shape[1])
+    for start in range(0, len(c), LARGEST_SYMMETRIC):
+        here = slice(start, start + LARGEST_SYMMETRIC)
+        before, part = (a[:, :start], a[:, here]) if adjoint else (a[:start], a[here])
+        width = len(c[here])
+        _call(name, "U", ops[0], width, depth, np.float64(sign), *_at(part), np.float64(1), *_at(c[here, here]))
+        if start:
+            _call(
+                "gemm",
+                *ops,
+                start,
+                width,
+                depth,
+                scalar(sign),
+                *_at(before),
+                *_at(part),
+                scalar(1),
+                *_at(c[:start, here]),
+            )
+
+
+def factor_lu(a: Array) -> Array | None:
+    """LU with partial pivoting, in place. Returns the swaps, or None at a pivot that is exactly zero."""
+    swaps = np.empty(min(a.shape), _integer())
+    return None if _call("getrf", *a.shape, *_at(a), swaps, status=True) else swaps
+
+
+def swap_rows(a: Array, swaps: Array, *, undo: bool = False) -> None:
+    """Make the swaps of `factor_lu`."""
+    if a.size:
+        _call("laswp", a.shape[1], *_at(a), 1, len(swaps), swaps.astype(_integer()), -1 if undo else 1)
+
+
+def absorb_rows(r: Array, z: Array, rows: Array, rhs: Array) -> None:
+    """Update the triangle r and z = Qᴴb by more rows. `rhs` is left holding what they add to the residual."""
+    height, width = rows.shape
+    block = min(BLOCK, width)
+    t, work = np.empty((block, width), r.dtype, "F"), np.empty(block * max(width, z.shape[1]), r.dtype)
+    _call("tpqrt", height, width, 0, block, *_at(r), *_at(rows), *_at(t), work, status=True)
+    if z.size:
+        operands = (*_at(rows), *_at(t), *_at(z), *_at(rhs), work)
+        _call("tpmqrt", "L", _adjoint(r), height, z.shape[1], width, 0, block, *operands, status=True)
+
+
+def pivoted_qr(a: Array, z: Array) -> Array:
+    """Replace a square a by R with a[:, order] = QR, and z by Qᴴz. Returns the order."""
+    size = len(a)
+    order, tau = np.zeros(size, _integer()), np.empty(size, a.dtype)
+    work = np.empty((max(size, z.shape[1]) + 1) * (BLOCK + 2), a.dtype)
+    norms = [np.empty(2 * size)] if a.dtype.kind == "c" else []
+    _call("geqp3", size, size, *_at(a), order, tau, work, len(work), *norms, status=True)
+    if z.size:
+        name = "unmqr" if a.dtype.kind == "c" else "ormqr"
+        _call(name, "L", _adjoint(a), *z.shape, size, *_at(a), tau, *_at(z), work, len(work), status=True)
+    for column in range(size):
+        a[column + 1 :, column] = 0
+    return order.astype(np.int64) - 1
+
+
+def _adjoint(a: Array) -> str:
+    return "C" if a.dtype.kind == "c" else "T"
+
+
+def _at(a: Array) -> tuple[Array, int]:
+    """An operand and its leading dimension."""
+    rows, columns = a.shape
+    if rows > 1 and a.strides[0] != a.itemsize:
+        raise ValueError("LAPACK needs contiguous columns")
+    return a, max(1, rows, a.strides[1] // a.itemsize if columns > 1 else 0)
+
+
+def _call(name: str, *arguments: Any, status: bool = False) -> int:
+    """Call the real or complex routine, as the arrays are. A negative status, a bad argument, raises."""
+    integer = _integer()
+    is_complex = any(isinstance(a, np.ndarray) and a.dtype.kind == "c" for a in arguments)
+    if any(isinstance(a, int) and a > np.iinfo(integer).max for a in arguments):
+        raise InputError("A dimension is beyond LAPACK's 32-bit integers. Use method='lsqr'.")
+    cells = [
+        np.array(a, "S1" if isinstance(a, str) else integer) if isinstance(a, str | int) else np.asarray(a)
+        for a in arguments
+    ]
+    info = np.zeros((), integer)
+    pointers = [ctypes.c_void_p(cell.ctypes.data) for cell in (cells + [info] * status)]
+    _routine(("z" if is_complex else "d") + name)[0](*pointers)
+    if info < 0:
+        raise ValueError(f"LAPACK's {name} refused its argument {-info}")
+    return int(info)
+
+
+@cache
+def _routine(name: str) -> tuple[Any, bytes]:
+    from scipy.linalg import cython_blas, cython_lapack
+
+    capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]
+    # Prototypes of our own: setting types on ctypes.pythonapi would change them for the whole process.
+    name_of = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", ctypes.pythonapi))
+    pointer_of = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    signature = name_of(capsule)
+    address = pointer_of(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (signature.count(b",") + 1))(address), signature
+
+
+@cache
+def _integer() -> np.dtype[Any]:
+    """The width of LAPACK's integers, read from a routine's exported signature."""
+    first = _routine("dgetrf")[1].partition(b",")[0]
+    return np.dtype(np.int64 if b"64" in first or b"long" in first else np.int32)

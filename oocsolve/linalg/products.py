@@ -1,0 +1,290 @@
+"""The passes that multiply by A: over row groups, and over column groups.
+
+One of these serves verification, each iteration of LSQR and each refinement of QR or LU.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array
+from oocsolve.linalg.forms import kernel_form
+from oocsolve.paging.reader import Group
+
+# Both products use a tile of this size while it is still in the cache.
+_TILE_BYTES = 1 << 20
+_LEAST_TILE_ROWS = 16
+
+
+def squared_norms(values: Array) -> Array:
+    """Of each column, without a temporary of the array's size."""
+    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    return np.asarray(sum(np.einsum("ij,ij->j", part, part) for part in parts))
+
+
+def norms(values: Array) -> Array:
+    return np.asarray(np.sqrt(squared_norms(values)))
+
+
+@saveable("RowTotal")
+@dataclass
+class RowTotal:
+    """For a sparse matrix, each sum over columns has a companion beside it, on a last axis of two."""
+
+    gradients: Array
+    """A row for each column of x."""
+    columns: Array | None
+    residual_squares: Array
+    rhs_squares: Array
+    pieces: list[tuple[int, Array]] = field(default_factory=list)
+    """Parts of r, by first row, if they were asked for."""
+    unit_squares: Array | None = None
+    """‖r‖² and ‖b‖² with each row of A scaled to unit length, if they were asked for."""
+
+    @property
+    def gradient(self) -> Array:
+        """Aᴴr."""
+        return self.gradients[..., -1].T
+
+    @property
+    def column_squares(self) -> Array | None:
+        return None if self.columns is None else self.columns[:, -1].real
+
+
+@dataclass(frozen=True, eq=False)
+class RowProducts:
+    """r = b·weights − A·x and Aᴴr, from one read of each group. A column of x beyond b's is the probe."""
+
+    x: Array
+    sparse: bool
+    weights: Array | None = None
+    measure_columns: bool = False
+    keep_residual: bool = False
+    precise: bool = False
+    """Use the platform's long double, which is slow, so that refinement gains the last digits."""
+    measure_rows: bool = False
+    probe_rhs: Array | None = None
+    """The probe's right-hand side, for all rows. None is zero."""
+
+    def start(self) -> RowTotal:
+        (width, count), slots = self.x.shape, 1 + self.sparse
+        gradients = np.zeros((count, width, slots), self._dtype)
+        if self.sparse:
+            gradients[..., 0] = self.x.T
+        columns = np.zeros((width, slots), self.x.dtype if self.sparse else float) if self.measure_columns else None
+        unit_squares = np.zeros((2, count)) if self.measure_rows else None
+        return RowTotal(gradients, columns, np.zeros(count), np.zeros(count), unit_squares=unit_squares)
+
+    def add(self, total: RowTotal, group: Group) -> None:
+        given = group.rhs.shape[1]
+        residual = np.zeros((group.stop - group.start, self.x.shape[1]), self._dtype, "F")
+        residual[:, :given] = group.rhs
+        total.rhs_squares[:given] += squared_norms(group.rhs)
+        if self.probe_rhs is not None:
+            residual[:, -1] = self.probe_rhs[group.start : group.stop]
+        if self.weights is not None:
+            residual *= self.weights
+        squares = None if total.unit_squares is None else np.empty(len(residual))
+        (self._add_sparse if self.sparse else self._add_dense)(total, group.rows, residual, squares)
+        if total.unit_squares is not None and squares is not None:
+            total.unit_squares += [unit_row_squares(values, squares) for values in (residual, group.rhs)]
+        total.residual_squares += squared_norms(residual)
+        if self.keep_residual:
+            total.pieces.append((group.start, residual))
+
+    def merge(self, total: RowTotal, other: RowTotal) -> None:
+        total.gradient[...] += other.gradient
+        total.residual_squares += other.residual_squares
+        total.rhs_squares += other.rhs_squares
+        total.pieces += other.pieces
+        if total.columns is not None and other.columns is not None:
+            total.columns += other.columns
+        if total.unit_squares is not None and other.unit_squares is not None:
+            total.unit_squares += other.unit_squares
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return np.result_type(self.x, np.longdouble) if self.precise else self.x.dtype
+
+    def _add_dense(self, total: RowTotal, rows: Array, residual: Array, row_squares: Array | None) -> None:
+        height = max(_LEAST_TILE_ROWS, _TILE_BYTES // rows.strides[0])
+        for top in range(0, len(rows), height):
+            tile, part = rows[top : top + height], residual[top : top + height]
+            part -= tile @ self.x
+            total.gradients[..., 0] += (part.conj().T @ tile).conj()
+            if total.columns is not None:
+                total.columns[:, 0] += squared_norms(tile)
+            if row_squares is not None:
+                row_squares[top : top + height] = squared_norms(tile.T)
+
+    def _add_sparse(self, total: RowTotal, rows: Any, residual: Array, row_squares: Array | None) -> None:
+        from oocsolve.linalg import sparse_kernels
+
+        form = kernel_form(rows)
+        for pairs, column in zip(total.gradients, residual.T, strict=True):
+            sparse_kernels.residual_and_gradient(form, pairs, column)
+        if total.columns is not None:
+            sparse_kernels.add_column_squares(form, total.columns)
+        if row_squares is not None:
+            sparse_kernels.measure_rows(form, row_squares)
+
+
+def unit_row_squares(values: Array, row_squares: Array) -> Array:
+    """Σ|v_i|²/‖a_i‖² for each column of `values`, over the rows of A that are not zero."""
+    weights = np.divide(1, row_squares, out=np.zeros(len(row_squares)), where=row_squares >= np.finfo(float).tiny)
+    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+    return np.asarray(sum(np.einsum("i,ij,ij->j", weights, part, part) for part in parts))
+
+
+@saveable("Split")
+@dataclass(frozen=True)
+class Split:
+    """A sum of squares, with its largest term kept apart, since subtracting that would lose the others."""
+
+    largest: Array | float = 0.0
+    others: Array | float = 0.0
+
+    @classmethod
+    def of(cls, squares: Array) -> Split:
+        """The sums down each column of `squares`, which is overwritten."""
+        if not len(squares):
+            return cls()
+        place = squares.argmax(axis=0), np.arange(squares.shape[1])
+        largest, squares[place] = squares[place], 0
+        return cls(largest, squares.sum(axis=0))
+
+    def plus(self, other: Split) -> Split:
+        lesser = np.minimum(self.largest, other.largest)
+        return Split(np.maximum(self.largest, other.largest), self.others + other.others + lesser)
+
+
+@saveable("ColumnSums")
+@dataclass
+class ColumnSums:
+    """Sums over the columns a_j of A, for each right-hand side. With a ridge, ‖a_j‖² includes λ."""
+
+    frobenius_squared: float
+    """Without the ridge."""
+    shortest: float
+    """The least ‖a_j‖ that is not zero."""
+    empty: int
+    """Columns that are zero."""
+    reach: Array
+    """Σ‖a_j‖·|x_j|."""
+    scaled_x_squared: Array
+    """Σ‖a_j‖²·|x_j|²."""
+    gradient_squared: Array
+    scaled_gradient_squared: Array
+    """Σ|g_j|²/‖a_j‖²."""
+    x_squared: Array | float = 0.0
+    terms: Split = field(default_factory=Split)
+    """Σ‖a_j‖²·|x_j|² again."""
+    lengths: Split = field(default_factory=Split)
+    """Σ‖a_j‖², without the ridge."""
+
+    @property
+    def scaling_gain(self) -> float:
+        """A number c with ‖De‖ ≤ ‖Ae‖ + c·‖e‖ for every e, where D holds the lengths of the columns.
+
+        The longest column would do. So does twice the norm of the others, as ‖Ae‖ and they bound its term.
+        """
+        return math.sqrt(min(np.max(self.lengths.largest), 4 * np.max(self.lengths.others)))
+
+    def data_share(self, inverse_norm: float) -> float:
+        """Under a ridge far above ‖A‖², only the part ‖A‖/√λ of the stacked matrix [A; √λI] has rounding errors."""
+        return min(1.0, math.sqrt(self.frobenius_squared) * inverse_norm)
+
+    @classmethod
+    def of(cls, squares: Array, ridge: float, x: Array, gradient: Array | None) -> ColumnSums:
+        """For some columns with these squared norms. The gradient's sums are infinite if it is not known."""
+        lengths = np.sqrt(squares + ridge)
+        used = lengths > 0
+        scaled_x = abs(x)
+        scaled_x *= lengths[:, np.newaxis]
+        reach, scaled_x_squared = scaled_x.sum(axis=0), squared_norms(scaled_x)
+        terms = Split.of(np.square(scaled_x, out=scaled_x))
+        del scaled_x
+        shortest = float(lengths.min(initial=np.inf, where=used))
+        plain = scaled = np.full(x.shape[1], np.inf)
+        if gradient is not None:
+            lengths[~used] = 1
+            plain, scaled = squared_norms(gradient), squared_norms(gradient / lengths[:, np.newaxis])
+        of_x = squared_norms(x), terms, Split.of(squares[:, np.newaxis].copy())
+        return cls(float(squares.sum()), shortest, int((~used).sum()), reach, scaled_x_squared, plain, scaled, *of_x)
+
+    def plus(self, other: ColumnSums) -> ColumnSums:
+        return ColumnSums(
+            self.frobenius_squared + other.frobenius_squared,
+            min(self.shortest, other.shortest),
+            self.empty + other.empty,
+            self.reach + other.reach,
+            self.scaled_x_squared + other.scaled_x_squared,
+            self.gradient_squared + other.gradient_squared,
+            self.scaled_gradient_squared + other.scaled_gradient_squared,
+            self.x_squared + other.x_squared,
+            self.terms.plus(other.terms),
+            self.lengths.plus(other.lengths),
+        )
+
+
+@saveable("ColumnTotal")
+@dataclass
+class ColumnTotal:
+    product: Array
+    """A·x."""
+    sums: ColumnSums
+    pieces: list[tuple[int, Array]] = field(default_factory=list)
+    """Parts of the updated x, by first row."""
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnProducts:
+    """A·x over groups of the rows of Aᵀ, after x += Aᴴ·update; and the gradient, given its residual."""
+
+    x: Array
+    rows: int
+    ridge: float
+    update: Array | None = None
+    residual: Array | None = None
+
+    def start(self) -> ColumnTotal:
+        sums = ColumnSums.of(np.zeros(0), self.ridge, self.x[:0], self.x[:0])
+        return ColumnTotal(np.zeros((self.rows, self.x.shape[1]), self.x.dtype), sums)
+
+    def add(self, total: ColumnTotal, group: Group) -> None:
+        columns, x, gradient = group.rows, self.x[group.start : group.stop], None
+        if self.update is not None:
+            x = x + (columns @ self.update.conj()).conj()
+            total.pieces.append((group.start, x))
+        total.product += columns.T @ x
+        if self.residual is not None:
+            gradient = (columns @ self.residual.conj()).conj() - self.ridge * x
+        total.sums = total.sums.plus(ColumnSums.of(row_squares(columns), self.ridge, x, gradient))
+
+    def merge(self, total: ColumnTotal, other: ColumnTotal) -> None:
+        total.product += other.product
+        total.sums = total.sums.plus(other.sums)
+        total.pieces += other.pieces
+
+
+def row_squares(rows: Any) -> Array:
+    """The squared norm of each row of a dense or CSR group."""
+    if isinstance(rows, np.ndarray):
+        return squared_norms(rows.T)
+    rows.sum_duplicates()
+    squares = abs(rows.data)
+    squares *= squares
+    return np.asarray(type(rows)((squares, rows.indices, rows.indptr), rows.shape).sum(axis=1))
+
+
+def assemble(pieces: list[tuple[int, Array]], out: Array) -> Array:
+    """Move the pieces into `out`, freeing each."""
+    while pieces:
+        start, piece = pieces.pop()
+        out[start : start + len(piece)] = piece
+    return out

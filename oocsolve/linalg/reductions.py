@@ -1,0 +1,107 @@
+"""The two passes that reduce a tall matrix to a square one: its Gram matrix, and its Householder triangle."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array
+from oocsolve.linalg import lapack
+from oocsolve.linalg.forms import kernel_form
+from oocsolve.linalg.products import squared_norms
+from oocsolve.paging.reader import Group
+
+# Householder updates run fastest on a tile that fits the second-level cache, and need some rows to pay.
+_TILE_BYTES = 1 << 19
+_LEAST_TILE_ROWS = 128
+
+
+def tile_rows(width: int, itemsize: int, memory: int) -> int:
+    """The rows that one Householder update takes."""
+    row = width * itemsize
+    return max(1, min(max(_LEAST_TILE_ROWS, _TILE_BYTES // row), memory // (16 * row)))
+
+
+@saveable("Square")
+@dataclass(eq=False)
+class Square:
+    """A d×d upper triangle in Fortran order, with what goes beside it for each right-hand side."""
+
+    upper: Array
+    side: Array
+    squares: Array
+
+    @classmethod
+    def zeros(cls, width: int, columns: int, dtype: np.dtype[Any]) -> Square:
+        return cls(np.zeros((width, width), dtype, "F"), np.zeros((width, columns), dtype, "F"), np.zeros(columns))
+
+
+@dataclass(frozen=True)
+class Gram:
+    """upper = conj(AᴴA), side = Aᴴb, squares = ‖b‖². Half the flops of `Householder`, all at full speed."""
+
+    width: int
+    columns: int
+    dtype: np.dtype[Any]
+
+    def start(self) -> Square:
+        return Square.zeros(self.width, self.columns, self.dtype)
+
+    def add(self, total: Square, group: Group) -> None:
+        if isinstance(group.rows, np.ndarray):
+            lapack.add_outer_products(group.rows.T, total.upper)
+        else:
+            from oocsolve.linalg import sparse_kernels
+
+            sparse_kernels.add_outer_products(kernel_form(group.rows), total.upper)
+        if self.columns:
+            total.side += (group.rows.T @ group.rhs.conj()).conj()
+            total.squares += squared_norms(group.rhs)
+
+    def merge(self, total: Square, other: Square) -> None:
+        total.upper += other.upper
+        total.side += other.side
+        total.squares += other.squares
+
+
+@dataclass(frozen=True)
+class Householder:
+    """upper = R and side = Qᴴb for A = QR; squares is the part of ‖b‖² that Q leaves out."""
+
+    width: int
+    columns: int
+    dtype: np.dtype[Any]
+    tile_rows: int
+
+    def start(self) -> Square:
+        return Square.zeros(self.width, self.columns, self.dtype)
+
+    def add(self, total: Square, group: Group) -> None:
+        self.absorb(total, group.rows, group.rhs)
+
+    def merge(self, total: Square, other: Square) -> None:
+        self.absorb(total, other.upper, other.side)
+        total.squares += other.squares
+
+    def absorb(self, total: Square, rows: Any, rhs: Array) -> None:
+        """Take in dense or CSR rows, which are left unchanged."""
+        for top in range(0, rows.shape[0], self.tile_rows):
+            part = rows[top : top + self.tile_rows]
+            tile = np.array(part, self.dtype, order="F") if isinstance(part, np.ndarray) else part.toarray("F")
+            left = np.array(rhs[top : top + self.tile_rows], self.dtype, order="F")
+            lapack.absorb_rows(total.upper, total.side, tile.astype(self.dtype, copy=False), left)
+            total.squares += squared_norms(left)
+            del tile
+
+    def add_ridge(self, total: Square, ridge: float) -> None:
+        """Take in the rows of √λI."""
+        for top in range(0, self.width if ridge else 0, self.tile_rows):
+            rows = np.eye(min(self.tile_rows, self.width - top), self.width, top, self.dtype, "F")
+            rows *= math.sqrt(ridge)
+            left = np.zeros((len(rows), self.columns), self.dtype, "F")
+            lapack.absorb_rows(total.upper, total.side, rows, left)
+            total.squares += squared_norms(left)

@@ -1,0 +1,70 @@
+"""The error that rounding leaves in the answer of a triangular factor.
+
+Each function estimates ‖e‖ and ‖De‖ in the terms of the acceptance test, and returns the worst relative error.
+Roundings are taken to be independent, so one that is spread over n rows has 1/√n of its norm in any direction.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from oocsolve.core.types import Array
+from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Acceptance, Check, Sensitivity
+from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.products import norms
+
+# A refinement's step is one sample of the noise in the gradient. It is taken to be at most this much too small.
+_STEP_MARGIN = 100
+
+
+def error_of_refined(
+    factor: Factor, check: Check, acceptance: Acceptance, step: Array, *, left: float, epsilon: float = EPSILON
+) -> float:
+    """For a tall A, where the check calls for `step`, of which the share `left` remains as an error in x.
+
+    Rounding in r adds A⁺·δr. Rounding in Aᴴr adds (AᴴA)⁻¹·δg, which can be far smaller than its estimate, as
+    when two columns are equal, and the step shows if it is. `epsilon` is the precision of r and g. However fine
+    that is, x as a whole is never said to be more accurate than the rounding of b to float64 leaves it.
+    """
+    sensitivity = factor.sensitivity()
+    share = check.sums.data_share(sensitivity.plain)
+    seen = np.array([norms(step), norms(step * factor.lengths[:, np.newaxis])])
+    spread = share * ROUNDING / math.sqrt(acceptance.shape[0])
+    in_residual = _pair(sensitivity) * spread * check.size * (epsilon / EPSILON)
+    in_gradient = _pair(factor.gradient_sensitivity()) * share * epsilon * check.residual
+    errors = left * seen + in_residual + np.minimum(in_gradient, _STEP_MARGIN * seen)
+    return max(float(acceptance.relative_error(check, *errors).max()), sensitivity.scaled * spread)
+
+
+def error_of_unrefined(factor: Factor, check: Check, acceptance: Acceptance) -> float:
+    """For a Householder triangle whose rows cannot be read again. The terms are those of `error_of_refined`."""
+    sensitivity = factor.sensitivity()
+    share = check.sums.data_share(sensitivity.plain)
+    in_rhs = _pair(sensitivity) * share * EPSILON * check.size
+    in_matrix = _pair(factor.gradient_sensitivity()) * share * EPSILON * check.residual
+    return float(acceptance.relative_error(check, *(in_rhs + in_matrix)).max())
+
+
+def error_of_wide(factor: Factor, check: Check, acceptance: Acceptance, y: Array, step: Array, misfit: Array) -> float:
+    """For x = x0 + Aᴴy and a factor of Aᵀ, where the check calls for a step in x whose norm is at most `step`.
+
+    The step would remove a part of r whose norm is `misfit`. Only that shows an error in a long column's entry.
+
+    Rounding in r, in proportion to each row's length, adds A⁺·δr. Rounding in Aᴴy adds an error of which no
+    residual shows the part in the null space; that of the longest column is left out, as little of it lies there.
+    """
+    sensitivity, sums = factor.sensitivity(), check.sums
+    in_residual = sensitivity.scaled * ROUNDING * check.size / np.linalg.norm(factor.lengths)
+    if factor.null is not None:  # The part of r that no x can remove leaks into the rest.
+        in_residual = in_residual + EPSILON * check.residual * sensitivity.scaled * sensitivity.plain
+    shorter = math.sqrt(np.max(sums.lengths.others)) / np.linalg.norm(factor.lengths)
+    in_product = EPSILON * shorter * norms(y * factor.lengths[:, np.newaxis])
+    plain = check.sums.data_share(sensitivity.plain) * (step + in_residual) + in_product
+    gain = np.fmin(check.scaled_x / np.sqrt(sums.x_squared), sums.scaling_gain + math.sqrt(acceptance.ridge))
+    return float(acceptance.relative_error(check, plain, gain * plain + misfit).max())
+
+
+def _pair(sensitivity: Sensitivity) -> Array:
+    return np.array([[sensitivity.plain], [sensitivity.scaled]])

@@ -1,0 +1,1 @@
+"""Row action (Kaczmarz) and column action (coordinate descent), which share one loop over groups."""

@@ -1,0 +1,122 @@
+"""Column action: x += w·wᴴAᴴ(b − Ax)/‖Aw‖², over groups of columns."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.types import Array, Steps
+from oocsolve.linalg.acceptance import ROUNDING, Sensitivity
+from oocsolve.linalg.probe import AT_REST, random_values
+from oocsolve.linalg.products import ColumnProducts, squared_norms
+from oocsolve.linalg.system import System
+from oocsolve.methods.actions.projector import Action, Projector
+from oocsolve.methods.actions.track import Misfit, Probe
+from oocsolve.methods.base import Candidate, Estimate, ProblemSize, Run, Solver
+from oocsolve.paging.budget import MemoryNeeds
+from oocsolve.paging.reader import Group
+from oocsolve.selection.block import Block
+
+
+@dataclass(frozen=True)
+class Coordinate(Action):
+    """Column action, natural for data stored by column. ‖b − Ax‖² + λ‖x‖² never grows.
+
+    It converges to a least-squares solution on noisy data too, but if there are many, not to the one of
+    smallest norm. It holds several vectors of length n.
+    """
+
+    name = "coordinate"
+
+    def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
+        needs = self._needs(problem, problem.n_cols, problem.n_rows, problem.n_rows + problem.n_cols)
+        return replace(needs, fixed=needs.fixed + 4 * problem.long_vector, by_columns=True)
+
+    def takes_probe(self, rows: int, width: int, *, ridge: bool) -> bool:
+        """No probe vanishes if A is wide."""
+        return rows >= width
+
+    def start(self, system: System, state: Any = None) -> Solver:
+        return _Columns(system, self, state)
+
+
+class _Columns(Projector):
+    advice = "A is probably too ill-conditioned for column action; try the method auto"
+
+    def run(self) -> Run:
+        system = self.system
+        if not self.state.tracks:
+            x, residual = system.first_x(), system.rhs
+            if system.guess is not None:
+                residual = (yield from system.check_columns(x)).residual_vector
+            assert residual is not None
+            self.begin(np.vstack([-residual, x]).conj())
+            del x, residual
+            yield Estimate(self.relative_residual(), 1 / len(self.groups))
+        return (yield from super().run())
+
+    def x_of(self, iterate: Array) -> Array:
+        return iterate[self.width :].conj()
+
+    def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
+        """The residual of these equations is the gradient. It is weighed by the columns' lengths."""
+        system, track = self.system, self.state.tracks[column]
+        left, size = self._squares(column)
+        misfit = _on_unit_columns(residual, block)
+        goal = len(block.active) * max(system.acceptance.tol**2 * left, ROUNDING**2 * size / self.equations)
+        if not system.ridge and left <= (track.watch.margin * system.acceptance.tol) ** 2 * size:
+            goal = math.inf
+        return Misfit(misfit, goal, size)
+
+    def first_probe(self) -> Steps[Array]:
+        system, (rows, width) = self.system, self.system.shape
+        z = random_values(width, system.seed).astype(system.dtype)[:, np.newaxis]
+        total = yield from system.executor.reduce(ColumnProducts(z, rows, system.ridge))
+        system.column_squares = np.zeros(width)
+        return np.vstack([total.product, z])[:, 0].conj()
+
+    def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
+        """The iterate holds the probe's own residual, A·z, from which it is seen to be at rest."""
+        squares, iterate = self.system.column_squares, probe.track.iterate
+        assert squares is not None
+        columns = slice(block.start, block.start + block.size)
+        squares[columns] = block.squares - self.system.ridge
+        for z in (iterate[self.width :], probe.mark):  # Columns of zeros are known, and need not be found.
+            z[columns][block.squares == 0] = 0
+        left = self.square(iterate)
+        probe.misfit += left / len(self.groups)
+        at_rest = not self.system.ridge and left <= AT_REST**2 * squares.sum()
+        return Misfit(_on_unit_columns(residual, block), math.inf if at_rest else 0.0, 1.0)
+
+    def sensitivity(self) -> Sensitivity | None:
+        found, squares = self.state.deviations, self.system.column_squares
+        if found is None or squares is None or self.state.deficient:
+            return None
+        return Sensitivity.of_entries(found, squares + self.system.ridge, unit_rows=False)
+
+    def relative_residual(self) -> float:
+        left, size = np.sum([self._squares(column) for column in range(self.system.n_rhs)], axis=0)
+        return math.sqrt(left / size) if size else 0.0
+
+    def so_far(self) -> Candidate:
+        candidate, (rows, width) = super().so_far(), self.system.shape
+        if not self.system.ridge and (self.state.deviations is None or self.state.deficient):
+            doubt = "A is wide, so" if rows < width else "If A is rank-deficient,"
+            candidate.warnings = (f"{doubt} column action's x need not be the solution of smallest norm.",)
+        return candidate
+
+    def _squares(self, column: int) -> tuple[float, float]:
+        """‖r‖² and ‖b‖²; where b is zero, the first ‖r‖² stands in for it."""
+        assert self.system.rhs is not None
+        track = self.state.tracks[column]
+        v = track.iterate[: self.width]
+        left = float(np.vdot(v, v).real)
+        size = track.watch.sizes.max() or squared_norms(self.system.rhs[:, column : column + 1])[0] or left
+        return left, float(size)
+
+
+def _on_unit_columns(gradient: Array, block: Block) -> float:
+    return float(np.sum(abs(gradient[block.active]) ** 2 / block.squares[block.active]))

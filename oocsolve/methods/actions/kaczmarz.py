@@ -1,0 +1,132 @@
+"""Row action: x += Aᴴw·wᴴ(b − Ax)/‖Aᴴw‖², over groups of rows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.types import Array, Steps
+from oocsolve.linalg.acceptance import ROUNDING, Check, Sensitivity
+from oocsolve.linalg.probe import AT_REST, GONE, random_values
+from oocsolve.linalg.products import squared_norms, unit_row_squares
+from oocsolve.linalg.system import System
+from oocsolve.methods.actions.projector import Action, Projector
+from oocsolve.methods.actions.track import Misfit, Probe
+from oocsolve.methods.base import ProblemSize, Run, Solver
+from oocsolve.paging.budget import MemoryNeeds
+from oocsolve.paging.reader import Group
+from oocsolve.selection.block import Block
+
+# A group with this many rows to a column nearly solves a well-conditioned system alone. Larger ones would
+# only lengthen the part of a very tall matrix that is read before verification begins.
+_TALL_GROUP = 4
+_SMALL_GROUP_BYTES = 4_000_000
+_FEWEST_TALL_GROUPS = 64
+
+
+@dataclass(frozen=True)
+class Kaczmarz(Action):
+    """Row action, for consistent systems of any shape. The distance from x to the solution never grows.
+
+    It converges to the solution nearest x0 (Patel, Jahangoshahi and Maldonado, 2021), often in fewer passes
+    than any other method. On noisy data it stalls. With a ridge it solves [A √λI], which is always
+    consistent; that takes vectors of length n, and starts from zero whatever x0 is.
+    """
+
+    name = "kaczmarz"
+    keeps_null_space = True
+
+    def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
+        needs = self._needs(problem, problem.n_rows, problem.n_cols, problem.n_cols + problem.ridge * problem.n_rows)
+        small = min(
+            _SMALL_GROUP_BYTES * problem.n_rows // (problem.entries * problem.itemsize + 1),
+            problem.n_rows // _FEWEST_TALL_GROUPS,
+        )
+        return replace(
+            needs, most_rows=min(needs.most_rows or problem.n_rows, max(_TALL_GROUP * problem.n_cols, small, 256))
+        )
+
+    def takes_probe(self, rows: int, width: int, *, ridge: bool) -> bool:
+        """A ridge alone bounds the error of [A √λI], whose residual verification cannot measure."""
+        return not ridge
+
+    def start(self, system: System, state: Any = None) -> Solver:
+        return _Rows(system, self, state)
+
+
+class _Rows(Projector):
+    advice = (
+        "The system is probably inconsistent (noisy), or too ill-conditioned for row action. "
+        "The methods auto, qr and lsqr find the least-squares solution"
+    )
+
+    def run(self) -> Run:
+        system = self.system
+        if not self.state.tracks:
+            # With a ridge, the limit is the answer only from a start in the row space of [A √λI].
+            self.begin(np.zeros((sum(system.shape), system.n_rhs), system.dtype) if system.ridge else system.first_x())
+        return (yield from super().run())
+
+    def x_of(self, iterate: Array) -> Array:
+        return iterate[: self.width]
+
+    def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
+        system, track = self.system, self.state.tracks[column]
+        if track.target is not None and not system.ridge:  # The error is judged on rows of unit length.
+            misfit, size = (_on_unit_rows(values, block) for values in (residual, group.rhs[:, column]))
+            return Misfit(misfit, 0.0, size)
+        misfit, size = (float(np.vdot(v, v).real) for v in (residual, group.rhs[:, column]))
+        measure = size
+        if system.ridge:
+            # The gradient is Aᴴ times this residual, and the true residual is λy.
+            y = track.iterate[self.width + group.start : self.width + group.stop]
+            measure = system.ridge**2 * float(np.vdot(y, y).real)
+        elif system.anchor is not None and not size and not track.watch.sizes.any():
+            measure = float(block.squares.sum() * squared_norms(system.anchor)[column] / self.width)
+        return Misfit(misfit, max(system.acceptance.tol**2 * measure, ROUNDING**2 * max(size, measure)), size)
+
+    def level(self, check: Check, column: int) -> float:
+        return super().level(check, column) if check.unit_rows is None else float(check.unit_rows[0, column])
+
+    def first_probe(self) -> Steps[Array]:
+        yield from ()  # It takes no pass.
+        z = np.zeros(self.width) if self._is_wide else random_values(self.width, self.system.seed)
+        return z.astype(self.system.dtype)
+
+    def probe_rhs(self, block: Block, group: Group) -> Array:
+        if not self._is_wide:
+            return super().probe_rhs(block, group)
+        values = random_values(block.size, self.system.seed, group.start) * np.sqrt(block.squares)
+        return np.asarray(values, self.system.dtype)
+
+    def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
+        misfit, z = _on_unit_rows(residual, block), probe.track.iterate
+        probe.misfit += misfit
+        goal = GONE**2 / self.equations if self._is_wide else AT_REST**2 * np.vdot(z, z).real / z.size
+        return Misfit(misfit, block.size * float(goal), 1.0)
+
+    def sensitivity(self) -> Sensitivity | None:
+        found, ridge, tracks = self.state.deviations, self.system.ridge, self.state.tracks
+        if ridge:  # The residuals b − Ax − λy were met on arrival, and [A √λI] has no singular value below √λ.
+            whole_round = bool(tracks) and all(track.watch.sizes.all() or track.watch.lowest for track in tracks)
+            claimed = np.sqrt([track.watch.misfits.sum() for track in tracks]) if whole_round else None
+            return Sensitivity(1 / math.sqrt(ridge), claimed=claimed)
+        return None if found is None else Sensitivity.of_entries(found, self.system.column_squares, unit_rows=True)
+
+    @property
+    def _is_wide(self) -> bool:
+        return bool(self.equations < self.width)
+
+    def relative_residual(self) -> float:
+        watches = [track.watch for track in self.state.tracks]
+        misfit, size = (sum(w.misfits[w.recent].sum() for w in watches), sum(w.sizes[w.recent].sum() for w in watches))
+        if not size:
+            misfit, size = sum(w.misfits.sum() for w in watches), sum(w.sizes.sum() for w in watches)
+        return math.sqrt(misfit / size) if size else float(misfit > 0)
+
+
+def _on_unit_rows(values: Array, block: Block) -> float:
+    return float(unit_row_squares(values[:, np.newaxis], block.squares)[0])

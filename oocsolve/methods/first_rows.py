@@ -1,0 +1,119 @@
+"""Row action in one step, for a very tall matrix: project onto all of its first rows at once.
+
+If those have full rank and one exact solution, no other x can solve the whole system. So verification, a
+single pass, either confirms that x or proves the system inconsistent. Only a residual at the rounding floor
+confirms it: one that is merely within the tolerance may hide all that the later rows have to say.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array, Steps
+from oocsolve.linalg.acceptance import ROUNDING
+from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.products import RowProducts
+from oocsolve.linalg.reductions import Gram, Square
+from oocsolve.linalg.system import System
+from oocsolve.methods.base import Candidate, Handover, Method, ProblemSize, Run, Solver
+from oocsolve.paging.budget import MemoryNeeds
+from oocsolve.paging.reader import Group
+
+SAMPLE = 3
+"""Rows to a column. The surplus tests for noise, and keeps the sample nearly as well conditioned as A."""
+# Beyond this scaled condition, the sample would lose digits that qr, which sees all rows, may keep.
+_LARGEST_CONDITION = 1e3
+# Groups are at most this share of the rows, so that little is lost if the sample shows noise.
+_FEWEST_GROUPS = 64
+
+
+@dataclass(frozen=True)
+class FirstRows(Method):
+    """The planner's first try on a very tall matrix, where `qr` would need two passes and far more flops."""
+
+    name = "kaczmarz"
+    direct = True
+    paging_in_state = ("groups",)
+
+    @property
+    def stored_name(self) -> str:
+        return "first_rows"
+
+    def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
+        return MemoryNeeds(
+            fixed=(problem.n_cols + 16) * problem.n_cols * problem.itemsize + 8 * problem.vector,
+            per_lane=problem.checking,
+            per_row=problem.per_row,
+            group_bytes=problem.pass_group_bytes,
+            most_rows=max(1, problem.n_rows // _FEWEST_GROUPS),
+            resident_rows=SAMPLE * problem.n_cols,
+        )
+
+    def start(self, system: System, state: Any = None) -> Solver:
+        return _Solver(system, state or FirstRowsState(Square.zeros(system.shape[1], system.n_rhs, system.dtype)))
+
+
+@saveable("ScoutState")
+@dataclass(eq=False)
+class FirstRowsState:
+    total: Square
+    added: int = 0
+    factor: Factor | None = None
+    x: Array | None = None
+
+
+class _Solver(Solver):
+    state: FirstRowsState
+
+    def __init__(self, system: System, state: FirstRowsState) -> None:
+        self.system, self.state = system, state
+        bounds = system.pager.groups.bounds
+        self._count = min(int(np.searchsorted(bounds, SAMPLE * system.shape[1])), len(bounds) - 1)
+        self._sample = f"the first {bounds[self._count]:,} rows"
+
+    def best(self) -> Array:
+        return self.system.first_x() if self.state.x is None else self.state.x
+
+    def run(self) -> Run:
+        system, state = self.system, self.state
+        if state.x is None and (refusal := (yield from self._solve_sample())):
+            return refusal
+        assert state.x is not None
+        assert state.factor is not None
+        check = yield from system.check(state.x)
+        answer = Candidate(state.x, check, f"later rows disagree with {self._sample}", rank=state.factor.rank)
+        if system.acceptance.exact(check).all():
+            assert system.column_squares is not None
+            # More rows can only raise the singular values, so the sample's sensitivity bounds that of A.
+            answer.sensitivity = state.factor.sensitivity(np.sqrt(system.column_squares))
+            answer.giving_up = f"{self._sample} leave x in doubt"
+        return answer
+
+    def _solve_sample(self) -> Steps[Handover | None]:
+        system, total = self.system, self.state.total
+        with self._groups(self.state.added) as groups:
+            for group in groups:
+                Gram(system.shape[1], system.n_rhs, system.dtype).add(total, group)
+                self.state.added += 1
+                yield None
+        factor = Factor.from_gram(np.conjugate(total.upper, out=total.upper))
+        if factor is None or factor.empty.any() or factor.scaled_condition > _LARGEST_CONDITION:
+            return Handover(f"{self._sample} are too ill-conditioned to decide x")
+        products = RowProducts(factor.solve_normal(total.side), sparse=False)
+        misfit = products.start()
+        with self._groups(0) as groups:
+            for group in groups:
+                products.add(misfit, group)
+        if (misfit.residual_squares > (_LARGEST_CONDITION * ROUNDING) ** 2 * total.squares).any():
+            return Handover(f"{self._sample} have no exact solution, so this is a least-squares problem")
+        self.state.factor, self.state.x = factor, products.x + factor.solve_normal(misfit.gradient)
+        return None
+
+    def _groups(self, first: int) -> closing[Generator[Group, None, None]]:
+        return closing(self.system.pager.stream(range(first, self._count)))

@@ -1,0 +1,115 @@
+"""Map-reduce over the groups, on threads. The order of reduction is fixed, so the result is too."""
+
+from __future__ import annotations
+
+import threading
+import time
+from collections.abc import Generator, Iterator
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from oocsolve.core.saveable import saveable
+from oocsolve.paging.pager import Pager
+from oocsolve.paging.reader import Group
+from oocsolve.paging.threads import blas_threads
+
+T = TypeVar("T")
+
+
+class Reduction(Protocol[T]):
+    """One pass's arithmetic. It pickles, and its totals are saveable, so that it runs anywhere."""
+
+    def start(self) -> T:
+        """The total of no rows."""
+
+    def add(self, total: T, group: Group) -> None:
+        """Take a group into the total."""
+
+    def merge(self, total: T, other: T) -> None:
+        """Take another total into the first. `other` is left unchanged."""
+
+
+@saveable("Partial")
+@dataclass
+class PartialPass:
+    """A pass under way: each lane's total, and how many of its groups that holds."""
+
+    totals: list[Any]
+    counts: list[int]
+
+
+class Executor(Protocol):
+    """Runs passes, one at a time."""
+
+    lanes: int
+    partial: PartialPass | None
+    """The pass under way. A `reduce` that finds one here, from a checkpoint, carries on with it."""
+
+    def reduce(self, reduction: Reduction[T]) -> Generator[None, None, T]:
+        """Reduce every group. Yields whenever `partial` is at rest and may be saved."""
+
+    def close(self) -> None: ...
+
+
+class ThreadExecutor:
+    """Lane i reduces groups i, i + lanes, ... with one BLAS thread, reading for itself into a warm cache."""
+
+    def __init__(self, pager: Pager, pause_every: float) -> None:
+        self.partial: PartialPass | None = None
+        self._pager = pager
+        self.lanes = pager.paging.lanes
+        self._pause_every = pause_every
+        self._threads = ThreadPoolExecutor(self.lanes, "oocsolve-lane")
+        self._failed = threading.Event()
+
+    def reduce(self, reduction: Reduction[T]) -> Generator[None, None, T]:
+        lanes, count = self.lanes, len(self._pager.groups)
+        partial = self.partial = self.partial or PartialPass([reduction.start() for _ in range(lanes)], [0] * lanes)
+        with ExitStack() as stack:
+            orders = [range(lane + lanes * done, count, lanes) for lane, done in enumerate(partial.counts)]
+            streams = [stack.enter_context(closing(self._pager.stream(order, lanes=lanes))) for order in orders]
+            self._run_lanes(reduction, partial, streams)
+            while sum(partial.counts) < count:
+                yield
+                self._run_lanes(reduction, partial, streams)
+        self.partial = None
+        self._pager.counter.work += 1
+        total: T = partial.totals[0]
+        while len(partial.totals) > 1:
+            reduction.merge(total, partial.totals.pop(1))
+        return total
+
+    def close(self) -> None:
+        self._threads.shutdown()
+
+    def _run_lanes(self, reduction: Reduction[T], partial: PartialPass, streams: list[Any]) -> None:
+        """Let every lane work until it is done or a pause is due."""
+        deadline = time.monotonic() + self._pause_every
+
+        def run(lane: int, stream: Iterator[Group]) -> None:
+            with np.errstate(all="ignore"):
+                for group in stream:
+                    reduction.add(partial.totals[lane], group)
+                    partial.counts[lane] += 1
+                    if self._failed.is_set() or time.monotonic() > deadline:
+                        return
+
+        if self.lanes == 1:
+            run(0, streams[0])
+            return
+        with blas_threads(1):
+            futures = []
+            try:
+                for lane, stream in enumerate(streams):
+                    futures.append(self._threads.submit(run, lane, stream))
+                wait(futures, return_when=FIRST_EXCEPTION)
+            finally:
+                self._failed.set()
+                wait(futures)
+                self._failed.clear()
+        for future in futures:
+            future.result()

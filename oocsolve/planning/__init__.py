@@ -1,0 +1,1 @@
+"""Choose the methods and the paging of a solve from what each method declares."""

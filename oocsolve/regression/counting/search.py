@@ -1,0 +1,94 @@
+"""Finding known runs of rows among the rows of a new source, as the rows go by."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+
+from oocsolve.core.types import Array
+from oocsolve.regression.counting.signature import WINDOW, Signature, as_bytes, digest_of, mark_of
+
+
+class Search:
+    """Finds each known run once, in memory that does not grow with the source.
+
+    Any run is found at the start of the source, or straight after the known rows there. A run with a `head` is
+    found anywhere; any other run could lie in the middle of a large source by chance.
+    """
+
+    def __init__(self, known: Iterable[Signature]) -> None:
+        self.found: dict[Signature, range] = {}
+        """The rows of the source that each run was found to be."""
+        self.glimpsed: list[tuple[Signature, int]] = []
+        """The runs whose first or last `WINDOW` rows were seen, each with the row at which those began."""
+        self.prefix = 0
+        """The rows before this one are all known."""
+        self._by_first: dict[str, list[Signature]] = defaultdict(list)
+        self._by_window: dict[int, list[Signature]] = defaultdict(list)
+        for run in dict.fromkeys(known):
+            self._by_first[run.first].append(run)
+            for window in {run.head, run.tail}:
+                if window is not None:
+                    self._by_window[window].append(run)
+        self._windows = np.array(sorted(self._by_window), np.uint64)
+        self._comparisons: list[_Comparison] = []
+        self._tried_prefix = -1
+        self._recent: Array = np.empty(0, np.uint64)
+        self._rows = 0
+
+    def update(self, hashes: Array) -> None:
+        """Take the hashes of the next rows."""
+        self._rows += len(hashes)
+        hashes = np.concatenate([self._recent, hashes])  # A window may begin in the piece before.
+        self._recent, offset = hashes[1 - WINDOW :], self._rows - len(hashes)
+        self._look_for_windows(hashes, offset)
+        while True:
+            for comparison in self._comparisons:
+                for run in comparison.advance(hashes, offset):
+                    self.found.setdefault(run, range(comparison.start, comparison.start + run.rows))
+            self._comparisons = [comparison for comparison in self._comparisons if comparison.pending]
+            for rows in sorted(self.found.values(), key=lambda rows: rows.start):
+                self.prefix = max(self.prefix, rows.stop) if rows.start <= self.prefix else self.prefix
+            if self.prefix in (self._tried_prefix, self._rows):
+                return
+            self._tried_prefix, first = self.prefix, hashes[self.prefix - offset :][:1]
+            runs = self._by_first.get(mark_of(first), ())
+            self._comparisons.append(_Comparison(self.prefix, [run for run in runs if run not in self.found]))
+
+    def _look_for_windows(self, hashes: Array, offset: int) -> None:
+        if not len(self._windows) or len(hashes) < WINDOW:
+            return
+        running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(hashes)])
+        sums = running[WINDOW:] - running[:-WINDOW]
+        nearest = self._windows.take(np.searchsorted(self._windows, sums), mode="clip")
+        for place in np.flatnonzero(nearest == sums):
+            runs = self._by_window.pop(int(sums[place]), [])
+            self.glimpsed += [(run, offset + int(place)) for run in runs]
+            if starting := [run for run in runs if run.head == int(sums[place])]:
+                self._comparisons.append(_Comparison(offset + int(place), starting))
+
+
+class _Comparison:
+    """The rows from `start` on, against the runs that may begin there."""
+
+    def __init__(self, start: int, runs: list[Signature]) -> None:
+        self.start = start
+        self.pending = sorted(runs, key=lambda run: run.rows, reverse=True)
+        self._hash, self._row = hashlib.sha256(), start
+
+    def advance(self, hashes: Array, offset: int) -> list[Signature]:
+        """The runs that end among these rows and match. `offset` is the row of the first hash."""
+        matches = []
+        while self.pending:
+            end = self.start + self.pending[-1].rows
+            piece = hashes[self._row - offset : end - offset]
+            self._hash.update(as_bytes(piece))
+            self._row += len(piece)
+            if self._row < end:
+                break
+            if (run := self.pending.pop()).digest == digest_of(self._hash):
+                matches.append(run)
+        return matches

@@ -1,0 +1,352 @@
+"""A least-squares fit that grows: add rows, merge, save, and solve without reading A again."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions, SparseMatrix
+from oocsolve.core.saveable import saveable
+from oocsolve.core.sizes import format_size, parse_size
+from oocsolve.core.types import Array, PathLike
+from oocsolve.driver import verdict
+from oocsolve.driver.mistakes import ridge_warnings
+from oocsolve.driver.options import check_number
+from oocsolve.driver.problem import Problem, open_problem, read_start
+from oocsolve.errors import BudgetError, InputError, OocsolveError
+from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
+from oocsolve.linalg.factor import NoRoom
+from oocsolve.paging.budget import default_memory
+from oocsolve.paging.reader import Group, GroupReader
+from oocsolve.regression.counting.merging import held_twice, overlap_of
+from oocsolve.regression.counting.recognition import Recognition
+from oocsolve.regression.counting.sources import Counted, record
+from oocsolve.regression.triangle import Triangle
+from oocsolve.result import IO, Result, Status
+from oocsolve.storage.matrices.labels import labels_of
+from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.opening.sources import open_matrix
+from oocsolve.storage.output.state_files import read_state, read_summary, write_archive
+from oocsolve.storage.rechunk import rechunk_passes
+from oocsolve.storage.rechunk.blocks import by_rows, dense_blocks, sparse_blocks
+from oocsolve.storage.tables.columns import fold
+from oocsolve.storage.tables.wording import listed
+
+_KIND = "fit"
+# The triangle, and the one that a source is reduced into before it is known to be new, or a solve's copy.
+_TRIANGLES = 2
+_LEAST_READING = 1 << 16
+# A result shows this many warnings about single sources. `oocsolve info` shows all.
+_MOST_SOURCE_WARNINGS = 10
+
+
+@saveable("FitState")
+@dataclass(eq=False)
+class FitState:
+    triangle: Triangle | None = None
+    is_vector: bool = True
+    column_names: tuple[str, ...] | None = None
+    counted: list[Counted] = field(default_factory=list)
+    target: tuple[str, ...] | None = None
+    """The names of the columns of b, from the first source that named them."""
+    warnings: tuple[str, ...] = ()
+    """Likely mistakes, which stay in the fit with the rows that they concern."""
+    stored_epsilon: float = 0.0
+    """The spacing of the coarsest floating-point type below float64 in which rows of A were stored."""
+
+    def source_warnings(self) -> list[str]:
+        return list(dict.fromkeys(warning for source in self.counted for warning in source.warnings))
+
+
+class LeastSquares:
+    """All that least squares needs to know of the rows seen so far, in a d×d triangle.
+
+    Rows are taken in by Householder reflections, so any condition and any rank are handled stably.
+    """
+
+    def __init__(self, *, memory: float | str | None = None) -> None:
+        self._memory = default_memory() if memory is None else parse_size(memory)
+        self._state = FitState()
+        self._counter = IOCounter()
+        self._data_warnings: dict[str, None] = {}
+        self._began = time.monotonic()
+
+    @property
+    def rows(self) -> int:
+        """How many have been added."""
+        return self._state.triangle.rows if self._state.triangle else 0
+
+    @property
+    def io(self) -> IO:
+        """What adding has read since this object was made. Each source counts as a pass."""
+        return self._counter.reading()
+
+    def add(
+        self, A: Any, b: Any, *, once: bool = False, keep_alike: bool = False, scratch: PathLike | None = None
+    ) -> int:
+        """Add the rows of any A and b that `solve` takes, all or none. Returns how many were added.
+
+        With `once`, a source that was added before with `once` is not counted again: the same file, a copy of
+        it under any name or in another format, or the same rows within a larger file. With `keep_alike` too,
+        only what was added from the same path is left out, so that files which are rightly alike all count.
+        """
+        access = OpenOptions(
+            scratch=None if scratch is None else Path(scratch), memory=self._memory, counter=self._counter
+        )
+        with open_problem(A, b, None, access) as problem:
+            matrix, rhs, state = problem.matrix, problem.rhs.matrix, self._state
+            target = _target_of(rhs)
+            columns = (*(matrix.column_names or ()), *labels_of(matrix).other_columns, *labels_of(rhs).other_columns)
+            doubts = self._check_target(matrix.name, target, columns)
+            self._check_matches(matrix.name, matrix.shape[1], rhs.shape[1], matrix.column_names)
+            if state.triangle is not None and not once and _is_batch(problem, self._memory):
+                source = GroupReader(matrix, problem.rhs)
+                group = source.whole(self._counter)  # Checked before the triangle is touched, so still all or none.
+                self._absorb(state.triangle, problem, group, source.measure(group), self._memory)
+                self._counter.loaded(1.0, groups=0)
+                added = matrix.shape[0]
+            else:
+                added = self._add_source(problem, access, once, keep_alike)
+            state.target = state.target or target
+            state.stored_epsilon = max(state.stored_epsilon, stored_epsilon(matrix.layout.stored_dtype))
+            state.warnings = tuple(dict.fromkeys((*state.warnings, *problem.mistakes, *doubts)))
+            return added
+
+    def merge(self, other: LeastSquares, *, keep_alike: bool = False) -> LeastSquares:
+        """A new fit of the rows of both. Neither is changed.
+
+        Fits that were both given the same rows with `once` are refused, unless one holds nothing but the old
+        parts of files that have grown in the other. With `keep_alike`, only sources at one path are compared.
+        """
+        ours, theirs, merged = self._state, other._state, LeastSquares(memory=self._memory)
+        overlap = overlap_of(ours.counted, theirs.counted, keep_alike=keep_alike)
+        doubts = self._check_target("The other fit", theirs.target, theirs.column_names or ())
+        if theirs.triangle:
+            width, columns = theirs.triangle.square.side.shape
+            self._check_matches("The other fit", width, columns, theirs.column_names)
+        kept = [fit._state for fit in (self, other) if not overlap.covers(fit._state.counted, fit.rows)]
+        if overlap.outgrown and len(kept) != 1:
+            raise held_twice(overlap.outgrown[0])
+        first, *later = [state for state in kept if state.triangle] or [ours]
+        merged._state = replace(
+            first,
+            triangle=first.triangle and first.triangle.copy(),
+            counted=[source for state in kept for source in state.counted],
+            target=ours.target or theirs.target,
+            stored_epsilon=max(ours.stored_epsilon, theirs.stored_epsilon),
+            warnings=tuple(dict.fromkeys((*ours.warnings, *theirs.warnings, *overlap.warnings, *doubts))),
+        )
+        merged._data_warnings = self._data_warnings | other._data_warnings
+        if later and theirs.triangle and merged._state.triangle:
+            merged._state.triangle.merge(theirs.triangle.copy(), self._memory)
+        return merged
+
+    def solve(self, ridge: float = 0.0, *, x0: Any = None, tol: float = 1e-8) -> Result:
+        """The answer that `oocsolve.solve` defines, for all of the rows. It reads nothing."""
+        check_number(ridge, "ridge")
+        check_number(tol, "tol", below=1)
+        triangle, state = self._state.triangle, self._state
+        if triangle is None:
+            raise InputError("The fit has no rows yet. Add some first.")
+        width, columns = triangle.square.side.shape
+        start = None if x0 is None else read_start(open_matrix(x0), width, columns)
+        if start is not None and not np.can_cast(start.dtype, triangle.square.side.dtype):
+            triangle = triangle.copy(start.dtype)
+        shape = triangle.rows, width
+        try:
+            answer, acceptance, scale = triangle.solve(
+                Acceptance(tol, ridge, shape, state.stored_epsilon), start, self._memory
+            )
+        except NoRoom as error:
+            needed = 6 * triangle.square.upper.nbytes
+            raise BudgetError(
+                f"A is rank-deficient, and {error}. Give it {format_size(needed, round_up=True)}.", needed
+            ) from error
+        status, x = verdict.status_of(answer, acceptance), verdict.solution_of(answer, scale)
+        residual, relative = verdict.norms_of(answer, scale)
+        return Result(
+            x=np.ascontiguousarray(x[:, 0] if state.is_vector else x),
+            status=status or Status.STALLED,
+            method="qr",
+            residual_norm=residual,
+            relative_residual=relative,
+            io=self.io,
+            message=verdict.message_of(status, relative) if status else "Rounding keeps x from meeting tol.",
+            shape=shape,
+            seconds=time.monotonic() - self._began,
+            rank=answer.rank,
+            condition=answer.condition,
+            warnings=(
+                *self._warnings,
+                *ridge_warnings(state.column_names, ridge),
+                *verdict.warnings_of(answer, acceptance),
+            ),
+            column_names=state.column_names,
+            error_estimate=answer.error,
+        )
+
+    def save(self, path: PathLike) -> None:
+        """Replace the file, whole or not at all."""
+        write_archive(Path(path), _KIND, {"rows": self.rows}, self._state)
+
+    @classmethod
+    def load(cls, path: PathLike, *, memory: float | str | None = None) -> LeastSquares:
+        if not Path(path).is_file():
+            raise InputError(f"There is no saved fit at {path}.")
+        fit = cls(memory=memory)
+        if (needed := _TRIANGLES * Path(path).stat().st_size) > fit._memory:
+            raise BudgetError(
+                f"The fit in {path} needs a budget of {format_size(2 * needed, round_up=True)}.", 2 * needed
+            )
+        fit._state = read_fit(Path(path))
+        return fit
+
+    @property
+    def _warnings(self) -> tuple[str, ...]:
+        of_sources = self._state.source_warnings()
+        if (more := len(of_sources) - _MOST_SOURCE_WARNINGS) > 0:
+            of_sources[:more] = [f"`oocsolve info` lists earlier warnings about the sources of this fit ({more:,})."]
+        return tuple(dict.fromkeys((*self._state.warnings, *self._data_warnings, *of_sources)))
+
+    def _check_target(self, name: str, target: tuple[str, ...] | None, columns: Sequence[str]) -> list[str]:
+        """Refuse another target from a source that still has the fit's own. Otherwise it may be a new name."""
+        state = self._state
+        if state.target is None or target is None or len(target) != len(state.target):
+            return []
+        replaced = {fold(old) for old, new in zip(state.target, target, strict=True) if fold(old) != fold(new)}
+        if not replaced:
+            return []
+        # A column of the fit's A may share the target's name, as the target's own earlier values do.
+        if (replaced - set(map(fold, state.column_names or ()))) & set(map(fold, (*columns, *target))):
+            raise InputError(
+                f"{name} has the target {listed(target)}, but the fit is of {listed(state.target)}. "
+                "Give the same target (--target), or start another fit (--state)."
+            )
+        return [
+            f"The fit is of the target {listed(state.target)}, but rows whose target is named {listed(target)} were "
+            "added to it. If that is another quantity, and not just another name, start a new fit."
+        ]
+
+    def _check_matches(self, name: str, width: int, columns: int, names: tuple[str, ...] | None) -> None:
+        state = self._state
+        if state.triangle is not None and (width, columns) != (known := state.triangle.square.side.shape):
+            raise InputError(
+                f"{name} has {width} columns and {columns} right-hand sides, but the fit has {known[0]} and {known[1]}."
+            )
+        if names and state.column_names and names != state.column_names:
+            ours, theirs = next(pair for pair in zip(state.column_names, names, strict=True) if pair[0] != pair[1])
+            raise InputError(
+                f"{name} has the column {theirs!r} where the fit has {ours!r}. Put them in the same order (--columns)."
+            )
+
+    def _add_source(self, problem: Problem, access: OpenOptions, once: bool, keep_alike: bool) -> int:
+        """Reduce a source into a triangle of its own, and take that in only when all of it has been read."""
+        matrix, state, recognition = problem.matrix, self._state, None
+        if once:
+            recognition = Recognition(matrix, problem.rhs.matrix, state.counted, keep_alike=keep_alike)
+            if recognition.is_unchanged:
+                return 0
+        fresh = self._reduce(problem, access, [range(matrix.shape[0])], recognition)
+        # The pass has left out the known rows at the start. Any others are only known now that it is over.
+        if recognition is not None and (new := recognition.new_rows()) != [range(recognition.prefix, matrix.shape[0])]:
+            del fresh
+            fresh = self._reduce(problem, access, new, None)
+        self._data_warnings |= dict.fromkeys(problem.warnings())
+        if state.triangle is None:
+            state.triangle, state.is_vector, state.column_names = (fresh, problem.is_vector, matrix.column_names)
+        elif fresh.rows:
+            state.triangle.merge(fresh, self._memory)
+        if recognition is not None:
+            record(state.counted, recognition.record())
+        return fresh.rows
+
+    def _reduce(
+        self, problem: Problem, access: OpenOptions, wanted: list[range], recognition: Recognition | None
+    ) -> Triangle:
+        """The triangle of the wanted rows, less those that `recognition` finds to be known at the start."""
+        width, columns = problem.matrix.shape[1], problem.rhs.matrix.shape[1]
+        dtype = np.result_type(problem.matrix.dtype, problem.rhs.matrix.dtype)
+        held = _TRIANGLES * (width + 32) * (width + columns) * dtype.itemsize
+        if (reading := (self._memory - held) * 3 // 4) < _LEAST_READING:
+            needed = held * 5 // 4 + 64 * width * dtype.itemsize + 2 * _LEAST_READING
+            raise BudgetError(
+                f"A fit of {width} columns needs a budget of {format_size(needed, round_up=True)}.", needed
+            )
+        fresh = Triangle.empty(width, columns, dtype)
+        if not wanted:
+            return fresh
+        edges = recognition.edges if recognition else [edge for rows in wanted for edge in (rows.start, rows.stop)]
+        for group, sizes in _groups(
+            problem, replace(access, memory=reading // (1 + columns // width)), edges, self._counter
+        ):
+            if recognition is not None:
+                recognition.read(group.rows, problem.rhs.presented(group.rhs), (self._memory - held) // 4)
+                if (known := recognition.prefix - group.start) > 0:
+                    del fresh
+                    fresh = Triangle.empty(width, columns, dtype)
+                    group = replace(group, start=recognition.prefix, rows=group.rows[known:], rhs=group.rhs[known:])
+            if group.start < group.stop and any(group.start in rows for rows in wanted):
+                self._absorb(fresh, problem, group, sizes, self._memory - held)
+        self._counter.loaded(1.0, groups=0)
+        return fresh
+
+    def _absorb(self, triangle: Triangle, problem: Problem, group: Group, sizes: Array, memory: int) -> None:
+        if problem.rhs.split:
+            sizes = np.append(sizes[0], sizes[1:].reshape(-1, 2).max(axis=1))
+        triangle.add(group.rows, problem.rhs.presented(group.rhs), sizes, memory)
+
+
+def read_fit(path: Path) -> FitState:
+    state: FitState = read_state(path, _KIND, FitState)
+    return state
+
+
+def is_saved_fit(path: Path) -> bool:
+    try:
+        read_summary(path, _KIND)
+    except OocsolveError:
+        return False
+    return True
+
+
+def _target_of(rhs: Matrix) -> tuple[str, ...] | None:
+    name = labels_of(rhs).series_name
+    return rhs.column_names or (None if name is None else (name,))
+
+
+def _is_batch(problem: Problem, memory: int) -> bool:
+    """Few rows in memory, for which a triangle of their own would cost more than they do."""
+    inputs = (problem.matrix, problem.rhs.matrix)
+    in_memory = all(isinstance(matrix, ArrayMatrix | SparseArrayMatrix) for matrix in inputs)
+    return in_memory and sum(math.prod(matrix.shape) * matrix.dtype.itemsize for matrix in inputs) <= memory // 8
+
+
+def _groups(
+    problem: Problem, access: OpenOptions, edges: list[int], counter: IOCounter
+) -> Iterator[tuple[Group, Array]]:
+    """The rows in order, checked and measured, in groups that end at each of the edges."""
+    with by_rows(problem.matrix, access) as matrix, by_rows(problem.rhs.matrix, access) as rhs_matrix:
+        source, start = GroupReader(matrix, replace(problem.rhs, matrix=rhs_matrix)), 0
+        assert source.rhs is not None
+        if matrix is not problem.matrix:
+            counter.loaded(rechunk_passes(problem.matrix, access.memory), groups=0)
+        assert isinstance(matrix, DenseMatrix | SparseMatrix)
+        blocks = (
+            (block for _, block in dense_blocks(matrix, access))
+            if isinstance(matrix, DenseMatrix)
+            else sparse_blocks(matrix, access)
+        )
+        for block in blocks:
+            first, last = start, start + block.shape[0]
+            rhs = source.rhs.read(first, last, access.counter)
+            for stop in [*(edge for edge in edges if first < edge < last), last]:
+                part = slice(start - first, stop - first)
+                group, start = Group(0, start, stop, block[part], rhs[part]), stop
+                yield group, source.measure(group)

@@ -1,0 +1,102 @@
+"""A least-squares problem reduced to a triangle as its rows arrive, in memory that does not grow."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array
+from oocsolve.linalg.acceptance import Acceptance, Check
+from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.products import ColumnSums, norms, squared_norms
+from oocsolve.linalg.reductions import Householder, Square, tile_rows
+from oocsolve.linalg.rounding import error_of_unrefined
+from oocsolve.methods.base import Candidate
+from oocsolve.paging.scale import Magnitudes, Scale, shift, shifted
+
+
+@saveable("Triangle")
+@dataclass(eq=False)
+class Triangle:
+    """R and Qᴴb of all rows so far, in the scale that `largest` calls for."""
+
+    square: Square
+    largest: Array
+    rows: int = 0
+
+    @classmethod
+    def empty(cls, width: int, columns: int, dtype: np.dtype[Any]) -> Triangle:
+        return cls(Square.zeros(width, columns, dtype), np.zeros(1 + columns))
+
+    @property
+    def scale(self) -> Scale:
+        return Magnitudes(self.largest).scale
+
+    def copy(self, dtype: np.dtype[Any] | None = None) -> Triangle:
+        upper, side = (np.array(part, dtype, order="F") for part in (self.square.upper, self.square.side))
+        return Triangle(Square(upper, side, self.square.squares.copy()), self.largest.copy(), self.rows)
+
+    def add(self, rows: Any, rhs: Array, sizes: Array, memory: int) -> None:
+        """Take in unscaled rows, whose sizes `GroupReader.measure` gave."""
+        self._widen(sizes, np.result_type(rows.dtype, rhs.dtype))
+        scale = self.scale
+        if scale.matrix:
+            rows = rows.copy()
+            shift(rows if isinstance(rows, np.ndarray) else rows.data, -scale.matrix)
+        self._reduction(memory).absorb(self.square, rows, shifted(rhs, -scale.rhs))
+        self.rows += len(rhs)
+
+    def merge(self, other: Triangle, memory: int) -> None:
+        """Take in another triangle, which is used up."""
+        self._widen(other.largest, other.square.upper.dtype)
+        other._widen(self.largest, self.square.upper.dtype)
+        self._reduction(memory).merge(self.square, other.square)
+        self.rows += other.rows
+
+    def solve(self, acceptance: Acceptance, x0: Array | None, memory: int) -> tuple[Candidate, Acceptance, Scale]:
+        """The answer with its check, and the test in the same scale. ‖r‖² is ‖Qᴴb − Rx‖² plus what Q leaves out."""
+        source, ridge = self, acceptance.ridge
+        with_ridge = np.append(max(math.sqrt(ridge), self.largest[0]), self.largest[1:])
+        if Magnitudes(with_ridge).scale.matrix != self.scale.matrix:
+            source = self.copy()
+            source._widen(with_ridge, self.square.upper.dtype)
+        scale, square, work = source.scale, source.square, source.copy().square
+        anchor = None if x0 is None or ridge else scale.solution_in(x0)
+        scaled_ridge = math.ldexp(ridge, -2 * scale.matrix)
+        self._reduction(memory).add_ridge(work, scaled_ridge)
+        factor = Factor.from_triangle(work.upper, work.side, memory - 2 * work.upper.nbytes)
+        x = factor.solve(work.side, anchor)
+
+        def residuals() -> tuple[Array, Array]:
+            misfit = square.side - square.upper @ x
+            return misfit, (misfit.conj().T @ square.upper).conj().T - scaled_ridge * x
+
+        if ridge:  # Reflections lose the digits of rows that are small beside later ones, as A's may be here.
+            x += factor.solve_normal(residuals()[1])
+        misfit, gradient = residuals()
+        sums = ColumnSums.of(squared_norms(square.upper), scaled_ridge, x, gradient)
+        leftover = np.sqrt(square.squares)
+        rhs = np.hypot(norms(square.side), leftover)
+        check = Check(np.hypot(norms(misfit), leftover), rhs, sums, homogeneous=rhs == 0)
+        acceptance = replace(acceptance, ridge=scaled_ridge)
+        error = error_of_unrefined(factor, check, acceptance)
+        return Candidate.of_factor(x, check, factor, acceptance, error), acceptance, scale
+
+    def _reduction(self, memory: int) -> Householder:
+        (width, columns), dtype = self.square.side.shape, self.square.side.dtype
+        return Householder(width, columns, dtype, tile_rows(width, dtype.itemsize, memory))
+
+    def _widen(self, sizes: Array, dtype: np.dtype[Any]) -> None:
+        """Make room for data of these sizes and this type. A change of scale is exact."""
+        if not np.can_cast(dtype, self.square.upper.dtype):
+            self.square = self.copy(dtype).square
+        before = self.scale
+        self.largest = np.maximum(self.largest, sizes)
+        after = self.scale
+        shift(self.square.upper, before.matrix - after.matrix)
+        shift(self.square.side, before.rhs - after.rhs)
+        shift(self.square.squares, 2 * (before.rhs - after.rhs))

@@ -1,0 +1,156 @@
+"""The grid: a stored array with two axes. A vector is one column.
+
+Grids know how bytes are arranged and nothing of names or conventions. A dense matrix is one grid, and a
+sparse one is three.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError, StorageError
+
+Pair: TypeAlias = tuple[int, int]
+
+# The views, slices and frames of one read, as tracemalloc sees them.
+BOOKKEEPING = 6 * 1024
+# A trillion rows, or nine petabytes of cells, is a damaged header rather than a problem to solve.
+MOST_ALONG_AXIS = 2**40
+MOST_CELLS = 2**50
+# How MATLAB, JLD2 and h5py name the halves of a complex number.
+_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
+
+
+class Grid(ABC):
+    shape: Pair
+    dtype: np.dtype[Any]
+    """As stored."""
+    chunks: Pair | None = None
+    """The rectangle that is fetched whole."""
+    by_column: bool = False
+    remote: bool = False
+    details: tuple[str, ...] = ()
+    """Words for people, such as the codecs."""
+
+    @abstractmethod
+    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        """Fill `out`, which is not empty and has any strides, converting to its type."""
+
+    @abstractmethod
+    def workspace(self, height: int, width: int) -> int:
+        """The most that reading a rectangle of this size allocates."""
+
+    def band(self, axis: int, index: int) -> Pair:
+        """The range along an axis that is fetched together with this index."""
+        step = self.chunks[axis] if self.chunks else 1
+        start = index - index % step
+        return start, min(start + step, self.shape[axis])
+
+    def position(self, row: int) -> int:
+        """See `DenseMatrix.position`."""
+        return 0
+
+    def prefetch(self, rows: range, columns: range) -> None:  # noqa: B027
+        """Hint that this rectangle is read next."""
+
+    def warnings(self) -> tuple[str, ...]:
+        return ()
+
+    def flipped(self) -> Grid:
+        return _Flipped(self)
+
+
+class _Flipped(Grid):
+    def __init__(self, grid: Grid) -> None:
+        self._grid = grid
+        self.shape, self.dtype = grid.shape[::-1], grid.dtype
+        self.chunks = grid.chunks[::-1] if grid.chunks else None
+        self.by_column, self.remote, self.details = not grid.by_column, grid.remote, grid.details
+
+    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        self._grid.read(out.T, column, row, counter)
+
+    def workspace(self, height: int, width: int) -> int:
+        return self._grid.workspace(width, height)
+
+    def band(self, axis: int, index: int) -> Pair:
+        return self._grid.band(1 - axis, index)
+
+    def prefetch(self, rows: range, columns: range) -> None:
+        self._grid.prefetch(columns, rows)
+
+    def warnings(self) -> tuple[str, ...]:
+        return self._grid.warnings()
+
+    def flipped(self) -> Grid:
+        return self._grid
+
+
+def as_pair(shape: tuple[int, ...], name: str) -> Pair:
+    """The shape of a vector or matrix as that of a grid, once it is known to be believable."""
+    if len(shape) not in (1, 2):
+        what = f"has {len(shape)} dimensions, {shape}" if shape else "is a single value"
+        raise InputError(f"{name} {what}. Give a matrix or a vector.")
+    if min(shape) < 0 or max(shape) > MOST_ALONG_AXIS or math.prod(shape) > MOST_CELLS:
+        raise InputError(
+            f"{name} declares the shape {shape}, beyond the limits of 2^40 along an axis and 2^50 cells. "
+            "Its header is probably damaged."
+        )
+    return int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
+
+
+def complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    """The names of the real and imaginary parts, if a record is a complex number."""
+    for fields in _COMPLEX_FIELDS:
+        if set(dtype.names or ()) == set(fields) and all(dtype[part].kind in "iuf" for part in fields):
+            return fields
+    return None
+
+
+def number_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """The stored type, with a record of two parts shown as the complex type it stands for."""
+    if fields := complex_fields(dtype):
+        return np.result_type(dtype[fields[0]], dtype[fields[1]], np.complex64)
+    return dtype
+
+
+def assign(out: Array, values: Array) -> None:
+    """out[...] = values, for every stored type. An integer never wraps round."""
+    if out.dtype.names is None and (fields := complex_fields(values.dtype)):
+        out.real, out.imag = values[fields[0]], values[fields[1]]
+        return
+    if out.dtype.kind == "i" and values.size and not np.can_cast(values.dtype, out.dtype):
+        limits = np.iinfo(out.dtype)
+        for extreme in (int(values.min()), int(values.max())):
+            if not limits.min <= extreme <= limits.max:
+                raise StorageError(f"it holds the index {extreme}, which is out of range.")
+    # Extended precision may overflow to infinity, which the solver reports with its row.
+    with np.errstate(over="ignore", invalid="ignore"):
+        np.copyto(out, values, casting="unsafe")
+
+
+def tiles(shape: tuple[int, ...], cells: int) -> Iterator[tuple[slice, slice]]:
+    """Cover a rectangle, in row-major order, with parts of at most this many cells."""
+    width = max(1, min(shape[1], cells))
+    height = max(1, cells // width)
+    for top in range(0, shape[0], height):
+        for left in range(0, shape[1], width):
+            yield slice(top, min(top + height, shape[0])), slice(left, min(left + width, shape[1]))
+
+
+def overlap(start: int, length: int, first: int, last: int) -> tuple[slice, slice]:
+    """Where a request and the block [first, last) meet: as a slice of the request, and of the block."""
+    low, high = max(start, first), min(start + length, last)
+    return slice(low - start, high - start), slice(low - first, high - first)
+
+
+def covering(start: int, length: int, step: int) -> range:
+    """The indices of the blocks of this size that a request touches."""
+    return range(start // step, (start + length - 1) // step + 1)

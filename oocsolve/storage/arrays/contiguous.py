@@ -1,0 +1,102 @@
+"""Cells that lie row after row in a blob, read by position."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
+from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, Pair, assign
+from oocsolve.storage.stores.blob import Blob
+
+# Transposing this many lines at once writes whole cache lines of the destination.
+_LINES_TO_TRANSPOSE = 16
+# A remote request takes as long as moving about this many bytes, so shorter lines are fetched whole.
+_REMOTE_LINE = 1 << 20
+# Advice costs a system call, which a segment shorter than this does not repay.
+_WORTH_ADVICE = 64 * 1024
+
+
+class ContiguousGrid(Grid):
+    """With `whole_lines`, a stored row is fetched whole; otherwise no byte is read that was not asked for."""
+
+    def __init__(
+        self, blob: Blob, offset: int, shape: Pair, dtype: np.dtype[Any], *, whole_lines: bool = False
+    ) -> None:
+        self.shape, self.dtype, self.remote = shape, dtype, blob.medium.remote
+        self._blob, self._offset = blob, offset
+        self._line = shape[1] * dtype.itemsize
+        blob.check_range(offset, shape[0] * self._line)
+        if shape[1] > 1 and self._line <= longest_whole_line(blob.medium.remote, whole_lines):
+            self.chunks = (1, shape[1])
+
+    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        height, width = out.shape
+        start = self._offset + row * self._line
+        if width == self.shape[1] and out.dtype == self.dtype and out.flags.c_contiguous:
+            self._blob.read_into(out, start, counter)
+        elif self.chunks or (width == self.shape[1] and self._lines_suit(out)):
+            self._read_lines(out, start, column, counter)
+        elif out.dtype == self.dtype and out[0].flags.c_contiguous:
+            for line in range(height):
+                self._blob.read_into(out[line], start + line * self._line + column * out.itemsize, counter)
+        else:
+            self._read_segments(out, start + column * self.dtype.itemsize, counter)
+
+    def workspace(self, height: int, width: int) -> int:
+        medium = self._blob.medium
+        request = height * (self._line if self.chunks else width * self.dtype.itemsize)
+        return BOOKKEEPING + min(request, max(medium.piece, self.dtype.itemsize)) + medium.overhead(request)
+
+    def position(self, row: int) -> int:
+        return self._offset + row * self._line
+
+    def prefetch(self, rows: range, columns: range) -> None:
+        start = self._offset + rows.start * self._line
+        segment = len(columns) * self.dtype.itemsize
+        if segment == self._line:
+            self._blob.prefetch(start, len(rows) * self._line)
+        elif segment >= _WORTH_ADVICE:
+            for line in range(len(rows)):
+                self._blob.prefetch(start + line * self._line + columns.start * self.dtype.itemsize, segment)
+
+    def _lines_suit(self, out: Array) -> bool:
+        lines = min(len(out), _LINES_TO_TRANSPOSE) if _is_transposed(out) else 1
+        return lines * self._line <= self._blob.medium.piece
+
+    def _read_lines(self, out: Array, start: int, column: int, counter: IOCounter) -> None:
+        height, width = out.shape
+        step = min(height, self._blob.medium.piece // self._line)
+        buffer = np.empty((step, self.shape[1]), self.dtype)
+        for top in range(0, height, step):
+            lines = buffer[: height - top]
+            self._blob.read_into(lines, start + top * self._line, counter)
+            assign(out[top : top + step], lines[:, column : column + width])
+
+    def _read_segments(self, out: Array, start: int, counter: IOCounter) -> None:
+        height, width = out.shape
+        cells = max(1, self._blob.medium.piece // self.dtype.itemsize)
+        together = min(height, _LINES_TO_TRANSPOSE) if _is_transposed(out) else 1
+        across = min(width, max(1, cells // together))
+        down = min(height, cells // across)
+        buffer = np.empty((down, across), self.dtype)
+        for top in range(0, height, down):
+            for left in range(0, width, across):
+                tile = buffer[: height - top, : width - left]
+                corner = start + top * self._line + left * self.dtype.itemsize
+                for line, segment in enumerate(tile):
+                    self._blob.read_into(segment, corner + line * self._line, counter)
+                assign(out[top : top + down, left : left + across], tile)
+
+
+def longest_whole_line(remote: bool, whole_lines: bool) -> int:
+    """The bytes in the longest stored row that is fetched whole. It always fits one piece."""
+    if remote:
+        return _REMOTE_LINE
+    return _WORTH_ADVICE if whole_lines else 0
+
+
+def _is_transposed(out: Array) -> bool:
+    return bool(abs(out.strides[0]) < abs(out.strides[1]))

@@ -1,0 +1,83 @@
+"""Single arrays, as MATLAB, Julia, R, netCDF and xarray write them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from oocsolve.core.matrix import working_dtype
+from oocsolve.errors import InputError
+from oocsolve.storage.arrays.base import as_pair, number_type
+from oocsolve.storage.arrays.packed import PackedGrid, Packing
+from oocsolve.storage.formats.conventions.netcdf import default_fill, packing_of
+from oocsolve.storage.formats.tree import Node
+from oocsolve.storage.matrices.dense import GridMatrix
+
+_MATLAB_NUMBERS = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
+
+
+def check_array(node: Node) -> None:
+    """Refuse what is not a vector or a matrix of numbers."""
+    kind = node.text("MATLAB_class")
+    if kind is not None and kind not in _MATLAB_NUMBERS:
+        raise InputError(f"{node.name} is a MATLAB {kind}, not a numeric matrix.")
+    if node.attribute("MATLAB_empty"):
+        raise InputError(f"{node.name} is an empty MATLAB array.")
+    if node.foreign_type is not None:
+        raise InputError(f"{node.name} holds values of type {node.foreign_type}, which cannot be read as numbers.")
+    working_dtype(number_type(node.dtype), node.name)
+    as_pair(node.shape, node.name)
+
+
+def column_major_writer(node: Node) -> str | None:
+    """The program that wrote this array, if it is one whose matrices appear transposed in HDF5."""
+    if node.text("MATLAB_class") is not None:
+        return "MATLAB v7.3"
+    return "rhdf5" if node.attribute("rhdf5-NA.OK") is not None else node.writer
+
+
+def open_array(node: Node) -> GridMatrix:
+    check_array(node)
+    grid, writer = node.grid(), column_major_writer(node)
+    if writer and len(node.shape) == 2:
+        grid = grid.flipped()
+    if packing := _r_missing(node) if writer == "rhdf5" else _cf_packing(node):
+        grid = PackedGrid(grid, packing, node.name)
+    return GridMatrix(
+        grid,
+        node.tree.origin(node),
+        writer or node.format,
+        is_vector=len(node.shape) == 1,
+        column_names=_column_names(node, grid.shape[1]),
+    )
+
+
+def _column_names(node: Node, columns: int) -> tuple[str, ...] | None:
+    """As `convert` stores them. Another program's attribute of that name may be anything."""
+    value = node.attribute("column_names")
+    names = value if isinstance(value, list) else [value]
+    return tuple(names) if len(names) == columns and all(isinstance(name, str) for name in names) else None
+
+
+def _r_missing(node: Node) -> Packing | None:
+    if node.text("storage.mode") == "logical":
+        return Packing("R's NA", valid=(0, 1))
+    if node.dtype.kind == "i" and node.dtype.itemsize >= 4:
+        return Packing("R's NA", missing=(float(np.iinfo(node.dtype).min),))
+    return None
+
+
+def _cf_packing(node: Node) -> Packing | None:
+    marked = node.dimensions() is not None
+    lone_factor = all(node.attribute(key) is None for key in ("add_offset", "_FillValue", "missing_value"))
+    if not marked and node.dtype.kind not in "iu" and lone_factor:
+        # Nothing else says that this follows CF, and people give the name to factors of their own.
+        if node.attribute("scale_factor") is not None:
+            node.tree.notes.append(
+                f"{node.name} has a scale_factor attribute, but is neither netCDF nor packed into integers, "
+                "so its values are used as they are stored."
+            )
+        return None
+    unwritten = default_fill(node.dtype)
+    if not marked or unwritten is None or node.fill_value() != unwritten:
+        unwritten = None
+    return packing_of(node.attribute, node.dtype, node.name, unwritten, ranges=node.format == "netCDF-4")

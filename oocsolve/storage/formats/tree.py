@@ -1,0 +1,146 @@
+"""Files of named arrays and groups, seen alike, so that a writer's conventions are handled only once."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import OpenOptions
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.arrays.base import Grid
+from oocsolve.storage.matrices.origin import Origin, digest
+from oocsolve.storage.stores.address import Address, redact
+
+# Labels and shapes are read whole. Sixteen megabytes of them is a million column names.
+_LARGEST_LABELS = 16 << 20
+
+
+class Tree:
+    """One open file or store, and what the matrix that is taken from it depends on."""
+
+    def __init__(self, address: Address, access: OpenOptions, source: object = None) -> None:
+        """`source` is the caller's own object, where no address leads back to it."""
+        self.address, self.access = address, access
+        self.resources = ExitStack()
+        self.paths: list[Path] = []
+        self.notes: list[str] = []
+        self.stamps: list[Callable[[], str]] = []
+        self.hash_content = False
+        """No stamp can be trusted, as for a file in memory or one that is open for writing."""
+        self.before_use: list[Callable[[], object]] = []
+        """Work that opening must finish and listing can leave undone."""
+        self.before_sharing: list[Callable[[], object]] = []
+        """Checks that need all of the data, which other processes that each read a part could never finish."""
+        self._source = source
+        self._location = address.absolute().location
+
+    def origin(self, node: Node) -> Origin:
+        stamps, key = tuple(self.stamps), node.key
+        return Origin(
+            node.name,
+            Address(self._location, key or None) if self._source is None else self._source,
+            self.access,
+            tuple(dict.fromkeys(self.paths)),
+            None if self.hash_content else lambda: digest(key, sorted({stamp() for stamp in stamps})),
+            self.resources.close,
+            tuple(self.notes),
+            tuple(self.before_sharing),
+        )
+
+
+class Node(ABC):
+    """An array or a group."""
+
+    tree: Tree
+    key: str
+    format: str
+    is_array: bool = False
+    shape: tuple[int, ...] = ()
+    dtype: np.dtype[Any] = np.dtype(object)
+    foreign_type: str | None = None
+    """The format's own name for a type that NumPy has no match for."""
+    chunks: tuple[int, ...] | None = None
+    writer: str | None = None
+    """A program that marks the whole file as its own, and stores every matrix by column."""
+
+    @property
+    def name(self) -> str:
+        return str(Address(self.tree.address.location, self.key or None))
+
+    @property
+    def identity(self) -> object:
+        """Equal for two links to one group."""
+        return self.key
+
+    @abstractmethod
+    def grid(self) -> Grid:
+        """The cells of an array, in the stored shape."""
+
+    def raw_attribute(self, name: str) -> Any:
+        return None
+
+    def child(self, name: str) -> Node | None:
+        return None
+
+    def children(self) -> list[str]:
+        return []
+
+    def fields(self) -> dict[str, int | Node]:
+        """The integers in a single record, and the arrays that it refers to."""
+        return {}
+
+    def dimensions(self) -> tuple[str, ...] | None:
+        """The names of its axes, if netCDF or xarray wrote it."""
+        return None
+
+    def is_coordinate(self) -> bool:
+        """It labels an axis of other arrays."""
+        return self.dimensions() == (self.key.rpartition("/")[2],)
+
+    def fill_value(self) -> Any:
+        return None
+
+    def stored_bytes(self) -> int | None:
+        return None
+
+    def attribute(self, name: str) -> Any:
+        """None if it is absent. Writers store one value as bytes, text or an array of length one."""
+        value = self.raw_attribute(name)
+        if isinstance(value, np.ndarray | np.generic):
+            value = value.item() if value.size == 1 else value.ravel().tolist()
+        return value.decode("utf-8", "replace") if isinstance(value, bytes) else value
+
+    def text(self, name: str) -> str | None:
+        value = self.attribute(name)
+        return value if isinstance(value, str) else None
+
+    def vector(self) -> Array:
+        """All of a short array."""
+        grid = self.grid()
+        if grid.shape[0] * grid.shape[1] * grid.dtype.itemsize > _LARGEST_LABELS:
+            raise InputError(f"{self.name} should be a short list, but has the shape {self.shape}.")
+        values = np.empty(grid.shape, grid.dtype)
+        if values.size:
+            grid.read(values, 0, 0, IOCounter())
+        return values.ravel()
+
+    def below(self, name: str) -> str:
+        return f"{self.key}/{name}" if self.key else name
+
+
+@contextmanager
+def reading_metadata(name: str) -> Iterator[None]:
+    """Damaged metadata surfaces from h5py, zipfile and JSON as nearly any built-in exception."""
+    try:
+        yield
+    except (OSError, LookupError, RuntimeError, ValueError, TypeError, AttributeError, OverflowError) as error:
+        raise StorageError(
+            redact(f"Cannot read the metadata of {name} ({type(error).__name__}: {error}). It may be damaged.")
+        ) from error

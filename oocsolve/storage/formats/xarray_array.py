@@ -1,0 +1,154 @@
+"""An xarray DataArray: in memory, backed by dask, or still in its file."""
+
+from __future__ import annotations
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import Matrix, OpenOptions, working_dtype
+from oocsolve.core.types import Array
+from oocsolve.errors import OocsolveError, StorageError
+from oocsolve.storage.arrays.base import Grid, as_pair, assign, covering, overlap, tiles
+from oocsolve.storage.arrays.packed import PackedGrid
+from oocsolve.storage.formats.conventions.netcdf import default_fill, packing_of
+from oocsolve.storage.matrices.dense import GridMatrix
+from oocsolve.storage.matrices.memory import ArrayGrid
+from oocsolve.storage.matrices.origin import Origin
+from oocsolve.storage.stores.address import redact
+from oocsolve.storage.stores.blob import PIECE
+
+# A back end holds the values as stored, as decoded, and with their mask and scale applied.
+_COPIES = 5
+_FIXED = 128 * 1024
+# The attributes that scale values, each with the value at which it changes nothing.
+_SCALING = {"scale_factor": 1, "add_offset": 0}
+# Whether floats are still packed is judged from this many of their first values.
+_SAMPLE = 4096
+# Unpacked values may all be whole by chance if there are fewer distinct ones than this.
+_TELLING_VALUES = 16
+# Unpacking in single precision and packing again changes a value by less than this share of the terms.
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)
+
+
+def open_xarray(source: Any, access: OpenOptions) -> Matrix:
+    name = "the DataArray" + (f" {source.name!r}" if getattr(source, "name", None) else "")
+    variable = getattr(source, "variable", source)
+    as_pair(variable.shape, name)
+    dtype = working_dtype(variable.dtype, name)
+    file = variable.encoding.get("source")
+    # Attributes that xarray has applied have left `attrs`. It never masks what netCDF left unwritten.
+    unwritten = default_fill(variable.dtype) if file and variable.dtype.kind == "f" else None
+    attributes, notes = _pending_attributes(variable, name)
+    packing = packing_of(attributes.get, variable.dtype, name, unwritten, ranges=False)
+    paths = (Path(file).absolute(),) if isinstance(file, str) and os.path.exists(file) else ()
+    if hasattr(variable._data, "dask"):
+        from oocsolve.storage.matrices.xarray_dask import XarrayDaskMatrix, unpacked
+
+        return XarrayDaskMatrix(unpacked(variable.data, packing, dtype), name, paths, notes)
+    # `data` would load an array that is still in its file.
+    grid = ArrayGrid(np.asarray(variable.data), name) if variable._in_memory else _LazyGrid(variable)
+    origin = Origin(name, source, access, paths, notes=notes)
+    return GridMatrix(
+        PackedGrid(grid, packing, name) if packing else grid, origin, "xarray", is_vector=variable.ndim == 1
+    )
+
+
+def _pending_attributes(variable: Any, name: str) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The attributes that still have to be applied to the values, and a warning where that is in doubt.
+
+    Arithmetic keeps `attrs`, so a scale_factor there may have been applied already. It drops `encoding`, whose
+    dtype is therefore the evidence that the values are still those of the file. A cast drops `encoding` too, and
+    then only the values can tell.
+    """
+    attributes, encoding = dict(variable.attrs), variable.encoding
+    scaling = [key for key, neutral in _SCALING.items() if np.any(attributes.get(key, neutral) != neutral)]
+    if not scaling:
+        return attributes, ()
+    names = " and ".join(scaling)
+    is_integer = variable.dtype.kind in "iu"
+    decoded = any(key in encoding for key in _SCALING) and not is_integer
+    as_stored = not decoded and "dtype" in encoding and np.dtype(encoding["dtype"]).str[1:] == variable.dtype.str[1:]
+    # Floats in memory may have been scaled in place, which leaves the encoding as it was.
+    if as_stored and (is_integer or not variable._in_memory):
+        return attributes, ()
+    if as_stored or is_integer or (not decoded and _holds_packed_integers(variable, name)):
+        return attributes, (
+            f"{name} is taken to be packed, so its values are unpacked with its {names}. "
+            "If they are unpacked already, call its drop_attrs() first.",
+        )
+    return {key: value for key, value in attributes.items() if key not in _SCALING}, (
+        f"{name} has {names} among its attributes, but holds floats that are not as a file stored them, so its "
+        "values are used as they are. If they are still packed, or its fill value was scaled with them, "
+        "unpack the stored values with xarray.decode_cf instead.",
+    )
+
+
+def _holds_packed_integers(variable: Any, name: str) -> bool:
+    """Whether the first values are whole numbers that unpacking is unlikely to have given, as after `astype`."""
+    packing = packing_of(variable.attrs.get, variable.dtype, name, None, ranges=False)
+    if packing is None or not packing.scale or variable.dtype.kind != "f":
+        return False
+    values = np.unique(_first_values(variable)).astype(np.float64)
+    values = values[np.isfinite(values) & ~np.isin(values, packing.missing)]
+    if np.any(values != np.rint(values)):
+        return False
+    # With a scale below 1, most of the values that unpacking can give are not whole.
+    if abs(packing.scale) < 1 and len(values) >= _TELLING_VALUES:
+        return True
+    # CF gives the fill value the stored type. Unpacked values would pack to integers of that type again.
+    stored = np.asarray(variable.attrs.get("_FillValue", variable.attrs.get("missing_value"))).dtype
+    if stored.kind not in "iu":
+        return False
+    packed = (values - packing.offset) / packing.scale
+    slack = _ROUNDING * (np.abs(values) + abs(packing.offset)) / abs(packing.scale)
+    too_large = np.abs(packed) > 2.0 ** (8 * stored.itemsize)
+    return bool(np.any(too_large | (np.abs(packed - np.rint(packed)) > slack)))
+
+
+def _first_values(variable: Any) -> Array:
+    """Up to `_SAMPLE` values from the top left corner. Of a dask array, only the first block is computed."""
+    height, width = as_pair(tuple(sizes[0] for sizes in variable.chunks) if variable.chunks else variable.shape, "")
+    width = min(width, max(math.isqrt(_SAMPLE), _SAMPLE // max(height, 1)))
+    return _fetch(variable, (slice(min(height, _SAMPLE // max(width, 1))), slice(width)))
+
+
+class _LazyGrid(Grid):
+    """xarray does not tell what it fetched, so this counts the chunks that it touched, as decoded."""
+
+    def __init__(self, variable: Any) -> None:
+        self.shape, self.dtype = as_pair(variable.shape, ""), variable.dtype
+        preferred = variable.encoding.get("preferred_chunks") or {}
+        if all(isinstance(preferred.get(axis), int) for axis in variable.dims):
+            self.chunks = as_pair(tuple(preferred[axis] for axis in variable.dims), "")
+        self._variable = variable
+        self._unit = self.chunks or (1, 1)
+        self._unit_bytes = math.prod(self._unit) * max(8, self.dtype.itemsize)
+
+    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        (height, width), (down, across) = out.shape, self._unit
+        units = covering(row, height, down), covering(column, width, across)
+        for tile in tiles((len(units[0]), len(units[1])), max(1, PIECE // self._unit_bytes)):
+            i, j = units[0][tile[0]], units[1][tile[1]]
+            rows, _ = overlap(row, height, i.start * down, i.stop * down)
+            columns, _ = overlap(column, width, j.start * across, j.stop * across)
+            place = (slice(row + rows.start, row + rows.stop), slice(column + columns.start, column + columns.stop))
+            assign(out[rows, columns], _fetch(self._variable, place))
+            counter.read(len(i) * len(j) * down * across * self.dtype.itemsize)
+
+    def workspace(self, height: int, width: int) -> int:
+        return _FIXED + _COPIES * max(self._unit_bytes, min(PIECE, height * width * 16))
+
+
+def _fetch(variable: Any, place: tuple[slice, slice]) -> Array:
+    try:
+        values: Array = variable[place[: variable.ndim]].values
+    except (OocsolveError, MemoryError):
+        raise
+    except Exception as error:  # Each of xarray's back ends has exceptions of its own.
+        raise StorageError(redact(f"xarray raised {type(error).__name__}: {error}")) from error
+    return values[:, None] if values.ndim == 1 else values

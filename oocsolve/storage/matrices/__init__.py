@@ -1,0 +1,1 @@
+"""Stored arrays and objects in memory, presented as dense or sparse matrices."""

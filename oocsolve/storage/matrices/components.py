@@ -1,0 +1,33 @@
+"""The objects that an open matrix is built from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TypeVar
+
+from oocsolve.core.matrix import Matrix
+from oocsolve.storage.arrays.base import Grid
+
+T = TypeVar("T")
+
+
+def components(matrix: Matrix, kind: type[T]) -> list[T]:
+    """The objects of one class that the matrix holds, directly or through its inner matrices and grids.
+
+    The order is the same for every opening of one source. The search does not enter an object that it finds.
+    """
+    visited: set[int] = set()
+
+    def search(item: object) -> Iterator[T]:
+        if id(item) in visited:
+            return
+        visited.add(id(item))
+        if isinstance(item, kind):
+            yield item
+        elif isinstance(item, Matrix | Grid):
+            for value in list(vars(item).values()):
+                for member in value if isinstance(value, tuple) else (value,):
+                    if isinstance(member, Matrix | Grid | kind):
+                        yield from search(member)
+
+    return list(search(matrix))

@@ -1,0 +1,131 @@
+"""Matrices that the caller already holds: NumPy arrays, memory maps and SciPy sparse arrays."""
+
+from __future__ import annotations
+
+import mmap
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib.array_utils import byte_bounds
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import working_dtype
+from oocsolve.core.types import Array
+from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, as_pair, assign, number_type, tiles
+from oocsolve.storage.arrays.packed import masked_warning
+from oocsolve.storage.matrices.dense import GridMatrix
+from oocsolve.storage.matrices.origin import Origin
+from oocsolve.storage.matrices.scan import ForwardingMatrix
+from oocsolve.storage.matrices.sparse import Compressed
+
+# The stretch of a memory map that is touched before its pages are given back.
+_MAPPED_AT_ONCE = 8 << 20
+# A page fault also maps its neighbours, up to a huge page of them.
+_MAPPED_AROUND = 2 << 20
+
+
+class ArrayGrid(Grid):
+    def __init__(self, array: Array, name: str) -> None:
+        self.shape, self.dtype = as_pair(array.shape, name), array.dtype
+        array = array[:, None] if array.ndim == 1 else array
+        self._name = name
+        self._values = np.asarray(np.ma.getdata(array))
+        self._mask: Array | None = np.ma.getmaskarray(array) if np.ma.is_masked(array) else None
+        self.by_column = min(self.shape) > 1 and abs(array.strides[0]) < abs(array.strides[1])
+        self._mapping = _shared_mapping(self._values)
+
+    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        place = np.s_[row : row + out.shape[0], column : column + out.shape[1]]
+        values = self._values[place]
+        if self._mapping is None:
+            assign(out, values)
+        else:
+            _copy_and_release(self._mapping, *((out.T, values.T) if self.by_column else (out, values)))
+        if self._mask is not None:
+            np.copyto(out, np.nan, where=self._mask[place])
+        counter.read(values.nbytes)
+
+    def workspace(self, height: int, width: int) -> int:
+        return BOOKKEEPING
+
+    def warnings(self) -> tuple[str, ...]:
+        return () if self._mask is None else (masked_warning(self._name, "by its mask"),)
+
+
+class ArrayMatrix(GridMatrix):
+    """An array of one or two dimensions. `array` always has two, and keeps any mask."""
+
+    def __init__(self, array: Array, name: str = "the array") -> None:
+        working_dtype(number_type(array.dtype), name)
+        grid = ArrayGrid(array, name)
+        file = next((base.filename for base in _bases(array) if getattr(base, "filename", None)), None)
+        origin = Origin(name, array, paths=(Path(file),) if file else ())
+        super().__init__(grid, origin, "memory map" if file else "NumPy array", is_vector=array.ndim == 1)
+        array = array if np.ma.is_masked(array) else np.asarray(array)
+        self.array: Array = array[:, None] if array.ndim == 1 else array
+
+    @property
+    def is_ready(self) -> bool:
+        """Its rows can be used where they lie: it is a plain C-ordered array of the working type, and no map."""
+        plain = all(type(base) is np.ndarray for base in _bases(self.array))
+        return plain and self.array.dtype == self.dtype and self.array.flags.carray
+
+    def transposed(self) -> ArrayMatrix:
+        return ArrayMatrix(self.array.T, self.name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ArrayMatrix, (self.array[:, 0] if self.is_vector else self.array, self.name)
+
+
+class SparseArrayMatrix(ForwardingMatrix):
+    """A SciPy sparse array. CSR and CSC are read where they are; any other form is first copied to CSR."""
+
+    def __init__(self, array: Any, name: str = "the sparse array") -> None:
+        self.is_vector = array.ndim == 1
+        if array.ndim != 2:
+            array = array.reshape(as_pair(array.shape, name))
+        self.array = array if array.format in ("csr", "csc") else array.tocsr()
+        vectors = (self.array.data, self.array.indices, self.array.indptr)
+        data, indices, indptr = (ArrayGrid(vector, name) for vector in vectors)
+        shape = (int(array.shape[0]), int(array.shape[1]))
+        arrays = Compressed(data, indices, indptr, shape, by_column=self.array.format == "csc")
+        self._matrix = matrix = arrays.present(Origin(name, self.array), "SciPy")
+        self.name, self.shape, self.dtype, self.layout = name, shape, matrix.dtype, matrix.layout
+
+    def transposed(self) -> SparseArrayMatrix:
+        return SparseArrayMatrix(self.array.T, self.name)
+
+    def fingerprint(self) -> str:
+        return self._matrix.fingerprint()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SparseArrayMatrix, (self.array, self.name), {"is_vector": self.is_vector}
+
+
+def _bases(array: Any) -> Iterator[Any]:
+    while array is not None:
+        yield array
+        array = getattr(array, "base", None)
+
+
+def _shared_mapping(array: Array) -> mmap.mmap | None:
+    """The map whose pages may be dropped. Those of a copy-on-write map hold the caller's only copy."""
+    bases = list(_bases(array))
+    shared = any(isinstance(base, np.memmap) and base.mode in ("r", "r+", "w+") for base in bases)
+    if shared and isinstance(bases[-1], mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+        return bases[-1]
+    return None
+
+
+def _copy_and_release(mapping: mmap.mmap, out: Array, values: Array) -> None:
+    """Pages that were touched count as resident until they are given back; the file keeps their contents."""
+    origin = byte_bounds(np.frombuffer(mapping, np.uint8))[0]
+    line, cell = (max(1, abs(stride)) for stride in values.strides)
+    cells = min(_MAPPED_AT_ONCE // cell, max(1, _MAPPED_AT_ONCE // line) * values.shape[1])
+    for tile in tiles(values.shape, max(1, cells)):
+        assign(out[tile], values[tile])
+        low, high = (bound - origin for bound in byte_bounds(values[tile]))
+        start = max(0, low - _MAPPED_AROUND) // mmap.PAGESIZE * mmap.PAGESIZE
+        mapping.madvise(mmap.MADV_DONTNEED, start, min(high + _MAPPED_AROUND, len(mapping)) - start)

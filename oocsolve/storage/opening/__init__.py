@@ -1,0 +1,1 @@
+"""From whatever names a matrix (an address, a pattern, a folder, an object) to an open Matrix."""

@@ -1,0 +1,99 @@
+"""What a file holds, for `oocsolve info`."""
+
+from __future__ import annotations
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
+from oocsolve.errors import OocsolveError
+from oocsolve.storage.formats import open_root
+from oocsolve.storage.formats.conventions import open_node
+from oocsolve.storage.formats.conventions.arrays import column_major_writer
+from oocsolve.storage.formats.tree import Node, Tree, reading_metadata
+from oocsolve.storage.opening.patterns import expand
+from oocsolve.storage.opening.search import Unreadable, descend, walk
+from oocsolve.storage.stores.address import Address, parse_address
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One array. Shape and chunks are as its writer saw them; a vector has one dimension."""
+
+    address: str
+    """What `solve` takes. A URL has lost its credentials."""
+    shape: tuple[int, ...] = ()
+    dtype: str = ""
+    chunks: tuple[int, ...] | None = None
+    size: int = 0
+    """Bytes in the stored type, before compression. For a sparse matrix, those of its CSR form."""
+    stored: int | None = None
+    """Bytes in the file, where that is cheap to tell."""
+    format: str = ""
+    nonzeros: int | None = None
+    problem: str | None = None
+    """Why it cannot be used as a matrix."""
+    warnings: tuple[str, ...] = ()
+
+
+def list_arrays(address: str | os.PathLike[str] | Address, access: OpenOptions | None = None) -> list[Entry]:
+    """The arrays at or below an address, or in each file of a glob. Only a table has its values read."""
+    access = access or OpenOptions()
+    singles = (one if isinstance(one, Address) else parse_address(one) for one in expand(address, access))
+    return [entry for single in singles for entry in _list_file(single, access)]
+
+
+def _list_file(address: Address, access: OpenOptions) -> list[Entry]:
+    tree = Tree(address, access)
+    with tree.resources, reading_metadata(str(address)):
+        root = open_root(tree)
+        if root is not None:
+            return [_entry(leaf, tree) for leaf in walk(descend(root, address.key))]
+    from oocsolve.storage.tables import open_unpacked
+
+    path = Path(address.location)
+    with open_unpacked(path, address.key, access) as matrix:
+        return [_describe(matrix, str(address), None, path.stat().st_size)]
+
+
+def _entry(leaf: Node | Unreadable, tree: Tree) -> Entry:
+    if isinstance(leaf, Unreadable):
+        return Entry(f"{tree.address.place}::{leaf.key}", problem=str(leaf.error))
+    tree.notes.clear()
+    step = 1
+    try:
+        with reading_metadata(leaf.name):
+            step = -1 if column_major_writer(leaf) else 1
+            # The matrix is not closed: it shares the tree's files with the entries to come.
+            matrix = open_node(leaf)
+            return _describe(matrix, leaf.name, leaf.chunks and leaf.chunks[::step], leaf.stored_bytes())
+    except OocsolveError as error:
+        if not leaf.is_array:
+            return Entry(leaf.name, format=leaf.format, problem=str(error))
+        whole = all(isinstance(length, int) for length in leaf.shape)
+        size = math.prod(leaf.shape) * leaf.dtype.itemsize if whole else 0
+        chunks = leaf.chunks and leaf.chunks[::step]
+        dtype = leaf.foreign_type or leaf.dtype.name
+        return Entry(leaf.name, leaf.shape[::step], dtype, chunks, size, None, leaf.format, problem=str(error))
+
+
+def _describe(matrix: Matrix, address: str, chunks: tuple[int, ...] | None, stored: int | None) -> Entry:
+    layout = matrix.layout
+    size = math.prod(matrix.shape) * layout.stored_dtype.itemsize
+    if isinstance(matrix, SparseMatrix):
+        entry = layout.stored_dtype.itemsize + matrix.index_dtype.itemsize
+        size, stored = (layout.nonzeros or 0) * entry + 8 * (matrix.shape[0] + 1), None
+    shape = matrix.shape[:1] if matrix.is_vector else matrix.shape
+    return Entry(
+        address,
+        shape,
+        layout.stored_dtype.name,
+        chunks,
+        size,
+        stored,
+        layout.format,
+        layout.nonzeros,
+        warnings=matrix.warnings(),
+    )

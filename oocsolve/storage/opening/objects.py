@@ -1,0 +1,110 @@
+"""Sources that are Python objects. A library is never imported to find out that an object is not its own."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.matrix import Matrix, OpenOptions
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError
+from oocsolve.storage.formats.tree import Node
+from oocsolve.storage.matrices.labels import Labels, labelled
+from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.stores.address import Address
+
+
+def open_object(source: Any, access: OpenOptions) -> Matrix | Node | Address:
+    """The matrix itself, or the node or address at which to find it."""
+    if _is(source, "h5py", "Dataset", "Group"):
+        from oocsolve.storage.formats.hdf5 import adopt
+
+        return adopt(source, access)
+    if _is(source, "zarr", "Array", "Group"):
+        from oocsolve.storage.formats.zarr import objects
+
+        return objects.address_of(source) or objects.adopt(source, access)
+    if _is(source, "dask.array", "Array"):
+        from oocsolve.storage.matrices.dask_array import DaskMatrix
+
+        return DaskMatrix(source)
+    if _is(source, "xarray", "DataArray", "Variable"):
+        from oocsolve.storage.formats.xarray_array import open_xarray
+
+        return labelled(open_xarray(source, access), _xarray_labels(source))
+    if _is(source, "scipy.sparse", "sparray", "spmatrix"):
+        return SparseArrayMatrix(source)
+    if _is(source, "pandas", "DataFrame", "Series"):
+        return _open_pandas(source)
+    if isinstance(source, np.ndarray):
+        return ArrayMatrix(source if source.dtype.kind != "O" else _from_values(source.tolist()))
+    if isinstance(source, list | tuple | range):
+        return ArrayMatrix(_from_values(source))
+    raise InputError(
+        f"A {type(source).__name__} is not a matrix that can be read. Give an address such as system.h5::A, "
+        "or a NumPy, SciPy sparse, h5py, zarr, dask, xarray or pandas array."
+    )
+
+
+def _is(source: Any, module: str, *classes: str) -> bool:
+    library = sys.modules.get(module)
+    return library is not None and isinstance(source, tuple(getattr(library, name) for name in classes))
+
+
+def _from_values(values: Any) -> Array:
+    try:
+        # np.asarray would drop the masks of rows that have them.
+        array: Array = np.ma.array(values) if any(map(np.ma.isMaskedArray, values)) else np.asarray(values)
+        # Fractions, decimals and very large integers have no NumPy type of their own.
+        return (array * 1).astype(np.float64) if array.dtype.kind == "O" else array
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(
+            "The list or object array is not a rectangle of numbers. Give rows of equal length; to join "
+            "vectors end to end, use numpy.concatenate."
+        ) from error
+
+
+def _open_pandas(source: Any) -> Matrix:
+    frame = source.to_frame() if source.ndim == 1 else source
+    for label, dtype in frame.dtypes.items():
+        if dtype.kind not in "biufc":
+            raise InputError(f"The column {label!r} of the pandas object holds {dtype}, not numbers. Leave it out.")
+    if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes) and frame.dtypes.nunique() == 1:
+        values = source.to_numpy()
+    else:
+        is_complex = any(dtype.kind == "c" for dtype in frame.dtypes)
+        values = source.to_numpy(np.complex128 if is_complex else np.float64, na_value=np.nan)
+    matrix = ArrayMatrix(values, f"the {type(source).__name__}")
+    matrix.column_names = tuple(map(str, frame.columns)) if source.ndim == 2 else None
+    labels = Labels(
+        row_indexes={"": source.index},
+        column_indexes={"": source.columns} if source.ndim == 2 else {},
+        values=matrix.array,
+        series_name=_series_name(source),
+    )
+    return labelled(matrix, labels)
+
+
+def _xarray_labels(source: Any) -> Labels:
+    variable = getattr(source, "variable", source)
+    indexes: dict[str, dict[str, Any]] = {dimension: {} for dimension in variable.dims}
+    for name, coordinate in getattr(source, "coords", {}).items():
+        # A coordinate that dask holds may cost as much to compute as the data.
+        if coordinate.ndim == 1 and coordinate.chunks is None:
+            dimension = coordinate.dims[0]
+            indexes[dimension]["" if name == dimension else str(name)] = coordinate.variable
+    # `data` would load an array that is still in its file.
+    values = variable.data if variable._in_memory and isinstance(variable.data, np.ndarray) else None
+    return Labels(
+        row_indexes=indexes[variable.dims[0]],
+        column_indexes=indexes[variable.dims[1]] if variable.ndim == 2 else {},
+        values=values[:, None] if values is not None and values.ndim == 1 else values,
+        series_name=_series_name(source),
+    )
+
+
+def _series_name(source: Any) -> str | None:
+    name = getattr(source, "name", None) if source.ndim == 1 else None
+    return None if name is None else str(name)

@@ -1,0 +1,77 @@
+"""Lists, globs and folders of parts: sources that stand for several."""
+
+from __future__ import annotations
+
+import glob
+import os
+import re
+from typing import Any
+
+from oocsolve.core.matrix import Matrix, OpenOptions
+from oocsolve.errors import InputError
+from oocsolve.storage.opening.folders import blank_parts, is_marker, table_parts
+from oocsolve.storage.stores.address import Address, parse_address
+
+_WILDCARD = re.compile(r"[*?\[]")
+
+
+def is_several(source: Any) -> bool:
+    """Whether this is a glob, the folder of a table, or a list of sources rather than of numbers or rows."""
+    if isinstance(source, list | tuple):
+        return any(map(_is_source, source))
+    if not isinstance(source, str | os.PathLike):
+        return False
+    address = parse_address(source)
+    return _is_pattern(address) or (not address.remote and bool(table_parts(address.location)))
+
+
+def expand(source: Any, access: OpenOptions | None = None) -> list[Any]:
+    """The single sources that a source stands for: a list in its own order, files in natural order.
+
+    The markers and blank parts that a writer leaves beside the parts of a table are not among them.
+    """
+    if not is_several(source):
+        return [source]
+    if isinstance(source, list | tuple):
+        return [single for item in source for single in expand(item, access)]
+    address = parse_address(source)
+    if address.remote:
+        from oocsolve.storage.stores.buckets import BucketStore
+
+        found = BucketStore(address, access or OpenOptions()).glob()
+        matches = [match for match in found if not is_marker(match, address.location)]
+    else:
+        found = glob.glob(address.location, recursive=True) if _is_pattern(address) else [address.location]
+        matches = _data_files(found, address.location)
+    if not found:
+        raise InputError(f"No file matches {address.place}. Check the pattern.")
+    if not matches:
+        raise InputError(f"{address.place} has no rows: its files are all markers or empty parts.")
+    tail = "" if address.key is None else f"::{address.key}"
+    return [match + (tail or ("::" if "::" in match else "")) for match in sorted(matches, key=_natural)]
+
+
+def _data_files(matches: list[str], pattern: str) -> list[str]:
+    """The matches, with the folder of a table replaced by its parts. `**` matches a folder and its parts too."""
+    files = dict.fromkeys(match for match in matches if not is_marker(match, pattern))
+    files = dict.fromkeys(part for match in files for part in table_parts(match) or [match])
+    return list(files.keys() - blank_parts(files))
+
+
+def _is_source(item: Any) -> bool:
+    if isinstance(item, str | os.PathLike | Address | Matrix):
+        return True
+    # A vector in memory is a row, as it is for NumPy.
+    return getattr(item, "ndim", 0) == 2 or type(item).__module__.partition(".")[0] in ("h5py", "zarr", "dask")
+
+
+def _is_pattern(address: Address) -> bool:
+    if address.remote:
+        return "*" in address.place and not address.location.lower().startswith("http")
+    return bool(_WILDCARD.search(address.location)) and not os.path.lexists(address.location)
+
+
+def _natural(name: str) -> tuple[list[str | int], str]:
+    """part2 comes before part10."""
+    parts = re.split(r"([0-9]+)", name)
+    return [int(part) if place % 2 else part for place, part in enumerate(parts)], name

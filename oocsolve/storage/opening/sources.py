@@ -1,0 +1,112 @@
+"""The one way in: any source of a matrix, opened behind the storage protocol."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from oocsolve.core.matrix import Matrix, OpenOptions
+from oocsolve.errors import InputError
+from oocsolve.storage.formats import open_root
+from oocsolve.storage.formats.conventions import open_node
+from oocsolve.storage.formats.tree import Node, Tree, reading_metadata
+from oocsolve.storage.matrices.labels import Labels, add_warnings, labelled, labels_of, transpose_with_labels
+from oocsolve.storage.opening.folders import partition_keys, partition_warnings
+from oocsolve.storage.opening.objects import open_object
+from oocsolve.storage.opening.patterns import expand, is_several
+from oocsolve.storage.opening.search import find
+from oocsolve.storage.stores.address import Address, parse_address
+
+__all__ = ["EmptyTableError", "expand", "open_matrix", "open_source"]
+
+
+class EmptyTableError(InputError):
+    """A table has no rows, which is no fault in one part of several."""
+
+
+def open_matrix(
+    source: Any,
+    *,
+    transpose: bool = False,
+    strict: bool = False,
+    storage_options: Mapping[str, Any] | None = None,
+    reads_in_flight: int | None = None,
+) -> Matrix:
+    """Open a matrix, as its writer saw it, without reading its values.
+
+    `source` is an address `PATH::KEY`, a path or URL, an h5py or zarr array or group, a NumPy, dask, xarray,
+    pandas or SciPy sparse object, or a list or glob of these to stack by rows, or a folder of Parquet files.
+    A vector opens as one column.
+
+    `transpose` is for a file whose writer stored columns as rows and left no mark. `strict` refuses missing
+    chunks, which otherwise read as the fill value and are counted in `warnings()`. `storage_options` go to
+    fsspec. `reads_in_flight` is how many reads a solve keeps open: by default 1, or 16 for a URL.
+    """
+    if reads_in_flight is not None and (type(reads_in_flight) is not int or reads_in_flight < 1):
+        raise InputError(f"reads_in_flight is {reads_in_flight!r}. Give a whole number of at least 1.")
+    if storage_options is not None and not isinstance(storage_options, Mapping):
+        raise InputError("storage_options must be a dict of the options that fsspec takes.")
+    options = None if storage_options is None else dict(storage_options)
+    return open_source(source, OpenOptions(strict, options, reads_in_flight), transpose=transpose)
+
+
+def open_source(source: Any, access: OpenOptions, *, transpose: bool = False) -> Matrix:
+    """`open_matrix`, with control of scratch space and counting. A Matrix is returned as it is."""
+    matrix = _open(source, access)
+    if not matrix.shape[0] and labels_of(matrix).table is not None:
+        matrix.close()
+        raise EmptyTableError(f"{matrix.name} has no rows.")
+    return transpose_with_labels(matrix) if transpose else matrix
+
+
+def _open(source: Any, access: OpenOptions) -> Matrix:
+    if isinstance(source, Matrix):
+        return source
+    if is_several(source):
+        sources = expand(source, access)
+        return _open(sources[0], access) if len(sources) == 1 else _open_stack(sources, access)
+    if isinstance(source, str | os.PathLike):
+        source = parse_address(source)
+    found = source if isinstance(source, Address) else open_object(source, access)
+    if isinstance(found, Matrix):
+        return found
+    return _open_tree(Tree(found, access), None) if isinstance(found, Address) else _open_tree(found.tree, found)
+
+
+def _open_stack(sources: list[Any], access: OpenOptions) -> Matrix:
+    from oocsolve.storage.stack import open_stack
+
+    labels: list[Labels] = []
+
+    def open_part(source: Any, access: OpenOptions) -> Matrix:
+        part = _open(source, access)
+        if len(labels) < len(sources):  # Later calls open a part again.
+            labels.append(labels_of(part))
+        return part
+
+    stack = labelled(open_stack(sources, access, open_part), Labels.stacked(labels))
+    if stack.column_names is not None:
+        add_warnings(stack, partition_warnings(partition_keys(sources), stack.column_names))
+    return stack
+
+
+def _open_tree(tree: Tree, root: Node | None) -> Matrix:
+    address = tree.address
+    try:
+        with reading_metadata(str(address)):
+            root = root or open_root(tree)
+            if root is not None:
+                node = find(root, address.key)
+                matrix = open_node(node)
+                for step in tree.before_use:
+                    step()
+                return labelled(matrix, Labels.from_attributes(node, matrix.column_names))
+    except BaseException:
+        tree.resources.close()
+        raise
+    tree.resources.close()
+    from oocsolve.storage.tables import open_unpacked
+
+    return open_unpacked(Path(address.location), address.key, tree.access)

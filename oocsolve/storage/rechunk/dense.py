@@ -1,0 +1,151 @@
+"""Re-laying a dense matrix: rectangles of whole chunks in, panels of rows out.
+
+Memory limits how wide a rectangle of tall chunks can be, and each width of columns becomes a panel in
+scratch. If panels are so narrow that rows would come back in tiny reads, pass after pass, they are written
+band by band instead, and a second sweep puts each band in row order where it lies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix, Matrix
+from oocsolve.core.types import Array
+from oocsolve.storage.arrays.base import covering, overlap
+from oocsolve.storage.rechunk.cells import OVERHEAD_BYTES, PIECE_CELL_BYTES, Cells, likely_dtype, piece_for
+from oocsolve.storage.rechunk.identity import Identity
+from oocsolve.storage.rechunk.panels import PanelMatrix
+
+# Reading 64 KB of float64 in a line is near enough to a disk's sequential speed.
+_RUN_CELLS = 2**13
+# A rectangle of whole rows gains nothing from growing past 32 MB, and progress is reported between them.
+_TALLEST_CELLS = 2**22
+# Half a gigabyte keeps each step to about a second, however large the budget.
+_MOST_CELLS = 2**26
+# A row group is a fraction of the budget, since several are held at once beside the method's own state.
+_GROUPS_IN_BUDGET = 8
+
+
+@dataclass(frozen=True)
+class _Plan:
+    height: int
+    width: int
+    """The largest rectangle that is read."""
+    band: int | None
+    """The rows that the second sweep orders at a time, if there is one."""
+
+
+class DenseRechunker:
+    def __init__(self, matrix: DenseMatrix) -> None:
+        self._matrix = matrix
+        self._rows, self._columns = matrix.shape
+        chunk = matrix.layout.chunks or (1, 1)
+        self._down, self._across = (max(min(*sizes), 1) for sizes in zip(chunk, matrix.shape, strict=True))
+
+    def least_memory(self) -> int:
+        cells = max(self._down * self._across, _RUN_CELLS)
+        # Pieces grow with the budget, and take a sixteenth of it.
+        return self._memory(cells, self._down) * 16 // 15 + 1
+
+    def scratch_bytes(self) -> int:
+        return self._rows * self._columns * likely_dtype(self._matrix).itemsize
+
+    def passes(self, memory: int) -> float:
+        return 2.0 if self._plan(memory).band else 1.0
+
+    def run(self, memory: int, scratch: Path | None, counter: IOCounter) -> Generator[float, None, Matrix]:
+        matrix, plan, total = self._matrix, self._plan(memory), self._rows * self._columns
+        edges = np.fromiter(_cuts(matrix.transposed(), plan.width), np.int64)
+        with ExitStack() as on_failure:
+            cells = Cells(likely_dtype(matrix), matrix.dtype, total, scratch, counter, piece_for(memory))
+            on_failure.callback(cells.close)
+            buffer = np.empty(max(plan.height * plan.width, (plan.band or 0) * self._columns), matrix.dtype)
+            steps = [self._copy(plan, edges, buffer, cells, counter)]
+            if plan.band:
+                steps.append(self._order_bands(plan.band, edges, buffer, cells, counter))
+            done = 0
+            for sweep in steps:
+                for count in sweep:
+                    done += count
+                    yield done / (len(steps) * total)
+            panels = np.array([0, self._columns]) if plan.band else edges
+            copy = PanelMatrix(Identity.of(matrix), cells, self._rows, panels)
+            on_failure.pop_all()
+            return copy
+
+    def _memory(self, cells: int, height: int) -> int:
+        return cells * self._matrix.dtype.itemsize + self._matrix.workspace(height) + OVERHEAD_BYTES
+
+    def _plan(self, memory: int) -> _Plan:
+        spare, chunk = memory - piece_for(memory) * PIECE_CELL_BYTES, self._down * self._across
+        cells = (spare - self._memory(0, self._down)) // self._matrix.dtype.itemsize
+        cells = max(min(cells, _MOST_CELLS), chunk)
+        height, width = self._rectangle(cells)
+        # What a read allocates may grow with its height.
+        while cells > chunk and self._memory(cells, height) > spare:
+            cells = max(cells * 7 // 8, chunk)
+            height, width = self._rectangle(cells)
+        group_rows = memory // _GROUPS_IN_BUDGET // self._matrix.dtype.itemsize // max(self._columns, 1)
+        narrow = width < self._columns and max(min(group_rows, self._rows), 1) * width < _RUN_CELLS
+        band = min(cells // self._columns, self._rows) if narrow else 0
+        return _Plan(height, width, band or None)
+
+    def _rectangle(self, cells: int) -> tuple[int, int]:
+        """As wide as can be, once it is tall enough to read the source in long runs."""
+        down, across, height, widest = self._down, self._across, self._down, self._columns
+        if self._matrix.layout.by_column:
+            height = _whole(min(_RUN_CELLS, cells // across), down, self._rows)
+            # Turning a wider rectangle round would miss the cache at every cell.
+            widest = min(widest, _RUN_CELLS)
+        width = _whole(min(cells // height, widest), across, self._columns)
+        if width >= self._columns:
+            height = max(height, _whole(min(cells, _TALLEST_CELLS) // width, down, self._rows))
+        return height, width
+
+    def _copy(self, plan: _Plan, edges: Array, buffer: Array, cells: Cells, counter: IOCounter) -> Iterator[int]:
+        band = plan.band or self._rows
+        for top, bottom in pairwise(_cuts(self._matrix, plan.height)):
+            for left, right in pairwise(map(int, edges)):
+                height, width = bottom - top, right - left
+                order: Literal["C", "F"] = "F" if self._matrix.layout.by_column else "C"
+                rectangle = buffer[: height * width].reshape((height, width), order=order)
+                self._matrix.read_into(rectangle, top, left, counter)
+                for number in covering(top, height, band):
+                    first, last = number * band, min((number + 1) * band, self._rows)
+                    here, there = overlap(top, height, first, last)
+                    at = first * self._columns + left * (last - first) + there.start * width
+                    cells.write(rectangle[here], at)
+                yield rectangle.size
+
+    def _order_bands(self, band: int, edges: Array, buffer: Array, cells: Cells, counter: IOCounter) -> Iterator[int]:
+        for top in range(0, self._rows, band):
+            height, at = min(band, self._rows - top), top * self._columns
+            # As stored, so that the values need no converting and no second check.
+            rows = buffer.view(cells.dtype)[: height * self._columns].reshape(height, self._columns)
+            for left, right in pairwise(map(int, edges)):
+                cells.read_into(rows[:, left:right], at + left * height, counter)
+            cells.write(rows, at)
+            yield rows.size
+
+
+def _whole(most: int, chunk: int, length: int) -> int:
+    """The longest stretch of whole chunks within `most`, and at least one chunk."""
+    return max(length if most >= length else most - most % chunk, chunk)
+
+
+def _cuts(matrix: Matrix, most: int) -> Iterator[int]:
+    """Edges of bands of chunks, which may be irregular, at most this many rows apart."""
+    cut, rows = 0, matrix.shape[0]
+    yield cut
+    while cut < rows:
+        edge = matrix.band(cut + most)[0] if cut + most < rows else rows
+        cut = edge if edge > cut else cut + most
+        yield cut

@@ -1,0 +1,137 @@
+"""A dense matrix in scratch, and the spool that makes one from rows."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix, working_dtype
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError
+from oocsolve.storage.arrays.base import BOOKKEEPING, Grid
+from oocsolve.storage.matrices.dense import GridMatrix
+from oocsolve.storage.matrices.origin import Origin
+from oocsolve.storage.rechunk.cells import Cells
+from oocsolve.storage.rechunk.identity import Checksum, Identity
+
+# Reading past this many unwanted bytes costs about as much as another call.
+_SKIP_BYTES = 2**14
+
+
+class PanelMatrix(GridMatrix):
+    """Panels of columns, one after another and each stored by rows, so that rows cost one call a panel.
+
+    `edges` holds the first column of each panel, and then the number of columns.
+    """
+
+    def __init__(self, identity: Identity, cells: Cells, rows: int, edges: Array) -> None:
+        super().__init__(
+            _PanelGrid(cells, rows, edges, identity.warnings),
+            Origin(identity.name, self, paths=identity.paths, stamp=identity.fingerprint, close=cells.close),
+            "scratch",
+            is_vector=identity.is_vector,
+            column_names=identity.column_names,
+        )
+        self._identity = identity
+
+    def fingerprint(self) -> str:
+        return self._identity.fingerprint()
+
+    def __reduce__(self) -> NoReturn:
+        raise self._identity.cannot_travel()
+
+
+class _PanelGrid(Grid):
+    def __init__(self, cells: Cells, rows: int, edges: Array, warnings: tuple[str, ...]) -> None:
+        self.shape, self.dtype = (rows, int(edges[-1])), cells.dtype
+        self._cells, self._edges, self._warnings = cells, edges, warnings
+
+    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        end = column + out.shape[1]
+        first = int(np.searchsorted(self._edges, column, "right")) - 1
+        for panel in range(first, int(np.searchsorted(self._edges, end))):
+            left, right = map(int, self._edges[panel : panel + 2])
+            start, stop = max(left, column), min(right, end)
+            at = left * self.shape[0] + row * (right - left) + start - left
+            self._read_panel(out[:, start - column : stop - column], at, right - left, counter)
+
+    def _read_panel(self, out: Array, at: int, width: int, counter: IOCounter) -> None:
+        cells, wanted = self._cells, out.shape[1]
+        if wanted == width:
+            cells.read_into(out, at, counter)
+        elif width > cells.piece or (width - wanted) * cells.dtype.itemsize > _SKIP_BYTES:
+            for number, line in enumerate(out):
+                cells.read_into(line, at + number * width, counter)
+        else:
+            buffer = np.empty((min(len(out), cells.piece // width), width), cells.dtype)
+            for top in range(0, len(out), len(buffer)):
+                count = min(len(buffer), len(out) - top)
+                cells.read_into(buffer.reshape(-1)[: (count - 1) * width + wanted], at + top * width, counter)
+                out[top : top + count] = buffer[:count, :wanted]
+
+    def workspace(self, height: int, width: int) -> int:
+        widest = min(self.shape[1], width + _SKIP_BYTES // self.dtype.itemsize)
+        return BOOKKEEPING + min(height * widest, self._cells.piece) * self.dtype.itemsize
+
+    def prefetch(self, rows: range, columns: range) -> None:
+        for left, right in pairwise(map(int, self._edges)):
+            if columns.start <= left and right <= columns.stop:
+                self._cells.prefetch(left * self.shape[0] + rows.start * (right - left), len(rows) * (right - left))
+
+    def warnings(self) -> tuple[str, ...]:
+        return self._warnings
+
+
+class DenseSpool:
+    """Collects rows, however many there turn out to be, into a matrix in scratch.
+
+    They are stored as `dtype` for as long as that changes no value. `close` gives up on an unfinished spool.
+    """
+
+    def __init__(self, columns: int, dtype: DTypeLike, scratch: Path | None, counter: IOCounter) -> None:
+        self.rows, self.columns = 0, columns
+        stored = np.dtype(dtype).newbyteorder("=")
+        self._dtype = working_dtype(stored, "A scratch matrix")
+        self._cells: Cells | None = Cells(stored, self._dtype, 0, scratch, counter)
+        self._checksum = Checksum(1)
+
+    def append(self, rows: Array) -> None:
+        """Add rows. Those of a single column may come as a vector."""
+        assert self._cells is not None, "the spool is finished"
+        block = rows[:, None] if rows.ndim == 1 and self.columns == 1 else rows
+        if block.shape[1:] != (self.columns,) or not np.can_cast(block.dtype, self._dtype, "same_kind"):
+            raise InputError(
+                f"Rows of shape {rows.shape} and type {rows.dtype} do not belong in a matrix of "
+                f"{self.columns} columns of {self._dtype}."
+            )
+        self._cells.append(block)
+        step = max(self._cells.piece // max(self.columns, 1), 1)
+        for top in range(0, len(block), step):
+            self._checksum.add(block[top : top + step])
+        self.rows += len(block)
+
+    def finish(
+        self,
+        name: str,
+        *,
+        is_vector: bool = False,
+        column_names: tuple[str, ...] | None = None,
+        paths: tuple[Path, ...] = (),
+        fingerprint: str | None = None,
+        warnings: tuple[str, ...] = (),
+    ) -> DenseMatrix:
+        """The matrix, which now owns the scratch. Its fingerprint is by default a checksum of the rows."""
+        cells, self._cells = self._cells, None
+        assert cells is not None, "the spool is finished"
+        stamp = fingerprint or self._checksum.digest((self.rows, self.columns))
+        identity = Identity(name, lambda: stamp, is_vector, column_names, paths, warnings)
+        return PanelMatrix(identity, cells, self.rows, np.array([0, self.columns]))
+
+    def close(self) -> None:
+        if self._cells is not None:
+            self._cells.close()

@@ -1,0 +1,108 @@
+"""Object stores, and any other file system that fsspec knows."""
+
+from __future__ import annotations
+
+from urllib.request import getproxies_environment
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import REMOTE_READS_IN_FLIGHT, OpenOptions
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError, require
+from oocsolve.storage.stores.address import Address
+from oocsolve.storage.stores.blob import Medium
+from oocsolve.storage.stores.faults import Fault, s3_error_code
+from oocsolve.storage.stores.remote import RemoteStore, Status, check_length, create
+
+# The module that each scheme needs, and the extra that installs it.
+_BACK_ENDS = {"s3": ("s3fs", "s3"), "s3a": ("s3fs", "s3"), "gs": ("gcsfs", "gcs"), "gcs": ("gcsfs", "gcs")}
+_VERSION_FIELDS = ("ETag", "etag", "generation", "mtime", "LastModified", "updated", "created")
+
+
+class BucketStore(RemoteStore):
+    # The client gathers a body in pieces, and joins them.
+    medium = Medium(remote=True, piece=4 << 20, copies=2, fixed=192 * 1024)
+
+    def __init__(self, address: Address, access: OpenOptions) -> None:
+        self._place = address.place
+        scheme, _, rest = address.location.partition("://")
+        module, extra = _BACK_ENDS.get(scheme.lower(), ("fsspec", "http"))
+        require(module, extra, f"Reading {self._place}")
+        import fsspec
+
+        if scheme not in fsspec.available_protocols():
+            raise InputError(f"{self._place} has a scheme that fsspec does not know. Use s3, gs, http or https.")
+        options = dict(access.storage_options or {})
+        if module != "fsspec":
+            if self._place != f"{scheme}://{rest.partition('?')[0]}":
+                raise InputError(f"Give the credentials for {self._place} as storage options, not in its URL.")
+            # A listing that was cached before a write would hide new chunks.
+            options.setdefault("use_listings_cache", False)
+        if module == "s3fs":
+            # botocore's own retries would multiply with ours, and its ten connections would cap the reads.
+            connections = 2 * (access.reads_in_flight or REMOTE_READS_IN_FLIGHT)
+            defaults = {"max_pool_connections": connections, "retries": {"total_max_attempts": 1}}
+            options["config_kwargs"] = {**defaults, **options.get("config_kwargs", {})}
+        if module == "gcsfs" and {"http", "https"} & getproxies_environment().keys():
+            # botocore reads the proxy variables by itself, and gcsfs only when it is told to.
+            options["session_kwargs"] = {"trust_env": True, **(options.get("session_kwargs") or {})}
+        self._scheme = scheme
+        self._files, self._root = create(self._place, lambda: fsspec.core.url_to_fs(address.location, **options))
+        if module == "s3fs":
+            # s3fs has two loops of attempts of its own, one inside the other, and no option for them.
+            self._files.retries = 1
+
+    def children(self, prefix: str) -> list[str] | None:
+        def names() -> list[str] | None:
+            path = self._path(prefix).rstrip("/")
+            try:
+                found = [entry.rstrip("/") for entry in self._files.ls(path, detail=False)]
+            except FileNotFoundError:
+                return []
+            except (PermissionError, NotImplementedError):
+                return None
+            return sorted({entry.rpartition("/")[2] for entry in found if entry != path})
+
+        return self._retry(prefix, names)
+
+    def glob(self) -> list[str]:
+        """The URLs that match this store's own, taken as a pattern."""
+        return [f"{self._scheme}://{path}" for path in self._retry("", lambda: self._files.glob(self._root))]
+
+    def _status(self, key: str) -> Status | None:
+        try:
+            details = self._files.info(self._path(key))
+        except FileNotFoundError:
+            return None
+        if details["type"] == "directory":
+            return None
+        version = next((str(details[field]) for field in _VERSION_FIELDS if details.get(field)), "")
+        return Status(int(details["size"]), version)
+
+    def _fetch(self, key: str, limit: int, counter: IOCounter) -> Array | None:
+        try:
+            # A range bounds what can arrive, and spares s3fs a request for the size.
+            return self._cat(key, 0, limit + 1, counter)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+            # A bucket that has gone is not a chunk that was left out.
+            if s3_error_code(error.__cause__) == "NoSuchBucket":
+                raise Fault("its bucket does not exist. Check the URL") from None
+            return None
+        except OSError as error:
+            if s3_error_code(error.__cause__) == "InvalidRange":
+                return np.empty(0, np.uint8)
+            raise
+
+    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> None:
+        data = self._cat(key, offset, offset + out.size, counter)
+        check_length(data.size, out.size)
+        out[:] = data
+
+    def _cat(self, key: str, start: int, stop: int, counter: IOCounter) -> Array:
+        data = self._files.cat_file(self._path(key), start=start, end=stop)
+        counter.read(len(data))
+        return np.frombuffer(data, np.uint8)
+
+    def _path(self, key: str) -> str:
+        return f"{self._root.rstrip('/')}/{key}" if key else str(self._root)

@@ -1,0 +1,101 @@
+"""Reads that go round the page cache, on Linux.
+
+Filling the cache and copying out of it costs about a second of processor time for 2 GB, which a fast disk
+delivers in half of that. For data that will not be wanted again, that time is better spent computing.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import mmap
+import os
+import sys
+import time
+from collections import defaultdict
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
+
+# Offsets, lengths and addresses must be multiples of the disk's sector, and none is larger than this.
+BLOCK = 4096
+# Shorter reads need the system's read-ahead to keep a disk busy, and longer ones are made in parts.
+_SHORTEST = 1 << 20
+_LONGEST = 1 << 25
+# A disk that never reaches this speed in its first reads is the bottleneck anyway, and gains from the cache.
+_FAST_BYTES_PER_SECOND = 1e9
+_TRIAL_READS = 16
+
+_speeds: defaultdict[int, list[float]] = defaultdict(list)
+"""Of the first reads from each device. They decide only how bytes are fetched, never which."""
+
+
+def cached_share(descriptor: int, offset: int, length: int) -> float | None:
+    """The share of these bytes that is in the page cache. Linux tells only a file's owner and its writers."""
+    if sys.platform != "linux":
+        return None
+    if os.fstat(descriptor).st_uid != os.geteuid() and not os.access(f"/proc/self/fd/{descriptor}", os.W_OK):
+        return None
+    start = offset - offset % mmap.ALLOCATIONGRANULARITY
+    try:
+        mapping = mmap.mmap(descriptor, offset + length - start, access=mmap.ACCESS_READ, offset=start)
+    except (OSError, ValueError):
+        return None
+    with mapping:
+        table = np.zeros(-(-len(mapping) // mmap.PAGESIZE), np.uint8)
+        address, size = ctypes.c_void_p(np.frombuffer(mapping, np.uint8).ctypes.data), ctypes.c_size_t(len(mapping))
+        if _MINCORE(address, size, ctypes.c_void_p(table.ctypes.data)):
+            return None
+    return float(np.mean(table & 1))
+
+
+def read_direct(descriptor: int, out: Array, offset: int, counter: IOCounter) -> int:
+    """Fill the front of a vector of bytes, where going round the cache pays. Returns how many were filled.
+
+    The rest is left to an ordinary read, which also reports whatever went wrong here.
+    """
+    if sys.platform != "linux" or len(out) < _SHORTEST:
+        return 0
+    speeds = _speeds[os.fstat(descriptor).st_dev]
+    slow = len(speeds) >= _TRIAL_READS and max(speeds) < _FAST_BYTES_PER_SECOND
+    if slow or (cached_share(descriptor, offset + len(out) // 2, BLOCK) or 0) > 0.5:
+        return 0
+    try:
+        direct = os.open(f"/proc/self/fd/{descriptor}", os.O_RDONLY | os.O_DIRECT)
+    except OSError:
+        return 0
+    filled = 0
+    try:
+        while filled < len(out):
+            began = time.perf_counter()
+            count = _read_part(direct, out[filled : filled + _LONGEST], offset + filled, counter)
+            if not count:
+                break
+            if len(speeds) < _TRIAL_READS and count >= _SHORTEST // 2:
+                speeds.append(count / (time.perf_counter() - began))
+            filled += count
+    except OSError:
+        pass
+    finally:
+        os.close(direct)
+    return filled
+
+
+def _read_part(direct: int, out: Array, offset: int, counter: IOCounter) -> int:
+    """Read whole blocks to an aligned place, and move the wanted bytes to the front of `out`."""
+    if offset % BLOCK and (out.ctypes.data - offset) % BLOCK == 0:
+        out = out[: -offset % BLOCK]  # Once past these, the rest lands where it belongs.
+    skipped, room = offset % BLOCK, out if len(out) >= 4 * BLOCK else np.empty(6 * BLOCK, np.uint8)
+    room = room[-room.ctypes.data % BLOCK :]
+    length = min(len(room) // BLOCK, -(-(skipped + len(out)) // BLOCK)) * BLOCK
+    fetched = os.preadv(direct, [room[:length].data], offset - skipped)
+    counter.read(fetched)
+    count = max(0, min(fetched - skipped, len(out)))
+    if room.ctypes.data + skipped != out.ctypes.data:
+        ctypes.memmove(out.ctypes.data, room.ctypes.data + skipped, count)
+    return count
+
+
+if sys.platform == "linux":
+    _MINCORE = ctypes.CDLL(None).mincore

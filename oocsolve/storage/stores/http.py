@@ -1,0 +1,212 @@
+"""HTTP and HTTPS, on the session and with the options of fsspec's file system.
+
+Requests are made here because that file system logs whole URLs, reports any failure to find a size as a
+missing file, and does not check that the bytes which came are the range that was asked for.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import OpenOptions
+from oocsolve.core.types import Array
+from oocsolve.errors import require
+from oocsolve.storage.stores.address import Address
+from oocsolve.storage.stores.blob import Medium
+from oocsolve.storage.stores.faults import Fault, status_fault
+from oocsolve.storage.stores.remote import RANGES_IGNORED, RemoteStore, Status, create
+from oocsolve.storage.stores.store import check_limit
+
+T = TypeVar("T")
+
+# A server that has been silent this long is asked again. There is no limit on a transfer that is moving.
+_SECONDS_TO_CONNECT = 10
+_SECONDS_OF_SILENCE = 30
+# A server that ignores Range sends the whole file for every read, which only a small file can afford.
+_LARGEST_WITHOUT_RANGES = 4 << 20
+# What a cache may add to a range by rounding both of its ends to its blocks.
+_MOST_ROUNDING = 8 << 20
+_CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+|\*)", re.IGNORECASE)
+# How HTML, XML and JSON begin, and no format of arrays does.
+_STARTS_OF_PAGES = (b"<", b"{", b"[")
+
+
+class HttpStore(RemoteStore):
+    # Bodies are streamed into their destination, so the client holds at most what has just arrived.
+    medium = Medium(remote=True, piece=4 << 20, copies=1, fixed=96 * 1024)
+
+    def __init__(self, address: Address, access: OpenOptions) -> None:
+        purpose = f"Reading {address.place}"
+        aiohttp, fsspec = (require(module, "http", purpose) for module in ("aiohttp", "fsspec"))
+        self._place = address.place
+        self._base, mark, query = address.location.partition("?")
+        self._query = mark + query
+        options = dict(access.storage_options or {})
+        session_options = dict(options.get("client_kwargs") or {})
+        # Options that choose a proxy, or say how to, come before the environment.
+        chosen = {"proxy", "get_client", "trust_env", "request_class"} & {*options, *session_options}
+        self._proxies_from_environment = not chosen
+        if self._proxies_from_environment:
+            from oocsolve.storage.stores.proxies import ProxiedRequest
+
+            options["client_kwargs"] = {**session_options, "request_class": ProxiedRequest}
+        self._files = create(self._place, lambda: fsspec.filesystem("http", **options))
+        self._options = dict(self._files.kwargs)
+        self._headers = {**self._options.pop("headers", {}), "Accept-Encoding": "identity"}
+        if "timeout" not in session_options:
+            patience = aiohttp.ClientTimeout(sock_connect=_SECONDS_TO_CONNECT, sock_read=_SECONDS_OF_SILENCE)
+            self._options.setdefault("timeout", patience)
+        self._session = create(self._place, lambda: fsspec.asyn.sync(self._files.loop, self._files.set_session))
+
+    def children(self, prefix: str) -> None:
+        return None
+
+    def _status(self, key: str) -> Status | None:
+        async def read(response: Any) -> Status:
+            if response.status == 206:
+                _, last, size = _range(response)
+                if last == 0:
+                    await response.read()  # An unread body would cost the connection.
+            else:
+                size = 0 if response.status == 416 else response.content_length
+            return Status(size or 0, _version(response), size_known=size is not None)
+
+        # Not HEAD: a signed URL is good for one method only.
+        return self._get(key, {"Range": "bytes=0-0"}, read)
+
+    def _measure(self, key: str, counter: IOCounter) -> Status | None:
+        """Count the body, if the server ignores ranges and sends all of it. Otherwise, ask for the last byte."""
+
+        async def read(response: Any) -> Status:
+            empty = Status(0, _version(response))
+            if response.status == 206:
+                return replace(empty, size_known=False)
+            size = 0
+            try:
+                while response.status == 200 and (run := await response.content.readany()):
+                    # A page that is made on demand, such as a folder's listing, is no file to read in parts.
+                    if not (key or size) and (_is_encoded(response) or run.lstrip().startswith(_STARTS_OF_PAGES)):
+                        return empty
+                    size += len(run)
+                    if size > _LARGEST_WITHOUT_RANGES:
+                        raise Fault(RANGES_IGNORED)
+            finally:
+                counter.read(size)
+            return replace(empty, size=size)
+
+        async def read_end(response: Any) -> Status:
+            return Status(_range(response)[1] + 1, _version(response))
+
+        status = self._get(key, {"Range": "bytes=0-0"}, read)
+        return status if status is None or status.size_known else self._get(key, {"Range": "bytes=-1"}, read_end)
+
+    def _fetch(self, key: str, limit: int, counter: IOCounter) -> Array | None:
+        async def read(response: Any) -> Array:
+            if response.status != 200:
+                raise status_fault(response.status)
+            size = None if _is_encoded(response) else response.content_length
+            check_limit(self.name(key), size or 0, limit)
+            if size is not None:
+                data = np.empty(size, np.uint8)
+                await _receive(response, size, data, 0, counter)
+                return data
+            body = bytearray()
+            try:
+                while len(body) <= limit and (run := await response.content.readany()):
+                    body += run
+            finally:
+                counter.read(len(body))
+            return np.frombuffer(body, np.uint8)
+
+        return self._get(key, {}, read)
+
+    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> int:
+        async def read(response: Any) -> int:
+            if _is_encoded(response):
+                raise Fault("the server compresses its answers, so a range of bytes cannot be trusted")
+            ranged = response.status == 206
+            first, last, size = _range(response) if ranged else (0, status.size - 1, response.content_length)
+            if response.status == 416 or size not in (None, status.size) or _version(response) != status.version:
+                raise Fault("it changed while it was being read. Wait for its writer to finish")
+            # A server may send fewer bytes than were asked for, and a cache may round the range outwards.
+            if not first <= offset <= last:
+                raise Fault("the server sent another range of bytes than was asked for", passing=True)
+            length = last + 1 - first
+            if length > (out.size + _MOST_ROUNDING if ranged else max(out.size, _LARGEST_WITHOUT_RANGES)):
+                raise Fault(RANGES_IGNORED)
+            part = out[: last + 1 - offset]
+            await _receive(response, length, part, offset - first, counter)
+            return part.size
+
+        filled = self._get(key, {"Range": f"bytes={offset}-{offset + out.size - 1}"}, read)
+        if filled is None:
+            raise FileNotFoundError
+        return filled
+
+    def _route(self) -> str:
+        from yarl import URL
+
+        from oocsolve.storage.stores.proxies import describe_route
+
+        with suppress(ValueError):
+            return describe_route(URL(self._place)) if self._proxies_from_environment else ""
+        return ""
+
+    def _get(self, key: str, headers: dict[str, str], read: Callable[[Any], Awaitable[T]]) -> T | None:
+        from urllib.parse import quote
+
+        from fsspec.asyn import sync
+        from yarl import URL
+
+        text = (f"{self._base.rstrip('/')}/{quote(key)}" if key else self._base) + self._query
+        # Quoting a signed URL afresh could change what was signed.
+        url = URL(text, encoded="%" in text and text.isascii() and " " not in text)
+
+        async def request() -> T | None:
+            async with self._session.get(url, headers={**self._headers, **headers}, **self._options) as response:
+                if response.status == 404:
+                    return None
+                if response.status not in (200, 206, 416):
+                    raise status_fault(response.status, response.headers)
+                return await read(response)
+
+        result: T | None = sync(self._files.loop, request)
+        return result
+
+
+async def _receive(response: Any, length: int, out: Array, skip: int, counter: IOCounter) -> None:
+    """Put a body of this length, from byte `skip`, into `out`. What arrives is counted even if the rest does not."""
+    arrived = 0
+    try:
+        while arrived <= length and (run := await response.content.readany()):
+            low, high = max(arrived, skip), min(arrived + len(run), skip + out.size)
+            if low < high:
+                out[low - skip : high - skip] = np.frombuffer(run, np.uint8)[low - arrived : high - arrived]
+            arrived += len(run)
+    finally:
+        counter.read(arrived)
+    if arrived != length:
+        raise Fault(f"{arrived} bytes came instead of {length}", passing=True)
+
+
+def _range(response: Any) -> tuple[int, int, int | None]:
+    """The first and last byte of the body, and the size of the whole, which a server need not tell."""
+    match = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
+    if match is None:
+        raise Fault("the server does not say which range of bytes it sent")
+    return int(match[1]), int(match[2]), None if match[3] == "*" else int(match[3])
+
+
+def _version(response: Any) -> str:
+    return str(response.headers.get("ETag") or response.headers.get("Last-Modified") or "")
+
+
+def _is_encoded(response: Any) -> bool:
+    return response.headers.get("Content-Encoding", "identity") not in ("identity", "")

@@ -1,0 +1,182 @@
+"""Stores behind a network: retries, and the line between a key that is absent and a request that failed.
+
+The exceptions of client libraries repeat URLs, headers and keys. None of their text is kept, and none is
+chained to the errors raised here.
+"""
+
+from __future__ import annotations
+
+import logging
+import random
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from time import sleep
+from typing import TypeVar
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import OpenOptions
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError, OocsolveError, StorageError
+from oocsolve.storage.stores.address import Address
+from oocsolve.storage.stores.blob import Blob, Fetched, bytes_of
+from oocsolve.storage.stores.faults import Fault, classify
+from oocsolve.storage.stores.store import Store, check_limit
+
+T = TypeVar("T")
+_log = logging.getLogger("oocsolve.storage")
+
+# Where one request in five fails, fewer than three in a million fail this many times running.
+ATTEMPTS = 8
+# Doubling from here, the attempts span about five seconds.
+FIRST_PAUSE = 0.05
+# The pauses that a server asks for, with Retry-After, are granted up to this total for one request.
+MOST_SECONDS_ASKED = 60
+RANGES_IGNORED = "the server ignores requests for a range of bytes. Download the data, or use another server"
+# Its own generator, so that retries leave the caller's random numbers alone.
+_jitter = random.Random()
+
+
+class Denied(StorageError):
+    """The server refused a request, and would refuse it again."""
+
+
+@dataclass(frozen=True)
+class Status:
+    """What a server tells of a key. Its `repr` is a part of fingerprints, so that must not change."""
+
+    size: int
+    version: str
+    """An ETag or a time, where the server gives one."""
+    size_known: bool = field(default=True, repr=False)
+    """If not, `size` is 0."""
+
+
+def connect(address: Address, access: OpenOptions) -> RemoteStore:
+    """The store whose key "" is the address itself."""
+    if address.location.lower().startswith(("http://", "https://")):
+        from oocsolve.storage.stores.http import HttpStore
+
+        return HttpStore(address, access)
+    from oocsolve.storage.stores.buckets import BucketStore
+
+    return BucketStore(address, access)
+
+
+def create(place: str, make: Callable[[], T]) -> T:
+    """Make a client. Its complaints about options would quote them."""
+    try:
+        return make()
+    except OocsolveError:
+        raise
+    except Exception as error:
+        kind = type(error).__name__
+    raise InputError(f"Cannot set up a client for {place} ({kind}). Check the URL and the storage options.")
+
+
+def check_length(received: int, wanted: int) -> None:
+    if received < wanted:
+        raise Fault(f"{received} bytes came instead of {wanted}", passing=True)
+    if received > wanted:
+        raise Fault(RANGES_IGNORED)
+
+
+class RemoteStore(Store):
+    _place: str
+
+    def name(self, key: str) -> str:
+        return f"{self._place.rstrip('/')}/{key}" if key else self._place
+
+    def open(self, key: str, counter: IOCounter, limit: int, *, whole: bool) -> Blob | None:
+        if whole:
+            data = self._retry(key, partial(self._fetch, key, limit, counter))
+            blob: Blob | None = None if data is None else Fetched(data, self.name(key))
+        else:
+            status = self._retry(key, partial(self._status, key))
+            if status is not None and not status.size_known:
+                status = self._retry(key, partial(self._measure, key, counter))
+            blob = None if status is None else _RemoteBlob(self, key, status)
+        if blob is None or not whole:
+            counter.read(0)
+        if blob is not None:
+            check_limit(blob.name, blob.size, limit)
+        return blob
+
+    def stamp(self, prefix: str, samples: Sequence[str]) -> str:
+        return f"{self.name(prefix)} {[self._retry(key, partial(self._status, key)) for key in samples]}"
+
+    def holds(self, key: str) -> bool:
+        return self._retry(key, partial(self._status, key)) is not None
+
+    def read_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> None:
+        while out.size:
+            part = out[: self.medium.piece]
+            filled = self._retry(key, partial(self._fetch_range, key, status, part, offset, counter)) or part.size
+            out, offset = out[filled:], offset + filled
+
+    @abstractmethod
+    def _status(self, key: str) -> Status | None:
+        """One attempt. None only if the server says that there is no such key."""
+
+    @abstractmethod
+    def _fetch(self, key: str, limit: int, counter: IOCounter) -> Array | None:
+        """One attempt at a whole value, or at more than `limit` bytes of it."""
+
+    @abstractmethod
+    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> int | None:
+        """One attempt to fill a vector of bytes. If a server chose to send only the first few, their number."""
+
+    def _measure(self, key: str, counter: IOCounter) -> Status | None:
+        """One attempt at the status of a key for which `_status` could not tell the size."""
+        raise NotImplementedError
+
+    def _route(self) -> str:
+        """Words that tell how the server is reached, where that is not directly."""
+        return ""
+
+    def _retry(self, key: str, request: Callable[[], T]) -> T:
+        granted = 0.0
+        for attempt in range(1, ATTEMPTS + 1):
+            try:
+                return request()
+            except (OocsolveError, MemoryError):
+                raise
+            except Exception as error:
+                fault = classify(error)
+            if not fault.passing or attempt == ATTEMPTS:
+                break
+            _log.debug("Attempt %d at %s failed: %s", attempt, self.name(key), str(fault))
+            pause = FIRST_PAUSE * 2 ** (attempt - 1) * _jitter.uniform(0.5, 1)
+            # A part of a longer pause would be of no use, so that one is not begun.
+            if granted + fault.retry_after <= MOST_SECONDS_ASKED:
+                granted, pause = granted + fault.retry_after, pause + fault.retry_after
+            sleep(pause)
+        raise self._failure(key, fault)
+
+    def _failure(self, key: str, fault: Fault) -> StorageError:
+        place = self.name(key) + self._route()
+        if fault.denied:
+            return Denied(
+                f"Access to {place} is denied ({fault}). Check the credentials and storage "
+                "options. A bucket that may not be listed gives this answer for a missing key, too."
+            )
+        if not fault.passing:
+            return StorageError(f"Cannot fetch {place}: {fault}.")
+        advice = "Check the server and the network, and run again"
+        if fault.retry_after:
+            advice = f"The server asks for a pause of {fault.retry_after:.0f} s (Retry-After). Run again later"
+        return StorageError(f"Cannot fetch {place} in {ATTEMPTS} attempts: {fault}. {advice}.")
+
+
+class _RemoteBlob(Blob):
+    def __init__(self, store: RemoteStore, key: str, status: Status) -> None:
+        self.name, self.size, self.medium = store.name(key), status.size, store.medium
+        self._store, self._key, self._status = store, key, status
+
+    def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
+        self.check_range(offset, out.nbytes)
+        self._store.read_range(self._key, self._status, bytes_of(out), offset, counter)
+
+    def stamp(self) -> str:
+        return self._store.stamp(self._key, [self._key])

@@ -1,0 +1,118 @@
+"""Scratch files: space checked first, positional reads and writes, and nothing left behind."""
+
+from __future__ import annotations
+
+import os
+import shutil
+import tempfile
+import threading
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.sizes import format_size
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.stores.direct import read_direct
+
+# Linux moves at most 2 GiB less a page in one call, and macOS refuses more than 2 GiB.
+_LARGEST_CALL = 1 << 30
+
+
+def check_space(folder: Path | None, needed: int) -> Path:
+    """The scratch folder (the system's temporary one by default), once it is known to have room."""
+    folder = Path(tempfile.gettempdir()) if folder is None else folder
+    if not folder.is_dir():
+        raise InputError(f"The scratch folder {folder} does not exist. Create it, or name another.")
+    free = shutil.disk_usage(folder).free
+    if needed > free:
+        raise StorageError(
+            f"{format_size(needed)} of scratch space is needed, but {folder} has {format_size(free)} free. "
+            "Name a folder with more room as scratch (--scratch)."
+        )
+    return folder
+
+
+class PositionalFile:
+    """An open file that threads read and write at offsets of their own, straight to and from arrays."""
+
+    def __init__(self, file: IO[bytes], name: str) -> None:
+        self.name = name
+        self._file = file
+        self._seeking = threading.Lock()
+
+    def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
+        """Fill a C-contiguous array. A file that ends too soon is an error, never zeros."""
+        view = _bytes_of(out)
+        if counter.uncached:
+            count = read_direct(self._file.fileno(), np.frombuffer(view, np.uint8), offset, counter)
+            view, offset = view[count:], offset + count
+        while view:
+            try:
+                count = self._read(view[:_LARGEST_CALL], offset)
+            except OSError as error:
+                raise StorageError(f"Cannot read {self.name}: {error.strerror or error}.") from error
+            if not count:
+                raise StorageError(f"{self.name} is truncated: it has no byte {offset}.")
+            counter.read(count)
+            view, offset = view[count:], offset + count
+
+    def write(self, values: Array, offset: int, counter: IOCounter) -> None:
+        """Write a C-contiguous array."""
+        view = _bytes_of(values)
+        while view:
+            try:
+                count = self._write(view[:_LARGEST_CALL], offset)
+            except OSError as error:
+                raise StorageError(f"Cannot write {self.name}: {error.strerror or error}.") from error
+            counter.wrote(count)
+            view, offset = view[count:], offset + count
+
+    def prefetch(self, offset: int, length: int) -> None:
+        """Ask the system to start fetching these bytes, where it takes such advice."""
+        if length and hasattr(os, "posix_fadvise"):
+            os.posix_fadvise(self._file.fileno(), offset, length, os.POSIX_FADV_WILLNEED)
+
+    def sync(self) -> None:
+        """Wait until what was written is on the disk."""
+        try:
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            raise StorageError(f"Cannot write {self.name}: {error.strerror or error}.") from error
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _read(self, view: memoryview, offset: int) -> int:
+        if hasattr(os, "preadv"):
+            return os.preadv(self._file.fileno(), [view], offset)
+        with self._seeking:
+            self._file.seek(offset)
+            return int(self._file.readinto(view))  # type: ignore[attr-defined]
+
+    def _write(self, view: memoryview, offset: int) -> int:
+        if hasattr(os, "pwrite"):
+            return os.pwrite(self._file.fileno(), view, offset)
+        with self._seeking:
+            self._file.seek(offset)
+            return self._file.write(view)
+
+
+def scratch_file(folder: Path | None, needed: int) -> PositionalFile:
+    """A file without a name, so that it goes however the process ends, SIGKILL included."""
+    folder = check_space(folder, needed)
+    try:
+        file = tempfile.TemporaryFile(dir=folder, prefix="oocsolve-", buffering=0)  # noqa: SIM115
+    except OSError as error:
+        raise StorageError(
+            f"Cannot make a scratch file in {folder}: {error.strerror}. Name another folder (--scratch)."
+        ) from error
+    return PositionalFile(file, f"the scratch file in {folder}")
+
+
+def _bytes_of(array: Array) -> memoryview:
+    if not array.flags.c_contiguous:
+        raise ValueError("positional I/O needs a C-contiguous array")
+    return memoryview(array.reshape(-1).view("u1").data)

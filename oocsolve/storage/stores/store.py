@@ -1,0 +1,99 @@
+"""A store maps keys to blobs. This is the protocol, and the store that is a local folder."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import closing
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.errors import StorageError
+from oocsolve.storage.stores.blob import LOCAL, Blob, LocalFile, Medium
+
+
+class Store(ABC):
+    medium: Medium = LOCAL
+    ranged: bool = True
+    """A part of a value can be fetched without the rest."""
+
+    @abstractmethod
+    def open(self, key: str, counter: IOCounter, limit: int, *, whole: bool) -> Blob | None:
+        """None only if the key is known to be absent. `whole` says that all of the value will be read.
+
+        A value of more than `limit` bytes is a StorageError, raised before it is held in memory.
+        """
+
+    @abstractmethod
+    def children(self, prefix: str) -> list[str] | None:
+        """The names just below a prefix, or None where the store cannot be listed."""
+
+    @abstractmethod
+    def stamp(self, prefix: str, samples: Sequence[str]) -> str:
+        """Text that changes with what lies below a prefix. A remote store asks only about `samples`."""
+
+    def holds(self, key: str) -> bool:
+        blob = self.open(key, IOCounter(), 2**63, whole=False)
+        if blob is not None:
+            blob.close()
+        return blob is not None
+
+    def overhead(self, size: int) -> int:
+        """What fetching a whole value allocates beside the value."""
+        return self.medium.fixed + self.medium.copies * size
+
+    def prefetch(self, key: str) -> None:  # noqa: B027
+        """Hint that all of this value is read next."""
+
+
+def check_limit(name: str, size: int, limit: int) -> None:
+    if size > limit:
+        raise StorageError(f"{name} is corrupt: it should hold at most {limit} bytes, and holds more.")
+
+
+class FolderStore(Store):
+    def __init__(self, folder: str) -> None:
+        self._folder = os.path.abspath(folder)
+
+    def open(self, key: str, counter: IOCounter, limit: int, *, whole: bool) -> Blob | None:
+        path = os.path.join(self._folder, key)
+        try:
+            file = LocalFile(path)
+        except (FileNotFoundError, NotADirectoryError):
+            # Neither a broken link nor a store that has gone is a chunk that its writer left out.
+            if os.path.islink(path) or not os.path.isdir(self._folder):
+                raise StorageError(f"{path} is gone, or is a link to something that is.") from None
+            return None
+        except OSError as error:
+            raise StorageError(f"Cannot open {path}: {error.strerror}.") from error
+        if file.size > limit:
+            file.close()
+        check_limit(path, file.size, limit)
+        return file
+
+    def children(self, prefix: str) -> list[str]:
+        try:
+            return sorted(os.listdir(os.path.join(self._folder, prefix)))
+        except (FileNotFoundError, NotADirectoryError):
+            return []
+
+    def stamp(self, prefix: str, samples: Sequence[str]) -> str:
+        top = os.path.realpath(os.path.join(self._folder, prefix))
+        total = 0  # A sum does not depend on the order in which a folder is listed.
+        for folder, _, names in os.walk(top, followlinks=True):
+            for name in names:
+                try:
+                    status = os.stat(path := os.path.join(folder, name))
+                except OSError as error:
+                    raise StorageError(f"Cannot examine {path}: {error.strerror}.") from error
+                entry = ascii((path, status.st_size, status.st_mtime_ns)).encode()
+                total += int.from_bytes(hashlib.blake2b(entry, digest_size=16).digest())
+        return f"{top} {total}"
+
+    def prefetch(self, key: str) -> None:
+        try:
+            with closing(LocalFile(os.path.join(self._folder, key))) as file:
+                file.prefetch(0, file.size)
+        except OSError:
+            pass  # The read that follows reports it, if it is a fault.

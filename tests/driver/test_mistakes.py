@@ -1,0 +1,269 @@
+"""Likely mistakes keep their results and get a warning, and ordinary use gets none."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+import xarray as xr
+from in_process import call, report
+from systems import dense_answer, error, normal
+
+from oocsolve import InputError, LeastSquares, convert, open_matrix, solve
+from oocsolve.core.matrix import OpenOptions
+from oocsolve.driver.problem import open_problem
+
+FRAME = pd.DataFrame(normal(60, 3), columns=["u", "v", "y"])
+X, Y = FRAME[["u", "v"]], FRAME["y"]
+DAYS = pd.date_range("2024-01-01", periods=60, tz="UTC")
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def only(warnings):
+    assert len(warnings) == 1, warnings
+    return warnings[0]
+
+
+def along(values, **coordinates):
+    dimensions = ("row", "column")[: values.ndim]
+    return xr.DataArray(np.asarray(values), {name: ("row", at) for name, at in coordinates.items()}, dimensions)
+
+
+def results(A, b):
+    """By `solve`, and as the first and as a later batch of a fit that is saved and loaded."""
+    first, later = LeastSquares(), LeastSquares()
+    first.add(A, b)
+    later.add(np.zeros((1, A.shape[1])), np.zeros((1, *b.shape[1:])))
+    later.add(A, b)
+    later.save("later.npz")
+    return solve(A, b), first.solve(), LeastSquares.load("later.npz").solve()
+
+
+def table_reports(source, *flags):
+    """By the command: at once, through a saved fit, and through a converted copy."""
+    call("solve", source, *flags, "--state", "fit.npz")
+    reports = [report("solve", source, *flags), report("solve", "--state", "fit.npz")]
+    for copy in ("copy.h5", "copy.zarr"):
+        written = report("convert", source, copy, *flags)
+        reports.append(report("solve", written["A"], written["b"]))
+    return reports
+
+
+@pytest.mark.parametrize(
+    ("A", "b"),
+    [
+        (X, Y.sort_values()),
+        (X, FRAME[["y"]].iloc[::-1]),
+        (X.set_axis(DAYS), Y.set_axis(DAYS.shift(1))),
+        (X.set_axis(pd.MultiIndex.from_product([range(6), range(10)])), Y),
+        (along(X, row=np.arange(60)), along(Y, row=np.arange(60)[::-1])),
+        (along(X, station=np.arange(60)), along(Y, station=np.arange(60)[::-1])),
+        (along(X, row=np.arange(60)).chunk(row=20), along(Y, row=np.arange(1, 61))),
+        (along(X, row=np.arange(60)), Y.sort_values()),
+    ],
+)
+def test_indexes_that_disagree(A, b):
+    for result in results(A, b):
+        assert "paired by position" in only(result.warnings)
+        assert error(result.x, dense_answer(np.asarray(A), np.asarray(b))) < 1e-12
+
+
+def test_indexes_are_compared_to_the_end_and_after_a_transpose():
+    labels = np.arange(10_000)
+    A, b = pd.DataFrame(normal(10_000, 2)), pd.Series(normal(10_000), np.r_[labels[:-2], labels[:-3:-1]])
+    assert "paired by position" in only(solve(A, b).warnings)
+    assert "paired by position" in only(solve(X.T, Y.sort_values(), transpose=True).warnings)
+    assert "paired by position" in only(solve(open_matrix(X), Y.sort_values().to_frame().T).warnings)
+    assert solve(X.T, Y, transpose=True).warnings == ()
+
+
+TABLE = FRAME.to_numpy(copy=True)
+CUBE = xr.DataArray(TABLE, {"column": list("uvy")}, ("row", "column"))
+MIXED = FRAME.assign(count=np.arange(60))
+
+
+@pytest.mark.parametrize(
+    ("A", "b"),
+    [
+        (X, Y),
+        (X, Y.sort_values().to_numpy()),
+        (X.set_axis(DAYS), Y.set_axis(DAYS.tz_convert("Asia/Tokyo"))),
+        (X, Y.set_axis(np.arange(60.0))),
+        (along(X, row=np.arange(60) / 10), along(Y, row=(np.arange(60) / 10).astype("f4"))),
+        (along(X, row=np.arange(60)[::-1]), along(Y)),
+        (FRAME.shift(1).iloc[1:], Y.iloc[1:]),
+        (TABLE[:, :2], TABLE[:, 2]),
+        (TABLE[:, 1:], TABLE[:, 0]),
+        (TABLE[:-1], TABLE[1:, 2]),
+        (np.eye(3), np.array([1.0, 0, 0])),
+        (CUBE.sel(column=["u", "v"]), CUBE.sel(column="y")),
+    ],
+)
+def test_ordinary_objects_get_no_warning(A, b):
+    assert [result.warnings for result in results(A, b)] == [()] * 3
+
+
+@pytest.mark.parametrize(
+    ("A", "b"),
+    [
+        (FRAME, Y),
+        (MIXED, MIXED["y"]),
+        (MIXED, MIXED["y"].to_numpy()),
+        (MIXED.to_numpy(), MIXED["y"]),
+        (FRAME.assign(y=Y > 0), Y > 0),
+        (TABLE, TABLE[:, 2]),
+        (TABLE[::2, ::-1][:, ::-1], TABLE[::2, 2]),
+        (CUBE, CUBE.sel(column="y")),
+    ],
+)
+def test_b_that_is_a_column_of_an_object(A, b):
+    for result in results(A, b):
+        assert "b is also a column of A" in only(result.warnings)
+        assert error(result.x, np.eye(A.shape[1])[2]) < 1e-12
+
+
+def test_b_that_is_a_column_of_a_table():
+    FRAME[:30].to_csv("t1.csv", index=False)
+    FRAME[30:].to_csv("t2.csv", index=False)
+    np.savetxt("bare.txt", TABLE)
+    for arguments in (
+        ["t1.csv", "./t1.csv::Y"],
+        ["t*.csv", "t*.csv::y"],
+        ["t*.csv", "t*.csv::y", "--intercept"],
+        ["t*.csv", "t*.csv::y", "--state", "fit.npz"],
+        ["bare.txt", "bare.txt::3"],
+        [convert("t1.csv", "all.h5").A, "t1.csv::y"],
+    ):
+        assert "b is also a column of A" in only(report("solve", *arguments)["warnings"])
+    assert solve("t1.csv", "t2.csv::y").warnings == ()
+    assert report("solve", "t1.csv", "t1.csv::y", "--columns", "u,v")["warnings"] == []
+    Path("fit.npz").unlink()
+    assert [found["warnings"] for found in table_reports("t*.csv", "--target", "y")] == [[]] * 4
+
+
+@pytest.mark.parametrize("source", ["t/*/*.parquet", "t/**", "t/*", "t"])
+def test_partition_keys_that_are_left_out(source):
+    FRAME.assign(dose=np.arange(60) % 3).to_parquet("t", partition_cols=["dose"], index=False)
+    for found in table_reports(source, "--target", "y"):
+        assert "partition key 'dose'" in only(found["warnings"])
+        assert found["shape"] == [60, 2]
+        assert error(np.array(found["x"]), dense_answer(X, Y.to_numpy())) < 1e-12
+    assert "partition key 'dose'" in only(solve(source, normal(60)).warnings)
+    assert "partition key 'dose'" in only(convert(source, "all.h5").notes)
+
+
+@pytest.mark.parametrize(
+    ("source", "flags", "stored"),
+    [("t/dose=1/*", [], False), ("t/*/*", ["--columns", "u,v"], False), ("t/*/*", [], True)],
+)
+def test_partitions_that_lose_nothing(source, flags, stored):
+    for part, dose in enumerate([1, 1, 2]):
+        Path(f"t/dose={dose}").mkdir(parents=True, exist_ok=True)
+        rows = FRAME[part::3].reset_index(drop=True)
+        (rows.assign(dose=dose) if stored else rows).to_parquet(f"t/dose={dose}/{part}.parquet")
+    assert [found["warnings"] for found in table_reports(source, "--target", "y", *flags)] == [[]] * 4
+
+
+@pytest.mark.parametrize("writer", ["pandas", "arrow"])
+def test_a_categorical_column_used_as_a_number(writer):
+    codes = 10 + np.arange(60) % 3
+    if writer == "pandas":
+        FRAME.assign(firm=pd.Categorical(codes)).to_parquet("t.parquet")
+    else:
+        columns = {name: FRAME[name].to_numpy() for name in FRAME} | {"firm": pa.array(codes).dictionary_encode()}
+        pq.write_table(pa.table(columns), "t.parquet")
+    for found in table_reports("t.parquet", "--target", "y"):
+        assert "'firm' is categorical" in only(found["warnings"])
+        assert error(np.array(found["x"]), dense_answer(np.c_[X, codes], Y.to_numpy())) < 1e-12
+    assert "'firm' is categorical" in only(solve(["t.parquet"] * 2, normal(120)).warnings)
+    assert report("solve", "t.parquet", "--target", "y", "--columns", "u,v")["warnings"] == []
+
+
+def test_plain_integers_and_indicators_are_numbers():
+    FRAME.assign(count=np.arange(60) % 3, treated=pd.Categorical(np.arange(60) % 2)).to_parquet("t.parquet")
+    assert [found["warnings"] for found in table_reports("t.parquet", "--target", "y")] == [[]] * 4
+
+
+def test_a_ridge_that_shrinks_the_intercept():
+    FRAME.to_csv("t.csv", index=False)
+    table, converted = ["t.csv", "--target", "y"], convert("t.csv", "t.h5", target="y", intercept=True)
+    for arguments in (
+        [*table, "--intercept"],
+        [*table, "--intercept", "--state", "fit.npz"],
+        ["--state", "fit.npz"],
+        [converted.A, converted.b],
+    ):
+        found = report("solve", *arguments, "--ridge", 3)
+        assert "shrinks the intercept" in only(found["warnings"])
+        assert error(np.array(found["x"]), dense_answer(np.c_[np.ones(60), X], Y.to_numpy(), 3)) < 1e-12
+        assert report("solve", *arguments)["warnings"] == []
+    assert report("solve", *table, "--ridge", 3)["warnings"] == []
+    with open_problem(converted.A, converted.b, None, OpenOptions(), ridge=3.0) as problem:
+        assert "shrinks the intercept" in only(problem.warnings())
+
+
+def test_the_json_counts_dropped_rows():
+    gaps = FRAME.mask(FRAME > 1.5)
+    gaps[:30].to_csv("t1.csv", index=False)
+    gaps[30:].to_csv("t2.csv", index=False)
+    kept = len(gaps.dropna())
+    for state in ([], ["--state", "fit.npz"]):
+        found = report("solve", "t*.csv", "--target", "y", "--drop-missing", *state)
+        assert (found["shape"][0], found["dropped_rows"]) == (kept, 60 - kept)
+    assert kept < 60
+    assert report("solve", "--state", "fit.npz")["dropped_rows"] == 0
+
+
+@pytest.mark.parametrize("source", ["t", "t/", "t/*", "t/part-*"])
+@pytest.mark.parametrize("write", [pd.DataFrame.to_parquet, pd.DataFrame.to_csv], ids=["parquet", "csv"])
+def test_a_spark_folder_opens_however_it_is_named(source, write):
+    Path("t/_temporary").mkdir(parents=True)
+    for number, rows in enumerate([FRAME[:0], FRAME[:25], FRAME[:0], FRAME[25:], FRAME[:0]]):
+        write(rows, f"t/part-{number}", index=False)
+    write(FRAME, "t/_temporary/part-0", index=False)
+    Path("t/.part-1.crc").write_bytes(b"crc\0")
+    Path("t/_committed_7").write_text("{}")
+    Path("t/_SUCCESS").touch()
+    Path("t/part-5").touch()
+    with open_matrix(source) as matrix:
+        assert np.array_equal(matrix.read_rows(0, 100), TABLE)
+    assert error(solve(source, f"{source}::y").x, np.array([0.0, 0, 1])) < 1e-12
+    for found in table_reports(source, "--target", "y"):
+        assert (found["shape"], found["warnings"]) == ([60, 2], [])
+        assert error(np.array(found["x"]), dense_answer(X, Y.to_numpy())) < 1e-12
+
+
+def test_what_may_be_data_is_never_skipped():
+    Path("t").mkdir()
+    FRAME[:20].to_parquet("t/_early.parquet")
+    FRAME[20:].to_parquet("t/late.parquet")
+    with open_matrix("t/*") as matrix:
+        assert np.array_equal(matrix.read_rows(0, 100), TABLE)
+    Path("t/failed.parquet").touch()
+    with pytest.raises(InputError, match=r"failed\.parquet is empty"):
+        open_matrix("t")
+    Path("t/_delta_log").mkdir()
+    with pytest.raises(InputError, match="Delta Lake"):
+        open_matrix("t")
+
+
+def test_a_folder_of_only_empty_parts_is_refused():
+    Path("t").mkdir()
+    for number in range(2):
+        FRAME[:0].to_parquet(f"t/{number}.parquet")
+    with pytest.raises(InputError, match="has no rows"):
+        open_matrix("t")
+    for state in ([], ["--state", "fit.npz"]):
+        assert "has no rows" in call("solve", "t", "--target", "y", *state, code=2).stderr
+
+
+def test_a_few_columns_of_a_very_wide_table_convert():
+    pd.DataFrame(normal(3, 6000)).add_prefix("c").to_csv("wide.csv", index=False)
+    converted = convert("wide.csv", "wide.h5", target="c1", columns="c0")
+    assert error(solve(converted.A, converted.b).x, dense_answer(normal(3, 6000)[:, :1], normal(3, 6000)[:, 1])) < 1e-12

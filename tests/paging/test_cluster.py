@@ -1,0 +1,149 @@
+"""The passes of qr and lsqr on two worker processes."""
+
+import os
+import signal
+
+import dask.array
+import numpy as np
+import pytest
+import scipy.sparse
+from servers import local_cluster
+from systems import consistent, dense_answer, error, normal, run, store, strict_json
+
+from oocsolve import InputError, Status, StorageError, plan, solve
+from oocsolve.paging import cluster
+
+pytestmark = pytest.mark.xdist_group("cluster")
+A, B = normal(40_000, 40), normal(40_000)
+ANSWER = dense_answer(A, B)
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_cluster(2) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def addresses(tmp_path_factory):
+    return store(tmp_path_factory.mktemp("cluster") / "s.h5", A, B)
+
+
+@pytest.mark.parametrize("method", ["auto", "qr", "lsqr"])
+def test_it_matches_the_local_answer(client, addresses, method):
+    first, second = (solve(*addresses, method=method, memory="2MB", client=client) for _ in range(2))
+    assert error(first.x, solve(*addresses, method=first.method, memory="2MB").x) < 1e-7
+    assert error(first.x, ANSWER) < 1e-6
+    assert np.array_equal(first.x, second.x)
+    assert first.io.bytes_read == pytest.approx(first.io.passes * (A.nbytes + B.nbytes), rel=0.01)
+
+
+def test_workers_hold_their_groups_where_they_have_room(client, addresses):
+    tight, roomy = (solve(*addresses, method="lsqr", memory=m, group_rows=1000, client=client) for m in ("1MB", "9MB"))
+    assert roomy.io.passes == 1
+    assert tight.io.passes > 5
+
+
+@pytest.mark.parametrize("kind", ["dask", "persisted", "numpy", "csr", "zarr", "wide", "huge"])
+def test_sources(client, tmp_path, kind):
+    matrix, rhs = (A[:900].T, B[:40]) if kind == "wide" else (A[:900], B[:900])
+    lazy = dask.array.from_array(matrix, (100, 15))
+    source = {
+        "dask": lambda: (lazy, dask.array.from_array(rhs, 70)),
+        "persisted": lambda: (client.persist(lazy), rhs),
+        "csr": lambda: (scipy.sparse.csr_array(matrix), rhs),
+        "zarr": lambda: store(tmp_path / "s.zarr", matrix, rhs, chunks=(100, 40)),
+        "wide": lambda: store(tmp_path / "s.h5", matrix, rhs),
+        "huge": lambda: (matrix * 1e150, rhs * 1e150),
+    }.get(kind, lambda: (matrix, rhs))()
+    assert error(solve(*source, client=client, group_rows=100).x, dense_answer(matrix, rhs)) < 1e-12
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_little_reaches_the_client(client, addresses, monkeypatch, lazy):
+    from distributed.comm import tcp
+
+    received, from_frames = [], tcp.from_frames
+
+    async def counting(frames, **options):
+        # The scheduler shares this process, and relays results, so this counts each of them twice.
+        received.append(sum(memoryview(frame).nbytes for frame in frames))
+        return await from_frames(frames, **options)
+
+    blocks = dask.array.random.default_rng(0).standard_normal((400_000, 20), chunks=(20_000, 20))
+    source = (blocks, blocks.sum(axis=1)) if lazy else addresses
+    monkeypatch.setattr(tcp, "from_frames", counting)
+    result = solve(*source, method="qr", memory="40MB" if lazy else "2MB", client=client)
+    assert error(result.x, np.ones(20) if lazy else ANSWER) < 1e-12
+    assert 0 < sum(received) < (blocks if lazy else A).nbytes / 20
+
+
+@pytest.mark.parametrize("method", ["qr", "lsqr"])
+def test_a_worker_is_killed_in_mid_pass(client, addresses, monkeypatch, method):
+    monkeypatch.setattr(cluster, "_TASK_BYTES", 3_000_000)
+    client.wait_for_workers(2)
+    options = {"method": method, "memory": "4MB", "client": client}
+    unbroken = solve(*addresses, **options)
+    victims, submit, calls = list(client.run(os.getpid).values()), cluster.ClusterExecutor._submit, []
+
+    def submit_then_kill(folder, reduction, task):
+        calls.append(submit(folder, reduction, task))
+        if len(calls) == 4:
+            os.kill(victims[0], signal.SIGKILL)
+        return calls[-1]
+
+    monkeypatch.setattr(cluster.ClusterExecutor, "_submit", submit_then_kill)
+    assert np.array_equal(solve(*addresses, **options).x, unbroken.x)
+    assert len(calls) > 4
+    client.wait_for_workers(2)
+
+
+def test_a_checkpoint_between_waves(client, addresses, monkeypatch, tmp_path):
+    monkeypatch.setattr(cluster, "_TASK_BYTES", 3_000_000)
+    options = {"method": "qr", "memory": "4MB", "client": client, "check": False}
+    stopped = solve(*addresses, **options, checkpoint=tmp_path, time_limit=1e-9)
+    assert stopped.status is Status.INTERRUPTED
+    assert stopped.io.passes < 1
+    assert np.array_equal(solve(*addresses, **options, checkpoint=tmp_path).x, solve(*addresses, **options).x)
+
+
+def test_a_workers_error_is_ours(client, tmp_path):
+    bad = A[:500].copy()
+    bad[444, 2] = np.nan
+    with pytest.raises(InputError, match="row 444"):
+        solve(*store(tmp_path / "s.h5", bad, B[:500]), client=client, group_rows=50)
+
+
+def test_a_failing_dask_graph_is_a_storage_error(client):
+    failing = dask.array.from_array(A[:100], 50).map_blocks(lambda block: block[[999]], meta=A[:0, :0])
+    with pytest.raises(StorageError, match="IndexError"):
+        solve(failing, B[:100], client=client)
+
+
+@pytest.mark.parametrize("method", ["kaczmarz", "coordinate", "lu"])
+def test_a_sequential_method_says_so(client, method):
+    with pytest.raises(InputError, match=r"sequential.*qr, lsqr"):
+        solve(*consistent(9, 9), method=method, client=client)
+
+
+def test_the_planner_says_what_it_chose_among(client):
+    chosen = plan(*consistent(900, 900), memory="2MB", client=client)
+    assert (chosen.method, chosen.fallbacks) == ("lsqr", ())
+    assert "parallel" in chosen.reason
+
+
+def test_the_command(client, addresses):
+    report = strict_json(run("solve", *addresses, "--scheduler", client.scheduler.address, "--json").stdout)
+    assert error(np.array(report["x"]), ANSWER) < 1e-12
+
+
+def test_an_adaptive_cluster_that_starts_empty(addresses):
+    with local_cluster(0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=2)
+        assert error(solve(*addresses, client=client).x, ANSWER) < 1e-12
+
+
+def test_a_cluster_that_stays_empty_is_reported(addresses, monkeypatch):
+    monkeypatch.setattr(cluster, "_SECONDS_FOR_A_WORKER", 0)
+    with local_cluster(0) as client, pytest.raises(StorageError, match="no workers"):
+        solve(*addresses, client=client)
