@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from oocsolve.bench.cache import evict
+from oocsolve.bench.measuring.cache import evict
 
 HERE = Path(__file__).resolve().parent
 

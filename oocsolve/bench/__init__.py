@@ -1,8 +1,16 @@
-"""The I/O-cost study: which method and settings cost least on this matrix and this storage."""
+"""The I/O-cost study: which method and settings cost least on a given matrix and storage.
 
-from oocsolve.bench.findings import Run, Study
-from oocsolve.bench.projection import Storage
+Each layer imports only from the layers below it:
+
+    runner.py    plots.py      `study`, which runs every trial; the plot of a single solve
+    measuring/   reporting/    time one trial from a cold cache; present the findings as text, CSV or HTML
+    records/                   the data types: `Trial`, `Run`, `Findings`, `Storage`
+"""
+
+from oocsolve.bench.records.findings import Run
+from oocsolve.bench.records.projection import Storage
+from oocsolve.bench.records.sweep import Trial
+from oocsolve.bench.reporting.study import Study
 from oocsolve.bench.runner import study
-from oocsolve.bench.sweep import Trial
 
 __all__ = ["Run", "Storage", "Study", "Trial", "study"]

@@ -9,13 +9,14 @@ from typing import Any
 
 from oocsolve import gallery
 from oocsolve.api.solving import plan
-from oocsolve.bench.findings import FAILED, SKIPPED, Run, Study
-from oocsolve.bench.generated import generated
-from oocsolve.bench.isolation import measure_apart
-from oocsolve.bench.measure import Task
-from oocsolve.bench.projection import HERE, STORAGE, Storage, storage_for
-from oocsolve.bench.speed import ReadSpeed, measure_speed
-from oocsolve.bench.sweep import BASELINE, Sweep, Trial, listed
+from oocsolve.bench.measuring.generated import generated
+from oocsolve.bench.measuring.isolation import measure_apart
+from oocsolve.bench.measuring.measure import Task
+from oocsolve.bench.measuring.speed import measure_speed
+from oocsolve.bench.records.findings import FAILED, SKIPPED, ReadSpeed, Run
+from oocsolve.bench.records.projection import HERE, STORAGE, Storage, storage_for
+from oocsolve.bench.records.sweep import BASELINE, Sweep, Trial, listed
+from oocsolve.bench.reporting.study import Study
 from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.core.types import PathLike

@@ -119,7 +119,7 @@ def bench(
 
 
 def _check_outputs(csv: Path | None, html: Path | None, overwrite: bool, inputs: list[Path]) -> None:
-    from oocsolve.bench.plots import require_matplotlib
+    from oocsolve.bench.reporting.figures import require_matplotlib
     from oocsolve.errors import InputError
     from oocsolve.storage.output import check_output
 

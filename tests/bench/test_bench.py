@@ -14,9 +14,10 @@ import typer
 from typer.testing import CliRunner
 
 from oocsolve import InputError, Kaczmarz, StorageError, gallery, solve
-from oocsolve.bench import Trial, isolation, runner, study
-from oocsolve.bench.measure import measure
-from oocsolve.bench.sweep import Sweep
+from oocsolve.bench import Trial, runner, study
+from oocsolve.bench.measuring import isolation
+from oocsolve.bench.measuring.measure import measure
+from oocsolve.bench.records.sweep import Sweep
 from oocsolve.cli.bench import bench
 
 ROWS, WIDTH = 20_000, 100

@@ -6,7 +6,7 @@ import pytest
 from scipy.sparse import csr_array
 
 from oocsolve import BudgetError, Status
-from oocsolve.bench.baseline import run_baseline
+from oocsolve.bench.measuring.baseline import run_baseline
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.driver.problem import open_problem
 

@@ -11,8 +11,8 @@ import numpy as np
 import psutil
 import pytest
 
-from oocsolve.bench import usage
-from oocsolve.bench.cache import evict
+from oocsolve.bench.measuring import usage
+from oocsolve.bench.measuring.cache import evict
 
 SIZE = 4 << 20
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's counts of what was fetched")

@@ -12,8 +12,8 @@ import pytest
 
 from oocsolve import InputError, Progress, gallery, solve
 from oocsolve.bench import Run, Storage, Study, Trial
-from oocsolve.bench.charts import draw_fractions
 from oocsolve.bench.plots import check_plot, draw_run, plot_run
+from oocsolve.bench.reporting.charts import draw_fractions
 from oocsolve.result import IO
 
 HOSTILE = "=1+1;@x <script>alert(1)</script> $\\nonsense{$ [red]\x1b[2J\n数据\udcff"

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
 
-from oocsolve.bench import text
-from oocsolve.bench.findings import TIME_LIMIT, Run, Study
-from oocsolve.bench.projection import HERE, Storage
-from oocsolve.bench.sweep import BASELINE
+from oocsolve.bench.records.findings import TIME_LIMIT, Findings, Run
+from oocsolve.bench.records.projection import HERE, Storage
+from oocsolve.bench.records.sweep import BASELINE
+from oocsolve.bench.reporting import text
 from oocsolve.core.sizes import format_size
 from oocsolve.result import Status
 
@@ -47,10 +47,10 @@ KEY = (
 )
 
 
-def projected(study: Study) -> list[Column]:
+def projected(findings: Findings) -> list[Column]:
     """A run that stopped short would cost more than is shown."""
     columns = []
-    for storage in study.storage:
+    for storage in findings.storage:
         columns.append(Column(storage.name, _cell(storage, "seconds", text.duration)))
         if storage.price:
             columns.append(Column("price", _cell(storage, "price", lambda price: f"{price:.2g}")))
@@ -61,10 +61,10 @@ def _cell(storage: Storage, field: str, show: Callable[[float], str]) -> Callabl
     return lambda run: ("" if run.converged else ">") + show(getattr(run.project(storage), field))
 
 
-def sections(study: Study) -> list[tuple[str, list[tuple[str, Run]]]]:
+def sections(findings: Findings) -> list[tuple[str, list[tuple[str, Run]]]]:
     """Each budget's heading and its labelled runs. A variation is labelled by what it changes."""
     found = []
-    for memory, at_budget in groupby(study.runs, lambda run: run.trial.memory):
+    for memory, at_budget in groupby(findings.runs, lambda run: run.trial.memory):
         rows = []
         for _, (centre, *variations) in groupby(at_budget, lambda run: run.trial.method):
             became = f" ({centre.finished_by})" if centre.trial.method == "auto" and centre.measured else ""
@@ -72,19 +72,21 @@ def sections(study: Study) -> list[tuple[str, list[tuple[str, Run]]]]:
             for run in variations:
                 changes = [change for change in run.trial.changes if change not in centre.trial.changes]
                 rows.append(("  " + ", ".join(changes), run))
-        share = f", {text.figure(100 * memory / study.nbytes)}% of A" if study.nbytes else ""
+        share = f", {text.figure(100 * memory / findings.nbytes)}% of A" if findings.nbytes else ""
         found.append((f"Budget {format_size(memory)}{share}", rows))
     return found
 
 
-def conditions(study: Study) -> list[str]:
-    rows, width = study.shape
-    lines = [f"{rows:,} x {width:,}, {format_size(study.nbytes)}, {study.format}."]
-    if speed := study.read_speed:
+def conditions(findings: Findings) -> list[str]:
+    rows, width = findings.shape
+    lines = [f"{rows:,} x {width:,}, {format_size(findings.nbytes)}, {findings.format}."]
+    if speed := findings.read_speed:
         kind = "Read speed, perhaps cached" if speed.not_cold else "Cold read speed"
         latency = "" if speed.latency is None else f", latency {_milliseconds(speed.latency)}"
         lines.append(f"{kind}: {format_size(speed.bandwidth)}/s over {format_size(speed.nbytes)}{latency}.")
-    lines.append(f"Each run stops at tol {study.tol:g}, {study.max_passes:g} passes or {study.time_limit:g} s.")
+    lines.append(
+        f"Each run stops at tol {findings.tol:g}, {findings.max_passes:g} passes or {findings.time_limit:g} s."
+    )
     return lines
 
 
@@ -96,9 +98,9 @@ def assumptions(storage: Storage) -> str:
     return ", ".join(parts)
 
 
-def verdict(study: Study) -> str:
+def verdict(findings: Findings) -> str:
     """Why the best run is recommended, or what to try if there is none."""
-    best, tried = study.best, [run for run in study.runs if run.trial.method != BASELINE]
+    best, tried = findings.best, [run for run in findings.runs if run.trial.method != BASELINE]
     if best is None:
         if not any(run.measured for run in tried):
             return "No method could run, so none is recommended. Try other methods or a larger budget."
@@ -107,7 +109,7 @@ def verdict(study: Study) -> str:
             "Try a higher --max-passes, --time-limit or --tol, other methods, or a larger budget."
         )
     said = f"The best run converged in {text.duration(best.seconds)} and {text.figure(best.io.passes)} passes"
-    for run in study.runs:
+    for run in findings.runs:
         if run.trial.method == BASELINE and run.measured:
             outcome = "took" if run.converged else "had not converged after"
             said += f"; the baseline {outcome} {text.duration(run.seconds)} and {text.figure(run.io.passes)} passes"

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from oocsolve.bench import plots
-from oocsolve.bench.findings import Run
-from oocsolve.bench.sweep import BASELINE, Trial
+from oocsolve.bench.records.findings import Run
+from oocsolve.bench.records.sweep import BASELINE, Trial
+from oocsolve.bench.reporting import figures
 from oocsolve.core.sizes import format_size
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _ROOM = 1.4
 
 def draw_residuals(runs: Sequence[Run]) -> Figure:
     """A colour for each setting and a line style for each budget. A line ends at its verified residual."""
-    figure, panels = plots.residual_panels(max(_HEIGHT, _LEGEND_LINE * (len(runs) + 2)))
+    figure, panels = figures.residual_panels(max(_HEIGHT, _LEGEND_LINE * (len(runs) + 2)))
     labels = list(dict.fromkeys(run.trial.label for run in runs))
     budgets = list(dict.fromkeys(run.trial.memory for run in runs))
     for axes, field in panels:
@@ -36,7 +36,7 @@ def draw_residuals(runs: Sequence[Run]) -> Figure:
         axes.set_xscale("log")
         for run in runs:
             trial, (lap, colour) = run.trial, divmod(labels.index(run.trial.label), _COLOURS)
-            across, down = plots.points([entry for entry in run.history if getattr(entry, field) > 0], field)
+            across, down = figures.points([entry for entry in run.history if getattr(entry, field) > 0], field)
             axes.plot(
                 across,
                 down,
@@ -50,9 +50,9 @@ def draw_residuals(runs: Sequence[Run]) -> Figure:
         if any(ends):
             axes.set_xlim(min(filter(None, ends)) * _EARLIEST, max(ends) * _ROOM)
         axes.tick_params(axis="x", which="minor", labelbottom=False)
-    plots.label_bytes(panels[0][0])
+    figures.label_bytes(panels[0][0])
     panels[1][0].xaxis.set_major_formatter("{x:g}")
-    plots.add_legend(figure, "outside right upper")
+    figures.add_legend(figure, "outside right upper")
     return figure
 
 
@@ -65,7 +65,7 @@ def draw_fractions(runs: Sequence[Run]) -> Figure | None:
     families = {trial: family for trial, family in families.items() if len(family) > 1}
     if not families:
         return None
-    figure = plots.new_figure(7.5, 3.4)
+    figure = figures.new_figure(7.5, 3.4)
     axes = figure.subplots()
     for index, (trial, family) in enumerate(families.items()):
         family.sort(key=lambda run: run.trial.fraction or 0)
@@ -75,8 +75,8 @@ def draw_fractions(runs: Sequence[Run]) -> Figure | None:
             axes.plot(fraction, run.io.passes, color=f"C{index}", clip_on=False, **_marker(run))
     most = max(run.io.passes for family in families.values() for run in family)
     axes.set(xlabel="fraction", ylabel="passes", xlim=(0, 1), ylim=(0, 1.1 * most or 1))
-    plots.tidy(axes)
-    plots.add_legend(figure, "outside right upper")
+    figures.tidy(axes)
+    figures.add_legend(figure, "outside right upper")
     return figure
 
 

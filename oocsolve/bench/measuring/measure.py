@@ -10,11 +10,11 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from oocsolve.api.solving import solve
-from oocsolve.bench.baseline import run_baseline
-from oocsolve.bench.cache import evict
-from oocsolve.bench.findings import TIME_LIMIT, Run
-from oocsolve.bench.sweep import BASELINE, Trial
-from oocsolve.bench.usage import Usage
+from oocsolve.bench.measuring.baseline import run_baseline
+from oocsolve.bench.measuring.cache import evict
+from oocsolve.bench.measuring.usage import Usage
+from oocsolve.bench.records.findings import TIME_LIMIT, Run
+from oocsolve.bench.records.sweep import BASELINE, Trial
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
 from oocsolve.driver.problem import Problem

@@ -5,12 +5,12 @@ from __future__ import annotations
 import os
 import statistics
 import time
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from oocsolve.bench.cache import evict, files_in
+from oocsolve.bench.measuring.cache import evict, files_in
+from oocsolve.bench.records.findings import ReadSpeed
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
 from oocsolve.errors import StorageError
@@ -25,20 +25,6 @@ _READ_BYTES = 8 << 20
 _PROBE_BYTES = 4096
 # Enough for a steady median, and a quarter of a second on a spinning disk.
 _PROBES = 32
-
-
-@dataclass(frozen=True)
-class ReadSpeed:
-    """Measured one request at a time."""
-
-    bandwidth: float
-    """Bytes a second, reading in order."""
-    latency: float | None
-    """The median seconds for one page from a scattered place. None for a remote source."""
-    nbytes: int
-    """How much was read."""
-    not_cold: str
-    """Why the cache could not be emptied first, or "" if it was."""
 
 
 def measure_speed(matrix: Matrix) -> ReadSpeed | None:

@@ -5,35 +5,35 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Sequence
 
-from oocsolve.bench import tables
-from oocsolve.bench.findings import Study
-from oocsolve.bench.tables import Column
-from oocsolve.bench.text import printable
+from oocsolve.bench.records.findings import Findings
+from oocsolve.bench.reporting import tables
+from oocsolve.bench.reporting.tables import Column
+from oocsolve.bench.reporting.text import printable
 
 _WIDTH = 80
 
 
-def to_text(study: Study) -> str:
-    lines = [printable(study.name), *_wrap(*tables.conditions(study))]
-    lines += ["", *_table(study, "Measured", tables.MEASURED, reasons=True), "", *_wrap(tables.KEY)]
-    if any(run.measured for run in study.runs):
-        lines += ["", *_table(study, "Projected time", tables.projected(study), reasons=False), ""]
+def to_text(findings: Findings) -> str:
+    lines = [printable(findings.name), *_wrap(*tables.conditions(findings))]
+    lines += ["", *_table(findings, "Measured", tables.MEASURED, reasons=True), "", *_wrap(tables.KEY)]
+    if any(run.measured for run in findings.runs):
+        lines += ["", *_table(findings, "Projected time", tables.projected(findings), reasons=False), ""]
         lines.append("Projected from the counts, not measured (> marks a run that stopped short):")
-        for storage in study.storage:
+        for storage in findings.storage:
             lines += _wrap(f"{storage.name}: {tables.assumptions(storage)}", indent="  ")
-            if run := study.best_on(storage):
+            if run := findings.best_on(storage):
                 lines.append(f"    fastest: {run.trial.flags}")
-    for note in study.notes:
+    for note in findings.notes:
         lines += ["", *_wrap(f"Note: {note}")]
-    lines += ["", *_wrap(tables.verdict(study))]
-    if study.recommended:
-        lines += ["Recommended flags for oocsolve solve:", f"  {study.recommended}"]
+    lines += ["", *_wrap(tables.verdict(findings))]
+    if findings.recommended:
+        lines += ["Recommended flags for oocsolve solve:", f"  {findings.recommended}"]
     return "\n".join(lines)
 
 
-def _table(study: Study, title: str, columns: Sequence[Column], *, reasons: bool) -> list[str]:
+def _table(findings: Findings, title: str, columns: Sequence[Column], *, reasons: bool) -> list[str]:
     """Labels take the room that the figures leave, and one that is longer has a line to itself."""
-    sections, headings = tables.sections(study), [printable(column.heading) for column in columns]
+    sections, headings = tables.sections(findings), [printable(column.heading) for column in columns]
     measured = [(label, run) for _, rows in sections for label, run in rows if run.measured]
     widths = [
         max(len(cell) for cell in (heading, *(column.cell(run) for _, run in measured)))

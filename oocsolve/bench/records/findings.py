@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from oocsolve.bench.projection import Projection, Storage
-from oocsolve.bench.speed import ReadSpeed
-from oocsolve.bench.sweep import BASELINE, Trial
+from oocsolve.bench.records.projection import Projection, Storage
+from oocsolve.bench.records.sweep import BASELINE, Trial
 from oocsolve.result import IO, Progress, Status, finite_or_none
-from oocsolve.storage.output import check_output, replace_atomically
 
 TIME_LIMIT = "time_limit"
 SKIPPED = "skipped"
@@ -23,6 +20,20 @@ FAILED = "failed"
 _TIE = 1.1
 # With less than this share of the bytes coming from the device, the times say little about it.
 _MOSTLY_COLD = 0.8
+
+
+@dataclass(frozen=True)
+class ReadSpeed:
+    """Measured one request at a time."""
+
+    bandwidth: float
+    """Bytes a second, reading in order."""
+    latency: float | None
+    """The median seconds for one page from a scattered place. None for a remote source."""
+    nbytes: int
+    """How much was read."""
+    not_cold: str
+    """Why the cache could not be emptied first, or "" if it was."""
 
 
 @dataclass(frozen=True)
@@ -88,8 +99,8 @@ class Run:
 
 
 @dataclass(frozen=True)
-class Study:
-    """The runs of a sweep, and the conditions under which they were made. `str` gives the table."""
+class Findings:
+    """The runs of a study, the conditions under which they were made, and the run to recommend."""
 
     name: str
     shape: tuple[int, int]
@@ -162,23 +173,6 @@ class Study:
             "recommended": self.recommended,
         }
 
-    def write_csv(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """One row for each run."""
-        from oocsolve.bench.spreadsheet import to_csv
-
-        self._write(path, to_csv(self), overwrite)
-
-    def write_html(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """The tables and plots in one file. It needs matplotlib."""
-        from oocsolve.bench.report import to_html
-
-        self._write(path, to_html(self), overwrite)
-
-    def __str__(self) -> str:
-        from oocsolve.bench.terminal import to_text
-
-        return to_text(self)
-
     @property
     def _eligible(self) -> list[Run]:
         """`solve` has no flags for the baseline."""
@@ -186,7 +180,3 @@ class Study:
 
     def _projected(self, run: Run) -> list[dict[str, Any]]:
         return [dataclasses.asdict(run.project(storage)) for storage in self.storage if run.measured]
-
-    def _write(self, path: str | os.PathLike[str], text: str, overwrite: bool) -> None:
-        with replace_atomically(check_output(path, overwrite=overwrite, inputs=self.paths)) as temporary:
-            temporary.write_bytes(text.encode())

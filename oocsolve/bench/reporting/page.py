@@ -8,7 +8,7 @@ import io
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-from oocsolve.bench.text import printable
+from oocsolve.bench.reporting.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

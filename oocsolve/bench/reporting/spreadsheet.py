@@ -7,15 +7,15 @@ import io
 import re
 from typing import Any
 
-from oocsolve.bench.findings import Run, Study
-from oocsolve.bench.text import printable
+from oocsolve.bench.records.findings import Findings, Run
+from oocsolve.bench.reporting.text import printable
 
 # Where text may begin a cell: at its start, and after a semicolon for a spreadsheet that splits there.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[-=+@])')
 
 
-def to_csv(study: Study) -> str:
-    rows = [_row(study, run) for run in study.runs]
+def to_csv(findings: Findings) -> str:
+    rows = [_row(findings, run) for run in findings.runs]
     out = io.StringIO()
     writer = csv.writer(out)
     writer.writerow(map(_inert, rows[0]))
@@ -23,10 +23,10 @@ def to_csv(study: Study) -> str:
     return out.getvalue()
 
 
-def _row(study: Study, run: Run) -> dict[str, Any]:
-    row = {"matrix": study.name, **run.to_dict(), "recommended": run is study.best}
+def _row(findings: Findings, run: Run) -> dict[str, Any]:
+    row = {"matrix": findings.name, **run.to_dict(), "recommended": run is findings.best}
     row["warnings"] = " ".join(run.warnings)
-    for storage in study.storage:
+    for storage in findings.storage:
         projection = run.project(storage)
         for name, value in (("seconds", projection.seconds), ("price", projection.price)):
             row[f"projected_{name}_{storage.name}"] = value if run.measured else None

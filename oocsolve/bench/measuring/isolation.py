@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
-from oocsolve.bench.findings import FAILED, Run
-from oocsolve.bench.measure import Task
-from oocsolve.bench.sweep import Trial
+from oocsolve.bench.measuring.measure import Task
+from oocsolve.bench.records.findings import FAILED, Run
+from oocsolve.bench.records.sweep import Trial
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError
 
 # The new process looks for modules where this one does, so that it runs the same code.
-_START = "import sys; sys.path[:] = sys.argv[1:]; from oocsolve.bench.worker import main; main()"
+_START = "import sys; sys.path[:] = sys.argv[1:]; from oocsolve.bench.measuring.worker import main; main()"
 
 
 def measure_apart(task: Task, trial: Trial, methods: tuple[str, ...]) -> Run:

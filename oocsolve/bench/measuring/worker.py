@@ -7,7 +7,7 @@ import pickle
 import sys
 import threading
 
-from oocsolve.bench.measure import measure
+from oocsolve.bench.measuring.measure import measure
 from oocsolve.errors import OocsolveError
 
 

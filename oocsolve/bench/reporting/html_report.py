@@ -4,40 +4,38 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from oocsolve.bench import charts, tables
-from oocsolve.bench.findings import Run, Study
-from oocsolve.bench.page import escape, image, page, paragraph
-from oocsolve.bench.plots import require_matplotlib
-from oocsolve.bench.tables import Column
-
-_AXES = "Relative residual against bytes read and against time"
+from oocsolve.bench.records.findings import Findings, Run
+from oocsolve.bench.reporting import charts, tables
+from oocsolve.bench.reporting.figures import RESIDUAL_PANELS_ALT_TEXT, require_matplotlib
+from oocsolve.bench.reporting.page import escape, image, page, paragraph
+from oocsolve.bench.reporting.tables import Column
 
 
-def to_html(study: Study) -> str:
+def to_html(findings: Findings) -> str:
     require_matplotlib()
-    parts = [paragraph(" ".join(tables.conditions(study))), _verdict(study)]
-    parts += [paragraph(f"Note: {note}") for note in study.notes]
-    parts += ["<h2>Measured</h2>", _table(study, tables.MEASURED, reasons=True), paragraph(tables.KEY, "quiet")]
-    if any(run.measured for run in study.runs):
-        parts += [*_plots(study), *_projections(study)]
-    return page(f"I/O cost of {study.name}", parts)
+    parts = [paragraph(" ".join(tables.conditions(findings))), _verdict(findings)]
+    parts += [paragraph(f"Note: {note}") for note in findings.notes]
+    parts += ["<h2>Measured</h2>", _table(findings, tables.MEASURED, reasons=True), paragraph(tables.KEY, "quiet")]
+    if any(run.measured for run in findings.runs):
+        parts += [*_plots(findings), *_projections(findings)]
+    return page(f"I/O cost of {findings.name}", parts)
 
 
-def _verdict(study: Study) -> str:
-    reason = paragraph(tables.verdict(study))
-    if study.recommended is None:
+def _verdict(findings: Findings) -> str:
+    reason = paragraph(tables.verdict(findings))
+    if findings.recommended is None:
         return f'<div class="verdict none">{reason}</div>'
-    flags = f"<p>Recommended: <code>oocsolve solve A B {escape(study.recommended)}</code></p>"
+    flags = f"<p>Recommended: <code>oocsolve solve A B {escape(findings.recommended)}</code></p>"
     return f'<div class="verdict">{flags}{reason}</div>'
 
 
-def _plots(study: Study) -> Iterator[str]:
-    runs = [run for run in study.runs if run.measured]
+def _plots(findings: Findings) -> Iterator[str]:
+    runs = [run for run in findings.runs if run.measured]
     families: dict[tuple[str, int], list[Run]] = {}
     for run in runs:
         families.setdefault((run.trial.method, run.trial.memory), []).append(run)
     yield "<h2>Residual by method</h2>"
-    yield image(charts.draw_residuals([family[0] for family in families.values()]), _AXES)
+    yield image(charts.draw_residuals([family[0] for family in families.values()]), RESIDUAL_PANELS_ALT_TEXT)
     yield paragraph(
         "A line is the method's own estimate. It ends at the verified residual: "
         "in a dot if the run converged, and in a cross if it stopped short.",
@@ -46,31 +44,31 @@ def _plots(study: Study) -> Iterator[str]:
     for (method, _), family in families.items():
         if len(family) > 1:
             yield f"<h2>Residual by option of {escape(method)}</h2>"
-            yield image(charts.draw_residuals(family), _AXES)
+            yield image(charts.draw_residuals(family), RESIDUAL_PANELS_ALT_TEXT)
     if figure := charts.draw_fractions(runs):
         yield "<h2>Passes against fraction</h2>"
         yield image(figure, "Passes against fraction")
 
 
-def _projections(study: Study) -> Iterator[str]:
+def _projections(findings: Findings) -> Iterator[str]:
     yield "<h2>Projected time, not measured</h2>"
     yield paragraph(
         "Each run's measured computing, plus its counted requests and bytes at the figures below, with no "
         "cache and no overlap. > marks a run that stopped short."
     )
-    yield _table(study, tables.projected(study), reasons=False)
+    yield _table(findings, tables.projected(findings), reasons=False)
     yield "<h2>Figures assumed by the projections</h2>"
     rows = []
-    for storage in study.storage:
-        run = study.best_on(storage)
+    for storage in findings.storage:
+        run = findings.best_on(storage)
         cells = (storage.name, tables.assumptions(storage), run.trial.flags if run else "none converged")
         rows.append(f"<tr>{_cells('td', cells)}</tr>")
     yield _frame(("storage", "figures", "projected to be fastest"), rows, "words")
 
 
-def _table(study: Study, columns: Sequence[Column], *, reasons: bool) -> str:
-    rows, best = [], study.best if reasons else None
-    for heading, labelled in tables.sections(study):
+def _table(findings: Findings, columns: Sequence[Column], *, reasons: bool) -> str:
+    rows, best = [], findings.best if reasons else None
+    for heading, labelled in tables.sections(findings):
         rows.append(f'<tr><th colspan="{len(columns) + 1}">{escape(heading)}</th></tr>')
         for label, run in labelled:
             if run.measured:
