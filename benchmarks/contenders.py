@@ -24,7 +24,7 @@ def oocsolve(path, memory="512MB", **options):
 
 
 def direct_reader(path, size):
-    """A function that reads up to `size` bytes round the page cache, into a buffer of its own."""
+    """A function that reads up to `size` bytes into its own buffer, bypassing the page cache."""
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECT)
     buffer = mmap.mmap(-1, (size // PAGE + 3) * PAGE, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     buffer.madvise(mmap.MADV_HUGEPAGE)
@@ -38,7 +38,7 @@ def direct_reader(path, size):
 
 
 def cold_read(path):
-    """The file, once, by the fastest way found: direct reads, two for each core."""
+    """Read the file once, in the fastest way found: two direct reads in flight for each core."""
     lanes = 2 * WORKERS
 
     def read(lane):
@@ -62,7 +62,7 @@ def dask_lstsq(path, rows=10_000):
 
 
 def normal_equations(path):
-    """One pass, a thread for each core with its next direct read under way; no checks, no refinement."""
+    """Solve the normal equations in one pass of direct reads, with a thread per core and no checks or refinement."""
     import h5py
     import numpy as np
     import scipy.linalg
@@ -71,23 +71,23 @@ def normal_equations(path):
     from oocsolve.linalg.lapack import add_outer_products
 
     with h5py.File(path) as file:
-        (rows, width), start, b = file["A"].shape, file["A"].id.get_offset(), file["b"][...]
-    height = BLOCK_BYTES // (8 * width)
+        (n_rows, n_cols), start, b = file["A"].shape, file["A"].id.get_offset(), file["b"][...]
+    height = BLOCK_BYTES // (8 * n_cols)
 
     def reduce(lane):
         readers, tops = (
             [direct_reader(path, BLOCK_BYTES) for _ in range(3)],
-            range(lane * height, rows, WORKERS * height),
+            range(lane * height, n_rows, WORKERS * height),
         )
-        gram, side = np.zeros((width, width), order="F"), np.zeros(width)
+        gram, side = np.zeros((n_cols, n_cols), order="F"), np.zeros(n_cols)
 
         def fetch(i):
-            return pool.submit(readers[i % 3], start + 8 * width * tops[i], 8 * width * min(height, rows - tops[i]))
+            return pool.submit(readers[i % 3], start + 8 * n_cols * tops[i], 8 * n_cols * min(height, n_rows - tops[i]))
 
         coming = [fetch(0), fetch(1)]
         for i, top in enumerate(tops):
             coming += [fetch(i + 2)] if i + 2 < len(tops) else []
-            block = np.frombuffer(coming.pop(0).result()).reshape(-1, width)
+            block = np.frombuffer(coming.pop(0).result()).reshape(-1, n_cols)
             add_outer_products(block.T, gram)  # The BLAS's syrk in place, a quarter faster than NumPy's A.T @ A.
             side += b[top : top + height] @ block
         return gram, side
@@ -98,7 +98,7 @@ def normal_equations(path):
 
 
 def decompress_twice(path):
-    """Only the decoding of A's chunks, which are in memory first, by a thread for each core."""
+    """Time only the decoding of A's chunks, which are read into memory first, with a thread for each core."""
     from pathlib import Path
 
     import numcodecs
@@ -162,7 +162,7 @@ def scipy_lsqr(path):
             rmatvec=lambda u: sum(rows.T @ u[top : top + height] for top, rows in blocks()),
             dtype=float,
         )
-        # atol is its test of least squares, and would also loosen its test of a consistent system.
+        # atol sets the least-squares stopping test, and would also loosen the test for a consistent system.
         x = lsqr(operator, b, atol=0 if dense else 1e-8, btol=1e-8, conlim=0)[0]
     return x, {"passes": passes}
 
@@ -173,7 +173,7 @@ def scipy_solve(path):
 
     with h5py.File(path) as file:
         A, b = file["A"][...], file["b"][...]
-    # Its transpose is in Fortran order, which LAPACK factors in place.
+    # The transpose of A is in Fortran order, which LAPACK factors in place.
     return scipy.linalg.solve(A.T, b, transposed=True, overwrite_a=True, check_finite=False, assume_a="general"), {}
 
 
@@ -206,7 +206,7 @@ def their_steps(path):
 
 
 def peak():
-    """The most that was resident. ru_maxrss would include the parent's."""
+    """The peak resident memory of this process. ru_maxrss would include the peak of the parent."""
     with open("/proc/self/status") as status:
         return int(status.read().split("VmHWM:")[1].split()[0]) * 1024
 

@@ -1,4 +1,4 @@
-"""Passes of row action over the gallery, around its defaults, and those of auto. It takes three minutes."""
+"""Count the passes of row action on gallery problems as its options vary, and of auto. It takes three minutes."""
 
 import argparse
 
@@ -33,13 +33,13 @@ VARIANTS = {
 }
 
 
-def row(name, rows, columns):
-    system = gallery.problem(name, rows, columns)
-    (A, b), cells = system.arrays(), [f"{name} {rows}×{columns}"]
+def row(name, n_rows, n_cols):
+    system = gallery.problem(name, n_rows, n_cols)
+    (A, b), cells = system.arrays(), [f"{name} {n_rows}×{n_cols}"]
     stop, iterations = lsqr(A, b, atol=0, btol=1e-8, conlim=0, iter_lim=3000)[1:3]
     cells.append(2 * iterations + 1 if stop == 1 else ">6000")
     for method, groups in VARIANTS.values():
-        height = groups and -(-rows // groups)
+        height = groups and -(-n_rows // groups)
         result = solve(A, b, method=method, memory=A.nbytes // 4, group_rows=height, max_passes=LIMIT, check=False)
         if result.converged:
             near(system.x, 1e-5)(result.x)

@@ -22,7 +22,7 @@ HERE = Path(__file__).resolve().parent
 
 @contextmanager
 def workspace(folder, needed):
-    """A folder with this much room, deleted afterwards."""
+    """Yield a temporary folder with `needed` bytes free, and delete the folder afterwards."""
     free = shutil.disk_usage(folder or tempfile.gettempdir()).free
     if free < 1.1 * needed:
         sys.exit(f"This needs {needed / 1e9:.0f} GB of disk, and {free / 1e9:.0f} GB is free. Name another --folder.")
@@ -32,15 +32,17 @@ def workspace(folder, needed):
 
 @dataclass(frozen=True)
 class Measured:
+    """The time, peak memory, reported figures and answer of one run of a contender."""
+
     seconds: float
-    """Of the whole process, its start and its imports included."""
+    """The time of the whole process, including start-up and imports."""
     peak: float
     figures: dict
     x: np.ndarray | None
 
 
 def once(contender, path, **options):
-    """Run a function of contenders.py on a file."""
+    """Run a function of contenders.py on a file, in a new process from a cold cache."""
     if obstacle := evict([path]):
         sys.exit(f"The cache cannot be made cold: {obstacle}.")
     answer = path.with_name("answer.npy")
@@ -55,7 +57,7 @@ def once(contender, path, **options):
 
 
 def race(entries, repeats, check):
-    """The median run of each (contender, path, options). They take turns, so that all meet the same machine."""
+    """Return the median run of each (contender, path, options). Entries take turns, so load affects all alike."""
     runs = [[] for _ in entries]
     for _ in range(repeats):
         for (contender, path, options), own in zip(entries, runs, strict=True):
@@ -66,12 +68,12 @@ def race(entries, repeats, check):
 
 
 def _timed_part(run):
-    """Some contenders time only a part of their process."""
+    """The time by which runs are ranked: the contender's own timing if it reports one, else that of its process."""
     return 1 / run.figures["rate"] if "rate" in run.figures else run.figures.get("seconds", run.seconds)
 
 
 def near(answer, tolerance):
-    """A check that x is this answer."""
+    """Return a function that exits unless x is within this relative error of the answer."""
 
     def check(x):
         error = np.linalg.norm(x - answer) / np.linalg.norm(answer)

@@ -1,4 +1,4 @@
-"""What several reads in flight gain when each request takes 30 ms, from a server on loopback."""
+"""Measure the gain from concurrent reads, against a server on loopback that delays each request by 30 ms."""
 
 import argparse
 import sys

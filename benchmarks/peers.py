@@ -18,7 +18,7 @@ from oocsolve import gallery
 
 
 def line(workload, ours, peer, theirs, ratio, target, *, speedup):
-    """`ratio` is theirs over ours for a speed-up, and ours over theirs for a limit."""
+    """One table row. `ratio` is the peer's figure over oocsolve's for a speed-up, and the inverse for a limit."""
     met = ratio >= target if speedup else ratio <= target
     return [
         workload,
@@ -37,7 +37,7 @@ def timed(workload, ours, peer, theirs, target, *, speedup):
 
 
 def least_squares(path):
-    """An answer that owes nothing to oocsolve: the normal equations by NumPy, good to 1e-9 at this condition."""
+    """A reference answer from the normal equations in NumPy, accurate to 1e-9 at this condition number."""
     with h5py.File(path) as file:
         A, b = file["A"], file["b"][...]
         blocks = ((A[top : top + 20_000], b[top : top + 20_000]) for top in range(0, len(b), 20_000))

@@ -1,4 +1,7 @@
-"""Step counts beside published ones, and the paper's two claims. It takes 4 GB of memory and three minutes."""
+"""Compare step counts with published ones, and test two claims of the paper that docs/rules.md cites.
+
+It takes 4 GB of memory and three minutes.
+"""
 
 import argparse
 
@@ -15,7 +18,7 @@ PUBLISHED = {
 
 
 def choices(A, b, x, rule, seed, squared_error=1e-8):
-    """The rows that a rule picks until ‖x − x*‖² is below this."""
+    """Return the rows that a rule picks until ‖x − x*‖² is below `squared_error`."""
     rows = []
     for step in iterate(A, b, rule=rule, seed=seed):
         rows.append(step.w)
@@ -59,7 +62,7 @@ def claims():
     A, b = system.arrays()
     groups = choices(A, b, system.x, "uniform", 0, 1e-16 * system.x @ system.x) // 4000
     loads = 1 + np.count_nonzero(np.diff(groups))
-    # The budget has room for one group, so every stay is a load, and so is each group of the verification.
+    # The budget holds one group, so each visit to a group is a load, as is each group read in verification.
     result = solve(A, b, method=Kaczmarz(directions=0), group_rows=4000, memory=1.3 * A.nbytes / 5)
     near(system.x, 1e-7)(result.x)
     ours = result.io.group_loads

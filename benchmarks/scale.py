@@ -1,4 +1,4 @@
-"""The budget and the passes at full size, up to a file larger than RAM. It takes ten minutes."""
+"""Measure peak memory and passes on large systems, up to a file larger than RAM. It takes ten minutes."""
 
 import argparse
 import sys
@@ -23,9 +23,9 @@ CASES = [
 ]
 
 
-def rows_for(folder, name, rows, columns, suffix, budget, methods):
-    system = gallery.problem(name, rows, columns, **({"per_row": 40} if name == "sparse" else {}))
-    with workspace(folder, 1.1 * system.nbytes + 16 * rows) as room:
+def rows_for(folder, name, n_rows, n_cols, suffix, budget, methods):
+    system = gallery.problem(name, n_rows, n_cols, **({"per_row": 40} if name == "sparse" else {}))
+    with workspace(folder, 1.1 * system.nbytes + 16 * n_rows) as room:
         system.write(path := room / f"s.{suffix}")
         for method in methods:
             run = once("oocsolve", path, memory=budget, method=method)
@@ -34,7 +34,7 @@ def rows_for(folder, name, rows, columns, suffix, budget, methods):
                 sys.exit(f"{format_size(run.peak)} was resident, with a budget of {budget}.")
             finished = method + (f" ({run.figures['method']})" if method == "auto" else "")
             figures = format_size(run.peak), f"{run.figures['passes']:.2f}", f"{run.seconds:.1f}"
-            yield [f"{name} {rows:,}×{columns:,}, {suffix}", format_size(system.nbytes), finished, budget, *figures]
+            yield [f"{name} {n_rows:,}×{n_cols:,}, {suffix}", format_size(system.nbytes), finished, budget, *figures]
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The selection rules, as option objects, and the protocol for one of your own."""
+"""The built-in selection rules, as option objects, and the protocol for writing a rule of your own."""
 
 from oocsolve.selection import RULES
 from oocsolve.selection.cyclic import Cyclic, RandomCyclic

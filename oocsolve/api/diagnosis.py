@@ -1,4 +1,7 @@
-"""Watch a rule on a small problem, and compare what it does with what the theory asks of it."""
+"""`diagnose`: run a rule on a small problem, and compare its behaviour with what the convergence theory requires.
+
+docs/rules.md cites the theory, and explains N, π, the stopping times τ and Meany's bound γ.
+"""
 
 from __future__ import annotations
 
@@ -19,11 +22,11 @@ from oocsolve.selection.block import Block
 from oocsolve.selection.rule import Rule, Selector, check_count
 from oocsolve.storage.opening.sources import open_matrix
 
-# A unit vector with less than this outside a span lies in it.
+# A unit vector counts as lying in a span if its component outside the span is shorter than this.
 _IN_SPAN = 1e-7
-# A trial ends when the error is this share of the first, before rounding blurs the spans.
+# A trial ends when the error falls to this share of the initial error, before rounding blurs the spans.
 _CONVERGED = 1e-5
-# A step shorter than this share of the first error is rounding, and counts as none (the paper's χ = 0).
+# A step shorter than this share of the initial error is rounding noise, and counts as no step (χ = 0 in the theory).
 _NO_STEP = 1e-13
 _STEPS_PER_ROW = 40
 _LARGEST_SIDE = 500
@@ -31,26 +34,27 @@ _LARGEST_SIDE = 500
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """What a rule did in a few trials. It is evidence, and no proof."""
+    """The behaviour of a rule in a few trials, which is evidence about the rule but not a proof."""
 
     rank: int
     memory: int | None
-    """The rule's N."""
+    """The rule's N: the number of past steps that a choice may depend on."""
     exploration: float | None
-    """The rule's π."""
+    """The rule's π: a lower bound on the probability of leaving any subspace within N steps."""
     bound: float | None
     """1 + N·rank/π, which bounds the mean of the stopping times."""
     stopping_times: tuple[int, ...]
-    """The steps from each τ to the next: until the error returns to the span of the errors since."""
+    """The number of steps in each interval. An interval ends when the error lies in the span of its earlier errors."""
     contractions: tuple[float, ...]
-    """The fall of the squared error over each, within the span of its steps, where Meany's inequality holds."""
+    """For each interval, the ratio of the final to the initial squared error, within the span of its steps."""
     meany_bounds: tuple[float, ...]
-    """γ for each."""
+    """For each interval, Meany's upper bound γ on the contraction."""
     unused: tuple[int, ...]
     """Nonzero rows (or columns) that no step touched."""
     findings: tuple[str, ...]
-    """What speaks against the rule."""
+    """Sentences that describe each fault found in the rule."""
     explores: bool
+    """False if a trial left part of the error outside the span of the rule's later steps."""
 
     def __str__(self) -> str:
         times, lines = self.stopping_times, []
@@ -78,7 +82,7 @@ def diagnose(
     block = block_for(rows, action)
     if not len(block.active):
         raise InputError("A is zero, so there is no step to observe.")
-    runs = [_Trial(rows, action, selector, rng) for _ in range(trials)]
+    runs = [_RuleTrial(rows, action, selector, rng) for _ in range(trials)]
     times = [time for run in runs for time in run.times]
     rank, (memory, exploration) = runs[0].rank, selector.guarantee(block)
     bound = 1 + memory * rank / exploration if memory and exploration else None
@@ -87,7 +91,7 @@ def diagnose(
     findings = []
     if (stuck := max(run.out_of_reach for run in runs)) > _CONVERGED:
         findings.append(f"It fails to explore: {stuck:.2g} of the error lies outside the span of its later steps.")
-    elif unused and _Trial(np.eye(block.size, dtype=rows.dtype), action, selector, rng).out_of_reach > _CONVERGED:
+    elif unused and _RuleTrial(np.eye(block.size, dtype=rows.dtype), action, selector, rng).out_of_reach > _CONVERGED:
         findings.append("It fails to explore: the other rows make up for it here, but not where all are orthogonal.")
     explores = not findings
     if findings and unused:
@@ -101,8 +105,8 @@ def diagnose(
     )
 
 
-class _Trial:
-    """One run on A·x = 0, in the paper's terms: the error y is x for row action, and Ax for column action."""
+class _RuleTrial:
+    """One run of a rule on A·x = 0 from a random start. The error is x for row action, and Ax for column action."""
 
     def __init__(self, rows: Any, action: str, selector: Selector, rng: np.random.Generator) -> None:
         dense = rows if isinstance(rows, np.ndarray) else rows.toarray()
@@ -125,12 +129,18 @@ class _Trial:
         self._follow(dense @ start if column else start, moves, limit)
 
     def _direction(self, dense: Array, block: Block, w: int | Array, column: bool) -> Array:
+        """Return the unit vector along which a step moves the error, and mark the rows that the step used."""
         weights = np.eye(1, block.size, w)[0] if isinstance(w, int) else w
         self.used |= weights != 0
         direction = dense @ weights if column else dense.conj().T @ weights
         return np.asarray(direction / (np.linalg.norm(direction) or 1))
 
     def _follow(self, error: Array, moves: Iterator[tuple[Array, Array]], limit: int) -> None:
+        """Split the steps into intervals, and record each interval.
+
+        If the run does not converge, `out_of_reach` becomes the share of the error that lies outside the span of
+        the second half of the steps.
+        """
         first, begin, began = float(np.linalg.norm(error)), error, 0
         errors, later, directions = _Span(error), _Span(error[:0]), []
         for count, (after, direction) in enumerate(moves, 1):
@@ -147,13 +157,18 @@ class _Trial:
         self.out_of_reach = float(np.linalg.norm(later.outside(error))) / first
 
     def _record(self, steps: int, begin: Array, end: Array, directions: Array) -> None:
-        """Only the last direction can depend on the others, so the independent subsets are easy to list."""
+        """Record the length, contraction and Meany bound of one interval.
+
+        The bound is 1 minus the least Gram determinant of a maximal independent subset of the directions. Only the
+        last direction can depend on the others, so those subsets are easy to list.
+        """
         q, r = np.linalg.qr(directions)
         count = directions.shape[1]
         dependent = len(r) < count or abs(r[-1, -1]) < _IN_SPAN
         count -= dependent
         determinant = float(np.prod(abs(r.diagonal()[:count]) ** 2))
-        if dependent:  # In place of direction i it multiplies the determinant by its squared coefficient on i.
+        # Swapping the last direction for direction i multiplies the determinant by its squared coefficient on i.
+        if dependent:
             squares = abs(np.linalg.solve(r[:count, :count], r[:count, count])) ** 2
             determinant *= squares[squares > _IN_SPAN**2].min(initial=1.0)
         before, after = (np.linalg.norm(q[:, :count].conj().T @ error) ** 2 for error in (begin, end))
@@ -163,17 +178,20 @@ class _Trial:
 
 
 class _Span:
+    """A growing subspace, held as an orthonormal basis."""
+
     def __init__(self, first: Array) -> None:
         self._basis = [first / np.linalg.norm(first)] if first.any() else []
 
     def outside(self, vector: Array) -> Array:
+        """Return the component orthogonal to the span. Projecting twice removes the rounding of the first time."""
         basis = np.reshape(self._basis, (-1, len(vector)))
         for _ in range(2):
             vector = vector - (basis.conj() @ vector) @ basis
         return vector
 
     def extend(self, unit: Array) -> bool:
-        """False if the vector was in the span already."""
+        """Add a unit vector to the span. Return False if the vector was in the span already."""
         rest = self.outside(unit)
         if grows := bool(np.linalg.norm(rest) > _IN_SPAN):
             self._basis.append(rest / np.linalg.norm(rest))

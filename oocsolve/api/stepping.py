@@ -1,4 +1,4 @@
-"""The paper's methods a step at a time, on a matrix that is held in memory as one group."""
+"""`iterate`: row or column action one step at a time, on a matrix that is held in memory as one group."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ from oocsolve.selection.rule import Custom, Rule, Selector
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One update."""
+    """One update of the iterate, as `iterate` yields it."""
 
     x: Array
-    """The iterate after it."""
+    """The iterate after the update."""
     w: int | Array
     """The index of the row or column, or the vector, that the rule chose."""
     state: Any
-    """The rule's ζ after it."""
+    """The rule's state after the update."""
 
 
 def iterate(
@@ -43,7 +43,7 @@ def iterate(
     x0: Any = None,
     seed: int = 0,
 ) -> Iterator[Step]:
-    """Yield every single update of a rule, without end: for study, on a problem that fits in memory.
+    """Yield every update that a rule makes, without end, to study the rule on a problem that fits in memory.
 
     There are no groups, no remembered directions and no stopping test, so these are the published methods.
     """
@@ -54,16 +54,16 @@ def iterate(
 
 
 def load_whole(A: Any, b: Any, x0: Any) -> tuple[Any, Array, Array, int]:
-    """A, b and x0, scaled and in one type, and the power of two that restores x."""
+    """Read A, b and x0 into memory, scaled and in one dtype. Also return e, where 2^e undoes the scaling of x."""
     with open_problem(A, b, x0, OpenOptions()) as problem:
         matrix, rhs = problem.matrix, problem.rhs
         if rhs.matrix.shape[1] > 1:
             raise InputError(f"b must be one vector here, but has {rhs.matrix.shape[1]} columns.")
         if 16 * (matrix.layout.nonzeros or matrix.shape[0] * matrix.shape[1]) > default_memory():
             raise BudgetError(f"{matrix.name} is too large to hold in memory and study by steps. Use solve.")
-        source = GroupReader(matrix, rhs)
-        group = source.whole(IOCounter())
-        scale = Magnitudes(source.measure(group)).scale
+        reader = GroupReader(matrix, rhs)
+        group = reader.whole(IOCounter())
+        scale = Magnitudes(reader.measure(group)).scale
         scale = replace(scale, rhs=np.full_like(scale.rhs, scale.rhs.max()))
         apply_scale(group, scale)
         values = rhs.presented(group.rhs)[:, 0]
@@ -77,7 +77,7 @@ def load_whole(A: Any, b: Any, x0: Any) -> tuple[Any, Array, Array, int]:
 
 
 def block_for(rows: Any, action: str) -> Block:
-    """M: the rows of A, or its columns."""
+    """Return the block M, whose rows are the rows of A for row action, and the columns of A for column action."""
     if action not in ("row", "column"):
         raise InputError(f"action must be 'row' or 'column', not {action!r}.")
     if action == "column":
@@ -86,22 +86,25 @@ def block_for(rows: Any, action: str) -> Block:
 
 
 def problem_for(rows: Any, rhs: Array, start: Array, action: str) -> tuple[Array, Array]:
-    """The residual of M's equations at x0, and x0."""
+    """Return the residual of M's equations at x0, and x0: the two arrays that `Stepper.steps` takes."""
     residual = rhs - rows @ start
     return (rows.T @ residual.conj() if action == "column" else residual), start
 
 
 @dataclass(frozen=True)
 class Stepper:
+    """Applies a rule to one block, a step at a time."""
+
     block: Block
     selector: Selector
     rng: np.random.Generator
 
     def __post_init__(self) -> None:
-        self.selector.workspace(self.block.size, self.block.width, self.block.rows.dtype.itemsize)  # Checks a basis.
+        # `workspace` raises an InputError if the rule has a basis that does not fit this matrix.
+        self.selector.workspace(self.block.size, self.block.width, self.block.rows.dtype.itemsize)
 
     def steps(self, target: Array, start: Array, *, column: bool, exponent: int = 0) -> Iterator[Step]:
-        """Ends at once if M is zero, since there is then no step to take."""
+        """Yield steps without end, or yield nothing if M is zero. Each x is multiplied by 2^exponent."""
         correction, selector, state = Correction(self.block, target), self.selector, None
 
         def position(correction: Correction) -> Array:

@@ -21,16 +21,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FORMATS = (".png", ".svg", ".pdf", ".html")
-# The characters that fit across the figure.
+# The number of characters of the title that fit across the figure.
 _LINE = 110
 
 
 def check_plot(path: str | os.PathLike[str], *, overwrite: bool = False, inputs: Iterable[Path] = ()) -> Path:
-    """Refuse, before the work, a plot that could not be written. Returns the path to give `plot_run`."""
+    """Raise an error before the solve if the plot could not be written. Return the path to give `plot_run`."""
     _format(path)
     figures.require_matplotlib()
     target = check_output(path, overwrite=overwrite, inputs=inputs)
-    # A link may lead to a name with another ending, and the format is that of the name that was given.
+    # A symbolic link may point to a name with another suffix, but the suffix that was given decides the format.
     return target if target.suffix == Path(path).suffix else Path(path).expanduser()
 
 
@@ -52,7 +52,7 @@ def plot_run(result: Result, path: str | os.PathLike[str], title: str) -> None:
 
 
 def draw_run(result: Result) -> Figure:
-    """A colour for each method, a dot for each verification, and a dotted line where the method changed."""
+    """Draw the residual with a colour per method, a dot per verification, and a dotted line per change of method."""
     figure, panels = figures.residual_panels(4.4)
     history, verified = result.history, [entry for entry in result.history if entry.verified]
     for axes, field in panels:
@@ -72,6 +72,7 @@ def draw_run(result: Result) -> Figure:
 
 
 def _format(path: str | os.PathLike[str]) -> str:
+    """Return the suffix of the path, which must name a supported format."""
     suffix = Path(path).suffix.lower()
     if suffix not in _FORMATS:
         raise InputError(f"Cannot tell how to draw {path}. Give a name that ends in {', '.join(_FORMATS)}.")
@@ -79,7 +80,7 @@ def _format(path: str | os.PathLike[str]) -> str:
 
 
 def _lines(text: str) -> list[str]:
-    """A letter that the font lacks would be an empty box and a warning, so it is spelled as an escape."""
+    """Wrap text for the title. A character that the font lacks is escaped, since it would draw as an empty box."""
     from matplotlib.font_manager import FontProperties, findfont, get_font
 
     font = get_font(findfont(FontProperties()))

@@ -25,10 +25,10 @@ from oocsolve.driver.problem import Problem, open_problem
 from oocsolve.errors import BudgetError, InputError, StorageError
 from oocsolve.paging.budget import default_memory
 
-# The first default budget is this many times smaller than A, and the second than the first: far enough from
-# fitting that paging decides the cost, and far enough apart to show what memory buys.
+# The default budgets are the size of A divided by this number, and by its square. Both are small enough that paging
+# decides the cost, and they are far enough apart to show what more memory gains.
 _BUDGET_STEP = 4
-# The default time limit lets a run read A cold this many times, and is never so short that starting fills it.
+# The default time limit is the time of this many cold passes over A, with a floor so that start-up cannot use it all.
 _TIMED_PASSES = 30
 _LEAST_SECONDS = 5
 
@@ -66,18 +66,18 @@ def study(
         b: As for `solve`.
         problem: In place of A and b, a gallery problem or its name. It is written to a temporary file.
         rows: The height of a problem that is given by name.
-        columns: Its width.
+        columns: The width of a problem that is given by name.
         methods: Names that `solve` takes. One that cannot run is reported with its reason.
         rules: Names of selection rules.
         schedules: Orders of the groups.
         fractions: Values of `fraction`.
-        directions: Numbers of directions to remember. None among them is the automatic choice.
+        directions: Numbers of directions to remember. A value of None stands for the automatic choice.
         budgets: Values of `memory`. The default is a quarter and a sixteenth of A.
         max_passes: The cap on each run's passes.
         time_limit: Seconds after which a run is verified and ended. The default is 30 cold passes, or 5 s.
         tol: As for `solve`.
         seed: For the runs, and for a problem that is given by name.
-        storage: What to project onto: "nvme", "hdd", "object" (the default is all), or a `Storage`.
+        storage: Where to estimate each run's cost: "nvme", "hdd", "object" (the default is all), or a `Storage`.
         transpose: As for `solve`.
         scratch: A folder for temporary files, and so the storage on which a gallery problem is measured.
         progress: Called with a line of text as each step begins.
@@ -89,7 +89,7 @@ def study(
     targets = [storage_for(given) for given in listed(STORAGE if storage is None else storage, "storage")]
     names = [HERE, *(target.name for target in targets)]
     if len(set(names)) < len(names):
-        raise InputError(f"Each storage needs a name of its own, and {HERE!r} is the one that A is on.")
+        raise InputError(f"Each storage needs a name of its own, and {HERE!r} is reserved for the storage of A.")
     made = _gallery_problem(A, b, problem, rows, columns, seed)
     say = progress or (lambda _: None)
     with ExitStack() as stack:
@@ -125,6 +125,7 @@ def study(
 def _gallery_problem(
     A: Any, b: Any, problem: Any, rows: int | None, columns: int | None, seed: int
 ) -> gallery.Problem | None:
+    """Return the gallery problem that the arguments ask for, or None if they give A and b."""
     if problem is None and (A is None or b is None):
         raise InputError(f"Give both A and b, or a problem (--problem): {', '.join(gallery.PROBLEMS)}.")
     if problem is not None and (A is not None or b is not None):
@@ -132,18 +133,22 @@ def _gallery_problem(
     if problem is not None and not isinstance(problem, gallery.Problem):
         return gallery.problem(problem, rows, columns, seed=seed)
     if rows is not None or columns is not None:
-        raise InputError("rows and columns size a gallery problem that is given by name. Leave them out.")
+        raise InputError("rows and columns apply only to a gallery problem that is given by name. Leave them out.")
     return problem
 
 
 def _run_all(task: Task, trials: list[Trial], say: Callable[[str], object], *, named: bool) -> tuple[Run, ...]:
-    """A storage failure may be one method's alone, such as no room for its scratch, unless no method runs."""
+    """Run the trials in order. `named` says whether the caller chose the methods.
+
+    A StorageError may affect only one method, for example one that has no room for its scratch files. The error is
+    therefore recorded as a failed run, and is raised only if no trial could be measured.
+    """
     runs: list[Run] = []
     failure = None
     for number, trial in enumerate(trials, 1):
         say(f"[{number}/{len(trials)}] {trial.label} in {format_size(trial.memory)}")
         if trial.method == "coordinate" and not named and _scatters_columns(task.problem.matrix):
-            reason = "A is stored by row, so columns cost a request a row. Name this method to run it."
+            reason = "A is stored by row, so reading columns takes one request per row. Name this method to run it."
             runs.append(Run(trial, SKIPPED, reason))
             continue
         try:
@@ -157,14 +162,21 @@ def _run_all(task: Task, trials: list[Trial], say: Callable[[str], object], *, n
 
 
 def _scatters_columns(matrix: Matrix) -> bool:
-    """If so, column action's verification alone, which no cap cuts short, can outlast the rest of a study."""
+    """Whether A is dense, unchunked and stored by row, so that reading a group of columns takes a request per row.
+
+    No cap cuts a verification short, so on such a matrix column action can take longer than the rest of the study.
+    """
     layout = matrix.layout
     stored = bool(matrix.paths) or layout.remote
     return stored and not layout.by_column and layout.chunks is None and layout.nonzeros is None
 
 
 def _run(task: Task, trial: Trial) -> Run:
-    """An InputError from planning is about the method. One from running is about the data, and ends the study."""
+    """Plan and measure one trial.
+
+    An InputError from planning means that the method does not suit the problem, so the trial is skipped. An
+    InputError from solving means that the data is bad, and ends the study.
+    """
     methods: tuple[str, ...] = ()
     try:
         if trial.method != BASELINE:
@@ -183,7 +195,11 @@ def _run(task: Task, trial: Trial) -> Run:
 
 
 def _default_budgets(problem: Problem) -> list[int]:
-    """Raised, for a small matrix, to the least in which row action runs."""
+    """A quarter and a sixteenth of the size of A, leaving out a budget that is too small for row action.
+
+    The first is capped at the default budget of `solve`. If neither is enough, the result is the smallest budget in
+    which row action runs.
+    """
     first = min(_nbytes(problem.matrix) // _BUDGET_STEP, default_memory())
     budgets: list[int] = []
     for size in (first, first // _BUDGET_STEP):

@@ -1,4 +1,4 @@
-"""oocsolve bench."""
+"""The command `oocsolve bench`, which runs the I/O-cost study."""
 
 import sys
 from collections.abc import Callable
@@ -25,8 +25,12 @@ def bench(
     rows: Annotated[int | None, typer.Option(metavar="N", help="The problem's height.")] = None,
     columns: Annotated[int | None, typer.Option(metavar="N", help="The problem's width.")] = None,
     noise: Annotated[float | None, typer.Option(metavar="SHARE", help="The problem's noise, relative to b.")] = None,
-    condition: Annotated[float | None, typer.Option(metavar="NUMBER", help="For the problem conditioned.")] = None,
-    per_row: Annotated[int | None, typer.Option(metavar="N", help="For the problem sparse.")] = None,
+    condition: Annotated[
+        float | None, typer.Option(metavar="NUMBER", help="The condition number of the problem 'conditioned'.")
+    ] = None,
+    per_row: Annotated[
+        int | None, typer.Option(metavar="N", help="Entries in each row of the problem 'sparse'.")
+    ] = None,
     methods: Annotated[
         str | None, typer.Option(metavar="LIST", help="Some of auto,kaczmarz,coordinate,lsqr,qr,lu")
     ] = None,
@@ -50,7 +54,9 @@ def bench(
     scratch: Annotated[
         Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary files and a gallery problem.")
     ] = None,
-    storage: Annotated[str, typer.Option(metavar="LIST", help="Storage to project onto.")] = "nvme,hdd,object",
+    storage: Annotated[
+        str, typer.Option(metavar="LIST", help="Kinds of storage to estimate each run's cost on.")
+    ] = "nvme,hdd,object",
     latency: Annotated[
         float | None, typer.Option(metavar="SECONDS", help="Your own storage: the time for a request.")
     ] = None,
@@ -61,7 +67,7 @@ def bench(
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")] = False,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a row for each run.")] = None,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report with plots.")] = None,
-    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace those files.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing --csv and --html files.")] = False,
 ) -> None:
     """Measure which method and settings cost least on your matrix and your storage.
 
@@ -82,7 +88,7 @@ def bench(
     elif any(value is not None for value in (rows, columns, noise, condition, per_row)):
         raise InputError("--rows, --columns, --noise, --condition and --per-row need --problem.")
     with ExitStack() as stack:
-        # They are opened here because only then is it known which files the outputs must keep clear of.
+        # A and b are opened here, because only then are their files known, which no output may replace.
         A, b = (
             None if address is None else stack.enter_context(open_source(address, OpenOptions(scratch=scratch)))
             for address in (matrix, rhs)
@@ -119,6 +125,7 @@ def bench(
 
 
 def _check_outputs(csv: Path | None, html: Path | None, overwrite: bool, inputs: list[Path]) -> None:
+    """Raise an error before the study begins if a report could not be written."""
     from oocsolve.bench.reporting.figures import require_matplotlib
     from oocsolve.errors import InputError
     from oocsolve.storage.output import check_output
@@ -131,6 +138,7 @@ def _check_outputs(csv: Path | None, html: Path | None, overwrite: bool, inputs:
 
 
 def _split(text: str | None, flag: str, parse: Callable[[str], _T]) -> list[_T] | None:
+    """Parse the comma-separated value of a flag. Return None if the flag was not given."""
     from oocsolve.errors import InputError
 
     if text is None:
@@ -143,6 +151,7 @@ def _split(text: str | None, flag: str, parse: Callable[[str], _T]) -> list[_T] 
 
 
 def _own_storage(latency: float | None, bandwidth: str | None, price: float | None) -> "list[Storage]":
+    """The storage that --latency, --bandwidth and --price describe, or an empty list if none was given."""
     from oocsolve.bench import Storage
     from oocsolve.core.sizes import parse_size
     from oocsolve.errors import InputError

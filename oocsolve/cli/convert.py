@@ -1,6 +1,5 @@
-"""oocsolve convert."""
+"""The command `oocsolve convert`, which rewrites a matrix or a table for solving."""
 
-import json
 import shlex
 import sys
 from dataclasses import asdict
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from oocsolve.cli import table_flags
+from oocsolve.cli.terminal import print_json
 
 if TYPE_CHECKING:
     from oocsolve.api.conversion import Converted
@@ -75,14 +75,14 @@ def convert(
     )
     print(_summary(converted), file=sys.stderr)
     if as_json:
-        print(json.dumps(asdict(converted)))
+        print_json(asdict(converted))
 
 
 def _summary(converted: "Converted") -> str:
-    rows, columns = converted.shape
+    n_rows, n_cols = converted.shape
     form = "sparse" if converted.sparse else "dense"
     lines = [f"Note: {note}" for note in converted.notes]
-    lines.append(f"Wrote {converted.A}: {rows:,} x {columns:,}, {form}, {converted.dtype}.")
+    lines.append(f"Wrote {converted.A}: {n_rows:,} x {n_cols:,}, {form}, {converted.dtype}.")
     if converted.b is not None:
         lines.append(f"Wrote {converted.b}.")
         lines.append(f"Next: oocsolve solve {shlex.join([converted.A, converted.b])} -o x.npy")

@@ -1,4 +1,4 @@
-"""oocsolve generate and oocsolve demo."""
+"""The commands `oocsolve generate` and `oocsolve demo`, which use the gallery of test problems."""
 
 import shlex
 import sys
@@ -93,11 +93,11 @@ def demo(
     nbytes = parse_size(size)
     if nbytes < 10_000_000:
         raise InputError("The demo needs a --size of at least 10MB.")
-    columns = min(_DEMO_COLUMNS, int((nbytes / 8 / 256) ** 0.5))
-    system, memory = gallery.problem("gaussian", nbytes // (8 * columns), columns), nbytes // 10
+    n_cols = min(_DEMO_COLUMNS, int((nbytes / 8 / 256) ** 0.5))
+    system, memory = gallery.problem("gaussian", nbytes // (8 * n_cols), n_cols), nbytes // 10
     with tempfile.TemporaryDirectory(prefix="oocsolve-demo-", dir=check_space(scratch, nbytes * 11 // 10)) as folder:
         path, began = Path(folder) / "system.h5", time.monotonic()
-        say(f"Writing a random {system.shape[0]}×{columns} system ({format_size(nbytes)}) to {path}")
+        say(f"Writing a random {system.shape[0]}×{n_cols} system ({format_size(nbytes)}) to {path}")
         with _writing() as progress:
             system.write(path, progress=progress)
         say(f"That took {time.monotonic() - began:.1f} s. Solving it within {format_size(memory)} of memory:")
@@ -116,7 +116,7 @@ def demo(
 
 @contextmanager
 def _writing() -> Iterator[Callable[[float], object] | None]:
-    """A bar, on a terminal."""
+    """Yield a callback that draws a progress bar, or None if stderr is not a terminal."""
     if not sys.stderr.isatty():
         yield None
         return

@@ -1,4 +1,4 @@
-"""oocsolve info."""
+"""The command `oocsolve info`, which lists the arrays in a file or describes a saved fit."""
 
 import dataclasses
 import shlex
@@ -58,6 +58,7 @@ def info(
 
 
 def _saved_fit(path: str) -> "FitState | None":
+    """Read the saved fit at this path, or return None if the path names anything else."""
     address = parse_address(path)
     if address.remote or address.key is not None or not zipfile.is_zipfile(address.location):
         return None
@@ -67,6 +68,7 @@ def _saved_fit(path: str) -> "FitState | None":
 
 
 def _describe(fit: "FitState") -> dict[str, Any]:
+    """The fields that --json prints for a saved fit."""
     return {
         "rows": fit.triangle.rows if fit.triangle else 0,
         "columns": fit.triangle.square.side.shape[0] if fit.triangle else 0,
@@ -78,6 +80,7 @@ def _describe(fit: "FitState") -> dict[str, Any]:
 
 
 def _show(fit: dict[str, Any]) -> None:
+    """Print the description of a saved fit as text."""
     names = {"target": fit["target"], "columns": fit["column_names"]}
     print(f"A saved fit of {fit['rows']:,} rows and {fit['columns']:,} columns.")
     for heading, listed in names.items():

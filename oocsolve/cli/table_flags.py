@@ -7,8 +7,8 @@ import typer
 if TYPE_CHECKING:
     from oocsolve.storage.tables import TableOptions
 
-_CHOICE = "Tables"
-_DOUBT = "Text tables that leave it in doubt"
+_COLUMNS_PANEL = "Tables"
+_FORMAT_PANEL = "Text tables whose format is ambiguous"
 
 Target = Annotated[
     list[str] | None,
@@ -16,7 +16,7 @@ Target = Annotated[
         "--target",
         metavar="NAME",
         help="The column that is b. Repeat it, or use commas, for several.",
-        rich_help_panel=_CHOICE,
+        rich_help_panel=_COLUMNS_PANEL,
     ),
 ]
 Columns = Annotated[
@@ -25,16 +25,16 @@ Columns = Annotated[
         "--columns",
         metavar="NAME,...",
         help="The columns of A, in order. By default, all but the target.",
-        rich_help_panel=_CHOICE,
+        rich_help_panel=_COLUMNS_PANEL,
     ),
 ]
 Intercept = Annotated[
-    bool, typer.Option("--intercept", help="Put a column of ones first in A.", rich_help_panel=_CHOICE)
+    bool, typer.Option("--intercept", help="Put a column of ones first in A.", rich_help_panel=_COLUMNS_PANEL)
 ]
 DropMissing = Annotated[
     bool,
     typer.Option(
-        "--drop-missing", help="Leave out rows that lack a value in a column in use.", rich_help_panel=_CHOICE
+        "--drop-missing", help="Leave out rows that lack a value in a column in use.", rich_help_panel=_COLUMNS_PANEL
     ),
 ]
 Delimiter = Annotated[
@@ -43,7 +43,7 @@ Delimiter = Annotated[
         "--delimiter",
         metavar="MARK",
         help="What separates cells: comma, semicolon, tab, space, or one character.",
-        rich_help_panel=_DOUBT,
+        rich_help_panel=_FORMAT_PANEL,
     ),
 ]
 Decimal = Annotated[
@@ -52,12 +52,14 @@ Decimal = Annotated[
         "--decimal",
         metavar="MARK",
         help="The decimal mark: point or comma. The other may then separate thousands.",
-        rich_help_panel=_DOUBT,
+        rich_help_panel=_FORMAT_PANEL,
     ),
 ]
 Encoding = Annotated[
     str | None,
-    typer.Option("--encoding", metavar="NAME", help="The text encoding, such as cp1251.", rich_help_panel=_DOUBT),
+    typer.Option(
+        "--encoding", metavar="NAME", help="The text encoding, such as cp1251.", rich_help_panel=_FORMAT_PANEL
+    ),
 ]
 HeaderRow = Annotated[
     int | None,
@@ -65,7 +67,7 @@ HeaderRow = Annotated[
         "--header-row",
         metavar="LINE",
         help="The line of the column names, counted from 1, or 0 if there is none.",
-        rich_help_panel=_DOUBT,
+        rich_help_panel=_FORMAT_PANEL,
     ),
 ]
 
@@ -81,7 +83,7 @@ def table_options(
     encoding: str | None = None,
     header_row: int | None = None,
 ) -> "TableOptions":
-    """The flags as options. With none given, the result equals `TableOptions()`."""
+    """Convert the flags to `TableOptions`. With no flag given, the result equals `TableOptions()`."""
     from oocsolve.storage.tables import TableOptions
 
     return TableOptions(

@@ -1,4 +1,4 @@
-"""What the commands print, and how they end."""
+"""Output, error exits and signal handling that the commands share."""
 
 import json
 import os
@@ -12,7 +12,7 @@ from oocsolve.storage.stores.address import redact
 
 
 class Signalled(BaseException):
-    """SIGINT or SIGTERM. Unlike KeyboardInterrupt, typer lets it through."""
+    """Raised on SIGINT or SIGTERM. typer would catch a KeyboardInterrupt, but lets this exception through."""
 
     def __init__(self, number: int) -> None:
         self.number = number
@@ -22,7 +22,7 @@ class Signalled(BaseException):
 
 @contextmanager
 def signals_as_exceptions() -> Iterator[None]:
-    """So that either signal unwinds the command, which removes unfinished output."""
+    """Raise `Signalled` on SIGINT and SIGTERM, so that the command unwinds and removes its unfinished output."""
 
     def stop(number: int, frame: object) -> None:
         raise Signalled(number)
@@ -36,7 +36,7 @@ def signals_as_exceptions() -> Iterator[None]:
 
 
 def plain(text: str) -> str:
-    """Text that cannot steer the terminal, and that its encoding can hold."""
+    """Escape control characters other than newline, and characters that the encoding of stdout cannot represent."""
     shown = "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
     encoding = sys.stdout.encoding or "ascii"
     return (
@@ -47,7 +47,7 @@ def plain(text: str) -> str:
 
 
 def say(text: str) -> None:
-    """A message, on stderr. Under --log-json every line there is JSON."""
+    """Print a message on stderr, as a line of JSON under --log-json."""
     if _asked("--log-json"):
         log_json(event="message", message=text)
     else:
@@ -63,14 +63,14 @@ def print_json(report: dict[str, Any]) -> None:
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:
-    """Columns lined up."""
+    """Format rows of cells as left-aligned columns."""
     cells = [[plain(cell).replace("\n", " ") for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def fail(message: str, code: int, report: dict[str, Any] | None = None) -> NoReturn:
-    """With --json, stdout still gets its one object."""
+    """Print the message, with credentials removed, and exit. Under --json, also print one JSON object on stdout."""
     message = redact(message)
     say(message if report else f"Error: {message}")
     if _asked("--json"):
@@ -80,6 +80,9 @@ def fail(message: str, code: int, report: dict[str, Any] | None = None) -> NoRet
 
 
 def _asked(flag: str) -> bool:
-    """Errors can come before, and from outside, the command that knows its own flags."""
+    """Whether a flag is set on the command line or in the environment.
+
+    The flag is looked up directly, because an error can occur before a command has parsed its flags.
+    """
     variable = os.environ.get("OOCSOLVE_" + flag[2:].upper().replace("-", "_"), "")
     return flag in sys.argv or variable.lower() in ("1", "true", "t", "yes", "y", "on")

@@ -1,4 +1,4 @@
-"""The one way in which kernels are compiled. Importing this imports numba, which takes a while."""
+"""The decorators that compile every numba kernel. Importing this module imports numba, which is slow."""
 
 from __future__ import annotations
 
@@ -14,15 +14,16 @@ OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "
 
 
 def kernel(function: _F) -> _F:
-    """Compile on first use, without the GIL, and keep the result on disk if there is a place for it.
+    """Compile a function on first use, to run without the GIL, and cache the machine code on disk if possible.
 
-    numba notices changes to the kernel's own file only, so a kernel calls none from another file.
+    numba invalidates its cache only when the kernel's own file changes, so a kernel must not call a kernel from
+    another file.
     """
     return _compile(function, OPTIONS)
 
 
 def scalar_kernel(function: _F) -> _F:
-    """The same for loops over scattered entries, which vector gathers were measured to slow by half."""
+    """Like `kernel`, but without reordering sums, for loops over scattered entries that vector gathers slow down."""
     return _compile(function, OPTIONS | {"fastmath": False})
 
 

@@ -1,4 +1,4 @@
-"""Byte counts as people write and read them."""
+"""Parse and format byte counts such as "512MB"."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _LARGEST = 2**62
 
 
 def parse_size(size: float | str) -> int:
-    """The bytes in 1000000, "512MB", "2GiB" or "1.5 gb"."""
+    """Return the number of bytes in a size such as 1000000, "512MB", "2GiB" or "1.5 gb"."""
     value: float = math.nan
     if isinstance(size, str):
         if match := _SIZE.fullmatch(size):
@@ -30,7 +30,7 @@ def parse_size(size: float | str) -> int:
 
 
 def format_size(size: float, *, round_up: bool = False) -> str:
-    """Three digits and a decimal unit. With `round_up`, `parse_size` gives back at least `size`."""
+    """Format bytes to three digits with a decimal unit. With `round_up`, the text never stands for less than `size`."""
     size = math.ceil(size)
     if size < 1000:
         return f"{size}B"

@@ -1,4 +1,4 @@
-"""Named, seeded test problems with known answers, made by rows in bounded memory.
+"""Named, seeded test problems with known answers, generated a block of rows at a time in bounded memory.
 
 >>> from oocsolve import gallery
 >>> system = gallery.problem("gaussian", 200, 10)

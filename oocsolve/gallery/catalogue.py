@@ -1,4 +1,4 @@
-"""The table of problems, and the checks on what is asked of it."""
+"""The table of gallery problems, and `problem`, which checks its arguments and builds a problem."""
 
 from __future__ import annotations
 
@@ -18,15 +18,15 @@ _MOST_ALONG_AXIS = 2**31 - 1
 
 @dataclass(frozen=True)
 class Entry:
-    """A kind of problem. `condition` and `per_row` are defaults, and None where it has no such option."""
+    """A kind of problem. `condition` and `per_row` are its defaults, or None if it has no such option."""
 
     matrix: Callable[[Recipe], Rows]
     shape: tuple[int, int]
-    """The default."""
+    """The default shape."""
     description: str
     square: bool = False
     proportional: bool = False
-    """A size that is left out follows the other, in the ratio of `shape`."""
+    """Whether a dimension that is not given is derived from the other, in the ratio of `shape`."""
     condition: float | None = None
     per_row: int | None = None
 
@@ -58,7 +58,7 @@ def problem(
     per_row: int | None = None,
     seed: int = 0,
 ) -> Problem:
-    """One of `PROBLEMS`. The same arguments give the same system, and no rows are made until they are wanted.
+    """Build one of `PROBLEMS`. The same arguments give the same system, and rows are generated only when needed.
 
     b = A x + e, where ‖e‖ = noise·‖A x‖.
     """
@@ -69,7 +69,7 @@ def problem(
     for option, value in (("condition", condition), ("per_row", per_row)):
         if value is not None and getattr(entry, option) is None:
             takers = [other for other, kind in PROBLEMS.items() if getattr(kind, option) is not None]
-            raise InputError(f"{name} has no option {option}. It belongs to: {', '.join(takers)}.")
+            raise InputError(f"{name} has no option {option}. That option belongs to: {', '.join(takers)}.")
     condition = entry.condition if condition is None else _real("condition", condition, 1)
     if entry.per_row is not None:
         per_row = min(entry.per_row, columns) if per_row is None else _whole("per_row", per_row, 1, columns)
@@ -77,19 +77,21 @@ def problem(
     return Problem(name, recipe, entry.matrix(recipe), _real("noise", noise, 0))
 
 
-def _shape(name: str, entry: Entry, rows: int | None, columns: int | None) -> tuple[int, int]:
-    rows = None if rows is None else _whole("rows", rows, 1, _MOST_ALONG_AXIS)
-    columns = None if columns is None else _whole("columns", columns, 1, _MOST_ALONG_AXIS)
-    if entry.square and rows and columns and rows != columns:
-        raise InputError(f"{name} is square, so it cannot be {rows}×{columns}. Give just one of the two.")
+def _shape(name: str, entry: Entry, n_rows: int | None, n_cols: int | None) -> tuple[int, int]:
+    """Check the requested shape, and fill in the dimensions that were not given."""
+    n_rows = None if n_rows is None else _whole("rows", n_rows, 1, _MOST_ALONG_AXIS)
+    n_cols = None if n_cols is None else _whole("columns", n_cols, 1, _MOST_ALONG_AXIS)
+    if entry.square and n_rows and n_cols and n_rows != n_cols:
+        raise InputError(f"{name} is square, so it cannot be {n_rows}×{n_cols}. Give just one of the two.")
     if entry.square or entry.proportional:
         ratio = entry.shape[0] / entry.shape[1]
-        if columns and not rows:
-            rows = round(columns * ratio)
-        elif rows and not columns:
-            # The only problem that keeps another ratio than 1 has the pixels of a square as columns.
-            columns = rows if ratio == 1 else max(math.isqrt(int(rows / ratio)), 1) ** 2
-    return rows or entry.shape[0], columns or entry.shape[1]
+        if n_cols and not n_rows:
+            n_rows = round(n_cols * ratio)
+        elif n_rows and not n_cols:
+            # Only ct has a ratio other than 1. Its columns are the pixels of a square image, so their number is a
+            # square.
+            n_cols = n_rows if ratio == 1 else max(math.isqrt(int(n_rows / ratio)), 1) ** 2
+    return n_rows or entry.shape[0], n_cols or entry.shape[1]
 
 
 def _whole(option: str, value: object, least: int, most: int) -> int:

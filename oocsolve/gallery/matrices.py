@@ -1,4 +1,4 @@
-"""The gallery's matrices. Each function takes a Recipe, and returns the way to make any block of rows."""
+"""The gallery's matrices. Each function takes a `Recipe`, and returns a `Rows` that generates any block of rows."""
 
 from __future__ import annotations
 
@@ -13,17 +13,17 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 
-# Four megabytes of float64. Every block has a random stream of its own, so this number is part of what a
-# seed means: changing it changes the matrices.
+# The entries in one generated block: 4 MB of float64. Every block has its own random stream, so changing this number
+# changes the matrix that a seed gives.
 _BLOCK_ENTRIES = 2**19
-# Both of the paper's figures have five parts.
+# The examples that orthogonal_blocks and five_groups reproduce both have five parts. docs/rules.md cites the paper.
 _PARTS = 5
-# With fewer rows a column than this, a sparse or tomography matrix may be singular, or nearly so.
+# With fewer rows per column than this, a sparse or tomography matrix may be singular, or nearly so.
 _SAFELY_TALL = 2
 
 
 class Stream(IntEnum):
-    """What a random stream is for. Keeping them apart means, for one, that noise changes neither A nor x."""
+    """The purpose of a random stream. The streams are independent, so adding noise changes neither A nor x."""
 
     ROWS = 0
     STRUCTURE = 1
@@ -33,6 +33,8 @@ class Stream(IntEnum):
 
 @dataclass(frozen=True)
 class Recipe:
+    """The parameters that determine a gallery matrix: its shape, its seed and its options."""
+
     rows: int
     columns: int
     seed: int
@@ -44,14 +46,17 @@ class Recipe:
         return min(max(_BLOCK_ENTRIES // (self.per_row or self.columns), 1), self.rows)
 
     def random(self, stream: Stream, start: int = 0) -> np.random.Generator:
+        """Return the generator for one purpose, and for the block that begins at row `start`."""
         seeds = np.random.SeedSequence(self.seed, spawn_key=(int(stream), start))
         return np.random.Generator(np.random.SFC64(seeds))
 
 
 @dataclass(frozen=True)
 class Rows:
+    """The function that generates the rows of one matrix, and what is known of the matrix's rank."""
+
     make: Callable[[Array, np.random.Generator], Any]
-    """From the numbers of one block's rows, and its random stream, to an ndarray or a CSR array."""
+    """Takes the row indices of one block and the block's random generator, and returns an ndarray or a CSR array."""
     independent_columns: bool = True
     """Whether the columns are sure to be independent, given at least as many rows."""
 
@@ -112,9 +117,9 @@ def rbf(recipe: Recipe) -> Rows:
 
 
 def ct(recipe: Recipe) -> Rows:
-    """The length of each ray within each pixel. Rays come view by view.
+    """Parallel-beam tomography: entry (i, j) is the length of ray i within pixel j. Rays are ordered by view.
 
-    Views cover 104° and not the 180° that would see every edge, which is what makes it hard.
+    Views cover 104° and not the 180° that would see every edge, which makes the problem ill conditioned.
     The detector spans the image's diagonal, so some rays miss, and their rows are zero.
     """
     side = math.isqrt(recipe.columns)
@@ -129,12 +134,13 @@ def ct(recipe: Recipe) -> Rows:
 
     def make(rows: Array, random: np.random.Generator) -> Array:
         view, ray = np.divmod(rows[:, None], rays)
-        # An irrational part of a step keeps views off the axes and diagonals, whose symmetry loses rank.
+        # Offsetting the views by an irrational fraction of a step avoids the axes and diagonals, whose symmetry
+        # lowers the rank.
         angle = math.radians(104) * (view + (3 - math.sqrt(5)) / 2) / views
         cos, sin = np.cos(angle), np.sin(angle)
         shadow = abs(cos) + abs(sin)
         offset = ((ray + 0.5) / rays - 0.5) * side * math.sqrt(2)
-        # As a ray moves across a square, its length within it traces a trapezoid.
+        # The length of a ray within a square pixel is a trapezoidal function of the ray's offset.
         block: Array = shadow / 2 - abs(x * cos + y * sin - offset)
         np.clip(block, 0, np.minimum(abs(cos), abs(sin)), out=block)
         block /= abs(cos * sin)
@@ -163,7 +169,7 @@ def conditioned(recipe: Recipe) -> Rows:
     frequency[places], weight[places] = frequencies, weights
 
     def angles(multiple: Any) -> Array:
-        # Reduced as integers, since a large angle has lost its digits before a cosine sees it.
+        # Reduce modulo the period in integers, since a large floating-point angle would lose digits.
         return np.asarray(multiple * frequency % (4 * n) * (np.pi / (2 * n)))
 
     # The formula for the cosine of a sum lets all blocks share one table.
@@ -183,7 +189,7 @@ def conditioned(recipe: Recipe) -> Rows:
 
 
 def sparse(recipe: Recipe) -> Rows:
-    """One Gaussian entry in each of `per_row` equal stretches of a row, so they are distinct and in order."""
+    """A CSR matrix with one Gaussian entry in each of `per_row` equal ranges of columns, so indices are sorted."""
     from scipy.sparse import csr_array
 
     assert recipe.per_row is not None
@@ -194,7 +200,7 @@ def sparse(recipe: Recipe) -> Rows:
         shape = (len(rows), per_row)
         indices = (random.random(shape) * np.diff(edges)).astype(np.int32)
         indices += edges[:-1]
-        # Row i always meets column i mod d, so that chance leaves no column empty.
+        # Row i always has an entry in column i mod d, so that chance leaves no column empty.
         indices[np.arange(len(rows)), np.searchsorted(edges, rows % d, "right") - 1] = rows % d
         indptr = np.arange(len(rows) + 1, dtype=np.int32) * per_row
         return csr_array((random.standard_normal(indices.size), indices.ravel(), indptr), (len(rows), d))
@@ -203,7 +209,10 @@ def sparse(recipe: Recipe) -> Rows:
 
 
 def orthogonal_blocks(recipe: Recipe) -> Rows:
-    """One step in each block solves it, so uniform sampling is a coupon collector: 11.4 steps against 5."""
+    """Five diagonal blocks of rank 1, which one step in each block solves.
+
+    Uniform sampling is then a coupon collector's problem, and takes 11.4 steps on average where 5 are enough.
+    """
     if min(recipe.rows, recipe.columns) < _PARTS:
         raise InputError(f"orthogonal_blocks needs at least {_PARTS} rows and {_PARTS} columns.")
     direction = recipe.random(Stream.STRUCTURE).standard_normal(recipe.columns)
@@ -217,7 +226,7 @@ def orthogonal_blocks(recipe: Recipe) -> Rows:
 
 
 def five_groups(recipe: Recipe) -> Rows:
-    """The groups are a matter of memory and not of values: solve it with group_rows = rows / 5."""
+    """A Gaussian matrix whose rows divide into five equal groups. Solve it with group_rows = rows / 5."""
     if recipe.rows % _PARTS:
         fewer = recipe.rows - recipe.rows % _PARTS
         raise InputError(f"five_groups cannot cut {recipe.rows} rows into {_PARTS} equal groups. Try {fewer + _PARTS}.")

@@ -1,4 +1,4 @@
-"""A test problem: its true x, its rows block by block, and the ways to keep it."""
+"""A test problem: its true x, its rows block by block, and methods that build it in memory or in a file."""
 
 from __future__ import annotations
 
@@ -20,13 +20,13 @@ from oocsolve.storage.output import Attributes, DenseWriter, Destination, check_
 
 T = TypeVar("T")
 
-# Four threads make rows about as fast as a disk takes them, and each holds only a few blocks' worth.
+# Four threads generate rows about as fast as a disk can write them, and each holds only a few blocks.
 _MOST_THREADS = 4
 
 
 @dataclass(frozen=True)
 class Problem:
-    """A system A x = b. Use `gallery.problem` to get one."""
+    """A test system A x = b with a known solution. `gallery.problem` builds one."""
 
     name: str
     recipe: Recipe
@@ -44,9 +44,9 @@ class Problem:
     @property
     def nbytes(self) -> int:
         """The size of A, uncompressed."""
-        rows, columns = self.shape
+        n_rows, n_cols = self.shape
         per_row = self.recipe.per_row
-        return 8 * rows * columns if per_row is None else 12 * rows * per_row + 8 * (rows + 1)
+        return 8 * n_rows * n_cols if per_row is None else 12 * n_rows * per_row + 8 * (n_rows + 1)
 
     @cached_property
     def x(self) -> Array:
@@ -54,21 +54,21 @@ class Problem:
 
         Where A may have a null space this is Aᵀy for a random y, which takes one sweep through the rows.
         """
-        rows, columns = self.shape
-        if rows >= columns and self._rows.independent_columns:
-            return self.recipe.random(Stream.SOLUTION).standard_normal(columns)
+        n_rows, n_cols = self.shape
+        if n_rows >= n_cols and self._rows.independent_columns:
+            return self.recipe.random(Stream.SOLUTION).standard_normal(n_cols)
 
         def combination(start: int, block: Any) -> Array:
             return _product(block.T, self.recipe.random(Stream.SOLUTION, start).standard_normal(block.shape[0]))
 
-        x = np.zeros(columns)
+        x = np.zeros(n_cols)
         for part in self._each_block(combination):
             x += part
         x /= np.sqrt(np.mean(x**2))
         return x
 
     def blocks(self) -> Generator[tuple[int, Any, Array], None, None]:
-        """(start, rows of A, rows of b), in order, a few megabytes at a time; CSR if `sparse`."""
+        """Yield (start, rows of A, rows of b) in order, a few megabytes at a time. The rows are CSR if `sparse`."""
         x = self.x
 
         def with_b(start: int, block: Any) -> tuple[int, Any, Array]:
@@ -113,8 +113,8 @@ class Problem:
             )
         if self.sparse and chunks is not None:
             raise InputError(f"{self.name} is stored as CSR, which has no chunks of rows and columns to choose.")
-        rows, columns = self.shape
-        check_room(destination.path, self.nbytes + 8 * (rows + columns))
+        n_rows, n_cols = self.shape
+        check_room(destination.path, self.nbytes + 8 * (n_rows + n_cols))
         recipe = self.recipe
         attrs: Attributes = {
             "problem": self.name,
@@ -129,8 +129,8 @@ class Problem:
                 if self.sparse
                 else out.dense(self.shape, float, "A", attrs, chunks, compression)
             )
-            b = out.dense((rows,), float, "b", compression=compression)
-            out.dense((columns,), float, "x", compression=compression).write(0, self.x)
+            b = out.dense((n_rows,), float, "b", compression=compression)
+            out.dense((n_cols,), float, "x", compression=compression).write(0, self.x)
             with closing(self.blocks()) as blocks:
                 for start, block, part in blocks:
                     if isinstance(matrix, DenseWriter):
@@ -139,10 +139,10 @@ class Problem:
                         matrix.append(block)
                     b.write(start, part)
                     if progress:
-                        progress((start + len(part)) / rows)
+                        progress((start + len(part)) / n_rows)
 
     def _each_block(self, use: Callable[[int, Any], T]) -> Generator[T, None, None]:
-        """Blocks are made ahead on other threads, and come in order."""
+        """Yield `use(start, block)` for each block of rows, in order. Threads generate the blocks ahead of time."""
         recipe, threads = self.recipe, min(os.cpu_count() or 1, _MOST_THREADS)
 
         def task(start: int) -> T:
@@ -160,6 +160,6 @@ class Problem:
 
 
 def _product(block: Any, vector: Array) -> Array:
-    """Without the BLAS, whose threads would fight ours, and whose rounding depends on how many it has."""
+    """Return block @ vector without the BLAS, whose threads would compete with ours and make the rounding vary."""
     product: Array = np.einsum("ij,j", block, vector) if isinstance(block, np.ndarray) else block @ vector
     return product

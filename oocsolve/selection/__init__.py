@@ -1,4 +1,10 @@
-"""The selection rules φ and their state ζ. They never touch a file."""
+"""Selection rules, which choose the equation that each step of row or column action projects onto.
+
+A rule works on a group of rows that is in memory, and never touches a file. The notation is that of the paper by
+Patel, Jahangoshahi and Maldonado that docs/rules.md cites. A rule φ has a state ζ, and picks a vector w of weights
+on the equations, often a single row. Its choice depends on at most the last N steps, and within N steps it leaves
+any subspace with a probability of at least π.
+"""
 
 from __future__ import annotations
 
@@ -30,7 +36,7 @@ RULES: dict[str, type[Selector]] = {
 
 
 def selector_for(rule: str | Selector | Rule) -> Selector:
-    """The selector for a name, a built-in rule or a user's own."""
+    """Return the `Selector` for a rule's name, a built-in rule object or a user's own rule."""
     if isinstance(rule, Selector):
         return rule
     if isinstance(rule, str) and rule in RULES:

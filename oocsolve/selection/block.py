@@ -1,7 +1,7 @@
-"""The resident group as rules see it, and the correction that they build on it.
+"""A group of equations in memory (`Block`), and the correction that a rule's steps build on it (`Correction`).
 
-The paper's recursion is one projection with M = A for row action and M = Aᴴ for column action. A `Block`
-is some rows of M, and nothing here knows which of the two it holds.
+Row action and column action make the same projection, with M = A and M = Aᴴ respectively. A `Block` holds some rows
+of M, and this module does not need to know which of the two matrices M is.
 """
 
 from __future__ import annotations
@@ -19,12 +19,15 @@ from oocsolve.selection.pickers import Picker
 
 # A combination of rows that cancels to this share of their squared length is rounding noise, not a direction.
 _CANCELLED = 1e-20
-# Random numbers are drawn for the kernel in lots of this many.
+# Random numbers for the kernel are drawn in batches of this many.
 _LOT = 1 << 12
 
 
 class Block:
-    """The equations [M √λI] (v, √λy) = t of a group; just M v = t without a ridge."""
+    """The equations [M √λI] (v, √λy) = t of one group, where λ is the ridge. Without a ridge they are M v = t.
+
+    `start` is the index of the first row in the whole matrix, and `spare` is the bytes allowed for a Gram matrix.
+    """
 
     def __init__(self, rows: Any, ridge: float = 0.0, *, start: int = 0, spare: int = 0) -> None:
         self.rows, self.ridge, self.start, self.spare = rows, ridge, start, spare
@@ -34,21 +37,25 @@ class Block:
             rows.sum_duplicates()
         self.form = kernel_form(rows)
         self.memo: dict[str, Any] = {}
-        """What a rule has worked out about these rows."""
+        """Values that rules have computed from these rows, cached under the name of the rule."""
 
     @cached_property
     def squares(self) -> Array:
-        """The squared length of each equation. Zero ones are skipped."""
+        """The squared norm of each equation, including the ridge. Rules skip equations whose norm is zero."""
         self.arrive(np.zeros(self.width, self.rows.dtype))
         return self.squares
 
     @cached_property
     def active(self) -> Array:
+        """The indices of the nonzero equations."""
         return np.flatnonzero(self.squares > 0)
 
     @cached_property
     def links(self) -> Any:
-        """What makes updating the residual cheap: Mᴴ if sparse, else the Gram matrix where it fits."""
+        """The matrix that makes updating the residual cheap.
+
+        For sparse M it is Mᴴ. For dense M it is the Gram matrix M Mᴴ, or an empty array if that exceeds `spare`.
+        """
         if self.sparse:
             return kernel_form(self.rows.T.conj().tocsr())
         if self.size**2 * self.rows.itemsize > self.spare:
@@ -59,7 +66,7 @@ class Block:
         return gram
 
     def arrive(self, v: Array) -> Array:
-        """M·v, measuring the rows too while they are in the cache."""
+        """Return M·v, and compute `squares` in the same sweep, while each row is in the CPU cache."""
         from oocsolve.selection import kernels
 
         product, squares = np.empty(self.size, v.dtype), np.empty(self.size)
@@ -84,9 +91,10 @@ class Block:
 
 
 class Correction:
-    """Steps on a block, from zero: δ = Mᴴy approaches a solution of M δ + λ y = target.
+    """A sequence of projections on a block, from zero: δ = Mᴴy approaches a solution of M δ + λ y = target.
 
-    The target is the group's residual on arrival, so δ is the change to the iterate, free of cancellation.
+    The target is the group's residual before the first step, so δ is the change to the iterate. Accumulating δ
+    apart from the iterate avoids cancellation.
     """
 
     def __init__(self, block: Block, target: Array) -> None:
@@ -101,13 +109,13 @@ class Correction:
         self._residual: Array | None = target.copy()
 
     def residual(self, *, fresh: bool = False) -> Array:
-        """The present residual. `fresh` discards a tracked one, which drifts."""
+        """Return the current residual. `fresh` recomputes it, since a residual that is updated at each step drifts."""
         if self._residual is None or fresh:
             self._residual = self.target - self.block.rows @ self.delta - self.block.ridge * self.y
         return self._residual
 
     def project(self, order: Array) -> None:
-        """Step on these rows in turn."""
+        """Project onto the rows with these indices, in order."""
         from oocsolve.selection import kernels
 
         kernels.sweep(*self._system(), order)
@@ -116,7 +124,10 @@ class Correction:
     def project_adaptively(
         self, picker: Picker, steps: int, rng: np.random.Generator, pool: Array, size: int = 1
     ) -> None:
-        """Step on rows that the kernel picks, with `size` the k or the sample size of the picker."""
+        """Take up to `steps` steps on rows that the compiled `picker` chooses from `pool`.
+
+        `size` is k for `Picker.TOP`, and the sample size for `Picker.SAMPLED`.
+        """
         from oocsolve.selection import kernels
 
         sampled = picker is Picker.SAMPLED
@@ -132,16 +143,17 @@ class Correction:
             steps = steps - taken if taken == len(lot) else 0
 
     def project_combinations(self, weights: Any) -> None:
-        """Step in turn on each wᴴ·(the equations), for the rows wᴴ of `weights`."""
+        """Project in turn onto the combinations of the equations that the rows of `weights` give."""
         inner = self.through(weights, self.block.combined(weights))
         inner.project(np.arange(weights.shape[0]))
         self.absorb(weights, inner)
 
     def through(self, weights: Any, combined: Block) -> Correction:
-        """A correction on combinations of the equations, to be handed to `absorb`."""
+        """Start a correction on the block `combined`, whose rows are weights·[M √λI]. `absorb` takes the result."""
         return Correction(combined, np.asarray(weights @ self.residual()))
 
     def absorb(self, weights: Any, inner: Correction) -> None:
+        """Add the steps of a correction that `through` started to this correction."""
         self.delta += inner.delta[: self.block.width]
         self.y += (weights.T @ inner.y.conj()).conj()
         last = weights[[inner.last]]

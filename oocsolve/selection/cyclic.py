@@ -1,4 +1,4 @@
-"""Rules that use every row once before any row again."""
+"""Rules that use every row once before using any row again."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from oocsolve.selection.rule import Selector
 @saveable("Cycle")
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """ζ: the order of the present cycle, and how much of it has been used."""
+    """The state of a cyclic rule: the order of the rows in the current cycle, and how many have been used."""
 
     order: Array
     position: int
@@ -23,7 +23,7 @@ class Cycle:
 
 @dataclass(frozen=True)
 class Cyclic(Selector):
-    """The rows in their stored order (Kaczmarz, 1937)."""
+    """Take the rows in their stored order (Kaczmarz, 1937)."""
 
     name = "cyclic"
 
@@ -48,7 +48,7 @@ class Cyclic(Selector):
 
 @dataclass(frozen=True)
 class RandomCyclic(Cyclic):
-    """The rows in a fresh random order for each cycle."""
+    """Take the rows in a new random order in each cycle."""
 
     name = "random_cyclic"
 

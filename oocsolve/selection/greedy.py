@@ -1,4 +1,4 @@
-"""Rules that look at the residual."""
+"""Greedy rules, which choose rows by the size of their residuals."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from oocsolve.selection.rule import ADAPTIVE_ROWS, Selector, check_count
 
 
 class Tracking(Selector):
-    """A rule that needs every row's residual at every step."""
+    """The base of rules that need every row's residual at every step."""
 
     most_rows = ADAPTIVE_ROWS
     tracks_residual = True
@@ -23,11 +23,12 @@ class Tracking(Selector):
 
 @dataclass(frozen=True, eq=False)
 class MaxResidual(Tracking):
-    """The equation with the largest residual (Motzkin and Schoenberg, 1954). Ties go to the first."""
+    """Pick the equation with the largest residual (Motzkin and Schoenberg, 1954). Ties go to the first."""
 
     basis: Any = field(default=None, repr=False)
-    """A matrix whose columns are the candidates for w, with a row for each row of A (each column, under
-    column action). They must span that space. In a group, each is cut down to the group's rows."""
+    """A matrix whose columns are the candidates for w. It has a row for each row of A (for each column, under column
+    action), and must have full row rank. Within a group, only the entries for the group's rows are used.
+    """
 
     name = "max_residual"
     _picker: ClassVar[Picker] = Picker.RESIDUAL
@@ -71,7 +72,7 @@ class MaxResidual(Tracking):
 
 @dataclass(frozen=True, eq=False)
 class MaxDistance(MaxResidual):
-    """The equation whose hyperplane is furthest from x (Agmon, 1954). Ties go to the first."""
+    """Pick the equation whose hyperplane is furthest from x (Agmon, 1954). Ties go to the first."""
 
     name = "max_distance"
     _picker = Picker.DISTANCE
@@ -79,7 +80,7 @@ class MaxDistance(MaxResidual):
 
 @dataclass(frozen=True)
 class GreedyRandomized(Tracking):
-    """Among equations further than a threshold, one by chance in proportion to r² (Bai and Wu, 2018)."""
+    """Sample among the equations further from x than a threshold, in proportion to r² (Bai and Wu, 2018)."""
 
     name = "greedy_randomized"
 
@@ -92,7 +93,7 @@ class GreedyRandomized(Tracking):
 
 @dataclass(frozen=True)
 class TopK(Tracking):
-    """One of the k equations with the largest residuals, each with the same chance."""
+    """Pick uniformly among the k equations with the largest residuals."""
 
     k: int = 10
 
@@ -110,7 +111,7 @@ class TopK(Tracking):
 
 @dataclass(frozen=True)
 class SampledGreedy(Selector):
-    """The largest residual in a sample drawn without replacement (sampling Kaczmarz–Motzkin)."""
+    """Pick the largest residual in a sample drawn without replacement (sampling Kaczmarz–Motzkin)."""
 
     sample: int = 10
 
@@ -120,7 +121,7 @@ class SampledGreedy(Selector):
         check_count(self.sample, "sample")
 
     def advance(self, correction: Correction, state: Array | None, rng: np.random.Generator, steps: int) -> Array:
-        """ζ is the list of rows that samples are shuffled to the front of."""
+        """The state is a permutation of the nonzero rows. Each step shuffles its sample to the front."""
         pool = (correction.block.active if state is None else state).copy()
         correction.project_adaptively(Picker.SAMPLED, steps, rng, pool, self.sample)
         return pool

@@ -14,7 +14,7 @@ from oocsolve.selection.rule import Selector, check_count
 
 @dataclass(frozen=True)
 class Uniform(Selector):
-    """Every nonzero row with the same chance, with replacement."""
+    """Sample the nonzero rows uniformly, with replacement."""
 
     name = "uniform"
 
@@ -28,7 +28,7 @@ class Uniform(Selector):
 
 @dataclass(frozen=True)
 class NormWeighted(Selector):
-    """Each row with a chance in proportion to its squared norm (Strohmer and Vershynin, 2009)."""
+    """Sample each row with a probability proportional to its squared norm (Strohmer and Vershynin, 2009)."""
 
     name = "norm_weighted"
 
@@ -45,11 +45,11 @@ class NormWeighted(Selector):
 
 @dataclass(frozen=True)
 class Gaussian(Selector):
-    """w is a standard normal vector, so each step combines all of the group's rows."""
+    """Draw w as a standard normal vector, so that each step combines all of the group's rows."""
 
     name = "gaussian"
     most_rows = 512
-    _AT_ONCE = 16  # Enough sketches for a matrix product to pay.
+    _AT_ONCE = 16  # This many vectors w are drawn together, so that one matrix product applies them all.
 
     def advance(self, correction: Correction, state: None, rng: np.random.Generator, steps: int) -> None:
         for done in range(0, steps, self._AT_ONCE):
@@ -66,7 +66,7 @@ class Gaussian(Selector):
 @saveable("Hashing")
 @dataclass(frozen=True, eq=False)
 class Hashing:
-    """ζ of the count sketch: each row's bucket and sign, and the next bucket to use."""
+    """The state of `CountSketch`: each row's bucket and sign, and the next bucket to use."""
 
     buckets: Array
     signs: Array
@@ -78,7 +78,7 @@ class CountSketch(Selector):
     """Hash the rows into buckets with random signs, step on each bucket's sum in turn, and hash again."""
 
     buckets: int | None = None
-    """None gives one for every four rows."""
+    """The number of buckets. None gives one bucket for every four nonzero rows."""
 
     name = "count_sketch"
     most_rows = 2048
@@ -94,7 +94,7 @@ class CountSketch(Selector):
         from scipy.sparse import csr_array
 
         block = correction.block
-        # With a ridge, a dense bucket has a column for every row, so only so many fit beside the group.
+        # With a ridge, each bucket's sum has width + size entries. This many sums take no more memory than the group.
         at_once = max(1, block.size * block.width // (block.size + block.width))
         while steps:
             if state is None or state.position > state.buckets.max():
@@ -108,7 +108,8 @@ class CountSketch(Selector):
         return state
 
     def guarantee(self, block: Block) -> tuple[int, float]:
-        # Any 2q - 1 steps hold a whole hashing, and a random sign cancels a row at most half of the time.
+        # With q buckets, any 2q - 1 steps cover one whole hashing. A random sign cancels a row at most half of the
+        # time.
         return 2 * self._count(block) - 1, 0.5
 
     def _count(self, block: Block) -> int:

@@ -1,7 +1,7 @@
-"""The paper's recursion, compiled: one projection, and the two loops that choose its rows.
+"""The compiled kernels of row and column action: one projection, and the two loops that choose its rows.
 
 M is a C-ordered array, or the (indptr, indices, data) of a CSR matrix with unsigned indices, which spare
-numba a test for negative ones at every entry. All kernels solve [M √λI] (δ, √λy) = target from δ = Mᴴy.
+numba a test for a negative index at every entry. All kernels solve [M √λI] (δ, √λy) = target from δ = Mᴴy.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from oocsolve.core.compiled import OPTIONS, kernel
 from oocsolve.core.types import Array
 from oocsolve.selection.pickers import Picker
 
-# Rows whose cosine is below this are orthogonal: it is what rounding leaves of zero, with room to spare.
+# Rows whose squared cosine is below this count as orthogonal. The value is well above the rounding error.
 _ORTHOGONAL_SQUARED = 1e-26
 
 
@@ -80,7 +80,7 @@ def _sparse_couple(M: Any, links: Any, i: int, out: Array) -> None:
 
 
 def _by_form(dense: Any, sparse: Any) -> Any:
-    """A function for kernels to call, which is one or the other by the form of its first argument."""
+    """Return a function for kernels that compiles to `dense` or `sparse`, by the type of its first argument."""
 
     def generic(*arguments: Any) -> Any:
         raise TypeError("this function exists only inside kernels")
@@ -183,6 +183,7 @@ def sweep_adaptively(
 
 @kernel
 def _largest(residual: Array, squares: Array, pool: Array, by_distance: bool) -> int:
+    """Return the row of the pool with the largest residual, or with the furthest hyperplane if `by_distance`."""
     best, largest = pool[0], -1.0
     for i in pool:
         value = _abs2(residual[i]) / squares[i] if by_distance else _abs2(residual[i])
@@ -193,6 +194,7 @@ def _largest(residual: Array, squares: Array, pool: Array, by_distance: bool) ->
 
 @kernel
 def _above_threshold(residual: Array, squares: Array, pool: Array, draw: float) -> int:
+    """Sample a row in proportion to r², among the rows whose distance passes Bai and Wu's threshold."""
     furthest = _largest(residual, squares, pool, True)
     total = frobenius = weight = 0.0
     for i in pool:
@@ -213,7 +215,10 @@ def _above_threshold(residual: Array, squares: Array, pool: Array, draw: float) 
 
 @kernel
 def _among_largest(residual: Array, pool: Array, count: int, draw: float) -> int:
-    """Drawing the place first leaves only that many to keep in order. Ties go to the lower index."""
+    """Pick one of the `count` largest residuals uniformly. Ties go to the lower index.
+
+    The rank is drawn first, so that only the residuals up to that rank need to be kept sorted.
+    """
     place = int(draw * min(count, pool.size))
     values, rows = np.full(place + 1, -1.0), np.full(place + 1, pool[0])
     for i in pool:
@@ -228,7 +233,7 @@ def _among_largest(residual: Array, pool: Array, count: int, draw: float) -> int
 
 @kernel
 def _best_of_sample(M: Any, ridge: float, target: Array, delta: Array, y: Array, pool: Array, draws: Array) -> int:
-    """The sample is the front of a partial Fisher–Yates shuffle of the pool."""
+    """Return the row with the largest residual in a sample, drawn by a partial Fisher–Yates shuffle of the pool."""
     best, largest = pool[0], -1.0
     for j in range(draws.size):
         other = j + int(draws[j] * (pool.size - j))
@@ -242,7 +247,8 @@ def _best_of_sample(M: Any, ridge: float, target: Array, delta: Array, y: Array,
 
 @kernel
 def _any_marked(marks: Array, squares: Array, draw: float) -> int:
-    if not marks.any():  # Every row holds, up to rounding.
+    """Pick a marked row uniformly. If no row is marked, mark every nonzero row first."""
+    if not marks.any():  # Every equation is satisfied, up to rounding.
         for i in range(marks.size):
             marks[i] = squares[i] > 0
     place = int(draw * marks.sum())

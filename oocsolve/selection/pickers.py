@@ -1,12 +1,14 @@
-"""The choices that look at the residual at every step, and so are made inside the kernel."""
+"""The ways of choosing a row that depend on the previous step, and so run inside the compiled kernel."""
 
 import enum
 
 
 class Picker(enum.IntEnum):
-    RESIDUAL = 0
-    DISTANCE = 1
-    THRESHOLD = 2
-    TOP = 3
-    SAMPLED = 4
-    GRAPH = 5
+    """Tells `kernels.sweep_adaptively` how to choose each row."""
+
+    RESIDUAL = 0  # MaxResidual
+    DISTANCE = 1  # MaxDistance
+    THRESHOLD = 2  # GreedyRandomized
+    TOP = 3  # TopK
+    SAMPLED = 4  # SampledGreedy
+    GRAPH = 5  # OrthogonalityGraph

@@ -1,4 +1,4 @@
-"""What a selection rule φ is: the public protocol, and the faster one that built-in rules implement."""
+"""The interfaces of a selection rule: `Rule` for users, and the faster `Selector` for the built-in rules."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.selection.block import Block, Correction
 
-# Rules that look at every row for every step want groups no higher than this: the Gram matrix is then 32 MB.
+# The most rows in a group for rules that examine every row at every step. The Gram matrix is then 32 MB.
 ADAPTIVE_ROWS = 2048
 
 
 class ResidentGroup:
-    """What a rule may look at. Under column action, its rows are columns of A."""
+    """The group of rows in memory, as a user's rule sees it. Under column action, the rows are columns of A."""
 
     def __init__(self, correction: Correction) -> None:
         self._correction = correction
@@ -36,7 +36,7 @@ class ResidentGroup:
 
     @property
     def rows(self) -> Any:
-        """An ndarray or a CSR array, which the rule must not change."""
+        """The rows, as an ndarray or a CSR array, which the rule must not change."""
         return self._correction.block.rows
 
     @property
@@ -52,48 +52,49 @@ class ResidentGroup:
 class Rule(Protocol):
     """A selection rule of your own.
 
-    It may also have the attributes `memory` (the paper's N) and `exploration` (π), each a number or a
-    function of the number of rows, for `diagnose` to test.
+    A rule may also declare two attributes for `diagnose` to test, each a number or a function of the number of
+    rows. `memory` (N) is the number of past steps that a choice may depend on. `exploration` (π) is a lower bound
+    on the probability of leaving any subspace within N steps.
     """
 
     def select(self, group: ResidentGroup, x: Array, state: Any, rng: np.random.Generator) -> tuple[int | Array, Any]:
-        """Return w, as a row's index in the group or a vector of weights on its rows, and the new ζ.
+        """Return (w, new state), where w is a row's index in the group or a vector of weights on the group's rows.
 
-        `state` is None on arrival at another group.
+        `state` is None at the first step after the solver moves to another group.
         """
 
 
 class Selector(ABC):
-    """A rule that takes many steps in one call, at compiled speed."""
+    """The base of the built-in rules, which take many steps in one call, at compiled speed."""
 
     name: ClassVar[str]
     most_rows: ClassVar[int | None] = None
-    """The highest group that suits it."""
+    """The largest number of rows in a group that suits the rule, or None for no limit."""
     tracks_residual: ClassVar[bool] = False
-    """It updates the residual at each step, which a Gram matrix makes cheaper."""
+    """Whether the rule updates the residual at each step, which a Gram matrix makes cheaper."""
     group_copies: ClassVar[float] = 0.0
-    """Its temporaries, in units of the group's size."""
+    """The memory of the rule's temporary arrays, as a multiple of the group's size."""
 
     @abstractmethod
     def advance(self, correction: Correction, state: Any, rng: np.random.Generator, steps: int) -> Any:
-        """Take up to `steps` steps and return the new ζ. One call or many, the steps are the same."""
+        """Take up to `steps` steps and return the new state. Splitting the steps over calls does not change them."""
 
     def guarantee(self, block: Block) -> tuple[int | None, float | None]:
-        """The paper's N and π on this block, where they are known."""
+        """Return the rule's N and π on this block, as `Rule` defines them. An unknown value is None."""
         return 1, None
 
     def workspace(self, rows: int, width: int, itemsize: int) -> int:
-        """Bytes that it needs, whatever the group, for a matrix M of this shape."""
+        """Return the bytes that the rule needs for a matrix M of this shape, whatever the size of a group."""
         return 0
 
 
 @dataclass(frozen=True)
 class Custom(Selector):
-    """A user's rule, run a step at a time."""
+    """An adapter that runs a user's `Rule` as a `Selector`, one step at a time."""
 
     rule: Rule
     position: Callable[[Correction], Array] | None = None
-    """Gives the present x."""
+    """Computes the current x from the correction. It must be set before `advance` is called."""
 
     name = "custom"
     most_rows = ADAPTIVE_ROWS

@@ -1,4 +1,4 @@
-"""Rules that use which rows are orthogonal to which."""
+"""Rules that exploit orthogonality between rows."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from oocsolve.selection.greedy import Tracking
 from oocsolve.selection.pickers import Picker
 from oocsolve.selection.rule import ADAPTIVE_ROWS, Selector
 
-# A cosine below this is what rounding leaves of zero, with room to spare.
+# Rows whose cosine is below this count as orthogonal. The value is well above the rounding error of a cosine.
 _ORTHOGONAL = 1e-12
 
 
@@ -24,7 +24,7 @@ class OrthogonalBlocks(Selector):
     most_rows = ADAPTIVE_ROWS
 
     def advance(self, correction: Correction, state: int | None, rng: np.random.Generator, steps: int) -> int:
-        """ζ is the set whose turn it is."""
+        """The state is the index of the set to draw from next."""
         rows, starts, sizes = self._sets(correction.block)
         turns = ((state or 0) + np.arange(steps)) % len(sizes)
         correction.project(rows[starts[turns] + (rng.random(steps) * sizes[turns]).astype(np.int64)])
@@ -35,7 +35,7 @@ class OrthogonalBlocks(Selector):
         return len(sizes), 1 / int(sizes.max())
 
     def _sets(self, block: Block) -> tuple[Array, Array, Array]:
-        """The nonzero rows sorted by set, with where each set starts and its size."""
+        """Return the nonzero rows sorted by set, the offset at which each set starts, and the size of each set."""
         if self.name not in block.memo:
             labels = _components(block)[block.active]
             sizes = np.unique(labels, return_counts=True)[1]
@@ -73,12 +73,12 @@ def _components(block: Block) -> Array:
 
 @dataclass(frozen=True)
 class OrthogonalityGraph(Tracking):
-    """Uniform sampling that repeats no row until one not orthogonal to it was used (Nutini et al., 2016)."""
+    """Sample uniformly, but reuse a row only after a step on a row not orthogonal to it (Nutini et al., 2016)."""
 
     name = "orthogonality_graph"
 
     def advance(self, correction: Correction, state: Array | None, rng: np.random.Generator, steps: int) -> Array:
-        """ζ marks the rows that may be chosen."""
+        """The state marks the rows that may be chosen."""
         marks = (correction.block.squares > 0 if state is None else state).astype(np.int64)
         correction.project_adaptively(Picker.GRAPH, steps, rng, marks)
         return marks

@@ -1,7 +1,7 @@
 """The baseline: Kaczmarz with each row drawn from the whole matrix, and fetched when it is drawn.
 
 x += aᴴ(β − a x)/‖a‖², for a uniformly random row a with right-hand side β. There are no groups and no
-remembered directions, so its cost is what those save.
+remembered directions, so comparing a method with the baseline shows what those two techniques save.
 """
 
 from __future__ import annotations
@@ -23,38 +23,43 @@ from oocsolve.paging.groups import Groups, RowProfile
 from oocsolve.paging.reader import Buffer, read_new
 from oocsolve.result import Progress, Result, Status
 
-# The residuals met by this many rows estimate the whole one to about a tenth.
+# The residuals of this many sampled rows estimate the norm of the full residual to about 10%.
 _WINDOW = 128
-# The estimate must be this far inside the tolerance, since a verification that fails costs a pass.
+# x is verified once the estimate is below this multiple of the tolerance, since a failed verification costs a pass.
 _MARGIN = 0.7
-# b is held if it takes no more than this share of the budget, as it is in a solve.
+# b is kept in memory if it takes at most the budget divided by this number, as in `solve`.
 _HELD_RHS_SHARE = 16
-# Verification reads this much at a time, if the budget allows: long reads, as a solve's are.
+# Verification reads blocks of this size if the budget allows, so that its reads are as long as those of `solve`.
 _BLOCK_BYTES = 8_000_000
 
 
 def run_baseline(
     problem: Problem, *, memory: int, tol: float, max_passes: float, time_limit: float, seed: int
 ) -> Result:
-    """It ends when it is verified to `tol`, or at a cap, and is then verified. It seeks no least-squares x."""
+    """Run the baseline until x is verified to `tol` or a cap is reached.
+
+    The final residual is always measured on all of the data. There is no stopping test for least squares.
+    """
     with np.errstate(all="ignore"):
-        return _Sampler(problem, memory).run(tol, max_passes, time_limit, seed)
+        return _BaselineSolver(problem, memory).run(tol, max_passes, time_limit, seed)
 
 
-class _Sampler:
+class _BaselineSolver:
+    """One run of the baseline: the iterate, a buffer for one row, and the I/O counts."""
+
     def __init__(self, problem: Problem, memory: int) -> None:
         self._began = time.perf_counter()
         self._problem, self._matrix, self._counter = problem, problem.matrix, IOCounter()
         self._history = History()
-        (rows, width), dtype = self._matrix.shape, self._matrix.dtype
-        self._x: Array = np.zeros((width, problem.rhs.n_rhs), dtype)
-        rhs_bytes = rows * problem.rhs.n_rhs * dtype.itemsize
+        (n_rows, n_cols), dtype = self._matrix.shape, self._matrix.dtype
+        self._x: Array = np.zeros((n_cols, problem.rhs.n_rhs), dtype)
+        rhs_bytes = n_rows * problem.rhs.n_rhs * dtype.itemsize
         holds_rhs = rhs_bytes * _HELD_RHS_SHARE <= memory
         self._blocks, self._verification_passes = self._cut(memory, rhs_bytes, holds_rhs)
         sparse = isinstance(self._matrix, SparseMatrix)
-        self._buffer = Buffer.for_matrix(self._matrix, max(width, sparse * self._blocks.most_entries))
+        self._buffer = Buffer.for_matrix(self._matrix, max(n_cols, sparse * self._blocks.most_entries))
         with self._counter.waiting():
-            self._rhs = problem.rhs.read(0, rows, self._counter) if holds_rhs else None
+            self._rhs = problem.rhs.read(0, n_rows, self._counter) if holds_rhs else None
 
     def run(self, tol: float, max_passes: float, time_limit: float, seed: int) -> Result:
         matrix, counter, rng = self._matrix, self._counter, np.random.default_rng(seed)
@@ -76,7 +81,7 @@ class _Sampler:
                 margin /= 4
 
     def _step(self, row: int) -> tuple[Array, Array]:
-        """Project onto one equation. Returns the residual that it met, and its right-hand side."""
+        """Project x onto one equation. Return the equation's residual before the step, and its right-hand side."""
         with self._counter.waiting():
             values, places = self._read_row(row)
             rhs = self._read_rhs(row, row + 1)[0]
@@ -87,7 +92,7 @@ class _Sampler:
         return residual, rhs
 
     def _read_row(self, row: int) -> tuple[Array, Any]:
-        """Its values, and the entries of x that they multiply."""
+        """Return the values of a row, and the indices of the entries of x that the values multiply."""
         matrix, data, indices = self._matrix, self._buffer.data, self._buffer.indices
         if isinstance(matrix, DenseMatrix):
             matrix.read_into(data[None], row, 0, self._counter)
@@ -106,6 +111,7 @@ class _Sampler:
         return self._problem.rhs.read(start, stop, self._counter) if self._rhs is None else self._rhs[start:stop]
 
     def _finish(self, tol: float, otherwise: Status, reason: str) -> Result:
+        """Verify x and build the result. `otherwise` and `reason` describe the ending if x misses the tolerance."""
         left, size = self._verify()
         residual, rhs = math.sqrt(left.sum()), math.sqrt(size.sum())
         relative = residual / rhs if rhs else residual
@@ -134,25 +140,25 @@ class _Sampler:
             self._counter.loaded(self._matrix.share(start, stop))
             left += np.sum(abs(rhs - rows @ self._x) ** 2, axis=0)
             size += np.sum(abs(rhs) ** 2, axis=0)
-            del rows  # It goes before the next block comes.
+            del rows  # Free this block before the next one is read.
         return left, size
 
     def _cut(self, memory: int, rhs_bytes: int, holds_rhs: bool) -> tuple[Groups, float]:
-        """The blocks in which to verify, and the passes that reading them takes."""
-        matrix, rows = self._matrix, self._matrix.shape[0]
-        outline = RowProfile.of(matrix, memory, None, self._counter)
-        row_bytes = (outline.nbytes + 3 * rhs_bytes) // rows + 1
+        """Return the blocks of rows that verification reads, and the number of passes that reading them costs."""
+        matrix, n_rows = self._matrix, self._matrix.shape[0]
+        profile = RowProfile.of(matrix, memory, None, self._counter)
+        row_bytes = (profile.nbytes + 3 * rhs_bytes) // n_rows + 1
         fixed = 4 * self._x.nbytes + holds_rhs * rhs_bytes + matrix.workspace(1)
-        # The other half is for the unevenness of sparse rows, and for unpacking.
+        # Half of the free memory is held back for sparse rows of uneven length, and for decompression.
         room = (memory - fixed) // 2
         if room < row_bytes:
             needed = format_size(fixed + 2 * row_bytes, round_up=True)
             raise BudgetError(f"Reading a row at a time needs a budget of {needed}.")
         height = room // row_bytes
-        blocks = outline.cut(min(height, max(1, _BLOCK_BYTES // row_bytes)))
-        if round(outline.amplification(blocks), 6) > 1:  # Each block fetches more than its own rows.
-            blocks = outline.cut(height)
-        return blocks, outline.amplification(blocks)
+        blocks = profile.cut(min(height, max(1, _BLOCK_BYTES // row_bytes)))
+        if round(profile.amplification(blocks), 6) > 1:  # Each block fetches more than its own rows.
+            blocks = profile.cut(height)
+        return blocks, profile.amplification(blocks)
 
     def _record(self, residual: float, *, verified: bool = False) -> None:
         counter = self._counter

@@ -1,4 +1,4 @@
-"""Drop files from the page cache without root, and check that they went."""
+"""Drop files from the page cache without root privileges, and check that they were dropped."""
 
 from __future__ import annotations
 
@@ -10,22 +10,22 @@ import psutil
 
 from oocsolve.storage.stores.direct import cached_share
 
-# File systems on which the advice is accepted and the next read is warm all the same.
+# File systems that accept POSIX_FADV_DONTNEED, but still serve the next read from a cache.
 _STAYS_WARM = {
     **dict.fromkeys(("tmpfs", "ramfs"), "keeps its files in memory"),
     **dict.fromkeys(("nfs", "nfs4", "cifs", "smb3", "lustre", "ceph"), "has a cache on its server"),
     "zfs": "has a cache of its own",
 }
-# A few pages come straight back when another reader has the file open, and do not change a timing.
+# This share of the data may stay cached. Another reader can bring a few pages back, too few to change a timing.
 _TOLERATED_SHARE = 0.02
-# Mapping this much at a time keeps the table of pages at 256 kB, whatever the file.
+# Residency is checked in windows of this many bytes, which keeps the table of pages at 256 kB for any file.
 _WINDOW = 1 << 30
 
 
 def evict(paths: Iterable[str | os.PathLike[str]]) -> str:
     """Make the next read of these files, and of all files in these folders, come from storage.
 
-    Returns "" if it worked, as far as the system lets that be checked, and otherwise why it did not.
+    Returns the reason why the cache could not be emptied, or "" if no check found a reason.
     """
     places = [Path(os.path.realpath(path)) for path in paths]
     if not places:
@@ -49,9 +49,9 @@ def evict(paths: Iterable[str | os.PathLike[str]]) -> str:
 
 
 def files_in(paths: Iterable[Path]) -> Iterator[Path]:
-    """The ordinary files that these paths name or hold. Opening a pipe would wait for ever."""
+    """Yield the regular files at or under these paths. Pipes are left out, since opening one would block."""
     for path in dict.fromkeys(paths):
-        path.stat()  # A path that is missing must not pass for an empty folder.
+        path.stat()  # Raise for a missing path, which os.walk would treat as an empty folder.
         if path.is_file():
             yield path
         for folder, _, names in os.walk(path):
@@ -68,6 +68,7 @@ def _drop(descriptor: int) -> None:
 
 
 def _obstacle(places: list[Path]) -> str:
+    """Return why the file system of one of these paths keeps data cached, or "" if none is known to."""
     kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
     for place in places:
         kind = next((kinds[folder] for folder in (place, *place.parents) if folder in kinds), "")
@@ -77,6 +78,6 @@ def _obstacle(places: list[Path]) -> str:
 
 
 def _cached_bytes(descriptor: int, size: int) -> int:
-    """Zero where it cannot be told."""
+    """Count the bytes of a file that are in the page cache, or return 0 if the system does not say."""
     windows = ((offset, min(_WINDOW, size - offset)) for offset in range(0, size, _WINDOW))
     return round(sum(length * (cached_share(descriptor, offset, length) or 0) for offset, length in windows))

@@ -1,4 +1,4 @@
-"""A gallery problem in a temporary file."""
+"""Write a gallery problem to a temporary file that is removed however the study ends."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from oocsolve.errors import StorageError
 from oocsolve.gallery import Problem
 from oocsolve.storage.stores.scratch import check_space
 
-# The file needs a name for the trials to open it by, so it would outlive a study that was killed. This process
-# waits for its stdin to close, which happens however the study ends, and then removes the folder.
+# The trials open the file by name, so the file would outlive a study that was killed. A helper process runs this
+# script, which waits for its stdin to close and then removes the folder. Stdin closes however the study ends.
 _SWEEPER = "import shutil, sys; sys.stdin.read(); shutil.rmtree(sys.argv[1], ignore_errors=True)"
 
 
 @contextmanager
 def generated(problem: Problem, scratch: Path | None) -> Iterator[tuple[str, str]]:
-    """The addresses of A and b."""
+    """Write the problem under `scratch`, and yield the addresses of A and b."""
     parent = check_space(scratch, problem.nbytes + 8 * sum(problem.shape))
     try:
         folder = Path(tempfile.mkdtemp(prefix="oocsolve-bench-", dir=parent)).absolute()
@@ -31,7 +31,7 @@ def generated(problem: Problem, scratch: Path | None) -> Iterator[tuple[str, str
         ) from error
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        # In a session of its own, the signals that a terminal sends to the study do not reach it.
+        # The helper gets its own process session, so that the terminal's signals to the study do not reach it.
         command = [sys.executable, "-I", "-S", "-c", _SWEEPER, str(folder)]
         stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True))
         path = folder / f"{problem.name}.h5"

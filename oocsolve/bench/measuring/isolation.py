@@ -1,6 +1,7 @@
-"""Run a trial in a new process, where no earlier run has left memory behind to be reused.
+"""Run a trial in a new process, so that memory left by an earlier trial cannot hide this trial's peak.
 
-multiprocessing would import the caller's script again, and so repeat a study that is not guarded against that.
+multiprocessing is not used, because it imports the caller's script again, which would repeat the study if the
+script had no `__main__` guard.
 """
 
 from __future__ import annotations
@@ -26,14 +27,14 @@ _START = "import sys; sys.path[:] = sys.argv[1:]; from oocsolve.bench.measuring.
 
 
 def measure_apart(task: Task, trial: Trial, methods: tuple[str, ...]) -> Run:
-    """Raises the OocsolveError that the trial raised. A process that dies gives a run that failed."""
+    """Run `measure` in a new process, and re-raise any OocsolveError. If the process dies, return a failed run."""
     command = [sys.executable, "-c", _START, *map(str, sys.path)]
     with tempfile.TemporaryFile() as log:
         process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
         assert process.stdin is not None
         assert process.stdout is not None
         try:
-            with suppress(BrokenPipeError):  # It has ended early, and its answer or its log says why.
+            with suppress(BrokenPipeError):  # The worker ended early, and its answer or its log says why.
                 _send((task, trial, methods), process.stdin)
             answer = process.stdout.read()
         finally:
@@ -56,7 +57,7 @@ def measure_apart(task: Task, trial: Trial, methods: tuple[str, ...]) -> Run:
 
 def _send(request: object, pipe: Any) -> None:
     try:
-        _Pickler(pipe, pickle.HIGHEST_PROTOCOL).dump(request)
+        _MemmapPickler(pipe, pickle.HIGHEST_PROTOCOL).dump(request)
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise InputError(
             f"Each run of a study has its own process, and A or b cannot be sent to one ({error}). "
@@ -65,8 +66,8 @@ def _send(request: object, pipe: Any) -> None:
     pipe.flush()
 
 
-class _Pickler(pickle.Pickler):
-    """Sends a view of a memory map as its place in the file, where pickle would send all of its values."""
+class _MemmapPickler(pickle.Pickler):
+    """A pickler that sends a view of a memory map as a file name and an offset, instead of copying its values."""
 
     def reducer_override(self, value: Any) -> Any:
         root = value

@@ -21,14 +21,14 @@ from oocsolve.driver.problem import Problem
 from oocsolve.paging.reader import read_new
 from oocsolve.result import Result, Status
 
-# The rehearsal's system: small enough to cost nothing, with several groups so that it is paged like a large one.
+# The size of the warm-up system and of its groups. The system is tiny, but has several groups so that it is paged.
 _REHEARSAL_SIZE = 24
 _REHEARSAL_GROUP = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """What all the trials of a study share."""
+    """The problem and the limits that all the trials of a study share."""
 
     problem: Problem
     tol: float
@@ -39,7 +39,7 @@ class Task:
 
 
 def measure(task: Task, trial: Trial, methods: tuple[str, ...]) -> Run:
-    """`methods` are those that the trial may come to use."""
+    """Run one trial from a cold cache. `methods` names every method that the trial may use, so each is warmed up."""
     matrix, rhs = task.problem.matrix, task.problem.rhs
     for method in methods:
         _rehearse(matrix, rhs.n_rhs, trial if method == trial.method else Trial(method, trial.memory))
@@ -94,13 +94,13 @@ def _solve(task: Task, trial: Trial, deadline: float) -> Result:
     )
 
 
-def _rehearse(matrix: Matrix, columns: int, trial: Trial) -> None:
+def _rehearse(matrix: Matrix, n_rhs: int, trial: Trial) -> None:
     """Solve a tiny system of the same kind, so that importing and compiling are over before the clock starts."""
     size = _REHEARSAL_SIZE
     tiny = (size * np.eye(size) + np.random.default_rng(0).random((size, size))).astype(matrix.dtype)
     solve(
         tiny if matrix.layout.nonzeros is None else csr_array(tiny),
-        tiny[:, : min(columns, 2)].copy(),
+        tiny[:, : min(n_rhs, 2)].copy(),
         method=replace(trial, directions=trial.directions and 1).solver,
         memory="64MB",
         group_rows=_REHEARSAL_GROUP,

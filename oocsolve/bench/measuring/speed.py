@@ -1,4 +1,4 @@
-"""How fast the storage under a matrix reads when nothing is cached."""
+"""Measure how fast the storage that holds a matrix can be read when nothing is cached."""
 
 from __future__ import annotations
 
@@ -17,18 +17,18 @@ from oocsolve.errors import StorageError
 from oocsolve.paging.groups import RowProfile
 from oocsolve.paging.reader import read_new
 
-# Long enough to get past a device's first burst, and short beside any study.
+# The duration of the bandwidth test: long enough to outlast a device's first burst, and short beside a study.
 _SECONDS = 1.0
-# A read this long costs its bytes and not its latency.
+# The time of a read of this size is dominated by bandwidth rather than latency.
 _READ_BYTES = 8 << 20
-# One page, which is the least that a device fetches.
+# A latency probe reads one page, which is the least that a device fetches.
 _PROBE_BYTES = 4096
-# Enough for a steady median, and a quarter of a second on a spinning disk.
+# This many probes give a steady median, and take a quarter of a second on a spinning disk.
 _PROBES = 32
 
 
 def measure_speed(matrix: Matrix) -> ReadSpeed | None:
-    """None for a matrix that is in memory, or computed."""
+    """Measure the storage of the matrix. Return None for a matrix that is in memory or is computed."""
     if matrix.paths:
         try:
             return _of_files(matrix.paths)
@@ -38,7 +38,7 @@ def measure_speed(matrix: Matrix) -> ReadSpeed | None:
 
 
 def _of_files(paths: tuple[Path, ...]) -> ReadSpeed | None:
-    """The files' own bytes, so that unpacking them does not pass for slow storage."""
+    """Time raw reads of the files, so that decompression is not mistaken for slow storage."""
     sizes = {path: size for path in files_in(paths) if (size := path.stat().st_size)}
     if not sizes:
         return None
@@ -56,6 +56,7 @@ def _of_files(paths: tuple[Path, ...]) -> ReadSpeed | None:
 
 
 def _latency(sizes: dict[Path, int]) -> float:
+    """Return the median time to read one page, over offsets spread evenly through the files, in random order."""
     paths, ends, times = list(sizes), np.cumsum(list(sizes.values())), []
     places = np.unique(np.linspace(0, ends[-1] - 1, _PROBES).astype(np.int64) // _PROBE_BYTES) * _PROBE_BYTES
     for place in np.random.default_rng(0).permutation(places):
@@ -71,9 +72,10 @@ def _latency(sizes: dict[Path, int]) -> float:
 
 
 def _of_remote(matrix: Matrix) -> ReadSpeed:
+    """Time reads of groups of rows from a remote matrix. Latency is not measured."""
     matrix = matrix.transposed() if matrix.layout.by_column else matrix
-    outline = RowProfile.of(matrix, _READ_BYTES, None, IOCounter())
-    groups = outline.cut(max(1, _READ_BYTES * matrix.shape[0] // outline.nbytes))
+    profile = RowProfile.of(matrix, _READ_BYTES, None, IOCounter())
+    groups = profile.cut(max(1, _READ_BYTES * matrix.shape[0] // profile.nbytes))
     counter, began = IOCounter(), time.perf_counter()
     for index in range(len(groups)):
         read_new(matrix, *groups.span(index), counter)

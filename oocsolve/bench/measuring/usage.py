@@ -1,4 +1,4 @@
-"""What the operating system says that a stretch of work used."""
+"""Measure the peak memory and the device reads of a block of code, as the operating system reports them."""
 
 from __future__ import annotations
 
@@ -13,15 +13,15 @@ from typing import Self
 
 import psutil
 
-# Where the system keeps no peak that can be reset. A solve's buffers live much longer than this.
+# Memory is sampled at this interval where the system's own peak cannot be reset. A solve's buffers live far longer.
 _SAMPLE_SECONDS = 0.002
 
 
 class Usage:
-    """Measures its `with` block. It speaks for the whole process, so nothing else should be running in it."""
+    """A context manager that measures its block. The figures cover the whole process, so nothing else should run."""
 
     peak_memory: int
-    """The most by which resident memory rose."""
+    """The largest rise in resident memory, in bytes."""
     device_bytes: int | None
     """The bytes that came from a device and not from the page cache. Only Linux tells them apart."""
 
@@ -57,6 +57,7 @@ class Usage:
 
 
 def _reset_peak() -> bool:
+    """Reset Linux's record of the peak resident memory of this process. Return whether the reset worked."""
     try:
         Path("/proc/self/clear_refs").write_text("5")
     except OSError:
@@ -65,7 +66,7 @@ def _reset_peak() -> bool:
 
 
 def _release_free_memory() -> None:
-    """What importing and compiling have freed is still resident, and the work could reuse it unseen."""
+    """Return freed memory to the system. Otherwise the measured code could reuse it without raising the peak."""
     gc.collect()
     if sys.platform == "linux":
         with suppress(AttributeError):  # Only glibc has it.

@@ -12,7 +12,7 @@ from oocsolve.errors import OocsolveError
 
 
 def main() -> None:
-    # Whatever a library prints must not get into the answer.
+    # Redirect stdout to stderr, so that nothing a library prints can corrupt the pickled answer.
     answer = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
     outcome: object
@@ -27,7 +27,7 @@ def main() -> None:
 
 
 def _end_with_parent() -> None:
-    """The parent holds stdin open for as long as it lives."""
+    """Exit when stdin closes. The parent holds stdin open for as long as the parent lives."""
     while os.read(0, 1):
         pass
     os._exit(1)

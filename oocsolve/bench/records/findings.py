@@ -1,4 +1,4 @@
-"""What a study found."""
+"""The measurements of a study: the read speed of the storage, the cost of each run, and which run was best."""
 
 from __future__ import annotations
 
@@ -16,44 +16,44 @@ TIME_LIMIT = "time_limit"
 SKIPPED = "skipped"
 FAILED = "failed"
 
-# Each trial is timed once, and repeats of one differ by about this factor, so closer times are a tie.
+# Each trial is timed once, and repeated timings differ by about this factor, so closer times count as a tie.
 _TIE = 1.1
-# With less than this share of the bytes coming from the device, the times say little about it.
+# If less than this share of the bytes read came from the device, the times mostly measure the page cache.
 _MOSTLY_COLD = 0.8
 
 
 @dataclass(frozen=True)
 class ReadSpeed:
-    """Measured one request at a time."""
+    """The speed of the storage that holds A, measured with one request in flight at a time."""
 
     bandwidth: float
-    """Bytes a second, reading in order."""
+    """Bytes per second in sequential reads."""
     latency: float | None
-    """The median seconds for one page from a scattered place. None for a remote source."""
+    """The median seconds to read one page at a random offset. None for a remote source."""
     nbytes: int
-    """How much was read."""
+    """The bytes that were read to measure the bandwidth."""
     not_cold: str
     """Why the cache could not be emptied first, or "" if it was."""
 
 
 @dataclass(frozen=True)
 class Run:
-    """One trial, and what it cost."""
+    """The outcome and the measured cost of one trial."""
 
     trial: Trial
     status: str
-    """One of `solve`'s, or "time_limit", or "skipped" or "failed" for a trial that has no figures."""
+    """A status of `solve`, or "time_limit". A trial without measurements is "skipped" or "failed"."""
     message: str
     finished_by: str | None = None
-    """The method at work when it ended."""
+    """The method that was running when the solve ended."""
     io: IO = field(default_factory=IO)
     seconds: float = math.nan
     relative_residual: float = math.nan
-    """Of the x that it ended with, measured on all of the data."""
+    """The relative residual of the final x, measured on all of the data."""
     peak_memory: int | None = None
-    """The most by which the resident memory of its process rose."""
+    """The largest rise, in bytes, in the resident memory of the trial's process."""
     device_bytes: int | None = None
-    """What the system fetched from a device and not from its cache, where it tells."""
+    """The bytes fetched from a device rather than the page cache. None if the operating system does not say."""
     not_cold: str = ""
     """Why the cache could not be emptied first, or "" if it was."""
     warnings: tuple[str, ...] = ()
@@ -61,6 +61,7 @@ class Run:
 
     @property
     def measured(self) -> bool:
+        """Whether the trial ran, and so has measurements."""
         return self.status not in (SKIPPED, FAILED)
 
     @property
@@ -73,12 +74,12 @@ class Run:
         return max(self.seconds - self.io.seconds_waited, 0.0)
 
     def project(self, storage: Storage) -> Projection:
-        """The measured computing, and then the counted reading at this storage's figures, without overlap."""
+        """Estimate the cost on `storage`: the measured computing time plus the modelled I/O time, with no overlap."""
         seconds = self.seconds_computing + storage.seconds(self.io)
         return Projection(storage.name, seconds, self.io.requests * storage.price)
 
     def to_dict(self) -> dict[str, Any]:
-        """All but the history, as strict JSON values. What was not measured is None."""
+        """Every field but the history, as strict JSON values. A figure that was not measured is None."""
         figures = dataclasses.asdict(self.io) | {
             "seconds_computing": self.seconds_computing,
             "seconds": self.seconds,
@@ -114,14 +115,14 @@ class Findings:
     read_speed: ReadSpeed | None
     """None if A is not on any storage."""
     storage: tuple[Storage, ...]
-    """What the runs are projected onto."""
+    """The kinds of storage for which the cost of each run is projected."""
     runs: tuple[Run, ...]
     paths: tuple[Path, ...] = ()
     """The files of A and b, which no output may replace."""
 
     @property
     def best(self) -> Run | None:
-        """Of the converged runs that were within a tenth of the fastest, the one that read least."""
+        """The converged run that read the fewest bytes, among those at most 10% slower than the fastest."""
         runs = self._eligible
         fastest = min((run.seconds for run in runs), default=0.0)
         tied = (run for run in runs if run.seconds <= _TIE * fastest)
@@ -138,7 +139,7 @@ class Findings:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What to know before trusting the figures."""
+        """Caveats about the measurements, and the warnings of the best run."""
         runs = [run for run in self.runs if run.measured]
         notes = [f"The cache could not be emptied: {run.not_cold}." for run in runs if run.not_cold]
         counted = [run for run in runs if not run.not_cold and run.device_bytes is not None]
@@ -153,7 +154,7 @@ class Findings:
         return tuple(dict.fromkeys(notes))
 
     def to_dict(self) -> dict[str, Any]:
-        """As strict JSON values."""
+        """The findings as strict JSON values."""
         return {
             "name": self.name,
             "shape": list(self.shape),
@@ -175,7 +176,7 @@ class Findings:
 
     @property
     def _eligible(self) -> list[Run]:
-        """`solve` has no flags for the baseline."""
+        """The converged runs that can be recommended. The baseline is left out, since `solve` cannot run it."""
         return [run for run in self.runs if run.converged and run.trial.method != BASELINE]
 
     def _projected(self, run: Run) -> list[dict[str, Any]]:

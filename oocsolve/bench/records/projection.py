@@ -1,4 +1,4 @@
-"""What a run's counts would cost on other storage."""
+"""Estimate what a run would cost on other storage, from the requests and bytes that the run counted."""
 
 from __future__ import annotations
 
@@ -11,22 +11,22 @@ from oocsolve.result import IO
 from oocsolve.selection.rule import check_count
 
 HERE = "here"
-"""The name of the storage that A is on, whose figures are measured."""
+"""The name given to the storage that holds A, whose latency and bandwidth are measured."""
 
 
 @dataclass(frozen=True)
 class Storage:
-    """The figures that a projection assumes."""
+    """A model of a storage device or service: its latency, bandwidth and price."""
 
     name: str
     latency: float
     """Seconds from a request to its first byte."""
     bandwidth: float
-    """Bytes a second, for all requests together."""
+    """Bytes per second, for all requests together."""
     price: float = 0.0
-    """Of one request, in any currency."""
+    """The price of one request, in any currency."""
     in_flight: int = 1
-    """Requests that wait out their latency together."""
+    """The number of concurrent requests, whose latencies overlap."""
 
     def __post_init__(self) -> None:
         check_number(self.latency, "latency")
@@ -35,14 +35,14 @@ class Storage:
         check_count(self.in_flight, "in_flight")
 
     def seconds(self, io: IO) -> float:
-        """The time that this reading and writing would take, with nothing cached."""
+        """The time that the reads and writes counted in `io` would take, with nothing cached."""
         waiting = io.requests * self.latency / self.in_flight
         return waiting + (io.bytes_read + io.scratch_bytes) / self.bandwidth
 
 
 @dataclass(frozen=True)
 class Projection:
-    """One run on one storage: worked out, not measured."""
+    """The estimated time and price of one run on one kind of storage."""
 
     storage: str
     seconds: float
@@ -61,6 +61,7 @@ STORAGE = {
 
 
 def storage_for(given: object) -> Storage:
+    """Return the `Storage` for a name in `STORAGE`. A `Storage` is returned as it is."""
     if isinstance(given, Storage):
         return given
     if isinstance(given, str) and given in STORAGE:

@@ -14,7 +14,8 @@ from oocsolve.methods.base import Method
 
 BASELINE = "baseline"
 
-# One rule without memory and one greedy rule, every order of groups, and both sides of each default number.
+# The default sweep: each default, a random and a greedy rule, every schedule of groups, a fraction on each side of
+# the default, and no remembered directions.
 _DEFAULT_VALUES: dict[str, tuple[Any, ...]] = {
     "rule": (Kaczmarz.rule, "uniform", "max_distance"),
     "schedule": (Kaczmarz.schedule, "shuffled", "greedy"),
@@ -25,7 +26,7 @@ _DEFAULT_VALUES: dict[str, tuple[Any, ...]] = {
 
 @dataclass(frozen=True)
 class Trial:
-    """The settings of one run. The last four are None for a method that has no such options."""
+    """The settings of one run. The last four fields are None for a method that has no such options."""
 
     method: str
     """A name that `solve` takes, or "baseline"."""
@@ -37,13 +38,13 @@ class Trial:
 
     @property
     def solver(self) -> str | Method:
-        """What to give `solve` as its method."""
+        """The value to pass to `solve` as `method`."""
         options = {name: value for name in _DEFAULT_VALUES if (value := getattr(self, name)) is not None}
         return METHODS[self.method](**options) if options else self.method
 
     @property
     def changes(self) -> tuple[str, ...]:
-        """The options that differ from those of `solve`, as in "fraction 0.1"."""
+        """The options that differ from their defaults, each written like "fraction 0.1"."""
         values = {name: getattr(self, name) for name in _DEFAULT_VALUES}
         return tuple(f"{name} {v}" for name, v in values.items() if v not in (None, getattr(Action, name)))
 
@@ -53,7 +54,7 @@ class Trial:
 
     @property
     def flags(self) -> str:
-        """What to give `oocsolve solve`."""
+        """The flags that make `oocsolve solve` use these settings."""
         # A rounded budget could be paged differently from the one that was measured.
         size = format_size(self.memory)
         memory = size if parse_size(size) == self.memory else self.memory
@@ -62,17 +63,17 @@ class Trial:
 
 @dataclass(frozen=True)
 class Sweep:
-    """The values to try, checked. Make one with `of`."""
+    """The methods and option values that a study tries. `Sweep.of` checks the arguments and builds a sweep."""
 
     methods: tuple[str, ...]
     varied: tuple[str, ...]
     """The methods whose options are swept."""
     values: dict[str, tuple[Any, ...]]
-    """By the name of the option."""
+    """The values to try, keyed by the name of the option."""
 
     @classmethod
     def of(cls, methods: Any, rules: Any, schedules: Any, fractions: Any, directions: Any) -> Sweep:
-        """With no arguments but None, the default sweep; otherwise only what is named."""
+        """Build the default sweep if every argument is None, and otherwise a sweep of only the given values."""
         asked = {"rule": rules, "schedule": schedules, "fraction": fractions, "directions": directions}
         values = {name: listed(given, name) for name, given in asked.items() if given is not None}
         for name, options in values.items():
@@ -97,7 +98,10 @@ class Sweep:
         return cls(names, varied, values)
 
     def trials(self, budgets: Sequence[int]) -> list[Trial]:
-        """Every method at every budget. At the first, also one option changed at a time, and the baseline."""
+        """List the trials: every method at every budget.
+
+        The first budget also gets the baseline, and trials that change one option at a time.
+        """
         trials = []
         for memory in budgets:
             for method in self.methods:
@@ -111,7 +115,7 @@ class Sweep:
         return list(dict.fromkeys(trials))
 
     def _centre(self, method: str, memory: int) -> Trial:
-        """Each option at its default, unless the values to try leave that out."""
+        """The trial that variations start from. An option takes its default if that is swept, else its first value."""
         if not _has_options(method):
             return Trial(method, memory)
         options = {name: getattr(Action, name) for name in _DEFAULT_VALUES}
@@ -120,7 +124,7 @@ class Sweep:
 
 
 def listed(given: Any, name: str) -> tuple[Any, ...]:
-    """One value may stand for a list of one."""
+    """Return the values as a tuple that is not empty. A single value counts as a list of one."""
     values = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
     if not values:
         raise InputError(f"There are no values of {name} to try. Give at least one, or leave it out.")

@@ -1,4 +1,4 @@
-"""The plots of a study. Their labels are made of options alone, so no name from a file is ever drawn."""
+"""The plots of a study. Labels are built from option values only, so text from a user's file is never drawn."""
 
 from __future__ import annotations
 
@@ -17,17 +17,17 @@ if TYPE_CHECKING:
 _STYLES = ("-", "--", ":", "-.")
 # matplotlib's usual cycle has this many colours.
 _COLOURS = 10
-# Inches for each line of a legend, and for a figure whose legend is short.
+# The height in inches of one line of a legend, and the least height of a figure.
 _LEGEND_LINE = 0.2
 _HEIGHT = 4.2
-# Little has happened this early in the shortest run, and starting there still labels two powers of ten.
+# The x axis starts at this share of the shortest run. Little happens earlier, and the axis still spans two decades.
 _EARLIEST = 0.01
-# Room for the last marker.
+# The x axis ends at this multiple of the longest run, to leave room for the last marker.
 _ROOM = 1.4
 
 
 def draw_residuals(runs: Sequence[Run]) -> Figure:
-    """A colour for each setting and a line style for each budget. A line ends at its verified residual."""
+    """Plot the residual of each run against bytes read and time, with a colour per setting and a style per budget."""
     figure, panels = figures.residual_panels(max(_HEIGHT, _LEGEND_LINE * (len(runs) + 2)))
     labels = list(dict.fromkeys(run.trial.label for run in runs))
     budgets = list(dict.fromkeys(run.trial.memory for run in runs))
@@ -57,7 +57,7 @@ def draw_residuals(runs: Sequence[Run]) -> Figure:
 
 
 def draw_fractions(runs: Sequence[Run]) -> Figure | None:
-    """None unless some runs differ in their fraction alone."""
+    """Plot passes against `fraction`. Return None unless some runs differ only in their fraction."""
     families: dict[Trial, list[Run]] = {}
     for run in runs:
         if run.trial.fraction is not None:

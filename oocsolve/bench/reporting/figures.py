@@ -32,7 +32,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def residual_panels(height: float) -> tuple[Figure, list[tuple[Axes, str]]]:
-    """Two empty panels, each with the field of `Progress` that runs across it."""
+    """Make a figure of two empty panels, each paired with the name of the `Progress` field on its x axis."""
     figure = new_figure(11, height)
     by_bytes, by_time = figure.subplots(1, 2, sharey=True)
     by_bytes.set(xlabel="bytes read", ylabel="relative residual", yscale="log")
@@ -54,13 +54,14 @@ def tidy(axes: Axes) -> None:
 
 
 def add_legend(figure: Figure, place: Any, *, columns: int = 1) -> None:
-    """One legend for all panels, which draw the same things."""
+    """Add one legend to the figure, taken from the first panel, since all panels draw the same series."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
         figure.legend(handles, labels, loc=place, ncols=columns, frameon=False, handlelength=3.5, fontsize=9)
 
 
 def points(history: Sequence[Progress], field: str) -> tuple[list[float], list[float]]:
+    """Return the x and y values that plot the finite residuals of a history against the given field."""
     entries = [entry for entry in history if math.isfinite(entry.relative_residual)]
     return (
         [getattr(entry, field) for entry in entries],

@@ -67,6 +67,7 @@ def _projections(findings: Findings) -> Iterator[str]:
 
 
 def _table(findings: Findings, columns: Sequence[Column], *, reasons: bool) -> str:
+    """Build a table of the runs. With `reasons`, mark the best run and list unmeasured trials with their reasons."""
     rows, best = [], findings.best if reasons else None
     for heading, labelled in tables.sections(findings):
         rows.append(f'<tr><th colspan="{len(columns) + 1}">{escape(heading)}</th></tr>')

@@ -1,4 +1,4 @@
-"""An HTML page that needs no other file, and runs nothing."""
+"""Build a self-contained HTML page that has no scripts."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def paragraph(text: str, style: str = "") -> str:
 
 
 def image(figure: Figure, description: str) -> str:
-    """As an image and not inline, since the identifiers within several inline drawings would collide."""
+    """Embed a figure as an <img> element. Inline SVG is avoided, since the ids of several drawings would collide."""
     drawing = io.BytesIO()
     figure.savefig(drawing, format="svg")
     data = base64.b64encode(drawing.getvalue()).decode()
@@ -52,7 +52,7 @@ def image(figure: Figure, description: str) -> str:
 
 
 def page(title: str, parts: Iterable[str]) -> str:
-    """`title` is text, and `parts` are HTML."""
+    """Assemble the document. `title` is plain text, which is escaped here, and `parts` are HTML."""
     policy = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
     return "\n".join(
         [

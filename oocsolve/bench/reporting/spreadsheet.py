@@ -10,7 +10,8 @@ from typing import Any
 from oocsolve.bench.records.findings import Findings, Run
 from oocsolve.bench.reporting.text import printable
 
-# Where text may begin a cell: at its start, and after a semicolon for a spreadsheet that splits there.
+# Matches where a spreadsheet could see a formula: at the start of a cell, or after a semicolon, which some
+# spreadsheets take as a separator.
 _FORMULA = re.compile(r'(^|;)(?=[\s"]*[-=+@])')
 
 
@@ -34,5 +35,5 @@ def _row(findings: Findings, run: Run) -> dict[str, Any]:
 
 
 def _inert(value: Any) -> Any:
-    """An apostrophe makes a spreadsheet take as text what it would otherwise run as a formula."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     return _FORMULA.sub(r"\1'", printable(value)) if isinstance(value, str) else value

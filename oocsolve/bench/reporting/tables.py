@@ -1,4 +1,4 @@
-"""The cells and sentences that the terminal and the HTML report share. All of it is plain text."""
+"""The table cells and sentences that the terminal and HTML reports share, as plain text."""
 
 from __future__ import annotations
 
@@ -24,6 +24,8 @@ _ENDINGS: dict[str, str] = {
 
 @dataclass(frozen=True)
 class Column:
+    """A column of a table of runs: its heading, and the function that formats a run's cell."""
+
     heading: str
     cell: Callable[[Run], str]
 
@@ -48,7 +50,7 @@ KEY = (
 
 
 def projected(findings: Findings) -> list[Column]:
-    """A run that stopped short would cost more than is shown."""
+    """The columns of projected time and price. ">" marks a run that did not converge, whose full cost is higher."""
     columns = []
     for storage in findings.storage:
         columns.append(Column(storage.name, _cell(storage, "seconds", text.duration)))
@@ -62,7 +64,7 @@ def _cell(storage: Storage, field: str, show: Callable[[float], str]) -> Callabl
 
 
 def sections(findings: Findings) -> list[tuple[str, list[tuple[str, Run]]]]:
-    """Each budget's heading and its labelled runs. A variation is labelled by what it changes."""
+    """Group the runs by budget, as (heading, labelled runs). A variation is labelled by the option it changes."""
     found = []
     for memory, at_budget in groupby(findings.runs, lambda run: run.trial.memory):
         rows = []
@@ -78,8 +80,9 @@ def sections(findings: Findings) -> list[tuple[str, list[tuple[str, Run]]]]:
 
 
 def conditions(findings: Findings) -> list[str]:
-    rows, width = findings.shape
-    lines = [f"{rows:,} x {width:,}, {format_size(findings.nbytes)}, {findings.format}."]
+    """Sentences that describe the matrix, its read speed and the limits on each run."""
+    n_rows, n_cols = findings.shape
+    lines = [f"{n_rows:,} x {n_cols:,}, {format_size(findings.nbytes)}, {findings.format}."]
     if speed := findings.read_speed:
         kind = "Read speed, perhaps cached" if speed.not_cold else "Cold read speed"
         latency = "" if speed.latency is None else f", latency {_milliseconds(speed.latency)}"
@@ -91,6 +94,7 @@ def conditions(findings: Findings) -> list[str]:
 
 
 def assumptions(storage: Storage) -> str:
+    """Describe the latency, bandwidth and price that a projection onto this storage assumes."""
     parts = [f"{_milliseconds(storage.latency)} a request", f"{format_size(storage.bandwidth)}/s"]
     parts += [f"{storage.in_flight} requests at once"] * (storage.in_flight > 1)
     parts += [f"price {storage.price:g} a request"] * bool(storage.price)
@@ -99,7 +103,7 @@ def assumptions(storage: Storage) -> str:
 
 
 def verdict(findings: Findings) -> str:
-    """Why the best run is recommended, or what to try if there is none."""
+    """Compare the best run with the baseline, or say what to try if no run can be recommended."""
     best, tried = findings.best, [run for run in findings.runs if run.trial.method != BASELINE]
     if best is None:
         if not any(run.measured for run in tried):

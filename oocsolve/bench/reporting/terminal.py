@@ -32,7 +32,10 @@ def to_text(findings: Findings) -> str:
 
 
 def _table(findings: Findings, title: str, columns: Sequence[Column], *, reasons: bool) -> list[str]:
-    """Labels take the room that the figures leave, and one that is longer has a line to itself."""
+    """Lay out a table of the runs. With `reasons`, unmeasured trials are listed with their reasons.
+
+    Labels get the width that the figures leave, and a longer label gets a line to itself.
+    """
     sections, headings = tables.sections(findings), [printable(column.heading) for column in columns]
     measured = [(label, run) for _, rows in sections for label, run in rows if run.measured]
     widths = [
