@@ -42,6 +42,7 @@ def command(*arguments):
     return CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
 
 
+@pytest.mark.slow
 def test_a_study_reports_what_a_solve_does(system):
     found = study(*system, methods=["kaczmarz", "qr", "lu"], budgets=["8MB", 100], time_limit=200)
     rows, qr, lu, baseline, *starved = found.runs
@@ -151,6 +152,7 @@ def test_a_memory_map_is_sent_as_its_place(tmp_path):
     np.testing.assert_array_equal(pickle.loads(pipe.getvalue()), view)
 
 
+@pytest.mark.slow
 def test_a_generated_problem_goes_even_if_the_study_is_killed(tmp_path):
     script = (
         "import sys; from oocsolve.bench import study\n"

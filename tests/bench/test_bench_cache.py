@@ -69,6 +69,7 @@ def test_other_obstacles_are_named(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("sampled", [False, True])
+@pytest.mark.slow
 def test_peak_memory_is_that_of_the_block_alone(sampled, monkeypatch):
     if sampled:
         monkeypatch.setattr(usage, "_reset_peak", lambda: False)

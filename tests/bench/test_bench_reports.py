@@ -150,6 +150,7 @@ def test_a_run_is_drawn_with_its_verifications_and_changes(result):
 @pytest.mark.parametrize(
     ("name", "start"), [("r.PNG", b"\x89PNG"), ("r.svg", b"<?xml"), ("r.pdf", b"%PDF"), ("r.html", b"<!DOCTYPE")]
 )
+@pytest.mark.slow
 def test_a_run_is_written_under_any_title(result, tmp_path, name, start):
     plot_run(result, check_plot(tmp_path / name), HOSTILE)
     assert [path.name for path in tmp_path.iterdir()] == [name]

@@ -59,6 +59,7 @@ def test_blocks_are_independent_and_add_up():
 @pytest.mark.parametrize(
     ("name", "fewest", "most"), [("boundary_integral", 12, 17), ("rbf", 160, 210), ("ct", 1900, 2900)]
 )
+@pytest.mark.slow
 def test_difficulty_for_scipy(name, fewest, most):
     matrix, b = gallery.problem(name).arrays()
     matrix = scipy.sparse.csr_array(matrix) if name == "ct" else matrix
@@ -111,6 +112,7 @@ def test_write(tmp_path, file, name):
     assert 0 < fractions[0] < fractions[-1] == 1
 
 
+@pytest.mark.slow
 def test_write_holds_a_few_blocks(tmp_path):
     system = gallery.problem("uniform", 40_000, 500)
     tracemalloc.start()

@@ -26,7 +26,7 @@ def take(count, *arguments, **options):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("group_rows", [1000, 7], ids=["one group", "many"])
+@pytest.mark.parametrize("group_rows", [1000, pytest.param(7, marks=pytest.mark.slow)], ids=["one group", "many"])
 @pytest.mark.parametrize("action", [Kaczmarz, Coordinate])
 @pytest.mark.parametrize("rule", ALL)
 def test_converges_and_repeats_itself(rule, action, group_rows, form):
@@ -299,6 +299,7 @@ def steps_to_converge(A, b, answer, rule, seed):
 
 
 @pytest.mark.parametrize(("rule", "published"), [("norm_weighted", 2350), ("cyclic", 2409)])
+@pytest.mark.slow
 def test_published_step_counts(rule, published):
     """Ferreira, Acebrón and Monteiro's means at 2000×100."""
     counts = [
@@ -307,6 +308,7 @@ def test_published_step_counts(rule, published):
     assert np.mean(counts) == pytest.approx(published, rel=0.1)
 
 
+@pytest.mark.slow
 def test_orthogonal_blocks_halve_the_steps():
     system = gallery.problem("orthogonal_blocks")
     A, b = system.arrays()
