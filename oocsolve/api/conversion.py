@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions, SparseMatrix
+from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.core.types import Array
 from oocsolve.errors import BudgetError, InputError
@@ -19,7 +19,7 @@ from oocsolve.storage.matrices.labels import Labels, labels_of, transpose_with_l
 from oocsolve.storage.opening.sources import expand, open_source
 from oocsolve.storage.opening.tables import open_table
 from oocsolve.storage.output import Destination, Transaction
-from oocsolve.storage.rechunk.blocks import by_rows, dense_blocks, sparse_blocks
+from oocsolve.storage.rechunk.blocks import by_rows, row_blocks
 from oocsolve.storage.rechunk.cells import likely_dtype
 from oocsolve.storage.stores.scratch import check_space
 from oocsolve.storage.tables import TableOptions
@@ -95,23 +95,23 @@ def convert(
     keys = [place.key, *(["/".join([*place.key.split("/")[:-1], "b"])] if options.target else [])]
     _check_destination(place, keys, compression)
     folder = None if scratch is None else check_space(Path(scratch), 0)
-    access = OpenOptions(strict, storage_options, scratch=folder, memory=budget)
+    open_options = OpenOptions(strict, storage_options, scratch=folder, memory=budget)
 
     with ExitStack() as opened:
         if options == TableOptions():
-            A = open_source(source, access, transpose=transpose)
-            if not any(isinstance(single, Matrix) for single in expand(source, access)):
+            A = open_source(source, open_options, transpose=transpose)
+            if not any(isinstance(single, Matrix) for single in expand(source, open_options)):
                 opened.enter_context(A)
             matrices, dropped, notes = [A], 0, tuple[str, ...]()
         else:
-            table = opened.enter_context(open_table(source, options, access))
+            table = opened.enter_context(open_table(source, options, open_options))
             A = transpose_with_labels(table.A) if transpose else table.A
             matrices, dropped, notes = [A] if table.b is None else [A, table.b], table.dropped, table.notes
         # Only now are the files behind a pattern, a link or an open object known.
         place = Destination.parse(destination, default_key="A", overwrite=overwrite, inputs=A.paths)
-        laid_out = [opened.enter_context(by_rows(matrix, access)) for matrix in matrices]
+        laid_out = [opened.enter_context(by_rows(matrix, open_options)) for matrix in matrices]
         labels = dict(zip(keys, map(labels_of, matrices), strict=True))
-        dtype = _write(place, dict(zip(keys, laid_out, strict=True)), labels, compression, access)
+        dtype = _write(place, dict(zip(keys, laid_out, strict=True)), labels, compression, open_options)
         addresses = [f"{place.address.partition('::')[0]}::{key}" for key in keys]
         return Converted(
             A=addresses[0],
@@ -121,7 +121,7 @@ def convert(
             dtype=dtype.name,
             dropped_rows=dropped,
             notes=(*notes, *A.warnings(), *labels_of(A).warnings),
-            bytes_read=access.counter.bytes_read,
+            bytes_read=open_options.counter.bytes_read,
         )
 
 
@@ -144,14 +144,14 @@ def _write(
     matrices: dict[str, Matrix],
     labels: dict[str, Labels],
     compression: str | None,
-    access: OpenOptions,
+    open_options: OpenOptions,
 ) -> np.dtype[Any]:
     """Write all the matrices and return the type of the first, starting again if a type proves too narrow."""
     dtypes = {key: _first_try(matrix) for key, matrix in matrices.items()}
     while True:
         with suppress(_AbandonError), place.writing() as out:
             for key, matrix in matrices.items():
-                if not _copy(matrix, labels[key], out, key, dtypes[key], compression, access):
+                if not _copy(matrix, labels[key], out, key, dtypes[key], compression, open_options):
                     dtypes[key] = matrix.dtype
                     raise _AbandonError
             return dtypes[place.key]
@@ -172,22 +172,21 @@ def _copy(
     key: str,
     dtype: np.dtype[Any],
     compression: str | None,
-    access: OpenOptions,
+    open_options: OpenOptions,
 ) -> bool:
     """False if a value does not fit the type."""
     attrs = {"column_names": matrix.column_names, **labels.attributes()}
     if isinstance(matrix, SparseMatrix):
         sparse = out.sparse(matrix.shape, dtype, key=key, attrs=attrs, compression=compression)
-        for rows in sparse_blocks(matrix, access):
+        for _, rows in row_blocks(matrix, open_options):
             if (data := _exactly(rows.data, dtype)) is None:
                 return False
             rows.data = data
             sparse.append(rows)
         return True
-    assert isinstance(matrix, DenseMatrix)
     shape = matrix.shape[:1] if matrix.is_vector else matrix.shape
     dense = out.dense(shape, dtype, key=key, attrs=attrs, compression=compression)
-    for start, block in dense_blocks(matrix, access):
+    for start, block in row_blocks(matrix, open_options):
         if (values := _exactly(block, dtype)) is None:
             return False
         dense.write(start, values)

@@ -58,6 +58,8 @@ class Layout:
     """How many reads it takes to hide the latency."""
     remote: bool = False
     """At least a part of the data is fetched over a network."""
+    from_files: bool | None = None
+    """Each read costs a request to a local file. None means that this is so if the matrix has `paths`."""
 
 
 def working_dtype(stored: np.dtype[Any], name: str) -> np.dtype[Any]:
@@ -85,6 +87,18 @@ class Matrix(ABC):
     column_names: tuple[str, ...] | None = None
     paths: tuple[Path, ...] = ()
     """The local files and folders that hold the data, which no output may replace."""
+    array: Any = None
+    """The NumPy, SciPy or Dask array whose values this matrix presents unchanged, if there is one."""
+
+    @property
+    def in_memory(self) -> bool:
+        """Whether `array` is a NumPy array, a memory map or a compressed SciPy array."""
+        return isinstance(self.array, np.ndarray) or hasattr(self.array, "indptr")
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether slices of `array` can be used in arithmetic as they are, with no read into a buffer."""
+        return False
 
     @abstractmethod
     def read_rows(self, start: int, stop: int) -> Array | csr_array:

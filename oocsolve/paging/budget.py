@@ -11,6 +11,9 @@ import numpy as np
 import psutil
 
 from oocsolve.paging.groups import Groups, RowProfile
+from oocsolve.storage.matrices.cuts import TOLERATED_AMPLIFICATION
+
+__all__ = ["TOLERATED_AMPLIFICATION", "Budget", "MemoryNeeds", "Paging", "default_memory"]
 
 # Bounds, offsets, the schedule's records and the like.
 _BYTES_PER_GROUP = 96
@@ -18,8 +21,6 @@ _BYTES_PER_GROUP = 96
 _BYTES_PER_RESIDENT = 1024
 # Below this size of group, threads spend longer passing the GIL around than computing.
 _SMALLEST_PARALLEL_GROUP = 1 << 18
-# Reading this little more than the matrix is not worth giving up a worker or read-ahead for.
-TOLERATED_AMPLIFICATION = 1.25
 # Where a method can use spare memory, or groups can stay resident, buffers leave it this share.
 _SPARE_SHARE = 0.3
 # They leave it up to this share, if that is what it has reserved.

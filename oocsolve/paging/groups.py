@@ -9,6 +9,7 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, SparseMatrix
 from oocsolve.core.types import Array
+from oocsolve.storage.matrices.cuts import cut_at_chunks, cut_by_size
 
 # What a sparse row costs beside its entries: its indptr as stored, as int64 and as the kernels take it.
 SPARSE_ROW_BYTES = 24
@@ -104,19 +105,12 @@ class RowProfile:
         rows = self.shape[0]
         if self.stored is None or self.stored.layout.chunks is None:
             return _every(-(-rows // -(-rows // height)), rows)
-        bounds = [0]
-        while (start := bounds[-1]) + height < rows:
-            edge = self.stored.band(start + height)[0]
-            bounds.append(edge if edge > start else start + height)
-        return np.array([*bounds, rows])
+        return np.fromiter(cut_at_chunks(self.stored, height), np.int64)
 
     def _merge_cuts(self, cuts: Groups, height: int) -> Groups:
         weight = cuts.offsets * self.entry_bytes + cuts.bounds * SPARSE_ROW_BYTES
         limit = -(-self.nbytes * height // self.shape[0])
-        kept = [0]
-        while kept[-1] < len(cuts):
-            furthest = int(np.searchsorted(weight, weight[kept[-1]] + limit, "right")) - 1
-            kept.append(max(furthest, kept[-1] + 1))
+        kept = list(cut_by_size(weight, limit))
         return Groups(cuts.bounds[kept], cuts.offsets[kept])
 
 

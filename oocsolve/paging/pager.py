@@ -12,24 +12,33 @@ import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.paging.budget import Paging
-from oocsolve.paging.reader import Buffer, Group, GroupReader, apply_scale
+from oocsolve.paging.reader import Group, GroupReader, apply_scale
 from oocsolve.paging.scale import Magnitudes
-from oocsolve.storage.matrices.memory import ArrayMatrix
+from oocsolve.storage.matrices.buffers import Buffer
+from oocsolve.storage.stores.direct import bypassing_cache
 
 
 class Pager:
     """Hands out the groups of one source. `close` leaves no thread behind."""
 
-    def __init__(self, source: GroupReader, paging: Paging, magnitudes: Magnitudes, counter: IOCounter) -> None:
+    def __init__(
+        self,
+        source: GroupReader,
+        paging: Paging,
+        magnitudes: Magnitudes,
+        counter: IOCounter,
+        *,
+        bypass_cache: bool | None = None,
+    ) -> None:
         self.source, self.paging, self.groups, self.counter = source, paging, paging.groups, counter
+        self.bypass_cache = counter.uncached if bypass_cache is None else bypass_cache
+        """The data would gain little from the operating system's page cache, so reads may go round it."""
         self._magnitudes = magnitudes
         self._measured = np.zeros(len(self.groups), bool)
         self._resident: dict[int, Future[Group]] = {}
         self._idle: deque[Buffer] = deque()
         self._capacity = self.groups.most_entries
-        self._viewing = (
-            isinstance(source.matrix, ArrayMatrix) and source.matrix.is_ready and not magnitudes.scale.matrix
-        )
+        self._viewing = source.matrix.is_ready and not magnitudes.scale.matrix
         self._loaders = ThreadPoolExecutor(min(paging.readers, paging.buffers), "oocsolve-loader")
         self._readers = ThreadPoolExecutor(paging.readers, "oocsolve-reader")
 
@@ -41,7 +50,7 @@ class Pager:
         """
         # A read from the page cache is itself work for a core, best done by the worker that will use it.
         layout = self.source.matrix.layout
-        copying = lanes > 1 and not self.counter.uncached and not layout.remote and layout.reads_in_flight == 1
+        copying = lanes > 1 and not self.bypass_cache and not layout.remote and layout.reads_in_flight == 1
         ahead = 0 if copying else self.paging.buffers // lanes - 1
         pending: deque[tuple[Future[Group], Buffer | None]] = deque()
         order = iter(order)
@@ -66,8 +75,13 @@ class Pager:
                 self._release(buffer)
 
     def read_pieces(self, read: Callable[[Any], None], pieces: Iterable[Any]) -> None:
-        """Share the pieces of one large read among the readers."""
-        reads = [self._readers.submit(read, piece) for piece in pieces]
+        """Call `read` on each piece of one large read, on the reader threads, honouring `bypass_cache`."""
+
+        def read_piece(piece: Any) -> None:
+            with bypassing_cache(self.bypass_cache):
+                read(piece)
+
+        reads = [self._readers.submit(read_piece, piece) for piece in pieces]
         wait(reads)  # All of them, so that none writes to a buffer after an error has released it.
         for done in reads:
             done.result()
@@ -100,7 +114,8 @@ class Pager:
 
     def _load(self, index: int, buffer: Buffer | None, split: bool) -> Group:
         mapper = self.read_pieces if split else None
-        group = self.source.load(index, self.groups.span(index), buffer, self.counter, mapper)
+        with bypassing_cache(self.bypass_cache):
+            group = self.source.load(index, self.groups.span(index), buffer, self.counter, mapper)
         if not self._measured[index]:
             sizes = np.zeros_like(self._magnitudes.largest)
             sizes[: 1 + group.rhs.shape[1]] = self.source.measure(group)

@@ -2,28 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.matrix import DenseMatrix, Matrix, SparseMatrix
+from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.paging.scale import Scale, magnitude, shift
-from oocsolve.storage.matrices.memory import ArrayMatrix
-from oocsolve.storage.stores.direct import BLOCK
+from oocsolve.storage.matrices.buffers import Buffer, Mapper, Rows, read_block, read_new
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-Rows: TypeAlias = "Array | csr_array"
-Mapper: TypeAlias = Callable[[Callable[[Any], None], Iterable[Any]], None]
-
-# A read is split among readers only into pieces this large: below it, the request costs more than its bytes.
-_SMALLEST_PIECE = 1 << 20
+__all__ = ["Buffer", "Group", "GroupReader", "Rhs", "Rows", "apply_scale", "column_sizes", "read_dense", "read_new"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +27,6 @@ class Group:
     rows: Rows
     rhs: Array
     """Shape (rows, k). k is 0 for a group of A's columns."""
-
-
-@dataclass(frozen=True, eq=False)
-class Buffer:
-    """Room for one group's entries."""
-
-    data: Array
-    indices: Array
-
-    @classmethod
-    def for_matrix(cls, matrix: Matrix, entries: int) -> Buffer:
-        indices = np.empty(entries, matrix.index_dtype) if isinstance(matrix, SparseMatrix) else np.empty(0)
-        slack = BLOCK // matrix.dtype.itemsize if entries * matrix.dtype.itemsize >= _SMALLEST_PIECE else 0
-        return cls(np.empty(entries + slack, matrix.dtype), indices)
-
-    def dense(self, shape: tuple[int, int], position: int) -> Array:
-        """An array that starts at the same place within a block as `position`, if there is slack for that."""
-        cells = shape[0] * shape[1]
-        skipped, misfit = divmod((position - self.data.ctypes.data) % BLOCK, self.data.itemsize)
-        first = 0 if misfit or skipped + cells > len(self.data) else skipped
-        return self.data[first : first + cells].reshape(shape)
 
 
 @dataclass(frozen=True)
@@ -112,11 +82,10 @@ class GroupReader:
         start, stop = span
         counted = IOCounter() if self.held else counter
         if buffer is None:
-            assert isinstance(self.matrix, ArrayMatrix)
             rows = self.matrix.array[start:stop]
             counted.read(rows.nbytes)
         else:
-            rows = _read(self.matrix, start, stop, buffer, counted, mapper)
+            rows = read_block(self.matrix, start, stop, buffer, counted, mapper)
         if not self.held:
             counter.loaded(self.matrix.share(start, stop))
         rhs = self.rhs.read(start, stop, counter) if self.rhs else np.empty((stop - start, 0), rows.dtype)
@@ -153,64 +122,8 @@ def read_dense(matrix: Matrix, start: int, stop: int, counter: IOCounter) -> Arr
     return rows if isinstance(rows, np.ndarray) else np.asarray(rows.toarray())
 
 
-def read_new(matrix: Matrix, start: int, stop: int, counter: IOCounter) -> Rows:
-    """Rows in a buffer of their own, counted."""
-    entries = (stop - start) * matrix.shape[1]
-    if isinstance(matrix, SparseMatrix):
-        whole = matrix.layout.nonzeros if stop - start == matrix.shape[0] else None
-        entries = int(np.ptp(matrix.offsets(start, stop, counter))) if whole is None else whole
-    return _read(matrix, start, stop, Buffer.for_matrix(matrix, entries), counter, None)
-
-
 def _entries(rows: Rows) -> Array:
     return rows if isinstance(rows, np.ndarray) else np.asarray(rows.data)
-
-
-def _read(matrix: Matrix, start: int, stop: int, buffer: Buffer, counter: IOCounter, mapper: Mapper | None) -> Rows:
-    shape = (stop - start, matrix.shape[1])
-    if isinstance(matrix, SparseMatrix):
-        indptr = matrix.read_entries(start, stop, buffer.data, buffer.indices, counter)
-        return _wrap_csr(buffer, indptr, shape)
-    assert isinstance(matrix, DenseMatrix)
-    out = buffer.dense(shape, matrix.position(start))
-
-    def read_piece(piece: tuple[int, int, int, int]) -> None:
-        top, bottom, left, right = piece
-        matrix.read_into(out[top - start : bottom - start, left:right], top, left, counter)
-
-    if mapper is None:
-        matrix.read_into(out, start, 0, counter)
-    else:
-        mapper(read_piece, _pieces(matrix, start, stop))
-    return out
-
-
-def _wrap_csr(buffer: Buffer, indptr: Array, shape: tuple[int, int]) -> csr_array:
-    from scipy.sparse import csr_array
-
-    # The constructor would copy a buffer that is less than half full, and scan indices already checked.
-    rows = csr_array(shape, dtype=buffer.data.dtype)
-    count = int(indptr[-1])
-    rows.data, rows.indices = buffer.data[:count], buffer.indices[:count]
-    rows.indptr = indptr.astype(buffer.indices.dtype)
-    return rows
-
-
-def _pieces(matrix: DenseMatrix, start: int, stop: int) -> list[tuple[int, int, int, int]]:
-    """Rectangles that cover the rows and share no chunk."""
-    columns, layout = matrix.shape[1], matrix.layout
-    count = 2 * max(layout.reads_in_flight, 2)
-    cells = max(_SMALLEST_PIECE // matrix.dtype.itemsize, (stop - start) * columns // count)
-    chunk_rows, chunk_columns = layout.chunks or ((stop - start, 1) if layout.by_column else (1, columns))
-    height = max(chunk_rows, cells // columns)
-    width = max(1, cells // (min(height, stop - start) * chunk_columns)) * chunk_columns
-    pieces = []
-    while start < stop:
-        end = stop if start + height >= stop else max(matrix.band(start + height)[0], matrix.band(start)[1])
-        end = min(end, stop)
-        pieces += [(start, end, left, min(left + width, columns)) for left in range(0, columns, width)]
-        start = end
-    return pieces
 
 
 def _refuse_non_finite(rows: Rows, matrix: Matrix, start: int, *, transposed: bool = False) -> None:

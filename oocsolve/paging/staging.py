@@ -16,10 +16,16 @@ from typing import Any
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.matrix import Matrix, SparseMatrix
-from oocsolve.paging.budget import TOLERATED_AMPLIFICATION, Budget, MemoryNeeds, Paging
-from oocsolve.paging.groups import SPARSE_ROW_BYTES, Groups, RowProfile
-from oocsolve.paging.reader import read_new
+from oocsolve.core.matrix import DenseMatrix, Matrix, SparseMatrix
+from oocsolve.paging.budget import Budget, MemoryNeeds, Paging
+from oocsolve.paging.groups import SPARSE_ROW_BYTES, RowProfile
+from oocsolve.storage.matrices.buffers import read_new
+from oocsolve.storage.matrices.cuts import (
+    LOCAL_REQUEST_BYTES,
+    REMOTE_REQUEST_BYTES,
+    TOLERATED_AMPLIFICATION,
+    request_overhead,
+)
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes, rechunk_scratch
 
@@ -27,9 +33,6 @@ from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes, re
 _HELD_RHS_SHARE = 16
 # Rather than read more than this many times the bytes at each pass, a budget with no room to copy is refused.
 _WORST_AMPLIFICATION = 2.5
-# A request costs about as much as fetching this many more bytes: a page locally, much more over a network.
-_REQUEST_BYTES = 4096
-_REMOTE_REQUEST_BYTES = 250_000
 
 
 class Copy(enum.StrEnum):
@@ -70,8 +73,8 @@ def choose_route(
     usable = direct and (len(direct.groups) == 1 or not _is_csc(matrix))
     bearable = amplification <= _WORST_AMPLIFICATION or not may_copy
     route = ReadRoute(Copy.NONE, direct, amplification) if direct and usable and bearable else None
-    drag = _drag(matrix, direct.groups) if direct else 1.0
-    wasteful = amplification * drag > TOLERATED_AMPLIFICATION
+    overhead = request_overhead(matrix, direct.groups.most_rows, _request_bytes(matrix)) if direct else 1.0
+    wasteful = amplification * overhead > TOLERATED_AMPLIFICATION
     if not may_copy or not (wasteful or hold):
         return route
     copy, turns = replace(profile, stored=None), _turns(matrix, budget.memory)
@@ -81,11 +84,11 @@ def choose_route(
         return ReadRoute(Copy.MEMORY, paging, amplification, 2 if _is_csc(matrix) and not turns else 1)
     if not wasteful or rechunk_memory(matrix) > budget.memory or not (paging := budget.fit(copy, needs)):
         return route
-    relaid = ReadRoute(
+    rechunked = ReadRoute(
         Copy.SCRATCH, paging, amplification, rechunk_passes(matrix, budget.memory), rechunk_scratch(matrix)
     )
     # Writing the copy is weighed as half a pass.
-    return relaid if route is None or relaid.passes(sweeps) + 0.5 < drag * route.passes(sweeps) else route
+    return rechunked if route is None or rechunked.passes(sweeps) + 0.5 < overhead * route.passes(sweeps) else route
 
 
 def fit_beside_copy(profile: RowProfile, needs: MemoryNeeds, budget: Budget) -> Paging | None:
@@ -99,7 +102,7 @@ def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> tuple[Copy, Bud
     """How b is read beside A, and the budget that this leaves."""
     rows, row_bytes = rhs.shape[0], rhs.shape[1] * rhs.dtype.itemsize
     nbytes, low, high = rows * row_bytes, *rhs.band(0)
-    if may_copy and not isinstance(rhs, ArrayMatrix):
+    if may_copy and not (rhs.in_memory and isinstance(rhs, DenseMatrix)):
         if nbytes * _HELD_RHS_SHARE <= budget.memory and 3 * nbytes + rhs.workspace(rows) <= budget.memory:
             return Copy.MEMORY, replace(budget, memory=budget.memory - nbytes)
         if (high - low) * row_bytes * 4 * _HELD_RHS_SHARE > budget.memory and high - low > 1:
@@ -115,7 +118,7 @@ def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> tuple[Copy, Bud
 def make_copy(
     matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, counter: IOCounter
 ) -> Generator[None, None, Matrix]:
-    """Yields between pieces of the work. The caller closes the copy."""
+    """Copy a matrix into memory or scratch, yielding between pieces of the work. The caller closes the copy."""
     if copy is Copy.MEMORY:
         if _turns(matrix, memory):
             rows: Any = read_new(matrix.transposed(), 0, matrix.shape[1], counter).T
@@ -123,29 +126,23 @@ def make_copy(
         else:
             rows = read_new(matrix, 0, matrix.shape[0], counter)
         return ArrayMatrix(rows, matrix.name) if isinstance(rows, np.ndarray) else SparseArrayMatrix(rows, matrix.name)
-    with closing(rechunk(matrix, memory=memory, scratch=scratch, counter=counter)) as work:
-        while True:
-            try:
-                next(work)
-            except StopIteration as done:
-                relaid: Matrix = done.value
-                return relaid
-            yield
+    with closing(rechunk(matrix, memory=memory, scratch=scratch, counter=counter)) as steps:
+        try:
+            while True:
+                next(steps)
+                yield  # Not the fraction done, which the driver would take for an estimate of x.
+        except StopIteration as end:
+            rechunked: Matrix = end.value
+            return rechunked
 
 
-def _drag(matrix: Matrix, groups: Groups) -> float:
-    """Rows of unchunked storage by column cost their exact bytes, but a request for each column."""
+def _request_bytes(matrix: Matrix) -> int:
+    """What one read costs beside its data, expressed in bytes."""
     layout = matrix.layout
-    if (
-        not layout.by_column
-        or layout.chunks
-        or layout.nonzeros is not None
-        or len(groups) == 1
-        or not (matrix.paths or layout.remote)
-    ):
-        return 1.0
-    request = _REMOTE_REQUEST_BYTES if layout.remote else _REQUEST_BYTES
-    return 1 + request / (groups.most_rows * layout.stored_dtype.itemsize)
+    if layout.remote:
+        return REMOTE_REQUEST_BYTES
+    from_files = bool(matrix.paths) if layout.from_files is None else layout.from_files
+    return LOCAL_REQUEST_BYTES if from_files else 0
 
 
 def _is_csc(matrix: Matrix) -> bool:

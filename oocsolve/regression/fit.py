@@ -6,13 +6,14 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions, SparseMatrix
+from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.core.saveable import saveable
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.core.types import Array, PathLike
@@ -31,11 +32,10 @@ from oocsolve.regression.counting.sources import Counted, record
 from oocsolve.regression.triangle import Triangle
 from oocsolve.result import IO, Result, Status
 from oocsolve.storage.matrices.labels import labels_of
-from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.opening.sources import open_matrix
 from oocsolve.storage.output.state_files import read_state, read_summary, write_archive
 from oocsolve.storage.rechunk import rechunk_passes
-from oocsolve.storage.rechunk.blocks import by_rows, dense_blocks, sparse_blocks
+from oocsolve.storage.rechunk.blocks import by_rows, row_blocks
 from oocsolve.storage.tables.columns import fold
 from oocsolve.storage.tables.wording import listed
 
@@ -97,10 +97,10 @@ class LeastSquares:
         it under any name or in another format, or the same rows within a larger file. With `keep_alike` too,
         only what was added from the same path is left out, so that files which are rightly alike all count.
         """
-        access = OpenOptions(
+        open_options = OpenOptions(
             scratch=None if scratch is None else Path(scratch), memory=self._memory, counter=self._counter
         )
-        with open_problem(A, b, None, access) as problem:
+        with open_problem(A, b, None, open_options) as problem:
             matrix, rhs, state = problem.matrix, problem.rhs.matrix, self._state
             target = _target_of(rhs)
             columns = (*(matrix.column_names or ()), *labels_of(matrix).other_columns, *labels_of(rhs).other_columns)
@@ -113,7 +113,7 @@ class LeastSquares:
                 self._counter.loaded(1.0, groups=0)
                 added = matrix.shape[0]
             else:
-                added = self._add_source(problem, access, once, keep_alike)
+                added = self._add_source(problem, open_options, once, keep_alike)
             state.target = state.target or target
             state.stored_epsilon = max(state.stored_epsilon, stored_epsilon(matrix.layout.stored_dtype))
             state.warnings = tuple(dict.fromkeys((*state.warnings, *problem.mistakes, *doubts)))
@@ -246,18 +246,18 @@ class LeastSquares:
                 f"{name} has the column {theirs!r} where the fit has {ours!r}. Put them in the same order (--columns)."
             )
 
-    def _add_source(self, problem: Problem, access: OpenOptions, once: bool, keep_alike: bool) -> int:
+    def _add_source(self, problem: Problem, open_options: OpenOptions, once: bool, keep_alike: bool) -> int:
         """Reduce a source into a triangle of its own, and take that in only when all of it has been read."""
         matrix, state, recognition = problem.matrix, self._state, None
         if once:
             recognition = Recognition(matrix, problem.rhs.matrix, state.counted, keep_alike=keep_alike)
             if recognition.is_unchanged:
                 return 0
-        fresh = self._reduce(problem, access, [range(matrix.shape[0])], recognition)
+        fresh = self._reduce(problem, open_options, [range(matrix.shape[0])], recognition)
         # The pass has left out the known rows at the start. Any others are only known now that it is over.
         if recognition is not None and (new := recognition.new_rows()) != [range(recognition.prefix, matrix.shape[0])]:
             del fresh
-            fresh = self._reduce(problem, access, new, None)
+            fresh = self._reduce(problem, open_options, new, None)
         self._data_warnings |= dict.fromkeys(problem.warnings())
         if state.triangle is None:
             state.triangle, state.is_vector, state.column_names = (fresh, problem.is_vector, matrix.column_names)
@@ -268,7 +268,7 @@ class LeastSquares:
         return fresh.rows
 
     def _reduce(
-        self, problem: Problem, access: OpenOptions, wanted: list[range], recognition: Recognition | None
+        self, problem: Problem, open_options: OpenOptions, wanted: list[range], recognition: Recognition | None
     ) -> Triangle:
         """The triangle of the wanted rows, less those that `recognition` finds to be known at the start."""
         width, columns = problem.matrix.shape[1], problem.rhs.matrix.shape[1]
@@ -283,9 +283,8 @@ class LeastSquares:
         if not wanted:
             return fresh
         edges = recognition.edges if recognition else [edge for rows in wanted for edge in (rows.start, rows.stop)]
-        for group, sizes in _groups(
-            problem, replace(access, memory=reading // (1 + columns // width)), edges, self._counter
-        ):
+        reading_options = replace(open_options, memory=reading // (1 + columns // width))
+        for group, sizes in _groups(problem, reading_options, edges):
             if recognition is not None:
                 recognition.read(group.rows, problem.rhs.presented(group.rhs), (self._memory - held) // 4)
                 if (known := recognition.prefix - group.start) > 0:
@@ -324,29 +323,21 @@ def _target_of(rhs: Matrix) -> tuple[str, ...] | None:
 def _is_batch(problem: Problem, memory: int) -> bool:
     """Few rows in memory, for which a triangle of their own would cost more than they do."""
     inputs = (problem.matrix, problem.rhs.matrix)
-    in_memory = all(isinstance(matrix, ArrayMatrix | SparseArrayMatrix) for matrix in inputs)
+    in_memory = all(matrix.in_memory for matrix in inputs)
     return in_memory and sum(math.prod(matrix.shape) * matrix.dtype.itemsize for matrix in inputs) <= memory // 8
 
 
-def _groups(
-    problem: Problem, access: OpenOptions, edges: list[int], counter: IOCounter
-) -> Iterator[tuple[Group, Array]]:
-    """The rows in order, checked and measured, in groups that end at each of the edges."""
-    with by_rows(problem.matrix, access) as matrix, by_rows(problem.rhs.matrix, access) as rhs_matrix:
-        source, start = GroupReader(matrix, replace(problem.rhs, matrix=rhs_matrix)), 0
-        assert source.rhs is not None
+def _groups(problem: Problem, open_options: OpenOptions, edges: list[int]) -> Iterator[tuple[Group, Array]]:
+    """Yield the rows of A and b in order, checked and with their magnitudes. A group ends at each of `edges`."""
+    with by_rows(problem.matrix, open_options) as matrix, by_rows(problem.rhs.matrix, open_options) as rhs_matrix:
+        rhs = replace(problem.rhs, matrix=rhs_matrix)
+        reader = GroupReader(matrix, rhs)
         if matrix is not problem.matrix:
-            counter.loaded(rechunk_passes(problem.matrix, access.memory), groups=0)
-        assert isinstance(matrix, DenseMatrix | SparseMatrix)
-        blocks = (
-            (block for _, block in dense_blocks(matrix, access))
-            if isinstance(matrix, DenseMatrix)
-            else sparse_blocks(matrix, access)
-        )
-        for block in blocks:
-            first, last = start, start + block.shape[0]
-            rhs = source.rhs.read(first, last, access.counter)
-            for stop in [*(edge for edge in edges if first < edge < last), last]:
+            open_options.counter.loaded(rechunk_passes(problem.matrix, open_options.memory), groups=0)
+        for first, block in row_blocks(matrix, open_options):
+            last = first + block.shape[0]
+            rhs_block = rhs.read(first, last, open_options.counter)
+            for start, stop in pairwise([first, *(edge for edge in edges if first < edge < last), last]):
                 part = slice(start - first, stop - first)
-                group, start = Group(0, start, stop, block[part], rhs[part]), stop
-                yield group, source.measure(group)
+                group = Group(0, start, stop, block[part], rhs_block[part])
+                yield group, reader.measure(group)

@@ -159,6 +159,7 @@ print(convert(sys.argv[1], "o.h5", memory="16MB").shape[0], peak() - before)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["big.csv", "big.parquet", "big.mtx"])
 def test_peak_memory_is_far_below_the_size_of_the_data(tmp_path, name):
     rows, rng = 400_000, np.random.default_rng(0)

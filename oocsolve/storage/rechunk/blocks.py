@@ -1,40 +1,41 @@
-"""Reading any matrix once, from top to bottom, within a budget: for copying rather than solving."""
+"""Read any matrix once, from top to bottom, within a memory budget. Fits, conversions and tables read this way."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import TYPE_CHECKING
+from itertools import pairwise
+from typing import Any
 
-import numpy as np
-
-from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions, SparseMatrix
+from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
 from oocsolve.core.sizes import format_size
-from oocsolve.core.types import Array
 from oocsolve.errors import BudgetError
+from oocsolve.storage.matrices.buffers import Buffer, read_block
+from oocsolve.storage.matrices.cuts import (
+    LOCAL_REQUEST_BYTES,
+    TOLERATED_AMPLIFICATION,
+    cut_at_chunks,
+    cut_by_size,
+    request_overhead,
+)
 from oocsolve.storage.rechunk import rechunk
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-# A block, the one before it that the caller still holds, and the caller's converted copy and its masks.
+# The budget must hold this many blocks: the present one, the previous one that the caller still holds, and the
+# caller's converted copy and its masks.
 _COPIES = 4
-# Blocks of this size are read and written at full speed.
+# Blocks of this many bytes are read and written at full speed, so larger ones gain nothing.
 _AMPLE_BLOCK = 32_000_000
-# Reading rows from storage by column takes a request a column. Below this many bytes each, the requests
-# cost more than a copy through scratch.
-_SHORTEST_REQUEST = 16_384
-# The offsets of this many sparse rows are looked at together.
+# The indptr of a sparse matrix is read for at most this many rows at a time.
 _WINDOW_ROWS = 2**18
 
 
 @contextmanager
-def by_rows(matrix: Matrix, access: OpenOptions) -> Iterator[Matrix]:
-    """The matrix itself if its rows are cheap to read in order, and otherwise a copy in scratch."""
-    if _streams_well(matrix, access.memory):
+def by_rows(matrix: Matrix, open_options: OpenOptions) -> Iterator[Matrix]:
+    """The matrix itself if its rows are cheap to read in order, and otherwise a rechunked copy in scratch."""
+    if not _needs_rechunking(matrix, open_options.memory):
         yield matrix
         return
-    steps = rechunk(matrix, memory=access.memory, scratch=access.scratch, counter=access.counter)
+    steps = rechunk(matrix, memory=open_options.memory, scratch=open_options.scratch, counter=open_options.counter)
     with closing(steps):
         try:
             while True:
@@ -45,54 +46,51 @@ def by_rows(matrix: Matrix, access: OpenOptions) -> Iterator[Matrix]:
         yield copy
 
 
-def dense_blocks(matrix: DenseMatrix, access: OpenOptions) -> Iterator[tuple[int, Array]]:
-    """Each block of rows, with the number of its first."""
-    (rows, columns), start = matrix.shape, 0
-    if not (height := _height(matrix, access.memory)):
-        raise _too_small(matrix, "one row", _COPIES * columns * matrix.dtype.itemsize + matrix.workspace(1))
-    while start < rows:
-        stop = min(start + height, rows)
-        if stop < rows and (edge := matrix.band(stop)[0]) > start:
-            stop = edge
-        block = np.empty((stop - start, columns), matrix.dtype)
-        matrix.read_into(block, start, 0, access.counter)
-        yield start, block
-        start = stop
+def row_blocks(matrix: Matrix, open_options: OpenOptions) -> Iterator[tuple[int, Any]]:
+    """Yield the index of each block's first row, and the block as a new dense or CSR array."""
+    spans = (
+        _sparse_spans(matrix, open_options) if isinstance(matrix, SparseMatrix) else _dense_spans(matrix, open_options)
+    )
+    for start, stop, entries in spans:
+        yield start, read_block(matrix, start, stop, Buffer.for_matrix(matrix, entries), open_options.counter)
 
 
-def sparse_blocks(matrix: SparseMatrix, access: OpenOptions) -> Iterator[csr_array]:
-    from scipy.sparse import csr_array
+def _dense_spans(matrix: Matrix, open_options: OpenOptions) -> Iterator[tuple[int, int, int]]:
+    """Yield (start, stop, entries) for each block."""
+    n_cols = matrix.shape[1]
+    if not (height := _height(matrix, open_options.memory)):
+        raise _too_small(matrix, "one row", _COPIES * n_cols * matrix.dtype.itemsize + matrix.workspace(1))
+    for start, stop in pairwise(cut_at_chunks(matrix, height)):
+        yield start, stop, (stop - start) * n_cols
 
-    rows, columns = matrix.shape
-    window = max(min(_WINDOW_ROWS, access.memory // (16 * 8 * _COPIES)), 1)
+
+def _sparse_spans(matrix: SparseMatrix, open_options: OpenOptions) -> Iterator[tuple[int, int, int]]:
+    """Yield (start, stop, entries) for each block."""
+    n_rows, memory = matrix.shape[0], open_options.memory
+    window = max(min(_WINDOW_ROWS, memory // (16 * 8 * _COPIES)), 1)
     fixed, entry_bytes = matrix.workspace(window), _COPIES * (matrix.dtype.itemsize + 8)
-    most = (access.memory - fixed) // entry_bytes
+    most = (memory - fixed) // entry_bytes
     ample = min(most, max(_AMPLE_BLOCK, fixed) * _COPIES // entry_bytes)
-    for top in range(0, rows, window):
-        offsets, start = matrix.offsets(top, min(top + window, rows), access.counter), 0
-        while start < len(offsets) - 1:
-            stop = max(int(np.searchsorted(offsets, offsets[start] + ample, "right")) - 1, start + 1)
-            if (count := int(offsets[stop] - offsets[start])) > most:
-                raise _too_small(matrix, f"row {top + start}", 2 * (fixed + count * entry_bytes))
-            data, indices = np.empty(count, matrix.dtype), np.empty(count, matrix.index_dtype)
-            indptr = matrix.read_entries(top + start, top + stop, data, indices, access.counter)
-            yield csr_array((data, indices, indptr), shape=(stop - start, columns))
-            start = stop
+    for top in range(0, n_rows, window):
+        offsets = matrix.offsets(top, min(top + window, n_rows), open_options.counter)
+        for start, stop in pairwise(cut_by_size(offsets, ample)):
+            if (entries := int(offsets[stop] - offsets[start])) > most:
+                raise _too_small(matrix, f"row {top + start}", 2 * (fixed + entries * entry_bytes))
+            yield top + start, top + stop, entries
 
 
-def _streams_well(matrix: Matrix, memory: int) -> bool:
-    layout, (rows, columns) = matrix.layout, matrix.shape
+def _needs_rechunking(matrix: Matrix, memory: int) -> bool:
+    """Whether blocks that fit in `memory` would fetch data repeatedly, or in requests that are too short."""
     if isinstance(matrix, SparseMatrix):
-        return not layout.by_column
+        return matrix.layout.by_column
     height = _height(matrix, memory)
-    if layout.chunks is not None:
-        return height >= min(layout.chunks[0], rows)
-    short_requests = height < rows and height * layout.stored_dtype.itemsize < _SHORTEST_REQUEST
-    return not (layout.by_column and columns > 1 and short_requests)
+    if matrix.layout.chunks is not None:
+        return height < min(matrix.layout.chunks[0], matrix.shape[0])
+    return matrix.shape[1] > 1 and request_overhead(matrix, height, LOCAL_REQUEST_BYTES) > TOLERATED_AMPLIFICATION
 
 
 def _height(matrix: Matrix, memory: int) -> int:
-    """The rows in a block: enough for speed and for a band of chunks, if they fit. 0 if not even one does."""
+    """The rows in a dense block: enough for speed and for a row of chunks, if those fit. 0 if no row fits."""
     row_bytes = max(matrix.shape[1], 1) * matrix.dtype.itemsize
     band = matrix.layout.chunks[0] if matrix.layout.chunks else 1
     height = min(max(_AMPLE_BLOCK // row_bytes, band), matrix.shape[0], memory // (_COPIES * row_bytes))

@@ -12,6 +12,9 @@ import os
 import sys
 import time
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -29,6 +32,26 @@ _TRIAL_READS = 16
 
 _speeds: defaultdict[int, list[float]] = defaultdict(list)
 """Of the first reads from each device. They decide only how bytes are fetched, never which."""
+_bypassing = ContextVar("bypassing_cache", default=False)
+
+
+@contextmanager
+def bypassing_cache(allowed: bool) -> Iterator[None]:
+    """Allow or forbid direct reads in this thread, for the length of the block. They are forbidden by default.
+
+    The choice is made by the caller who knows whether the data will be read again. A context variable carries it
+    down to the file, so that no format in between has to pass it on.
+    """
+    token = _bypassing.set(allowed)
+    try:
+        yield
+    finally:
+        _bypassing.reset(token)
+
+
+def may_bypass_cache() -> bool:
+    """Whether this thread is inside `bypassing_cache(True)`."""
+    return _bypassing.get()
 
 
 def cached_share(descriptor: int, offset: int, length: int) -> float | None:

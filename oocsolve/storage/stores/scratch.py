@@ -15,7 +15,7 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.stores.direct import read_direct
+from oocsolve.storage.stores.direct import may_bypass_cache, read_direct
 
 # Linux moves at most 2 GiB less a page in one call, and macOS refuses more than 2 GiB.
 _LARGEST_CALL = 1 << 30
@@ -46,7 +46,7 @@ class PositionalFile:
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
         """Fill a C-contiguous array. A file that ends too soon is an error, never zeros."""
         view = _bytes_of(out)
-        if counter.uncached:
+        if may_bypass_cache():
             count = read_direct(self._file.fileno(), np.frombuffer(view, np.uint8), offset, counter)
             view, offset = view[count:], offset + count
         while view:
