@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from oocsolve.api.stepping import Step, iterate
     from oocsolve.errors import BudgetError, InputError, NotConverged, OocsolveError, StorageError
     from oocsolve.methods import LSQR, LU, QR, Coordinate, Kaczmarz
-    from oocsolve.planning.planner import Plan
+    from oocsolve.planning.summary import Plan
     from oocsolve.regression.fit import LeastSquares
     from oocsolve.regression.streams import solve_stream
     from oocsolve.result import Progress, Result, Status
@@ -32,7 +32,7 @@ _HOMES = {
     "regression.streams": ("solve_stream",),
     "errors": ("BudgetError", "InputError", "NotConverged", "OocsolveError", "StorageError"),
     "methods": ("LSQR", "LU", "QR", "Coordinate", "Kaczmarz"),
-    "planning.planner": ("Plan",),
+    "planning.summary": ("Plan",),
     "result": ("Progress", "Result", "Status"),
     "storage.opening.sources": ("open_matrix",),
 }

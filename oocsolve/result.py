@@ -5,8 +5,9 @@ from __future__ import annotations
 import dataclasses
 import enum
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from oocsolve.core.counter import IO as IO
 from oocsolve.core.saveable import saveable
@@ -61,6 +62,9 @@ class Progress:
     state: Stay | None = None
     note: str = ""
     """Why the method changed, on the entry at which it did."""
+
+
+Callback: TypeAlias = Callable[[Progress], object]
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,12 +14,12 @@ from typing import Any, Literal
 import numpy as np
 
 from oocsolve.api.stepping import Stepper, block_for, load_whole, problem_for
+from oocsolve.core.checks import check_count, check_seed
 from oocsolve.core.types import Array
-from oocsolve.driver.options import check_seed
 from oocsolve.errors import InputError
 from oocsolve.selection import selector_for
 from oocsolve.selection.block import Block
-from oocsolve.selection.rule import Rule, Selector, check_count
+from oocsolve.selection.rule import Rule, Selector
 from oocsolve.storage.opening.sources import open_matrix
 
 # A unit vector counts as lying in a span if its component outside the span is shorter than this.

@@ -11,18 +11,19 @@ from typing import Any
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import OpenOptions
+from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import parse_size
 from oocsolve.driver.bar import progress_bar
 from oocsolve.driver.checkpoint import Checkpoints, identify
-from oocsolve.driver.options import Callback, SolveOptions
+from oocsolve.driver.opening import SystemOpener
 from oocsolve.driver.problem import Problem, open_problem
-from oocsolve.driver.reporter import Reporter
 from oocsolve.driver.run import Driver
-from oocsolve.driver.stage import Opener
+from oocsolve.linalg.objective import Objective
+from oocsolve.methods import chosen_method
 from oocsolve.paging.budget import default_memory
 from oocsolve.paging.threads import default_workers
 from oocsolve.planning.planner import ExecutionPlan, make_plan
-from oocsolve.result import Result
+from oocsolve.result import Callback, Result
 from oocsolve.storage.output import Destination
 
 logger = logging.getLogger("oocsolve")
@@ -33,51 +34,46 @@ _UNPACKING_MEMORY = 128_000_000
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A problem that is open and planned."""
+    """A problem that is open and planned, and so ready to run."""
 
     problem: Problem
-    settings: SolveOptions
-    course: ExecutionPlan
+    options: SolveOptions
+    plan: ExecutionPlan
     counter: IOCounter
     workers: int
     checkpoints: Checkpoints | None
 
     def run(self, observers: Sequence[Callback] = (), residuals: Destination | None = None) -> Result:
-        problem, settings, course, saved = self.problem, self.settings, self.course, None
-        if self.checkpoints is not None:
-            identity = identify(problem, settings, course.plan.memory, self.workers)
-            saved = self.checkpoints.load(identity, settings.chosen or "auto")
-        stages = course.stages
+        """`residuals` is where b − Ax goes, if x converges."""
+        problem, options, summary, checkpoints = self.problem, self.options, self.plan.summary, self.checkpoints
+        stages, saved = self.plan.stages, None
+        if checkpoints is not None:
+            identity = identify(problem, options, summary.memory, self.workers)
+            saved = checkpoints.load(identity, chosen_method(options.method) or "auto")
         if saved is not None:
-            stages, saved.stage = course.resuming(saved.method, saved.stage)
-        logger.info(
-            "%s on %s (%s). %s", course.plan.method, problem.matrix.name, course.plan.layout, course.plan.reason
-        )
+            stages, place = self.plan.resuming(saved.method, saved.stage)
+            saved.enter(place, stages[place].method)
+        logger.info("%s on %s (%s). %s", summary.method, problem.matrix.name, summary.layout, summary.reason)
         with ExitStack() as stack:
-            observers = [*observers, *filter(None, [settings.callback])]
-            if settings.progress:
+            observers = [*observers, *filter(None, [options.callback])]
+            if options.progress:
                 observers.append(stack.enter_context(progress_bar()))
-            journal = Reporter(problem, settings, self.counter, observers, self.checkpoints, saved)
-            opener = Opener(
-                problem,
-                settings,
-                course.rhs_copy,
-                self.counter,
-                self.checkpoints.loaded_bytes if self.checkpoints else 0,
-            )
-            result = Driver(problem, settings, stages, journal, residuals).run(opener)
+            resumed_bytes = checkpoints.loaded_bytes if checkpoints else 0
+            opener = SystemOpener(problem, options, self.plan.rhs_copy, self.counter, resumed_bytes)
+            driver = Driver(problem, options, stages, self.counter, observers, checkpoints, saved)
+            result = driver.run(opener, residuals)
         for warning in result.warnings:
             logger.warning("%s", warning)
         logger.info("%s", result.message)
         return result
 
 
-def open_options_for(settings: SolveOptions, counter: IOCounter) -> OpenOptions:
-    memory = default_memory() if settings.memory is None else parse_size(settings.memory)
+def open_options_for(options: SolveOptions, counter: IOCounter) -> OpenOptions:
+    memory = default_memory() if options.memory is None else parse_size(options.memory)
     return OpenOptions(
-        strict=settings.strict,
-        storage_options=settings.storage_options,
-        scratch=settings.scratch_folder,
+        strict=options.strict,
+        storage_options=options.storage_options,
+        scratch=options.scratch_folder,
         memory=min(memory, _UNPACKING_MEMORY),
         counter=counter,
     )
@@ -85,27 +81,33 @@ def open_options_for(settings: SolveOptions, counter: IOCounter) -> OpenOptions:
 
 @contextmanager
 def open_job(
-    A: Any, b: Any, settings: SolveOptions, *, counter: IOCounter | None = None, dry: bool = False
+    A: Any, b: Any, options: SolveOptions, *, counter: IOCounter | None = None, dry: bool = False
 ) -> Iterator[Job]:
     """`counter` may hold the cost of reading that came before. A `dry` job leaves the checkpoint folder alone."""
     counter = counter or IOCounter()
+    chosen_method(options.method)  # A wrong name is refused before any input is opened.
     with ExitStack() as stack:
         opening = open_problem(
-            A, b, settings.x0, open_options_for(settings, counter), transpose=settings.transpose, ridge=settings.ridge
+            A,
+            b,
+            options.x0,
+            open_options_for(options, counter),
+            transpose=options.transpose,
+            objective=Objective(options.ridge),
         )
         problem, checkpoints = stack.enter_context(opening), None
-        if settings.checkpoint is not None and not dry:
-            checkpoints = stack.enter_context(closing(Checkpoints(Path(settings.checkpoint))))
+        if options.checkpoint is not None and not dry:
+            checkpoints = stack.enter_context(closing(Checkpoints(Path(options.checkpoint))))
         # The defaults depend on the machine's state, so a resumed run takes them from the one that it resumes.
-        memory = settings.memory or (checkpoints and checkpoints.saved("memory")) or default_memory()
-        workers = int(settings.workers or (checkpoints and checkpoints.saved("workers")) or _workers(settings))
-        course = make_plan(problem, settings, parse_size(memory), workers, counter)
-        yield Job(problem, settings, course, counter, workers, checkpoints)
+        memory = options.memory or (checkpoints and checkpoints.saved("memory")) or default_memory()
+        workers = int(options.workers or (checkpoints and checkpoints.saved("workers")) or _workers(options))
+        plan = make_plan(problem, options, parse_size(memory), workers, counter)
+        yield Job(problem, options, plan, counter, workers, checkpoints)
 
 
-def _workers(settings: SolveOptions) -> int:
-    if settings.client is None:
+def _workers(options: SolveOptions) -> int:
+    if options.client is None:
         return default_workers()
     from oocsolve.paging.cluster import worker_threads
 
-    return max(worker_threads(settings.client).values())
+    return max(worker_threads(options.client).values())

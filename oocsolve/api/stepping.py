@@ -8,10 +8,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from oocsolve.core.checks import check_seed
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.core.types import Array
-from oocsolve.driver.options import check_seed
 from oocsolve.driver.problem import open_problem
 from oocsolve.errors import BudgetError, InputError
 from oocsolve.paging.budget import default_memory

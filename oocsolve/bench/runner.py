@@ -17,10 +17,11 @@ from oocsolve.bench.records.findings import FAILED, SKIPPED, ReadSpeed, Run
 from oocsolve.bench.records.projection import HERE, STORAGE, Storage, storage_for
 from oocsolve.bench.records.sweep import BASELINE, Sweep, Trial, listed
 from oocsolve.bench.reporting.study import Study
+from oocsolve.core.checks import check_number
 from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
+from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.core.types import PathLike
-from oocsolve.driver.options import SolveOptions, check_number
 from oocsolve.driver.problem import Problem, open_problem
 from oocsolve.errors import BudgetError, InputError, StorageError
 from oocsolve.paging.budget import default_memory

@@ -1,12 +1,17 @@
 """The flags that several commands share."""
 
+import inspect
 import json
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
+from oocsolve.core.options import OPTIONS
 from oocsolve.errors import InputError
+
+_F = TypeVar("_F", bound=Callable[..., Any])
 
 A = Annotated[
     str | None,
@@ -22,44 +27,40 @@ B = Annotated[
         metavar="B", show_default=False, help="The right-hand side, given the same way. A table has --target instead."
     ),
 ]
-Memory = Annotated[
-    str | None,
-    typer.Option(
-        metavar="SIZE", help="The memory budget, such as 512MB or 2GiB. By default, half of what is available."
-    ),
-]
-Method = Annotated[str, typer.Option(metavar="NAME", help="auto, kaczmarz, coordinate, lsqr, qr or lu.")]
-Tol = Annotated[
-    float,
-    typer.Option(metavar="T", help="Stop at |b - Ax| <= T |b|, or when x is a least-squares solution to within T."),
-]
-Ridge = Annotated[float, typer.Option(metavar="L", help="Minimise |b - Ax|^2 + L |x|^2.")]
-X0 = Annotated[
-    str | None, typer.Option("--x0", metavar="PATH", help="Start here, and return the solution nearest to it.")
-]
-MaxPasses = Annotated[
-    float | None, typer.Option(metavar="N", help="Give up after this many passes over A, verification included.")
-]
-GroupRows = Annotated[
-    int | None, typer.Option(metavar="N", help="Rows in a group. By default, what the budget and the chunks suggest.")
-]
-Seed = Annotated[int, typer.Option(metavar="N", help="The seed of all random choices.")]
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Threads to use. By default, one for each core.")]
-Scratch = Annotated[
-    Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary files. By default, the system's folder.")
-]
-Transpose = Annotated[
-    bool,
-    typer.Option(
-        "--transpose", help="Use the transpose of A, for a file that was written by column and does not say so."
-    ),
-]
-Strict = Annotated[
-    bool, typer.Option("--strict", help="Refuse missing chunks, which otherwise read as the fill value.")
-]
-StorageOptions = Annotated[
-    str | None, typer.Option(metavar="JSON", help='Options of fsspec for remote data, such as {"anon": true}.')
-]
+
+
+def _annotation(name: str) -> Any:
+    """The annotation from which typer makes the flag of a declared option."""
+    option = OPTIONS[name]
+    assert option.flag is not None
+    spelling = "--" + name.replace("_", "-")
+    return Annotated[option.flag.type, typer.Option(spelling, metavar=option.flag.metavar, help=option.help)]
+
+
+def with_declared_options(*, planning: bool) -> Callable[[_F], _F]:
+    """Give a command, after its two arguments, a flag for each declared option. They arrive in its **options."""
+
+    def add_flags(command: _F) -> _F:
+        a, b, *own, _ = inspect.signature(command).parameters.values()
+        declared = [
+            inspect.Parameter(name, a.kind, default=option.default, annotation=_annotation(name))
+            for name, option in OPTIONS.items()
+            if option.flag is not None and (option.flag.plans or not planning)
+        ]
+        parameters = [a, b, *declared, *own]
+        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return command
+
+    return add_flags
+
+
+if TYPE_CHECKING:
+    Seed = int
+    Scratch = Path | None
+    StorageOptions = str | None
+else:
+    Seed, Scratch, StorageOptions = map(_annotation, ("seed", "scratch", "storage_options"))
 Scheduler = Annotated[
     str | None,
     typer.Option(

@@ -37,9 +37,9 @@ def add_files(fit: LeastSquares, request: Request, access: OpenOptions) -> Added
             Outputs.check(request, matrix.paths + rhs.paths)
             if matrix.column_names is not None:
                 add_warnings(matrix, partition_warnings(keys, matrix.column_names + labels_of(matrix).other_columns))
-            matrix = transpose_with_labels(matrix) if request.transpose else matrix
+            matrix = transpose_with_labels(matrix) if request.options["transpose"] else matrix
             passes = fit.io.passes
-            new = fit.add(matrix, rhs, once=True, keep_alike=request.keep_alike, scratch=request.scratch)
+            new = fit.add(matrix, rhs, once=True, keep_alike=request.keep_alike, scratch=request.options["scratch"])
             added.files_read += fit.io.passes > passes
             added.dropped_rows += inputs.dropped_rows
             if known := matrix.shape[0] - new:

@@ -10,9 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from oocsolve.cli.request import Request
+from oocsolve.core.options import SolveOptions
 from oocsolve.driver.checkpoint import describe
-from oocsolve.driver.options import SolveOptions
 from oocsolve.errors import InputError
+from oocsolve.methods import chosen_method
 from oocsolve.result import Result
 from oocsolve.storage.output import Destination, replace_atomically
 from oocsolve.storage.stores.address import redact
@@ -63,11 +64,11 @@ class Outputs:
             plot = check_plot(request.plot, overwrite=may_replace(request.plot), inputs=inputs)
         return cls(x, residuals, plot)
 
-    def write(self, request: Request, settings: SolveOptions, result: Result) -> bool:
+    def write(self, request: Request, options: SolveOptions, result: Result) -> bool:
         """True if x was written."""
         wanted = self.x is not None and (result.converged or request.keep_unconverged)
         if self.x is not None and wanted:
-            self.x.save(result.x, _provenance(request, settings, result))
+            self.x.save(result.x, _provenance(request, options, result))
         if self.plot is not None:
             from oocsolve.bench.plots import plot_run
 
@@ -77,9 +78,9 @@ class Outputs:
 
 def claim_outputs(request: Request) -> None:
     """Note in the checkpoint folder that these outputs, now known to be free, are this run's."""
-    if request.checkpoint is not None:
+    if (folder := request.options["checkpoint"]) is not None:
         names = {_absolute(name) for name in (request.output, request.residuals, request.plot) if name is not None}
-        with replace_atomically(request.checkpoint / _CLAIMS) as temporary:
+        with replace_atomically(folder / _CLAIMS) as temporary:
             temporary.write_text(json.dumps(sorted(names)))
 
 
@@ -90,8 +91,8 @@ def _collide(first: Destination, second: Destination) -> bool:
 
 def _claims(request: Request) -> list[str]:
     with suppress(OSError, ValueError):
-        if request.checkpoint is not None and any(request.checkpoint.glob("oocsolve-checkpoint-*.npz")):
-            claims = json.loads((request.checkpoint / _CLAIMS).read_text())
+        if (folder := request.options["checkpoint"]) is not None and any(folder.glob("oocsolve-checkpoint-*.npz")):
+            claims = json.loads((folder / _CLAIMS).read_text())
             return claims if isinstance(claims, list) else []
     return []
 
@@ -100,13 +101,13 @@ def _absolute(name: object) -> str:
     return str(Path(str(name)).absolute())
 
 
-def _provenance(request: Request, settings: SolveOptions, result: Result) -> dict[str, Any]:
+def _provenance(request: Request, options: SolveOptions, result: Result) -> dict[str, Any]:
     report = result.to_dict()
-    options = {
-        name: getattr(request, name)
+    recorded = {
+        name: (vars(request) | request.options)[name]
         for name in ("tol", "ridge", "memory", "max_passes", "seed", "transpose", "target", "intercept", "drop_missing")
     }
-    options |= {"method": describe(settings.chosen or "auto"), "x0": request.x0 and redact(request.x0)}
+    recorded |= {"method": describe(chosen_method(options.method) or "auto"), "x0": options.x0 and redact(options.x0)}
     return {
         "oocsolve_version": __version__,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
@@ -114,7 +115,7 @@ def _provenance(request: Request, settings: SolveOptions, result: Result) -> dic
         "input_b": request.b and redact(request.b),
         "input_state": request.state and str(request.state),
         "shape_of_A": "{}x{}".format(*result.shape),
-        "options": json.dumps(options),
+        "options": json.dumps(recorded),
         **{name: report[name] for name in _REPORTED},
         "warnings": list(result.warnings) or None,
         "column_names": result.column_names and list(result.column_names),

@@ -9,9 +9,9 @@ from typing import Any
 from oocsolve.cli import flags
 from oocsolve.cli.terminal import say
 from oocsolve.core.matrix import OpenOptions
-from oocsolve.driver.options import SolveOptions
+from oocsolve.core.options import SolveOptions
 from oocsolve.errors import InputError, StorageError, require
-from oocsolve.methods import Coordinate, Kaczmarz
+from oocsolve.methods import Coordinate, Kaczmarz, chosen_method
 from oocsolve.methods.base import Method
 from oocsolve.storage.stores.address import redact
 
@@ -30,23 +30,14 @@ class Inputs:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
+    """The arguments and flags of one command, as they were typed."""
+
     a: str | None
     b: str | None
-    memory: str | None
-    method: str
-    tol: float
-    ridge: float
-    x0: str | None
-    max_passes: float | None
-    transpose: bool
-    strict: bool
+    options: dict[str, Any]
+    """The flags that are declared options of a solve, by name."""
     as_json: bool
     scheduler: str | None
-    storage_options: str | None
-    scratch: Path | None
-    workers: int | None
-    seed: int
-    group_rows: int | None
     fraction: float | None
     rule: str | None
     schedule: str | None
@@ -65,22 +56,18 @@ class Request:
     keep_unconverged: bool = False
     residuals: str | None = None
     plot: Path | None = None
-    checkpoint: Path | None = None
-    checkpoint_every: float = 60.0
-    time_limit: float | None = None
     state: Path | None = None
     keep_alike: bool = False
 
     @contextmanager
-    def settings(self) -> Iterator[SolveOptions]:
-        """They hold a connection to the cluster, if there is one."""
-        same = ("memory", "tol", "ridge", "x0", "max_passes", "group_rows", "seed", "workers", "scratch", "checkpoint")
-        options = {
-            name: getattr(self, name) for name in (*same, "checkpoint_every", "time_limit", "transpose", "strict")
+    def solve_options(self) -> Iterator[SolveOptions]:
+        """The checked options, with a connection to the cluster if there is one."""
+        parsed: dict[str, Any] = {
+            "method": self._method(),
+            "storage_options": flags.storage_options(self.options["storage_options"]),
         }
-        options |= {"method": self._method(), "storage_options": flags.storage_options(self.storage_options)}
         with self._client() as client:
-            yield SolveOptions(**options, client=client, progress=not self.log_json)
+            yield SolveOptions(**self.options | parsed, client=client, progress=not self.log_json)
 
     @contextmanager
     def sources(self, a: str | None, b: str | None, access: OpenOptions) -> Iterator[Inputs]:
@@ -106,13 +93,15 @@ class Request:
     def _method(self) -> str | Method:
         given = {name: getattr(self, name) for name in ("fraction", "rule", "schedule", "directions")}
         given = {name: value for name, value in given.items() if value is not None}
+        method: str = self.options["method"]
         if not given:
-            return self.method
-        if self.method not in ("auto", "kaczmarz", "coordinate"):
-            raise InputError(f"--{next(iter(given))} is an option of kaczmarz and coordinate, not of {self.method}.")
-        if self.method == "auto":
+            chosen_method(method)  # A wrong name is refused before a table is parsed.
+            return method
+        if method not in ("auto", "kaczmarz", "coordinate"):
+            raise InputError(f"--{next(iter(given))} is an option of kaczmarz and coordinate, not of {method}.")
+        if method == "auto":
             say(f"Note: --{next(iter(given))} is an option of kaczmarz, so that is the method.")
-        return (Coordinate if self.method == "coordinate" else Kaczmarz)(**given)
+        return (Coordinate if method == "coordinate" else Kaczmarz)(**given)
 
     @contextmanager
     def _client(self) -> Iterator[Any]:

@@ -1,13 +1,14 @@
-"""oocsolve solve and oocsolve plan: their flags."""
+"""oocsolve solve and oocsolve plan: the flags that they have beside the declared options of a solve."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from oocsolve.cli import flags, table_flags
 
 
+@flags.with_declared_options(planning=False)
 def solve(
     a: flags.A = None,
     b: flags.B = None,
@@ -17,14 +18,6 @@ def solve(
             "--output", "-o", metavar="PATH", help="Where x goes: x.npy, out.h5::x or out.zarr. By default, stdout."
         ),
     ] = None,
-    memory: flags.Memory = None,
-    method: flags.Method = "auto",
-    tol: flags.Tol = 1e-8,
-    ridge: flags.Ridge = 0.0,
-    x0: flags.X0 = None,
-    max_passes: flags.MaxPasses = None,
-    transpose: flags.Transpose = False,
-    strict: flags.Strict = False,
     as_json: flags.Json = False,
     log_json: Annotated[
         bool, typer.Option("--log-json", help="Write progress and messages to stderr as JSON lines.")
@@ -38,13 +31,6 @@ def solve(
     ] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the run, as .png, .svg, .pdf or .html.")
-    ] = None,
-    checkpoint: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="Save the run here. The same command then carries on from it.")
-    ] = None,
-    checkpoint_every: Annotated[float, typer.Option(metavar="SECONDS", help="Time between checkpoints.")] = 60.0,
-    time_limit: Annotated[
-        float | None, typer.Option(metavar="SECONDS", help="Save the checkpoint and exit with code 3 after this long.")
     ] = None,
     state: Annotated[
         Path | None,
@@ -60,11 +46,6 @@ def solve(
         typer.Option("--keep-alike", help="With --state, count a file even if one at another path has the same rows."),
     ] = False,
     scheduler: flags.Scheduler = None,
-    storage_options: flags.StorageOptions = None,
-    scratch: flags.Scratch = None,
-    workers: flags.Workers = None,
-    seed: flags.Seed = 0,
-    group_rows: flags.GroupRows = None,
     fraction: flags.Fraction = None,
     rule: flags.Rule = None,
     schedule: flags.Schedule = None,
@@ -77,6 +58,7 @@ def solve(
     decimal: table_flags.Decimal = None,
     encoding: table_flags.Encoding = None,
     header_row: table_flags.HeaderRow = None,
+    **options: Any,
 ) -> None:
     """Solve A x = b, exactly or by least squares, within a memory budget.
 
@@ -89,24 +71,12 @@ def solve(
     raise typer.Exit(run_solve(Request(**given)))
 
 
+@flags.with_declared_options(planning=True)
 def plan(
     a: flags.A = None,
     b: flags.B = None,
-    memory: flags.Memory = None,
-    method: flags.Method = "auto",
-    tol: flags.Tol = 1e-8,
-    ridge: flags.Ridge = 0.0,
-    x0: flags.X0 = None,
-    max_passes: flags.MaxPasses = None,
-    transpose: flags.Transpose = False,
-    strict: flags.Strict = False,
     as_json: flags.Json = False,
     scheduler: flags.Scheduler = None,
-    storage_options: flags.StorageOptions = None,
-    scratch: flags.Scratch = None,
-    workers: flags.Workers = None,
-    seed: flags.Seed = 0,
-    group_rows: flags.GroupRows = None,
     fraction: flags.Fraction = None,
     rule: flags.Rule = None,
     schedule: flags.Schedule = None,
@@ -119,6 +89,7 @@ def plan(
     decimal: table_flags.Decimal = None,
     encoding: table_flags.Encoding = None,
     header_row: table_flags.HeaderRow = None,
+    **options: Any,
 ) -> None:
     """Say what solve would run, why, and at what cost, from the metadata alone."""
     given = dict(locals())

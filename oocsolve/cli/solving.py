@@ -14,9 +14,10 @@ from oocsolve.cli.outputs import Outputs, claim_outputs
 from oocsolve.cli.request import Inputs, Request
 from oocsolve.cli.terminal import Signalled, log_json, print_json, say
 from oocsolve.core.counter import IOCounter
-from oocsolve.driver.options import Callback, SolveOptions
+from oocsolve.core.options import SolveOptions
 from oocsolve.errors import InputError
-from oocsolve.result import Progress, Result, finite_or_none
+from oocsolve.methods import chosen_method
+from oocsolve.result import Callback, Progress, Result, finite_or_none
 from oocsolve.storage.output import check_output
 from oocsolve.storage.output.locks import taking_turns
 from oocsolve.storage.stores.address import parse_address
@@ -34,22 +35,22 @@ class _Outcome:
 
 
 def run_plan(request: Request) -> None:
-    with request.settings() as settings, _opened(request, settings, dry=True) as (job, _):
+    with request.solve_options() as options, _opened(request, options, dry=True) as (job, _):
         if request.as_json:
-            print_json(job.course.plan.to_dict())
+            print_json(job.plan.summary.to_dict())
         else:
-            print(summary.of_plan(job.course.plan))
+            print(summary.of_plan(job.plan.summary))
 
 
 def run_solve(request: Request) -> int:
     """The exit code."""
     if request.keep_alike and request.state is None:
         raise InputError("--keep-alike is an option of --state. Without --state, every file is counted.")
-    with request.settings() as settings:
+    with request.solve_options() as options:
         Outputs.check(request, _named_files(request))  # Before a table is parsed, which can take long.
-        outcome = (_solve if request.state is None else _grow)(request, settings)
+        outcome = (_solve if request.state is None else _grow)(request, options)
         result, layout = outcome.result, outcome.layout
-        written = outcome.outputs.write(request, settings, result)
+        written = outcome.outputs.write(request, options, result)
     code = 0 if result.converged else _NOT_CONVERGED
     report: dict[str, Any] = result.to_dict() | {
         "layout": layout,
@@ -71,20 +72,20 @@ def run_solve(request: Request) -> int:
 
 
 @contextmanager
-def _opened(request: Request, settings: SolveOptions, *, dry: bool = False) -> Iterator[tuple[Job, Inputs]]:
+def _opened(request: Request, options: SolveOptions, *, dry: bool = False) -> Iterator[tuple[Job, Inputs]]:
     counter = IOCounter()
     with (
-        request.sources(request.a, request.b, open_options_for(settings, counter)) as inputs,
-        open_job(inputs.A, inputs.b, settings, counter=counter, dry=dry) as job,
+        request.sources(request.a, request.b, open_options_for(options, counter)) as inputs,
+        open_job(inputs.A, inputs.b, options, counter=counter, dry=dry) as job,
     ):
         yield job, inputs
 
 
-def _solve(request: Request, settings: SolveOptions) -> _Outcome:
-    with _opened(request, settings) as (job, inputs):
+def _solve(request: Request, options: SolveOptions) -> _Outcome:
+    with _opened(request, options) as (job, inputs):
         outputs = Outputs.check(request, job.problem.matrix.paths + job.problem.rhs.matrix.paths)
         claim_outputs(request)
-        plan = job.course.plan
+        plan = job.plan.summary
         if request.log_json:
             log_json(event="plan", **plan.to_dict())
         last = [Progress(plan.method, 0.0, 0, 0.0, 1.0)]
@@ -93,33 +94,33 @@ def _solve(request: Request, settings: SolveOptions) -> _Outcome:
             result = job.run(observers + [_json_logger()] * request.log_json, outputs.residuals)
         except Signalled as stop:
             stop.report |= {"method": last[0].method, "io": dataclasses.asdict(job.counter.reading())}
-            stop.advice = " Run the same command again to carry on from the checkpoint." * bool(request.checkpoint)
+            stop.advice = " Run the same command again to carry on from the checkpoint." * bool(options.checkpoint)
             raise
         return _Outcome(result, outputs, plan.layout, inputs.dropped_rows)
 
 
-def _grow(request: Request, settings: SolveOptions) -> _Outcome:
+def _grow(request: Request, options: SolveOptions) -> _Outcome:
     """Fold each file into the saved fit, and solve."""
     from oocsolve.cli.growing import add_files
     from oocsolve.regression.fit import LeastSquares
 
     assert request.state is not None
     for flag in ("checkpoint", "time_limit", "max_passes", "scheduler", "residuals", "plot"):
-        if getattr(request, flag) is not None:
+        if (vars(request) | request.options)[flag] is not None:
             raise InputError(
                 f"--{flag.replace('_', '-')} cannot be used with --state, which reads each row once, here."
             )
-    if settings.chosen is not None and settings.chosen.name != "qr":
-        raise InputError(f"--state keeps the factor of the method qr, so it cannot use {settings.chosen.name}.")
+    if (chosen := chosen_method(options.method)) is not None and chosen.name != "qr":
+        raise InputError(f"--state keeps the factor of the method qr, so it cannot use {chosen.name}.")
     path = check_output(request.state, overwrite=True, inputs=_named_files(replace(request, state=None)))
     with taking_turns(path):
         exists = path.exists() or request.a is None
-        fit = LeastSquares.load(path, memory=request.memory) if exists else LeastSquares(memory=request.memory)
+        fit = LeastSquares.load(path, memory=options.memory) if exists else LeastSquares(memory=options.memory)
         counter, before = IOCounter(), fit.rows
-        added = add_files(fit, request, open_options_for(settings, counter))
+        added = add_files(fit, request, open_options_for(options, counter))
         if request.a is not None:
             fit.save(path)
-    result = fit.solve(request.ridge, x0=request.x0, tol=request.tol)
+    result = fit.solve(options.ridge, x0=options.x0, tol=options.tol)
     # The passes are over all the files that this command read, taken together.
     counter.add(replace(result.io, passes=result.io.passes / max(added.files_read, 1)))
     return _Outcome(
@@ -131,7 +132,7 @@ def _grow(request: Request, settings: SolveOptions) -> _Outcome:
 
 
 def _named_files(request: Request) -> list[Path]:
-    addresses = [parse_address(text) for text in (request.a, request.b, request.x0) if text is not None]
+    addresses = [parse_address(text) for text in (request.a, request.b, request.options["x0"]) if text is not None]
     return [Path(address.location) for address in addresses if not address.remote] + [*filter(None, [request.state])]
 
 

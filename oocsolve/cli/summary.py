@@ -7,7 +7,7 @@ import numpy as np
 from oocsolve.cli.terminal import plain, table
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
-from oocsolve.planning.planner import Plan
+from oocsolve.planning.summary import Plan
 from oocsolve.result import Result
 
 # A fit of named columns is shown in the summary up to this many.

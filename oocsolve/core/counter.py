@@ -55,6 +55,10 @@ class IOCounter:
             self.passes += share
             self.group_loads += groups
 
+    def swept(self, share: float) -> None:
+        """Count work on this share of A."""
+        self.work += share
+
     @contextmanager
     def waiting(self, workers: int = 1) -> Iterator[None]:
         """Time for which one of so many workers stands still."""

@@ -8,8 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
-from oocsolve.driver.options import Callback
-from oocsolve.result import Progress
+from oocsolve.result import Callback, Progress
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.driver.options import SolveOptions
+from oocsolve.core.options import SolveOptions
 from oocsolve.driver.problem import Problem
 from oocsolve.driver.state import RunState
 from oocsolve.errors import InputError, StorageError
@@ -32,7 +32,7 @@ FACTORS = "oocsolve-factors.bin"
 
 
 class Checkpoints:
-    """Holds the folder's lock from creation until `close`."""
+    """The checkpoint folder of one run. It holds the folder's lock from creation until `close`."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
@@ -130,7 +130,7 @@ class Checkpoints:
 
     def _refuse_other(self, saved: dict[str, Any]) -> None:
         # A run that did not know of an option ran with its default.
-        saved = {option.name: option.default for option in dataclasses.fields(SolveOptions)} | saved
+        saved = SolveOptions().identity() | saved
         known = set(re.findall(r"(\w+)=", str(saved["method"])))
         differences = [
             f"the input {name} has changed, or is another"
@@ -146,21 +146,17 @@ class Checkpoints:
             )
 
 
-def identify(problem: Problem, settings: SolveOptions, memory: int, workers: int) -> dict[str, Any]:
-    """All that decides the steps of a run, beside its method. Limits on passes and time do not, so may be raised."""
+def identify(problem: Problem, options: SolveOptions, memory: int, workers: int) -> dict[str, Any]:
+    """All that decides the steps of a run, beside its method: the inputs, and the options once they are resolved."""
     return {
         "A": problem.matrix.fingerprint(),
         "b": problem.rhs.matrix.fingerprint(),
         "x0": None if problem.x0 is None else describe(problem.x0),
         "the shape of A": list(problem.matrix.shape),
-        "transpose": bool(settings.transpose),
-        "tol": float(settings.tol),
-        "ridge": float(settings.ridge),
-        "seed": int(settings.seed),
-        "group_rows": settings.group_rows and int(settings.group_rows),
+        **options.identity(),
         "memory": memory,
         "workers": workers,
-        "cluster": settings.client is not None,
+        "cluster": options.client is not None,
     }
 
 

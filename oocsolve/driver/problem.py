@@ -13,30 +13,42 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.driver.mistakes import likely_mistakes, ridge_warnings
+from oocsolve.driver.outcome import presented
 from oocsolve.errors import InputError
+from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
+from oocsolve.linalg.objective import Objective
 from oocsolve.paging.reader import Rhs, read_dense
+from oocsolve.paging.scale import Scale
 from oocsolve.storage.matrices.labels import transpose_with_labels
 from oocsolve.storage.opening.sources import open_source
 
 # Row numbers and byte offsets are 64-bit integers, with room for sums of them.
 _MOST_CELLS = 2**56
+_PLAIN = Objective()
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """What is to be solved, as the user gave it: open, but not yet read, scaled or paged."""
+
     matrix: Matrix
     rhs: Rhs
     x0: Array | None
-    """As working columns."""
+    """In the working type, with a column for each right-hand side."""
     is_vector: bool
     """b was given as a vector, so x is returned as one."""
-    mistakes: tuple[str, ...] = ()
+    objective: Objective
+    mistakes: tuple[str, ...]
     """Warnings that this is probably not the problem that was meant."""
 
     def present(self, x: Array) -> Array:
-        """Working columns in the shape and type that the user expects."""
-        x = self.rhs.presented(x)
-        return np.ascontiguousarray(x[:, 0] if self.is_vector else x)
+        """An x of shape (n_cols, n_rhs), in the shape and type that the user expects."""
+        return presented(self.is_vector, self.rhs.presented(x))
+
+    def acceptance(self, tol: float, scale: Scale) -> Acceptance:
+        """The acceptance test, in the scale in which the methods see the data."""
+        epsilon = stored_epsilon(self.matrix.layout.stored_dtype)
+        return Acceptance(tol, self.objective.scaled(scale.matrix), self.matrix.shape, epsilon)
 
     def warnings(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.mistakes + self.matrix.warnings() + self.rhs.matrix.warnings()))
@@ -44,9 +56,9 @@ class Problem:
 
 @contextmanager
 def open_problem(
-    A: Any, b: Any, x0: Any, access: OpenOptions, *, transpose: bool = False, ridge: float = 0.0
+    A: Any, b: Any, x0: Any, access: OpenOptions, *, transpose: bool = False, objective: Objective = _PLAIN
 ) -> Iterator[Problem]:
-    """Reads only metadata, and x0. What the caller had opened stays open. `ridge` only bears on the warnings."""
+    """Reads only metadata, and x0. What the caller had opened stays open."""
     with ExitStack() as stack:
 
         def opened(source: Any) -> Matrix:
@@ -59,8 +71,8 @@ def open_problem(
         is_complex = rhs.dtype.kind == "c" or (start is not None and start.dtype.kind == "c")
         working = Rhs(rhs, matrix.dtype, split=is_complex and matrix.dtype.kind != "c")
         start = None if start is None or not start.any() else working.working(start)
-        mistakes = likely_mistakes(matrix, rhs) + ridge_warnings(matrix.column_names, ridge)
-        yield Problem(matrix, working, start, is_vector, mistakes)
+        mistakes = likely_mistakes(matrix, rhs) + ridge_warnings(matrix.column_names, objective.ridge)
+        yield Problem(matrix, working, start, is_vector, objective, mistakes)
 
 
 def check_matrix(matrix: Matrix, *, transpose: bool = False) -> Matrix:

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from contextlib import closing
-
 from oocsolve.core.types import Array, Steps
 from oocsolve.driver.problem import Problem
+from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.system import System
-from oocsolve.methods.base import Candidate
 from oocsolve.paging.scale import Scale, shifted
 from oocsolve.storage.output import Destination
 
@@ -15,7 +13,7 @@ from oocsolve.storage.output import Destination
 def write_residuals(
     problem: Problem, system: System, scale: Scale, answer: Candidate, destination: Destination
 ) -> Steps[None]:
-    """It takes a pass, unless verification has kept the residual."""
+    """Write b − Ax for the answer. That takes a pass, unless verification has kept the residual."""
     rows, sample = system.shape[0], problem.present(answer.x[:1])
     with destination.writing() as out:
         writer = out.dense((rows, *sample.shape[1:]), sample.dtype)
@@ -26,7 +24,7 @@ def write_residuals(
         if answer.check is not None and answer.check.residual_vector is not None:
             write(0, answer.check.residual_vector)
             return
-        with closing(system.pager.stream(range(len(system.pager.groups)))) as groups:
+        with system.stream(range(len(system.groups))) as groups:
             for group in groups:
                 write(group.start, group.rhs - group.rows @ answer.x)
                 yield

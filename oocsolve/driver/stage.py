@@ -1,174 +1,41 @@
-"""A stage of a run: one method, and the paged system that is opened for it."""
+"""A stage of a run: one method, with the paging and the predicted cost that the planner gave it."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
-import numpy as np
-import psutil
+from oocsolve.methods.base import Method, Role
+from oocsolve.paging.budget import Budget, MemoryNeeds
+from oocsolve.paging.staging import ReadRoute
 
-from oocsolve.core.counter import IOCounter
-from oocsolve.core.matrix import Matrix
-from oocsolve.core.sizes import format_size
-from oocsolve.core.types import Array, Steps
-from oocsolve.driver.options import SolveOptions
-from oocsolve.driver.problem import Problem
-from oocsolve.errors import BudgetError
-from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
-from oocsolve.linalg.system import System
-from oocsolve.methods.base import Method
-from oocsolve.paging.budget import Budget, MemoryNeeds, Paging
-from oocsolve.paging.executor import Executor, ThreadExecutor
-from oocsolve.paging.groups import RowProfile
-from oocsolve.paging.pager import Pager
-from oocsolve.paging.reader import GroupReader, Rhs, column_sizes
-from oocsolve.paging.scale import Magnitudes, Scale, shift
-from oocsolve.paging.staging import Copy, ReadRoute, fit_beside_copy, make_copy
-from oocsolve.storage.matrices.memory import ArrayMatrix
-from oocsolve.storage.rechunk import rechunk_memory
-from oocsolve.storage.stores.scratch import PositionalFile
-
-# How often a pass pauses for signals and progress. Each pause idles a worker for part of a group.
-_PAUSE_SECONDS = 0.5
+# The BLAS gets threads for a factorisation that is predicted to take this long.
 _THREADED_SECONDS = 1.0
-_FEW_SWEEPS = 2.5
 
 
 @dataclass(frozen=True, eq=False)
 class Stage:
+    """One entry of a plan. The driver runs the entries in order, until one gives a verified answer."""
+
     method: Method
     needs: MemoryNeeds
     route: ReadRoute
     budget: Budget
     sweeps: float
-    """Expected passes over the data, resident or not."""
+    """Expected passes over A, resident or not."""
+    scratch_passes: float
+    """Expected reads of the method's own scratch file, in units of A's size."""
     seconds: float
-    """The cost model's time, for comparing methods."""
+    """The predicted time of the whole stage. It serves only to compare methods."""
+    sweep_seconds: float
     patience: float = math.inf
-    """Go on to the next stage if more passes than this are forecast."""
+    """The stage gives way to the next if more sweeps than this are forecast."""
+
+    @property
+    def iterates(self) -> bool:
+        return self.method.role is Role.ITERATIVE
 
     @property
     def threads(self) -> int:
-        """For the BLAS, whose threads gain little on short calls, and on a busy machine lose much."""
-        return self.budget.workers if self.method.direct and self.seconds >= _THREADED_SECONDS else 1
-
-
-def acceptance_for(problem: Problem, settings: SolveOptions, scale: Scale) -> Acceptance:
-    """The acceptance test, in the scale in which the methods see the data."""
-    ridge, matrix = math.ldexp(settings.ridge, -2 * scale.matrix), problem.matrix
-    return Acceptance(settings.tol, ridge, matrix.shape, stored_epsilon(matrix.layout.stored_dtype))
-
-
-class Opener:
-    """Opens the system for each stage, and keeps a copy of the data for as long as stages share it."""
-
-    def __init__(
-        self, problem: Problem, settings: SolveOptions, rhs_copy: Copy, counter: IOCounter, resumed_bytes: int
-    ) -> None:
-        """A resumed state is in memory already, and a copy is made in what it leaves."""
-        self._resumed_bytes = resumed_bytes
-        self._problem, self._settings, self._rhs_copy, self._counter = problem, settings, rhs_copy, counter
-        self._rhs: Rhs | None = None
-        self._copy: tuple[Copy, bool, Matrix] | None = None
-
-    def open(
-        self, stage: Stage, magnitudes: Magnitudes, open_scratch: Callable[[int], PositionalFile], stack: ExitStack
-    ) -> Steps[System]:
-        """The system's threads and files last until `stack` closes."""
-        problem, settings, counter, scale = self._problem, self._settings, self._counter, magnitudes.scale
-        by_columns = stage.needs.by_columns
-        rhs = yield from self._open_rhs(stage)
-        matrix, paging = yield from self._open_matrix(stage)
-        # The cache pays for a matrix that is read many times, if it fits there.
-        revisited = stage.sweeps > _FEW_SWEEPS and not paging.all_resident
-        fits = paging.groups.offsets[-1] * matrix.layout.stored_dtype.itemsize < psutil.virtual_memory().available
-        counter.uncached = not (revisited and fits)
-        source = GroupReader(matrix, None if by_columns else rhs, paging.held)
-        pager = stack.enter_context(closing(Pager(source, paging, magnitudes, counter)))
-        executor: Executor
-        if settings.client is None:
-            executor = ThreadExecutor(pager, min(_PAUSE_SECONDS, settings.checkpoint_every))
-        else:
-            from oocsolve.paging.cluster import ClusterExecutor
-
-            executor = ClusterExecutor(settings.client, source, paging, magnitudes, counter)
-        stack.callback(executor.close)
-        start = None if problem.x0 is None else scale.solution_in(problem.x0)
-        return System(
-            shape=problem.matrix.shape,
-            n_rhs=rhs.n_rhs,
-            dtype=matrix.dtype,
-            sparse=matrix.layout.nonzeros is not None,
-            memory=stage.budget.memory,
-            acceptance=acceptance_for(problem, settings, scale),
-            anchor=None if settings.ridge else start,
-            guess=start,
-            seed=settings.seed,
-            unlimited=settings.max_passes is None,
-            pager=pager,
-            executor=executor,
-            open_scratch=open_scratch,
-            rhs=self._all_of(rhs, magnitudes) if by_columns else None,
-        )
-
-    def close(self) -> None:
-        self._drop_copy()
-        if self._rhs is not None and self._rhs is not self._problem.rhs:
-            self._rhs.matrix.close()
-
-    def _open_rhs(self, stage: Stage) -> Steps[Rhs]:
-        rhs = self._problem.rhs
-        if self._rhs is None and self._rhs_copy is not Copy.NONE:
-            copy: Any = yield from self._copied(rhs.matrix, self._rhs_copy, stage)
-            if self._rhs_copy is Copy.MEMORY and copy.layout.nonzeros is not None:
-                copy = ArrayMatrix(copy.array.toarray(), copy.name)
-            self._rhs = replace(rhs, matrix=copy, held=self._rhs_copy is Copy.MEMORY)
-        return self._rhs or rhs
-
-    def _open_matrix(self, stage: Stage) -> Steps[tuple[Matrix, Paging]]:
-        route, budget, by_columns = stage.route, stage.budget, stage.needs.by_columns
-        matrix = self._problem.matrix.transposed() if by_columns else self._problem.matrix
-        if self._copy is not None and self._copy[:2] != (route.copy, by_columns):
-            self._drop_copy()
-        if route.copy is Copy.NONE:
-            return matrix, route.paging
-        if self._copy is None:
-            self._copy = route.copy, by_columns, (yield from self._copied(matrix, route.copy, stage))
-            self._counter.loaded(route.setup_passes, groups=int(route.copy is Copy.MEMORY))
-        if matrix.layout.nonzeros is None:
-            return self._copy[2], route.paging
-        # The plan could only guess at the lengths of a CSC matrix's rows. How the copy is laid out depends on
-        # the memory that was free to make it, so it must not sway the paging, which a resumed run has to repeat.
-        held = route.copy is Copy.MEMORY
-        profile = RowProfile.of(self._copy[2], budget.memory, budget.group_rows, IOCounter() if held else self._counter)
-        profile = replace(profile, stored=None)
-        paging = fit_beside_copy(profile, stage.needs, budget) if held else budget.fit(profile, stage.needs)
-        if paging is None:
-            needed = 2 * budget.memory + 4 * profile.size(1, profile.cut(1).most_entries)
-            raise BudgetError(
-                f"The longest rows of {matrix.name} do not fit the budget. "
-                f"Give it {format_size(needed, round_up=True)}.",
-                needed,
-            )
-        return self._copy[2], paging
-
-    def _copied(self, matrix: Matrix, copy: Copy, stage: Stage) -> Steps[Matrix]:
-        memory = stage.budget.memory
-        if copy is Copy.SCRATCH:
-            memory = max(memory - self._resumed_bytes, rechunk_memory(matrix))
-        return make_copy(matrix, copy, memory, self._settings.scratch_folder, self._counter)
-
-    def _all_of(self, rhs: Rhs, magnitudes: Magnitudes) -> Array:
-        values = rhs.read(0, rhs.matrix.shape[0], self._counter)
-        magnitudes.observe(np.concatenate([[0.0], column_sizes(values)]))
-        shift(values, -magnitudes.scale.rhs)
-        return values
-
-    def _drop_copy(self) -> None:
-        if self._copy is not None:
-            self._copy[2].close()
-        self._copy = None
+        """The threads for the BLAS, which gain little on short calls, and on a busy machine lose much."""
+        return self.budget.workers if not self.iterates and self.seconds >= _THREADED_SECONDS else 1

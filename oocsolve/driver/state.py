@@ -1,17 +1,24 @@
-"""All that a run knows, in one saveable value."""
+"""All that a run knows, in one saveable value, and the ways in which that value changes."""
 
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
-from oocsolve.methods.base import Candidate, Method
+from oocsolve.linalg.candidate import Candidate
+from oocsolve.linalg.objective import Objective
+from oocsolve.linalg.system import System
+from oocsolve.methods.base import Method, Solver
 from oocsolve.methods.first_rows import FirstRows, FirstRowsState
 from oocsolve.paging.executor import PartialPass
-from oocsolve.result import IO, Progress
+from oocsolve.result import IO, Progress, Status
 
 logger = logging.getLogger("oocsolve")
 
@@ -22,6 +29,8 @@ _LONGEST_HISTORY = 4096
 @saveable("History")
 @dataclass(eq=False)
 class History:
+    """The progress of a run, thinned so that its memory is bounded."""
+
     entries: list[Progress] = field(default_factory=list)
     stride: int = 1
     offered: int = 0
@@ -49,6 +58,8 @@ class Paged(NamedTuple):
 @saveable("Record")
 @dataclass(eq=False)
 class RunState:
+    """What a checkpoint holds. Other objects read its fields, and change them only through its methods."""
+
     largest: Array
     """The sizes seen in the data, which decide its scale."""
     stage: int = 0
@@ -78,8 +89,13 @@ class RunState:
     history: History = field(default_factory=History)
     warnings: tuple[str, ...] = ()
 
+    @classmethod
+    def fresh(cls, objective: Objective, n_rhs: int) -> RunState:
+        """The rows that the penalty adds to A count towards its scale."""
+        return cls(np.append(objective.penalty_norm, np.zeros(n_rhs)))
+
     def upgraded(self) -> RunState:
-        """This record, with what the first release did not store filled in."""
+        """This state, with what the first release did not store filled in."""
         if not self.method and self.layout:
             self.method = FirstRows().stored_name if isinstance(self.solver, FirstRowsState) else self.layout[0]
             if isinstance(self.solver, FirstRowsState) and self.candidate is not None:
@@ -98,11 +114,65 @@ class RunState:
         }
         if saved.method != paged.method or any(changed[part] for part in method.paging_in_state):
             logger.warning("The checkpoint was paged differently, so %s starts again.", paged.method)
-            self.clear_stage()
+            self._clear_stage()
         elif changed["groups"] or saved.lanes != paged.lanes:
             self.partial = None
         self.layout = tuple(paged)
 
-    def clear_stage(self) -> None:
+    def reopen(self) -> None:
+        """Have the answer of a finished run verified again."""
+        assert self.candidate is not None
+        answer = replace(self.candidate, check=None, refined_error=math.inf)
+        answer.giving_up = answer.giving_up or "the input has changed since the checkpoint. Delete its folder"
+        self._clear_stage()
+        self.status, self.candidate = "", answer
+
+    def enter(self, place: int, method: Method) -> None:
+        self.stage, self.method = place, method.stored_name
+
+    def track(self, solver: Solver) -> None:
+        """Save this solver's state from now on. The executor has taken over any pass that was under way."""
+        self.solver, self.partial = solver.state, None
+
+    def expect(self, next_passes: float) -> None:
+        self.next_passes = next_passes
+
+    def submit(self, candidate: Candidate | None) -> None:
+        """Hold a candidate while it is verified; None once it has been rejected."""
+        self.candidate = candidate
+
+    def remember(self, best: Candidate) -> None:
+        """Keep a verified candidate, without the long vectors of its check."""
+        assert best.check is not None
+        self.best = replace(best, check=replace(best.check, gradient=None, residual_vector=None))
+
+    def hand_over(self, guess: Array | None, *, keeps_null_space: bool) -> None:
+        """Move to the next stage. Without a new guess, that of an earlier stage stands."""
+        if guess is not None:
+            self.guess, self.guess_keeps_null_space = guess, keeps_null_space
+        self._clear_stage()
+        self.stage, self.next_passes = self.stage + 1, 1.0
+
+    def rescale(self) -> None:
+        """Forget all that was computed in the old scale."""
+        self._clear_stage()
+        self.guess = self.best = None
+
+    def finish(self, answer: Candidate, status: Status, message: str) -> None:
+        self.status, self.message, self.candidate = status.value, message, answer
+        self.solver = self.guess = self.best = None
+
+    def snapshot(
+        self, counter: IOCounter, seconds: float, largest: Array, warnings: tuple[str, ...], system: System | None
+    ) -> RunState:
+        """A copy to save, with what lives elsewhere during the run: the costs, and the pass under way."""
+        copy = replace(
+            self, io=counter.reading(), work=counter.work, seconds=seconds, largest=largest, warnings=warnings
+        )
+        if system is not None and not self.status:
+            copy.partial, copy.column_squares = system.executor.partial, system.column_squares
+        return copy
+
+    def _clear_stage(self) -> None:
         self.layout, self.next_passes = (), 0.0
         self.solver = self.partial = self.column_squares = self.candidate = None

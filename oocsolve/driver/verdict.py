@@ -1,4 +1,4 @@
-"""From a verified candidate to a status, and to what the user should be told about it."""
+"""Apply the acceptance test to verified candidates: their status, which is the better, and what to warn of."""
 
 from __future__ import annotations
 
@@ -8,10 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from oocsolve.core.types import Array
-from oocsolve.errors import InputError
 from oocsolve.linalg.acceptance import DOMINANCE, Acceptance, Check
-from oocsolve.methods.base import Candidate
-from oocsolve.paging.scale import Scale, shifted
+from oocsolve.linalg.candidate import Candidate
 from oocsolve.result import Status, finite_or_none
 
 # Verifying again is worth a pass only while each try lowers the estimated error by this factor.
@@ -67,7 +65,7 @@ def no_worse_than_zero(candidate: Candidate, acceptance: Acceptance) -> Candidat
 
 def _objectives(check: Check, acceptance: Acceptance) -> Array:
     """(‖r‖² + λ‖x‖²)/‖b‖² for each right-hand side."""
-    squares = check.residual**2 + acceptance.ridge * check.sums.x_squared
+    squares = check.residual**2 + acceptance.objective.penalty(check.sums.x_squared)
     return np.asarray(squares / np.where(check.rhs > 0, check.rhs**2, 1))
 
 
@@ -108,7 +106,7 @@ def _digits_warning(error: float, check: Check, acceptance: Acceptance, *, trust
             f"One column of A, or the residual, accounts for nearly all of b, so the other entries of x may have "
             f"{digits}. If b has a large offset, subtract it."
         )
-    steadying = "A larger ridge would steady it." if acceptance.ridge else "A ridge would steady it."
+    steadying = "A larger ridge would steady it." if acceptance.objective.is_penalised else "A ridge would steady it."
     return f"A is ill-conditioned: x may have {digits}. {steadying if trusted else 'Use the method qr or lu.'}"
 
 
@@ -116,21 +114,3 @@ def message_of(status: Status, relative_residual: float) -> str:
     if status is Status.SOLVED:
         return f"Solved, to a relative residual of {relative_residual:.2g}."
     return f"Found the least-squares solution, whose relative residual is {relative_residual:.3g}."
-
-
-def norms_of(candidate: Candidate, scale: Scale) -> tuple[float, float]:
-    """‖r‖ and ‖r‖/‖b‖ in the user's units; NaN if x has not been checked."""
-    if candidate.check is None:
-        return math.nan, math.nan
-    residual, rhs = (math.hypot(*shifted(v, scale.rhs)) for v in (candidate.check.residual, candidate.check.rhs))
-    return residual, residual / rhs if rhs else residual
-
-
-def solution_of(candidate: Candidate, scale: Scale) -> Array:
-    """x in the user's units."""
-    x = scale.solution_out(candidate.x)
-    if x is not candidate.x:
-        vanished = candidate.x.any(axis=0) & (abs(x).max(axis=0) < np.finfo(float).tiny)
-        if vanished.any() or not np.isfinite(x).all():
-            raise InputError("The solution is beyond the range of float64. Change the units of A or b.")
-    return x

@@ -17,6 +17,7 @@ import numpy as np
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
+from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.products import ColumnSums
 from oocsolve.result import Status
 
@@ -59,6 +60,11 @@ class Check:
     homogeneous: Array | bool = False
     """Where b is zero."""
 
+    @classmethod
+    def of_norms(cls, residual: Array, rhs: Array) -> Check:
+        """A check in which only ‖r‖ and ‖b‖ are known."""
+        return cls(residual, rhs, ColumnSums.of(np.zeros(0), Objective(), np.zeros((0, len(rhs))), None))
+
     @property
     def relative_residual(self) -> float:
         residual, rhs = np.linalg.norm(self.residual), np.linalg.norm(self.rhs)
@@ -99,7 +105,7 @@ class Acceptance:
     """The test for one problem. Each method returns a value for each right-hand side, unless it says otherwise."""
 
     tol: float
-    ridge: float
+    objective: Objective
     shape: tuple[int, int]
     stored_epsilon: float = 0.0
     """The spacing of the floating-point type in which A is stored, if that is coarser than float64's."""
@@ -117,7 +123,7 @@ class Acceptance:
         """x is `solved` or `stationary`. With a ridge, a small residual proves nothing."""
         floor = self.floor(check, trusted=trusted)
         stationary = self.stationary(check, floor, trusted=trusted)
-        return stationary if self.ridge else stationary | self.solved(check, floor)
+        return stationary if self.objective.is_penalised else stationary | self.solved(check, floor)
 
     def floor(self, check: Check, *, trusted: bool) -> Array:
         """The residual that rounding alone explains, or zero where that would excuse a huge x.
@@ -148,7 +154,7 @@ class Acceptance:
     @property
     def ridge_sensitivity(self) -> Sensitivity | None:
         """What a ridge guarantees for any A: ‖e‖ ≤ ‖Ae‖/√λ, where A stands for [A; √λI]."""
-        return Sensitivity(1 / math.sqrt(self.ridge)) if self.ridge else None
+        return Sensitivity(1 / self.objective.penalty_norm) if self.objective.is_penalised else None
 
     def error(self, check: Check, sensitivity: Sensitivity | None) -> Array:
         """A bound on the relative error of x; infinite where there is none."""
@@ -193,7 +199,7 @@ class Acceptance:
         strict, rounding = replace(self, tol=margin * self.tol), replace(self, tol=0.0)
         small = strict.stationary(check, 0.0, trusted=False)
         at_floor = rounding.stationary(check, 0.0, trusted=False)
-        if not self.ridge:
+        if not self.objective.is_penalised:
             small |= check.residual <= strict.residual_goal(check)
             at_floor |= check.residual <= self.floor(check, trusted=False) / 4
         accurate = sensitivity is None or self.error(check, sensitivity) <= margin * self.aim / 2
@@ -219,7 +225,7 @@ class Acceptance:
             # A measured gradient that is all rounding noise says less than the claim, and cannot refute it.
             noise = replace(self, tol=0.0).stationary(check, self.floor(check, trusted=True), trusted=False)
             by_gradient = np.fmin(by_gradient, np.where(noise, sensitivity.claimed + ROUNDING * check.scaled_x, np.inf))
-        by_residual = np.hypot(check.residual, np.sqrt(self.ridge * sums.x_squared))
+        by_residual = np.hypot(check.residual, np.sqrt(self.objective.penalty(sums.x_squared)))
         misfit = np.minimum(by_residual, by_gradient + scaled * EPSILON * check.residual * sums.data_share(plain))
         misfit += EPSILON * check.scaled_x / math.sqrt(self.shape[0])
         return self.relative_error(check, plain * misfit, scaled * misfit)

@@ -14,6 +14,7 @@ import numpy as np
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.linalg.forms import kernel_form
+from oocsolve.linalg.objective import Objective
 from oocsolve.paging.reader import Group
 
 # Both products use a tile of this size while it is still in the cache.
@@ -34,7 +35,9 @@ def norms(values: Array) -> Array:
 @saveable("RowTotal")
 @dataclass
 class RowTotal:
-    """For a sparse matrix, each sum over columns has a companion beside it, on a last axis of two."""
+    """The sums of a pass over row groups.
+
+    For a sparse matrix, each sum over columns has a companion beside it, on a last axis of two."""
 
     gradients: Array
     """A row for each column of x."""
@@ -200,9 +203,9 @@ class ColumnSums:
         return min(1.0, math.sqrt(self.frobenius_squared) * inverse_norm)
 
     @classmethod
-    def of(cls, squares: Array, ridge: float, x: Array, gradient: Array | None) -> ColumnSums:
+    def of(cls, squares: Array, objective: Objective, x: Array, gradient: Array | None) -> ColumnSums:
         """For some columns with these squared norms. The gradient's sums are infinite if it is not known."""
-        lengths = np.sqrt(squares + ridge)
+        lengths = np.sqrt(objective.column_squares(squares))
         used = lengths > 0
         scaled_x = abs(x)
         scaled_x *= lengths[:, np.newaxis]
@@ -235,6 +238,8 @@ class ColumnSums:
 @saveable("ColumnTotal")
 @dataclass
 class ColumnTotal:
+    """The sums of a pass over column groups."""
+
     product: Array
     """A·x."""
     sums: ColumnSums
@@ -248,12 +253,12 @@ class ColumnProducts:
 
     x: Array
     rows: int
-    ridge: float
+    objective: Objective
     update: Array | None = None
     residual: Array | None = None
 
     def start(self) -> ColumnTotal:
-        sums = ColumnSums.of(np.zeros(0), self.ridge, self.x[:0], self.x[:0])
+        sums = ColumnSums.of(np.zeros(0), self.objective, self.x[:0], self.x[:0])
         return ColumnTotal(np.zeros((self.rows, self.x.shape[1]), self.x.dtype), sums)
 
     def add(self, total: ColumnTotal, group: Group) -> None:
@@ -263,8 +268,8 @@ class ColumnProducts:
             total.pieces.append((group.start, x))
         total.product += columns.T @ x
         if self.residual is not None:
-            gradient = (columns @ self.residual.conj()).conj() - self.ridge * x
-        total.sums = total.sums.plus(ColumnSums.of(row_squares(columns), self.ridge, x, gradient))
+            gradient = self.objective.gradient((columns @ self.residual.conj()).conj(), x)
+        total.sums = total.sums.plus(ColumnSums.of(row_squares(columns), self.objective, x, gradient))
 
     def merge(self, total: ColumnTotal, other: ColumnTotal) -> None:
         total.product += other.product

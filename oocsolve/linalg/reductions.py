@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.linalg import lapack
 from oocsolve.linalg.forms import kernel_form
+from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.products import squared_norms
 from oocsolve.paging.reader import Group
 
@@ -97,11 +97,11 @@ class Householder:
             total.squares += squared_norms(left)
             del tile
 
-    def add_ridge(self, total: Square, ridge: float) -> None:
+    def add_penalty(self, total: Square, objective: Objective) -> None:
         """Take in the rows of √λI."""
-        for top in range(0, self.width if ridge else 0, self.tile_rows):
+        for top in range(0, self.width if objective.is_penalised else 0, self.tile_rows):
             rows = np.eye(min(self.tile_rows, self.width - top), self.width, top, self.dtype, "F")
-            rows *= math.sqrt(ridge)
+            rows *= objective.penalty_norm
             left = np.zeros((len(rows), self.columns), self.dtype, "F")
             lapack.absorb_rows(total.upper, total.side, rows, left)
             total.squares += squared_norms(left)

@@ -62,7 +62,7 @@ def error_of_wide(factor: Factor, check: Check, acceptance: Acceptance, y: Array
     shorter = math.sqrt(np.max(sums.lengths.others)) / np.linalg.norm(factor.lengths)
     in_product = EPSILON * shorter * norms(y * factor.lengths[:, np.newaxis])
     plain = check.sums.data_share(sensitivity.plain) * (step + in_residual) + in_product
-    gain = np.fmin(check.scaled_x / np.sqrt(sums.x_squared), sums.scaling_gain + math.sqrt(acceptance.ridge))
+    gain = np.fmin(check.scaled_x / np.sqrt(sums.x_squared), sums.scaling_gain + acceptance.objective.penalty_norm)
     return float(acceptance.relative_error(check, plain, gain * plain + misfit).max())
 
 

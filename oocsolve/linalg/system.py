@@ -1,72 +1,153 @@
-"""The problem as a method sees it: scaled, paged, and able to check an x against all of the data."""
+"""The problem as a method sees it: scaled, paged, and able to measure an x against all of the data."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Generator, Iterable
+from contextlib import closing
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from oocsolve.core.options import SolveOptions
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg.acceptance import Acceptance, Check
+from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.products import ColumnProducts, ColumnSums, RowProducts, assemble, norms
-from oocsolve.paging.executor import Executor
+from oocsolve.paging.executor import Executor, PartialPass, Reduction, T
+from oocsolve.paging.factor_file import FactorFile
+from oocsolve.paging.groups import Groups
 from oocsolve.paging.pager import Pager
+from oocsolve.paging.reader import Group
 from oocsolve.storage.stores.scratch import PositionalFile
 
 
-@dataclass(eq=False)
-class System:
-    """x is always (d, k) here, and everything is in one type, float64 or complex128."""
+@dataclass(eq=False, kw_only=True)
+class System(ABC):
+    """A, b and the objective, with the only ways in which a method reaches the data.
+
+    Here x always has the shape (n_cols, n_rhs), and every array has one type, float64 or complex128.
+    """
 
     shape: tuple[int, int]
     n_rhs: int
     dtype: np.dtype[Any]
     sparse: bool
     memory: int
+    options: SolveOptions
+    """The user's options. Those that depend on the scale of the data are in `acceptance`, `anchor` and `guess`."""
     acceptance: Acceptance
     anchor: Array | None
     """The answer is the solution nearest to this; None is zero."""
     guess: Array | None
-    """Where to start: x0, or what the method before this one reached."""
-    seed: int
-    unlimited: bool
-    """The user set no limit on passes, so a hopeless run must end itself."""
+    """Where to start: x0, or the x that the method before this one reached."""
     pager: Pager
     executor: Executor
-    open_scratch: Callable[[int], PositionalFile]
-    rhs: Array | None = None
-    """All of b, when the groups are columns of A."""
+    scratch_file: Callable[[int], PositionalFile]
     column_squares: Array | None = None
-    """‖a_j‖², once a pass over rows has measured them."""
+    """‖a_j‖² for each column of A, once they have been measured."""
 
     @property
-    def ridge(self) -> float:
-        return self.acceptance.ridge
+    def objective(self) -> Objective:
+        return self.acceptance.objective
+
+    @property
+    def groups(self) -> Groups:
+        return self.pager.groups
 
     @property
     def spare(self) -> int:
+        """The bytes that the method was granted beyond its fixed needs."""
         return self.pager.paging.spare
+
+    @property
+    def lanes(self) -> int:
+        """The workers for which the budget holds a total of a pass."""
+        return self.pager.paging.lanes
+
+    @property
+    def resident_groups(self) -> int:
+        return self.pager.paging.resident
+
+    @property
+    def all_resident(self) -> bool:
+        """Whether passes after the first read nothing."""
+        return self.pager.paging.all_resident
+
+    @property
+    def is_in_pass(self) -> bool:
+        """Whether a pass from a checkpoint is waiting to be finished."""
+        return self.executor.partial is not None
 
     def zeros(self) -> Array:
         return np.zeros((self.shape[1], self.n_rhs), self.dtype)
 
     def first_x(self) -> Array:
-        """A new array holding the starting point."""
+        """A new array that holds the starting point."""
         return self.zeros() if self.guess is None else self.guess.copy()
 
+    def resume(self, guess: Array | None, partial: PartialPass | None, column_squares: Array | None) -> None:
+        """Take what an earlier stage or run has left: an x to start from, a pass under way, the columns' lengths."""
+        self.guess = self.guess if guess is None else guess
+        self.executor.partial, self.column_squares = partial, column_squares
+
+    def abandon_pass(self) -> None:
+        """Forget the pass under way, so that another can begin."""
+        self.executor.partial = None
+
+    def reduce(self, reduction: Reduction[T]) -> Steps[T]:
+        """Make one pass, on all workers."""
+        return self.executor.reduce(reduction)
+
+    def stream(self, order: Iterable[int]) -> closing[Generator[Group, None, None]]:
+        """The groups in this order, one at a time. Each counts as its share of a sweep."""
+
+        def counted() -> Generator[Group, None, None]:
+            with closing(self.pager.stream(order)) as groups:
+                for group in groups:
+                    self.pager.counter.swept(1 / len(self.groups))
+                    yield group
+
+        return closing(counted())
+
+    def sample(self, order: Iterable[int]) -> closing[Generator[Group, None, None]]:
+        """Like `stream`, for a few groups that stay resident for the next pass, and so add no sweep."""
+        return closing(self.pager.stream(order))
+
+    def open_factor_file(self, nbytes: int) -> FactorFile:
+        """A scratch file of this size, which a checkpoint keeps."""
+        matrix_bytes = self.shape[0] * self.shape[1] * self.dtype.itemsize
+        return FactorFile(self.scratch_file(nbytes), self.pager, matrix_bytes)
+
+    @abstractmethod
+    def check(self, x: Array, *, unit_rows: bool = False) -> Steps[Check]:
+        """Measure x in one pass. With `unit_rows`, a pass over rows also measures r on rows of unit length."""
+
+    def complete(self, x: Array, check: Check, *, trusted: bool) -> Steps[None]:
+        """Add to the check whatever the acceptance test needs and one pass could not measure."""
+        yield from ()
+
+    def _reference(self, rhs: Array, sums: ColumnSums) -> Array:
+        """‖b‖, or where that is zero, the typical size of A·x0."""
+        if self.anchor is None or rhs.all():
+            return rhs
+        start = np.resize(norms(self.anchor), len(rhs))  # There may be a probe beside the columns of b.
+        return np.where(rhs > 0, rhs, start * np.sqrt(sums.frobenius_squared / self.shape[1]))
+
+
+@dataclass(eq=False, kw_only=True)
+class RowSystem(System):
+    """A system whose groups are rows of A, each with its part of b."""
+
     def check(
-        self, x: Array, *, keep_residual: bool = False, precise: bool = False, unit_rows: bool = False
+        self, x: Array, *, unit_rows: bool = False, keep_residual: bool = False, precise: bool = False
     ) -> Steps[Check]:
-        """Measure x in one pass. Over column groups that leaves the gradient to `complete`."""
-        if self.rhs is not None:
-            return (yield from self.check_columns(x))
         products = RowProducts(x, self.sparse, None, self.column_squares is None, keep_residual, precise, unit_rows)
-        total = yield from self.executor.reduce(products)
+        total = yield from self.reduce(products)
         if total.column_squares is not None:
             self.column_squares = np.ascontiguousarray(total.column_squares)
-        gradient = np.asfortranarray(total.gradient - self.ridge * x if self.ridge else total.gradient, self.dtype)
+        gradient = np.asfortranarray(self.objective.gradient(total.gradient, x), self.dtype)
         check = self.assess(x, np.sqrt(total.residual_squares), np.sqrt(total.rhs_squares), gradient)
         if total.unit_squares is not None:
             check.unit_rows = np.sqrt(total.unit_squares)
@@ -75,29 +156,29 @@ class System:
         return check
 
     def assess(self, x: Array, residual: Array, rhs: Array, gradient: Array) -> Check:
-        """The check that has these norms of r and b, and this gradient."""
+        """The check of an x that has these norms of r and b, and this gradient."""
         assert self.column_squares is not None
-        sums = ColumnSums.of(self.column_squares, self.ridge, x, gradient)
+        sums = ColumnSums.of(self.column_squares, self.objective, x, gradient)
         return Check(residual, self._reference(rhs, sums), sums, gradient, homogeneous=rhs == 0)
 
-    def check_columns(self, x: Array, update: Array | None = None) -> Steps[Check]:
-        """Measure x + Aᴴ·update, which replaces x in place."""
-        assert self.rhs is not None
-        total = yield from self.executor.reduce(ColumnProducts(x, self.shape[0], self.ridge, update))
+
+@dataclass(eq=False, kw_only=True)
+class ColumnSystem(System):
+    """A system whose groups are columns of A, that is, rows of Aᵀ."""
+
+    rhs: Array = field(repr=False)
+    """All of b."""
+
+    def check(self, x: Array, *, unit_rows: bool = False, update: Array | None = None) -> Steps[Check]:
+        """Measure x + Aᴴ·update, which replaces x in place. The gradient needs r, so it is left to `complete`."""
+        total = yield from self.reduce(ColumnProducts(x, self.shape[0], self.objective, update))
         assemble(total.pieces, x)
-        residual = self.rhs - total.product
-        rhs = norms(self.rhs)
-        return Check(norms(residual), self._reference(rhs, total.sums), total.sums, None, residual, None, rhs == 0)
+        residual, rhs = self.rhs - total.product, norms(self.rhs)
+        reference = self._reference(rhs, total.sums)
+        return Check(norms(residual), reference, total.sums, residual_vector=residual, homogeneous=rhs == 0)
 
     def complete(self, x: Array, check: Check, *, trusted: bool) -> Steps[None]:
-        """Measure the gradient of a check made by columns, unless the residual settles the matter."""
-        unknown = self.rhs is not None and np.isinf(check.sums.gradient_squared).any()
-        if unknown and not self.acceptance.met(check, trusted=trusted).all():
-            products = ColumnProducts(x, self.shape[0], self.ridge, residual=check.residual_vector)
-            check.sums = (yield from self.executor.reduce(products)).sums
-
-    def _reference(self, rhs: Array, sums: ColumnSums) -> Array:
-        if self.anchor is None or rhs.all():
-            return rhs
-        start = np.resize(norms(self.anchor), len(rhs))  # There may be a probe beside the columns of b.
-        return np.where(rhs > 0, rhs, start * np.sqrt(sums.frobenius_squared / self.shape[1]))
+        """Measure the gradient in another pass, unless the residual settles the matter."""
+        if np.isinf(check.sums.gradient_squared).any() and not self.acceptance.met(check, trusted=trusted).all():
+            products = ColumnProducts(x, self.shape[0], self.objective, residual=check.residual_vector)
+            check.sums = (yield from self.reduce(products)).sums

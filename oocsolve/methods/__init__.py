@@ -1,14 +1,33 @@
-"""The methods, one a file. Each is a generator over its own explicit, saveable state."""
+"""The methods, one to a file or folder, and the table through which the planner knows them."""
 
 from __future__ import annotations
 
+from oocsolve.errors import InputError
 from oocsolve.methods.actions.coordinate import Coordinate
 from oocsolve.methods.actions.kaczmarz import Kaczmarz
-from oocsolve.methods.base import Method
+from oocsolve.methods.base import Method, Role
+from oocsolve.methods.first_rows import FirstRows
 from oocsolve.methods.lsqr import LSQR
 from oocsolve.methods.lu import LU
 from oocsolve.methods.qr import QR
 
-__all__ = ["LSQR", "LU", "METHODS", "QR", "Coordinate", "Kaczmarz"]
+__all__ = ["LSQR", "LU", "METHODS", "QR", "Coordinate", "Kaczmarz", "chosen_method", "named_methods"]
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (Kaczmarz, Coordinate, LSQR, QR, LU)}
+METHODS: dict[str, type[Method]] = {
+    kind().stored_name: kind for kind in (Kaczmarz, Coordinate, LSQR, QR, LU, FirstRows)
+}
+"""Every method, by its stored name. A method that is added here can be named, planned and resumed."""
+
+
+def named_methods() -> list[str]:
+    """The names that a user may give. A shortcut cannot finish alone, so only `auto` uses one."""
+    return [name for name, kind in METHODS.items() if kind.role is not Role.SHORTCUT]
+
+
+def chosen_method(method: str | Method) -> Method | None:
+    """The method for the value of the option `method`; None for "auto"."""
+    if isinstance(method, Method):
+        return method
+    if method not in ("auto", *named_methods()):
+        raise InputError(f"{method!r} is not a method. Give one of auto, {', '.join(named_methods())}.")
+    return None if method == "auto" else METHODS[method]()

@@ -1,123 +1,126 @@
-"""What a method is: options that say what it needs, and a generator over a state that can be saved."""
+"""What a method is: a declaration for the planner, and a solver whose state can be saved at any pause."""
 
 from __future__ import annotations
 
+import enum
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
-from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
-from oocsolve.linalg.acceptance import Acceptance, Check, Sensitivity
-from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.acceptance import Check, Sensitivity
+from oocsolve.linalg.candidate import Candidate
+from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.system import System
-from oocsolve.paging.budget import MemoryNeeds
+from oocsolve.paging.budget import MemoryNeeds, Paging
 from oocsolve.result import Stay
 
 # The size of group for a map-reduce pass, in a small budget and in a large one. Each group costs about a
-# millisecond in requests and in handing over the GIL; larger ones than these would only leave the cache.
+# millisecond in requests and in handing over the GIL; groups larger than these would only leave the cache.
 _PASS_GROUP_BYTES = (8_000_000, 24_000_000)
-_RIDGE_LOST = "A is rank-deficient, and the ridge is lost in rounding beside it; x is the solution of smallest norm."
+# A square matrix's shape says nothing of its condition. This many iterations lie between the easy and the hopeless.
+_SQUARE_ITERATIONS = 400
 
 
 @dataclass(frozen=True)
 class ProblemSize:
-    """All that is known of a problem before any of it is read."""
+    """All that is known of a problem before any of its values are read."""
 
     n_rows: int
     n_cols: int
     n_rhs: int
     itemsize: int
+    """The bytes of one number in the working type: 8 for real data and 16 for complex."""
     entries: int
+    """The stored entries of A."""
     sparse: bool
-    ridge: bool
-    guess: bool
+    objective: Objective
+    has_x0: bool
     memory: int
+    """The budget that is left for the method and its groups."""
 
     @property
-    def vector(self) -> int:
-        """The bytes of x."""
+    def short_side(self) -> int:
+        return min(self.n_rows, self.n_cols)
+
+    @property
+    def long_side(self) -> int:
+        return max(self.n_rows, self.n_cols)
+
+    @property
+    def x_bytes(self) -> int:
         return self.n_cols * self.n_rhs * self.itemsize
 
     @property
-    def long_vector(self) -> int:
-        """The bytes of b."""
+    def b_bytes(self) -> int:
         return self.n_rows * self.n_rhs * self.itemsize
 
     @property
     def pass_group_bytes(self) -> int:
+        """The size of group that suits a map-reduce pass."""
         return min(max(self.memory // 20, _PASS_GROUP_BYTES[0]), _PASS_GROUP_BYTES[1])
 
     @property
-    def per_row(self) -> int:
-        """What a pass's temporaries take for each row of a group."""
+    def pass_row_bytes(self) -> int:
+        """The temporaries of a pass, for each row of a group."""
         return 4 * self.n_rhs * self.itemsize + 16
 
     @property
-    def checking(self) -> int:
-        """The bytes of a lane of a pass over row groups: the gradient, column norms, and their updates."""
-        return 2 * self.vector + 2 * self.n_cols * self.itemsize
+    def pass_lane_bytes(self) -> int:
+        """What each worker holds in a pass over row groups: the gradient, the column norms, and their updates."""
+        return 2 * self.x_bytes + 2 * self.n_cols * self.itemsize
+
+    @property
+    def krylov_iterations(self) -> float:
+        """The iterations in which LSQR reaches 1e-8, if A is as well conditioned as a Gaussian matrix of its shape.
+
+        The singular values of such a matrix with aspect ratio ρ make each iteration gain a factor of √ρ.
+        """
+        gain = max(-math.log(self.short_side / self.long_side), 1e-9)
+        return min(2 * math.log(1e8) / gain, _SQUARE_ITERATIONS, 2 * self.short_side)
+
+
+@dataclass(frozen=True)
+class Cost:
+    """The work that a method expects to do. The planner turns it into seconds."""
+
+    sweeps: float
+    """Passes over A, resident or not, verification included. Each does a product with A and one with Aᴴ."""
+    flops: float = 0.0
+    """Dense arithmetic beside the sweeps, at the speed of matrix products, counted as if the data were real."""
+    sparse_operations: float = 0.0
+    """Operations on scattered entries beside the sweeps."""
+    threaded: bool = True
+    """Whether all workers share a sweep."""
+
+
+class Role(enum.Enum):
+    """The part that a method can play in a plan."""
+
+    SHORTCUT = enum.auto()
+    """It is tried before a direct method, and costs almost nothing if it fails."""
+    DIRECT = enum.auto()
+    """It factors A, so its cost does not depend on the data, and it finds the rank."""
+    ITERATIVE = enum.auto()
+    """Its cost grows with the condition of A, so it may have to give way."""
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A step is done."""
+    """What a solver yields when it has finished a step."""
 
     relative_residual: float | None
     next_passes: float
-    """What the next step costs, if it is not itself the verification."""
+    """The passes that the next step takes, unless that step is itself the verification."""
     passes_left: float | None = None
     state: Stay | None = None
 
 
-@saveable("Candidate")
-@dataclass(eq=False)
-class Candidate:
-    """An x for the driver to verify."""
-
-    x: Array
-    check: Check | None = None
-    """The check of this very x, if the method has had to make one."""
-    giving_up: str = ""
-    """If this is the method's last word, why it can do no better."""
-    trusted: bool = False
-    """The method has found the rank, so x is not the work of a tiny singular value that should be zero."""
-    rank: int | None = None
-    condition: float | None = None
-    error: float | None = None
-    """An estimate of the relative error in x, from a direct method or from verification."""
-    warnings: tuple[str, ...] = ()
-    sensitivity: Sensitivity | None = None
-    """What verification has estimated the error from."""
-    separation: float | None = None
-    """About the least singular value that is not zero, with the columns (a wide A's rows) at unit length."""
-    refined_error: float = math.inf
-    """`error`, if it comes from the very pass that made `check`."""
-
-    @classmethod
-    def of_factor(
-        cls, x: Array, check: Check | None, factor: Factor, acceptance: Acceptance, error: float | None
-    ) -> Candidate:
-        """The answer of a triangular factor, with what the factor knows of the rank and the condition."""
-        scaled = factor.sensitivity().scaled
-        lost = acceptance.ridge and factor.size < len(factor.r)
-        return cls(
-            x,
-            check,
-            trusted=True,
-            rank=None if acceptance.ridge else factor.rank,
-            condition=factor.condition,
-            error=error,
-            warnings=(_RIDGE_LOST,) if lost else (),
-            separation=1 / scaled if scaled else None,
-        )
-
-
 @dataclass(frozen=True)
 class Handover:
-    """The method is the wrong one for this data."""
+    """What a solver returns when its method is the wrong one for the data."""
 
     reason: str
 
@@ -128,57 +131,79 @@ Run: TypeAlias = Generator[Estimate | None, None, Candidate | Handover]
 class Solver(ABC):
     """One method at work on one system.
 
-    Whenever `run` yields, `state` and the pass under way hold all that it knows: a new solver given both
-    takes the very same steps from there. So nothing may change between a yield and the start of a pass
-    that would change again if it were repeated.
+    Whenever `run` yields, `state` and the pass under way hold all that the solver knows: a new solver that is given
+    both takes the very same steps from there. So between a yield and the start of a pass, nothing may change that
+    would change again if it were repeated.
     """
 
     state: Any
 
     @abstractmethod
     def run(self) -> Run:
-        """Work until there is an x to verify. Yields None inside a step, and an estimate after it."""
+        """Work until there is an x to verify. Yields None inside a step, and an estimate after each step."""
 
     @abstractmethod
     def best(self) -> Array:
         """The best x so far."""
 
     def so_far(self) -> Candidate:
-        """What there is to show if the run must end now."""
+        """The candidate to return if the run must end now."""
         return Candidate(self.best())
 
     def sensitivity(self) -> Sensitivity | None:
-        """What it has found of the sensitivity of A. The pass that verifies x may sharpen this."""
+        """What the solver has found of the sensitivity of A. The pass that verifies x may sharpen this."""
         return None
 
     def reject(self, check: Check) -> None:  # noqa: B027
-        """The candidate failed this check, and `run` will be called again."""
+        """Take note that the candidate failed this check. `run` will be called again."""
 
     def improve(self, check: Check) -> bool:
-        """The candidate passed this check, but its error is in doubt. True if `run` can do better."""
+        """Take note that the candidate passed this check with its error in doubt. True if `run` can do better."""
         return False
 
 
 class Method(ABC):
-    """A method's options."""
+    """A method's options, and all that the planner needs to know of it."""
 
     name: ClassVar[str]
+    role: ClassVar[Role] = Role.ITERATIVE
     parallel: ClassVar[bool] = False
     """All of its work is map-reduce passes, so it can run on a cluster."""
-    direct: ClassVar[bool] = False
+    hands_over_to: ClassVar[tuple[str, ...]] = ()
+    """The methods that can take over when this one cannot finish, in order of preference."""
     keeps_null_space: ClassVar[bool] = False
-    """Its x always differs from x0 within the row space, so the next method may start from it."""
+    """Its x differs from x0 only within the row space of A, so the next iteration may start from that x."""
     paging_in_state: ClassVar[tuple[str, ...]] = ()
-    """The parts of the paging that its state is valid for: "groups", and "spare" for the spare memory."""
+    """The parts of the paging that a saved state is valid for: "groups", and "spare" for the spare memory."""
 
     @property
     def stored_name(self) -> str:
-        """What a checkpoint calls it. No two methods share one."""
+        """What a checkpoint calls the method. No two methods share a stored name."""
         return self.name
+
+    def refusal(self, problem: ProblemSize) -> str | None:
+        """Why the method cannot solve such a problem, and what can; None if it can."""
+        return None
+
+    def suits(self, problem: ProblemSize) -> bool:
+        """Whether `auto` should consider the method for a problem that it does not refuse."""
+        return True
+
+    def merit(self, problem: ProblemSize) -> str:
+        """Why `auto` chose the method, as a clause of the plan's reason."""
+        return f"{self.name} is predicted to finish first"
 
     @abstractmethod
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
-        """What it needs of the budget. Raises InputError if it cannot solve such a problem at all."""
+        """What the method needs of the budget, beside the groups themselves."""
+
+    @abstractmethod
+    def cost(self, problem: ProblemSize) -> Cost:
+        """The work to expect."""
+
+    def scratch_passes(self, problem: ProblemSize, paging: Paging) -> float:
+        """What the method reads back from its own scratch file under this paging, in units of A's size."""
+        return 0.0
 
     @abstractmethod
     def start(self, system: System, state: Any = None) -> Solver:

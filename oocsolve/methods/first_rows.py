@@ -17,11 +17,13 @@ import numpy as np
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg.acceptance import ROUNDING
+from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.factor import Factor
 from oocsolve.linalg.products import RowProducts
 from oocsolve.linalg.reductions import Gram, Square
 from oocsolve.linalg.system import System
-from oocsolve.methods.base import Candidate, Handover, Method, ProblemSize, Run, Solver
+from oocsolve.methods.actions.kaczmarz import Kaczmarz
+from oocsolve.methods.base import Cost, Handover, Method, ProblemSize, Role, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
 from oocsolve.paging.reader import Group
 
@@ -31,6 +33,8 @@ SAMPLE = 3
 _LARGEST_CONDITION = 1e3
 # Groups are at most this share of the rows, so that little is lost if the sample shows noise.
 _FEWEST_GROUPS = 64
+# From this many rows to a column, trying the first rows alone risks no more than an eighth of a pass.
+_VERY_TALL = 24
 
 
 @dataclass(frozen=True)
@@ -38,18 +42,29 @@ class FirstRows(Method):
     """The planner's first try on a very tall matrix, where `qr` would need two passes and far more flops."""
 
     name = "kaczmarz"
-    direct = True
+    role = Role.SHORTCUT
     paging_in_state = ("groups",)
 
     @property
     def stored_name(self) -> str:
         return "first_rows"
 
+    def suits(self, problem: ProblemSize) -> bool:
+        return problem.n_rows >= _VERY_TALL * problem.n_cols and Kaczmarz().suits(problem)
+
+    def merit(self, problem: ProblemSize) -> str:
+        return (
+            "A is very tall, so if it is consistent, one block step on its first rows finds x, and one pass verifies it"
+        )
+
+    def cost(self, problem: ProblemSize) -> Cost:
+        return Kaczmarz().cost(problem)
+
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
         return MemoryNeeds(
-            fixed=(problem.n_cols + 16) * problem.n_cols * problem.itemsize + 8 * problem.vector,
-            per_lane=problem.checking,
-            per_row=problem.per_row,
+            fixed=(problem.n_cols + 16) * problem.n_cols * problem.itemsize + 8 * problem.x_bytes,
+            per_lane=problem.pass_lane_bytes,
+            per_row=problem.pass_row_bytes,
             group_bytes=problem.pass_group_bytes,
             most_rows=max(1, problem.n_rows // _FEWEST_GROUPS),
             resident_rows=SAMPLE * problem.n_cols,
@@ -62,6 +77,8 @@ class FirstRows(Method):
 @saveable("ScoutState")
 @dataclass(eq=False)
 class FirstRowsState:
+    """The Gram matrix of the sample so far, and then its factor and its solution."""
+
     total: Square
     added: int = 0
     factor: Factor | None = None
@@ -69,11 +86,13 @@ class FirstRowsState:
 
 
 class _Solver(Solver):
+    """Solve the sample, and measure that x on all rows."""
+
     state: FirstRowsState
 
     def __init__(self, system: System, state: FirstRowsState) -> None:
         self.system, self.state = system, state
-        bounds = system.pager.groups.bounds
+        bounds = system.groups.bounds
         self._count = min(int(np.searchsorted(bounds, SAMPLE * system.shape[1])), len(bounds) - 1)
         self._sample = f"the first {bounds[self._count]:,} rows"
 
@@ -116,4 +135,4 @@ class _Solver(Solver):
         return None
 
     def _groups(self, first: int) -> closing[Generator[Group, None, None]]:
-        return closing(self.system.pager.stream(range(first, self._count)))
+        return self.system.sample(range(first, self._count))

@@ -13,16 +13,17 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.checks import check_count
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg import probe
 from oocsolve.linalg.acceptance import EPSILON, Check, Sensitivity
+from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.directions import Directions
 from oocsolve.linalg.products import RowProducts, norms, squared_norms
-from oocsolve.linalg.system import System
-from oocsolve.methods.base import Candidate, Estimate, Method, ProblemSize, Run, Solver
+from oocsolve.linalg.system import RowSystem, System
+from oocsolve.methods.base import Cost, Estimate, Method, ProblemSize, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
-from oocsolve.selection.rule import check_count
 
 # Columns are scaled when their lengths differ by more than this; below it, scaling saves few iterations.
 _UNEQUAL = 8
@@ -43,7 +44,7 @@ _MOST_ITERATIONS = 40
 
 @dataclass(frozen=True)
 class LSQR(Method):
-    """Any shape, sparse or dense, noisy or not, in memory for a few vectors of length d.
+    """Least squares of any shape, sparse or dense, noisy or not, in the memory of a few vectors of length d.
 
     ‖b − Ax‖² + λ‖x‖² falls at every iteration. The iterations grow with the condition of A.
     """
@@ -58,24 +59,31 @@ class LSQR(Method):
         if self.reorthogonalize not in (None, 0):
             check_count(self.reorthogonalize, "reorthogonalize")
 
+    def merit(self, problem: ProblemSize) -> str:
+        return f"LSQR suits {'sparse' if problem.sparse else 'any'} data at one pass an iteration"
+
+    def cost(self, problem: ProblemSize) -> Cost:
+        return Cost(2 + problem.krylov_iterations)
+
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
         # Scaling the columns depends on the probe, so there it is a need. Elsewhere spare memory holds it.
-        needed, columns = problem.n_rows >= problem.n_cols and not problem.ridge, problem.n_rhs
+        needed, columns = problem.n_rows >= problem.n_cols and not problem.objective.is_penalised, problem.n_rhs
         single = problem.n_cols * problem.itemsize
         problem = replace(problem, n_rhs=columns + needed)
         useful = min(problem.n_rows, problem.n_cols, max(problem.entries // 4, _CHEAP_BASIS) // problem.n_cols)
         asked = min(self.reorthogonalize or 0, problem.n_rows, problem.n_cols)
         reserved = 0 if needed else probe.budgeted((_PROBE_VECTORS + asked) * single)
         return MemoryNeeds(
-            fixed=(8 + asked + 2 * problem.guess) * problem.vector + 3 * problem.n_cols * 8,
-            per_lane=problem.checking,
-            per_row=problem.per_row,
+            fixed=(8 + asked + 2 * problem.has_x0) * problem.x_bytes + 3 * problem.n_cols * 8,
+            per_lane=problem.pass_lane_bytes,
+            per_row=problem.pass_row_bytes,
             group_bytes=min(problem.pass_group_bytes, max(problem.memory // _GROUP_SHARE, _SMALL_GROUP_BYTES)),
             wanted=reserved + (useful * (columns + 1) * single if self.reorthogonalize is None else 0),
             reserved=reserved,
         )
 
     def start(self, system: System, state: Any = None) -> Solver:
+        assert isinstance(system, RowSystem)
         return _Solver(system, state or LSQRState(system.first_x()), self.reorthogonalize)
 
 
@@ -114,6 +122,8 @@ class Bidiagonal:
 @saveable("LSQRState")
 @dataclass(eq=False)
 class LSQRState:
+    """The iterates, their recurrences, and what the probe has found."""
+
     x: Array
     """While the probe is being solved, it is a last column."""
     rhs: Array | None = None
@@ -145,7 +155,7 @@ class _Solver(Solver):
 
     state: LSQRState
 
-    def __init__(self, system: System, state: LSQRState, keep: int | None) -> None:
+    def __init__(self, system: RowSystem, state: LSQRState, keep: int | None) -> None:
         self.system, self.state, self._keep = system, state, keep
         if not state.probed:
             self._adopt_older_probe()
@@ -154,7 +164,8 @@ class _Solver(Solver):
         """The first release had a probe only for scaled columns, began it in a pass of its own, and kept no sums."""
         state = self.state
         if self._probing and state.recurrence is None:
-            state.x, self.system.executor.partial = self.best(), None
+            state.x = self.best()
+            self.system.abandon_pass()
         elif self._probing and state.recurrence is not None and state.lengths is not None:
             squares = state.iterations * state.recurrence.inverse_norm**2
             state.inverse_squares = squares * np.array([state.lengths.min() ** -2, 1])
@@ -187,7 +198,7 @@ class _Solver(Solver):
                     return replace(self.so_far(), check=check)
                 yield Estimate(None, 1)
                 continue
-            if not state.probed and system.executor.partial is None:
+            if not state.probed and not system.is_in_pass:
                 self._add_probe(state.recurrence)
             estimate = yield from self._iterate(state.recurrence)
             if self._probing:
@@ -195,7 +206,7 @@ class _Solver(Solver):
             if state.recurrence is not None and state.probed and not state.recurrence.active.any():
                 failing = "rounding errors keep x from passing verification"
                 return replace(self.so_far(), giving_up=failing if state.restarts >= _MOST_RESTARTS else "")
-            if system.unlimited and state.iterations >= _MOST_ITERATIONS * (min(system.shape) + 25):
+            if system.options.max_passes is None and state.iterations >= _MOST_ITERATIONS * (min(system.shape) + 25):
                 reason = f"{state.iterations} iterations were not enough, so A is very ill-conditioned"
                 return replace(self.so_far(), giving_up=f"{reason}. Use qr, with more memory, or a ridge")
             yield self._report(estimate)
@@ -218,7 +229,7 @@ class _Solver(Solver):
 
     @property
     def _rank_matters(self) -> bool:
-        return self.state.lengths is not None and not self.system.ridge
+        return self.state.lengths is not None and not self.system.objective.is_penalised
 
     @property
     def _units(self) -> Array | float:
@@ -233,7 +244,7 @@ class _Solver(Solver):
     def _probe_bytes(self) -> int:
         """The spare memory that the probe takes, beside its basis."""
         (rows, width), itemsize = self.system.shape, self.system.dtype.itemsize
-        if rows >= width and not self.system.ridge:
+        if rows >= width and not self.system.objective.is_penalised:
             return 0
         return probe.budgeted((_PROBE_VECTORS + (self._keep or 0)) * width * itemsize)
 
@@ -241,7 +252,7 @@ class _Solver(Solver):
     def _may_probe(self) -> bool:
         """With a ridge, x0 can put an error in a wide A's null space, where the probe never goes."""
         system = self.system
-        astray = system.ridge and system.shape[0] < system.shape[1]
+        astray = system.objective.is_penalised and system.shape[0] < system.shape[1]
         astray = astray and (system.guess is not None or self.state.lengths is not None)
         return not self.state.probed and not astray and self._probe_bytes <= system.spare
 
@@ -253,7 +264,7 @@ class _Solver(Solver):
         if self._finished(check).all() and self._is_accurate(check, state.sensitivity):
             return check
         assert system.column_squares is not None
-        lengths = np.sqrt(system.column_squares + system.ridge)
+        lengths = np.sqrt(system.objective.column_squares(system.column_squares))
         # Scaling a wide A would spread its many singular values that are zero, or √λ, over a wide range.
         may_be_unique = system.shape[0] >= system.shape[1] and not state.deficient
         if may_be_unique and lengths.max() > _UNEQUAL * check.sums.shortest:
@@ -265,7 +276,7 @@ class _Solver(Solver):
         """Start the recurrences from the residual and gradient of x."""
         assert check.gradient is not None
         x = self.state.x
-        beta = np.sqrt(check.residual**2 + self.system.ridge * squared_norms(x))
+        beta = np.sqrt(check.residual**2 + self.system.objective.penalty(squared_norms(x)))
         v = check.gradient / self._units * _reciprocal(beta)
         alpha = norms(v)
         v *= _reciprocal(alpha)
@@ -287,9 +298,11 @@ class _Solver(Solver):
             assert system.column_squares is not None
             z = np.zeros(width, system.dtype)
             if rows < width:
-                state.probe_rhs = probe.random_values(rows, system.seed)
+                state.probe_rhs = probe.random_values(rows, system.options.seed)
             else:  # Columns of zeros are known, and need not be found.
-                z += probe.random_values(width, system.seed) * (system.column_squares + system.ridge > 0)
+                z += probe.random_values(width, system.options.seed) * (
+                    system.objective.column_squares(system.column_squares) > 0
+                )
                 z /= 1.0 if state.lengths is None else state.lengths
             state.recurrence = r.with_probe(float(rows < width), z, self._new_basis())
             state.x, state.rhs = np.column_stack([state.x, z]), np.append(self._rhs, 1.0)
@@ -301,11 +314,10 @@ class _Solver(Solver):
         starting, working = r.alpha < 0, r.active[: system.n_rhs].copy()
         # β·u ← A·v − α·u, and α·v ← Aᴴu − β·v.
         c, p = -r.alpha * r.c, np.asfortranarray(-r.v / self._units - r.alpha * r.p)
-        total = yield from system.executor.reduce(RowProducts(p, system.sparse, c, probe_rhs=state.probe_rhs))
-        beta = np.sqrt(total.residual_squares + system.ridge * squared_norms(p))
-        v = np.asfortranarray(total.gradient)
+        total = yield from system.reduce(RowProducts(p, system.sparse, c, probe_rhs=state.probe_rhs))
+        beta = np.sqrt(total.residual_squares + system.objective.penalty(squared_norms(p)))
+        v = np.asfortranarray(system.objective.gradient(total.gradient, p))
         del total
-        v -= system.ridge * p
         v *= _reciprocal(beta)
         v /= self._units
         v -= beta * r.v
@@ -330,7 +342,7 @@ class _Solver(Solver):
         r.rhobar, r.phibar = np.where(starting, r.alpha, -cosine * r.alpha), np.where(starting, beta, sine * r.phibar)
         state.rhs, state.iterations = np.where(starting, beta, state.rhs), state.iterations + 1
 
-        squares = np.maximum(r.phibar**2 - system.ridge * squared_norms(state.x), EPSILON * r.phibar**2)
+        squares = np.maximum(r.phibar**2 - system.objective.penalty(squared_norms(state.x)), EPSILON * r.phibar**2)
         estimate = system.assess(state.x, np.sqrt(squares), state.rhs, v * (r.phibar * r.rhobar) * self._units)
         sums, given = estimate.sums, slice(system.n_rhs)
         latest = np.array([sums.gradient_squared[given], sums.scaled_gradient_squared[given]])
@@ -342,7 +354,10 @@ class _Solver(Solver):
     def _measure_step(self, step: Array) -> None:
         assert self.system.column_squares is not None
         squares = abs(step if self.state.lengths is None else step / self.state.lengths) ** 2
-        self.state.inverse_squares += [squares.sum(), squares @ (self.system.column_squares + self.system.ridge)]
+        self.state.inverse_squares += [
+            squares.sum(),
+            squares @ (self.system.objective.column_squares(self.system.column_squares)),
+        ]
 
     def _measured(self) -> Sensitivity | None:
         """The sensitivity by the probe's steps so far. It is a bound only once the probe has settled."""
@@ -368,10 +383,10 @@ class _Solver(Solver):
         gone = left <= probe.GONE ** (2 if self._rank_matters else 1)
         resting = replace(system.acceptance, tol=probe.AT_REST)
         at_rest = resting.stationary(estimate, 0.0, trusted=False)[-1] or not np.isfinite(left)
-        at_rest = at_rest or (not system.ridge and resting.solved(estimate, 0.0)[-1])
+        at_rest = at_rest or (not system.objective.is_penalised and resting.solved(estimate, 0.0)[-1])
         if gone or at_rest:
-            state.deficient = not gone and not system.ridge
-            state.sensitivity = self._measured() if gone or wide or not system.ridge else None
+            state.deficient = not gone and not system.objective.is_penalised
+            state.sensitivity = self._measured() if gone or wide or not system.objective.is_penalised else None
         elif r.active[:-1].any() or not self._gives_up_waiting(estimate):
             return
         state.x, state.rhs, state.recurrence, state.probe_rhs = self.best(), self._rhs, r.without_probe(), None

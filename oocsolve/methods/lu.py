@@ -9,7 +9,6 @@ nothing in scratch is ever rewritten, and a checkpoint need not copy it.
 from __future__ import annotations
 
 import math
-from contextlib import closing
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -18,14 +17,15 @@ import numpy as np
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
-from oocsolve.errors import InputError
 from oocsolve.linalg import lapack
 from oocsolve.linalg.acceptance import EPSILON, Check, Sensitivity
+from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.factor import rank_cutoff
 from oocsolve.linalg.products import norms, squared_norms
-from oocsolve.linalg.system import System
-from oocsolve.methods.base import Candidate, Estimate, Handover, Method, ProblemSize, Run, Solver
-from oocsolve.paging.budget import MemoryNeeds
+from oocsolve.linalg.system import RowSystem, System
+from oocsolve.methods.base import Cost, Estimate, Handover, Method, ProblemSize, Role, Run, Solver
+from oocsolve.paging.budget import MemoryNeeds, Paging
+from oocsolve.paging.groups import Groups
 
 # Matrix products reach full speed at about this inner dimension; wider strips only take room from the panel.
 _WIDEST_STRIP = 256
@@ -36,7 +36,6 @@ _MOST_REFINEMENTS = 5
 _WORTH_A_PASS, _WORTH_A_PASS_OVER_ROUNDING = 1e-8, 100
 # The estimate of the error allows the noise in one direction this many times its typical size.
 _NOISE_MARGIN = 3
-_PIECE_BYTES = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -47,20 +46,33 @@ class LU(Method):
     """
 
     name = "lu"
-    direct = True
+    role = Role.DIRECT
+    hands_over_to = ("qr", "lsqr")
     paging_in_state = ("groups", "spare")
+
+    def refusal(self, problem: ProblemSize) -> str | None:
+        if problem.n_rows != problem.n_cols:
+            return f"lu needs a square matrix, not {problem.n_rows}×{problem.n_cols}. Use qr, lsqr or auto."
+        return "lu cannot apply a ridge. Use qr, lsqr or auto." if problem.objective.is_penalised else None
+
+    def merit(self, problem: ProblemSize) -> str:
+        return "A is square, and an out-of-core LU is predicted to finish first"
+
+    def cost(self, problem: ProblemSize) -> Cost:
+        return Cost(2.0, 2 / 3 * problem.n_rows**3)
+
+    def scratch_passes(self, problem: ProblemSize, paging: Paging) -> float:
+        """A third of the factors are read for each panel, and all of them once and a half to solve and refine."""
+        height = _panel_rows(paging.groups, paging.spare, problem.n_rows * problem.itemsize)
+        return (math.ceil(problem.n_rows / height) - 1) / 3 + 1.5
 
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
         size, row = problem.n_rows, problem.n_rows * problem.itemsize
-        if size != problem.n_cols:
-            raise InputError(f"lu needs a square matrix, not {size}×{problem.n_cols}. Use qr, lsqr or auto.")
-        if problem.ridge:
-            raise InputError("lu cannot apply a ridge. Use qr, lsqr or auto.")
         strip = strip_width(size, problem.itemsize, problem.memory)
         return MemoryNeeds(
-            fixed=strip * row + 6 * problem.vector + (3 * _PROBES + 8) * row,
-            per_lane=problem.checking,
-            per_row=problem.per_row,
+            fixed=strip * row + 6 * problem.x_bytes + (3 * _PROBES + 8) * row,
+            per_lane=problem.pass_lane_bytes,
+            per_row=problem.pass_row_bytes,
             group_bytes=min(problem.pass_group_bytes, problem.memory // 32),
             panel_row_bytes=row,
             wanted=size * row,
@@ -69,6 +81,7 @@ class LU(Method):
         )
 
     def start(self, system: System, state: Any = None) -> Solver:
+        assert isinstance(system, RowSystem)
         size, dtype = system.shape[0], system.dtype
         values = np.zeros((size, system.n_rhs + _PROBES), dtype, "F")
         return _Solver(
@@ -76,13 +89,21 @@ class LU(Method):
         )
 
 
+def _panel_rows(groups: Groups, spare: int, row_bytes: int) -> int:
+    """The rows of A in a panel: one group, and as many more as the spare memory holds."""
+    return groups.most_rows + spare // row_bytes
+
+
 def strip_width(size: int, itemsize: int, memory: int) -> int:
+    """The columns of Aᵀ that are factored, written and read back together."""
     return max(1, min(_WIDEST_STRIP, size, memory // (8 * size * itemsize)))
 
 
 @saveable("LUState")
 @dataclass(eq=False)
 class LUState:
+    """How far the factorisation and the solves have come. The finished strips are in the factor file."""
+
     swaps: Array
     values: Array
     """Right-hand sides on their way to being solutions: b and the probes at first, then each residual."""
@@ -108,14 +129,16 @@ class LUState:
 
 
 class _Solver(Solver):
+    """Factor panel by panel, substitute, and refine against the original A."""
+
     state: LUState
 
-    def __init__(self, system: System, state: LUState) -> None:
+    def __init__(self, system: RowSystem, state: LUState) -> None:
         self.system, self.state = system, state
         self._size = size = system.shape[0]
-        self._counter, self._groups = system.pager.counter, system.pager.groups
+        self._groups = system.groups
         self._width = strip_width(size, system.dtype.itemsize, system.memory)
-        height = self._groups.most_rows + system.spare // (size * system.dtype.itemsize)
+        height = _panel_rows(self._groups, system.spare, size * system.dtype.itemsize)
         self._panels = _panels(self._groups.bounds, height)
         edges = [int(self._groups.bounds[group]) for group in self._panels]
         self._strips = [
@@ -123,9 +146,9 @@ class _Solver(Solver):
             for start, stop in pairwise(edges)
             for left in range(start, stop, self._width)
         ]
-        self._file = system.open_scratch((size + self._width) * size * system.dtype.itemsize)
+        self._file = system.open_factor_file((size + self._width) * size * system.dtype.itemsize)
         self._buffer = np.empty(size * self._width, system.dtype)
-        self._probes = np.random.default_rng(system.seed).standard_normal((size, _PROBES))
+        self._probes = np.random.default_rng(system.options.seed).standard_normal((size, _PROBES))
 
     def best(self) -> Array:
         return self.system.first_x() if self.state.x is None else self.state.x
@@ -220,7 +243,7 @@ class _Solver(Solver):
 
     def _load(self, panel: Array, start: int, last: int) -> Steps[None]:
         state, columns, half = self.state, self.system.n_rhs, _PROBES // 2
-        with closing(self.system.pager.stream(range(state.loaded, last))) as groups:
+        with self.system.stream(range(state.loaded, last)) as groups:
             for group in groups:
                 rows, place = (panel.T[group.start - start : group.stop - start], slice(group.start, group.stop))
                 if isinstance(group.rows, np.ndarray):
@@ -235,7 +258,6 @@ class _Solver(Solver):
                 self._add_balanced(rows, weights)
                 state.sketch += ((rows @ self._sketched()).conj().T @ rows).conj().T
                 state.loaded += 1
-                self._counter.work += len(rows) / self._size
                 yield
 
     def _add_balanced(self, rows: Array, weights: Array) -> None:
@@ -307,21 +329,14 @@ class _Solver(Solver):
         for lower, part in ((True, columns[left:]), (False, columns[:right])):
             offset, room = self._place(strip, lower=lower)
             room[...] = part
-            self._file.write(room.T, offset, self._counter)
+            self._file.write(room.T, offset)
 
     def _read(self, strip: int, *, lower: bool, then: int) -> Array:
         if 0 <= strip + then < self.state.factored:
             offset, room = self._place(strip + then, lower=lower)
             self._file.prefetch(offset, room.nbytes)
         offset, room = self._place(strip, lower=lower)
-        entries, step = self._buffer[: room.size], _PIECE_BYTES // room.itemsize
-        with self._counter.waiting():  # Copying from the page cache is work for every core.
-            self.system.pager.read_pieces(
-                lambda at: self._file.read_into(entries[at : at + step], offset + at * room.itemsize, self._counter),
-                range(0, room.size, step),
-            )
-        self._counter.loaded(room.size / self._size**2, groups=0)
-        self._counter.work += room.size / self._size**2
+        self._file.read_into(self._buffer[: room.size], offset)
         return room
 
 

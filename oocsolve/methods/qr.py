@@ -13,12 +13,13 @@ from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg import lapack
 from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check, Sensitivity
+from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.factor import Factor, NoRoom
 from oocsolve.linalg.products import norms, squared_norms
 from oocsolve.linalg.reductions import Gram, Householder, tile_rows
 from oocsolve.linalg.rounding import error_of_refined, error_of_wide
-from oocsolve.linalg.system import System
-from oocsolve.methods.base import Candidate, Estimate, Handover, Method, ProblemSize, Run, Solver
+from oocsolve.linalg.system import ColumnSystem, RowSystem, System
+from oocsolve.methods.base import Cost, Estimate, Handover, Method, ProblemSize, Role, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
 
 # Below this many flops the stable path takes no noticeable time, so the Gram matrix is not tried.
@@ -40,7 +41,7 @@ _LEAST_ROWS = 512
 
 @dataclass(frozen=True)
 class QR(Method):
-    """Any rank, noisy or not, where a square of the shorter side fits the budget.
+    """Least squares of any rank, noisy or not, when a min(n, d) × min(n, d) matrix fits in the budget.
 
     Minimises ‖b − Ax‖² + λ‖x‖² through the Cholesky factor of the Gram matrix where the scaled condition is
     at most 1e6, and through Householder reflections otherwise; refinement by the corrected seminormal
@@ -52,17 +53,30 @@ class QR(Method):
 
     name = "qr"
     parallel = True
-    direct = True
+    role = Role.DIRECT
+    hands_over_to = ("lsqr",)
+
+    def merit(self, problem: ProblemSize) -> str:
+        side = problem.short_side
+        return f"A {side}×{side} factor fits the budget, and gives the answer for any data in about two passes"
+
+    def cost(self, problem: ProblemSize) -> Cost:
+        side, length = problem.short_side, problem.long_side
+        # Near square, the Gram matrix is often too ill-conditioned, and the slower Householder pass follows.
+        factoring = side**3 / 3 + (side / length) ** 2 * 4 * length * side**2
+        if problem.sparse:
+            return Cost(2.0, factoring, sparse_operations=problem.entries**2 / length)
+        return Cost(2.0, factoring + length * side**2)
 
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
-        side, wide = min(problem.n_rows, problem.n_cols), problem.n_rows < problem.n_cols
+        side, wide = problem.short_side, problem.n_rows < problem.n_cols
         square, short = side * side * problem.itemsize, side * problem.n_rhs * problem.itemsize
-        tile = min(tile_rows(side, problem.itemsize, problem.memory), max(problem.n_rows, problem.n_cols))
+        tile = min(tile_rows(side, problem.itemsize, problem.memory), problem.long_side)
         work = (tile + 2 * min(lapack.BLOCK, side) + 2) * (side + problem.n_rhs) * problem.itemsize
         return MemoryNeeds(
-            fixed=8 * short + 12 * side * problem.itemsize + wide * (2 + problem.guess) * problem.vector,
+            fixed=8 * short + 12 * side * problem.itemsize + wide * (2 + problem.has_x0) * problem.x_bytes,
             per_lane=square + work + 4 * short,
-            per_row=problem.per_row + wide * 48,
+            per_row=problem.pass_row_bytes + wide * 48,
             group_bytes=problem.pass_group_bytes,
             group_copies=problem.sparse * (1 + wide),
             least_rows=_LEAST_ROWS,
@@ -71,8 +85,8 @@ class QR(Method):
         )
 
     def start(self, system: System, state: Any = None) -> Solver:
-        small = max(system.shape) * min(system.shape) ** 2 <= _SMALL_FLOPS and system.pager.paging.all_resident
-        solver = _Tall if system.rhs is None else _Wide
+        small = max(system.shape) * min(system.shape) ** 2 <= _SMALL_FLOPS and system.all_resident
+        solver = _Wide if isinstance(system, ColumnSystem) else _Tall
         return solver(system, state or QRState(self.stable or small))
 
 
@@ -83,6 +97,8 @@ def _precise_bytes(entries: int, itemsize: int) -> int:
 @saveable("QRState")
 @dataclass(eq=False)
 class QRState:
+    """The factor, and x as far as it has been refined."""
+
     stable: bool
     factor: Factor | None = None
     x: Array | None = None
@@ -126,9 +142,7 @@ class _Factored(Solver):
         return Candidate.of_factor(self.best(), None, factor, self.system.acceptance, None)
 
     def sensitivity(self) -> Sensitivity | None:
-        found = self.state.factor.sensitivity() if self.state.factor else None
-        # A wide A's factor knows the lengths of the rows, not of the columns.
-        return Sensitivity(found.plain) if found and self.system.rhs is not None else found
+        return self.state.factor.sensitivity() if self.state.factor else None
 
     def run(self) -> Run:
         state = self.state
@@ -149,9 +163,8 @@ class _Factored(Solver):
             if look.final or (stuck and (state.stable or self._is_rounding(state.factor, look))):
                 earlier = state.previous
                 return earlier if earlier and not look.final and 2 * earlier.refined_error < look.error else answer
-            # The last refinement may make x worse. A wide A's x is long, and is kept only if there is room for it.
-            has_room = self.system.rhs is None or answer.x.nbytes <= self.system.spare
-            state.previous = replace(answer, x=answer.x.copy()) if has_room else None
+            # The last refinement may make x worse.
+            state.previous = replace(answer, x=answer.x.copy()) if self._has_room_for(answer.x) else None
             if stuck:
                 state.stable, state.factor, state.refinements, state.last_change = True, None, 0, math.inf
             else:
@@ -161,11 +174,11 @@ class _Factored(Solver):
 
     def _try_gram(self) -> Steps[None]:
         system, side = self.system, min(self.system.shape)
-        total = yield from system.executor.reduce(Gram(side, self._carried, system.dtype))
+        total = yield from system.reduce(Gram(side, self._carried, system.dtype))
         if system.dtype.kind == "c":
             np.conjugate(total.upper, out=total.upper)
         squares = total.upper.diagonal().real.copy()
-        total.upper[np.diag_indices(side)] += system.ridge
+        total.upper[np.diag_indices(side)] = system.objective.column_squares(total.upper.diagonal())
         self.state.factor = factor = Factor.from_gram(total.upper)
         if factor is None:
             self.state.stable = True
@@ -173,13 +186,13 @@ class _Factored(Solver):
             self._begin(factor, squares, factor.solve_normal(total.side))
 
     def _reflect(self) -> Steps[None]:
-        system, side, paging = self.system, min(self.system.shape), self.system.pager.paging
+        system, side = self.system, min(self.system.shape)
         height = tile_rows(side, system.dtype.itemsize, system.memory)
         reduction = Householder(side, self._carried, system.dtype, height)
-        total = yield from system.executor.reduce(reduction)
+        total = yield from system.reduce(reduction)
         squares = squared_norms(total.upper)
-        reduction.add_ridge(total, system.ridge)
-        room = system.spare + (paging.lanes - 1) * total.upper.nbytes + side * height * system.dtype.itemsize
+        reduction.add_penalty(total, system.objective)
+        room = system.spare + (system.lanes - 1) * total.upper.nbytes + side * height * system.dtype.itemsize
         self.state.factor = factor = Factor.from_triangle(total.upper, total.side, room)
         self._begin(factor, squares, factor.solve(total.side))
 
@@ -190,9 +203,13 @@ class _Factored(Solver):
         return bool(look.change <= max(_ACCURATE, 10 * attainable))
 
     @property
+    @abstractmethod
     def _carried(self) -> int:
         """The right-hand sides that go through the factoring pass."""
-        return self.system.n_rhs if self.system.rhs is None else 0
+
+    @abstractmethod
+    def _has_room_for(self, x: Array) -> bool:
+        """Whether the budget holds a copy of x."""
 
     @abstractmethod
     def _begin(self, factor: Factor, squares: Array, solution: Array) -> None:
@@ -208,6 +225,17 @@ class _Factored(Solver):
 
 
 class _Tall(_Factored):
+    """The factor is of A, and each refinement solves the seminormal equations for the gradient."""
+
+    system: RowSystem
+
+    @property
+    def _carried(self) -> int:
+        return self.system.n_rhs
+
+    def _has_room_for(self, x: Array) -> bool:
+        return True
+
     def _begin(self, factor: Factor, squares: Array, solution: Array) -> None:
         anchor = self.system.anchor
         self.system.column_squares = squares
@@ -230,7 +258,7 @@ class _Tall(_Factored):
         look = _Refinement(check, change, error(left=1))
         if not acceptance.met(check, trusted=True).all():
             return look
-        if system.pager.paging.all_resident:  # Another look costs no read.
+        if system.all_resident:  # Another look costs no read.
             settled = change <= (EPSILON if precise else _ACCURATE) and look.error <= _WORTH_A_PASS
             return replace(look, final=self.state.refinements > 0 and settled)
         contraction = EPSILON * factor.scaled_condition ** (1 if self.state.stable else 2)
@@ -254,7 +282,7 @@ class _Tall(_Factored):
         doubt = math.sqrt(EPSILON) * change * check.size
         if (doubt > np.maximum(1e-5 * check.residual, EPSILON * check.size)).any():
             return None
-        fall = np.einsum("ij,ij->j", step.conj(), check.gradient + self.system.ridge * (2 * x + step)).real
+        fall = np.einsum("ij,ij->j", step.conj(), check.gradient + self.system.objective.ridge * (2 * x + step)).real
         residual = np.sqrt(np.maximum(check.residual**2 - fall, np.minimum(doubt, check.residual) ** 2))
         corrected = replace(check, residual=residual)
         return corrected if self.system.acceptance.met(corrected, trusted=True).all() else None
@@ -267,16 +295,29 @@ class _Tall(_Factored):
 class _Wide(_Factored):
     """The factor is of Aᵀ, and solves (AAᴴ + λI)·y = b − A·x0."""
 
+    system: ColumnSystem
+
+    def sensitivity(self) -> Sensitivity | None:
+        """The factor knows the lengths of the rows of A, and not those of its columns."""
+        found = super().sensitivity()
+        return found and Sensitivity(found.plain)
+
+    @property
+    def _carried(self) -> int:
+        return 0
+
+    def _has_room_for(self, x: Array) -> bool:
+        return x.nbytes <= self.system.spare
+
     def _begin(self, factor: Factor, squares: Array, solution: Array) -> None:
         system, state = self.system, self.state
-        assert system.rhs is not None
         state.x = system.zeros() if system.anchor is None else system.anchor.copy()
         state.y = np.zeros_like(system.rhs)
         state.update = self._solve(factor, system.rhs) if system.anchor is None else None
 
     def _refine(self, factor: Factor) -> Steps[_Refinement]:
         system, state, acceptance = self.system, self.state, self.system.acceptance
-        check = yield from system.check_columns(self.best(), state.update)
+        check = yield from system.check(self.best(), update=state.update)
         assert state.y is not None
         if state.update is not None:
             state.y += state.update
@@ -284,12 +325,12 @@ class _Wide(_Factored):
         moved = np.sqrt(abs(np.einsum("ij,ij->j", misfit.conj(), self._solve(factor, misfit))))
         change = float(np.max(moved / np.maximum(norms(self.best()), np.finfo(float).tiny)))
         error = error_of_wide(factor, check, acceptance, state.y, moved, norms(misfit))
-        enough = max(EPSILON if system.pager.paging.all_resident else _ACCURATE, EPSILON * factor.scaled_condition)
+        enough = max(EPSILON if system.all_resident else _ACCURATE, EPSILON * factor.scaled_condition)
         # The gradient is Aᴴ·misfit. It passes the test if the misfit is within this slack, and may not otherwise,
         # however accurate x is; so until then, the misfit is what refinement has to reduce.
         slack = max(acceptance.tol, ROUNDING) * check.residual + acceptance.floor(check, trusted=True)
         excess = float(np.max(norms(misfit) / np.maximum(slack, np.finfo(float).tiny)))
-        if system.ridge and excess > 1:
+        if system.objective.is_penalised and excess > 1:
             return _Refinement(check, max(change, EPSILON * excess), error)
         if error > _WORTH_A_PASS:  # The change in a long column's entry is small in itself, but shows in r.
             return _Refinement(check, max(change, float(np.max(norms(misfit) / check.size))), error)
@@ -304,7 +345,9 @@ class _Wide(_Factored):
         assert check.residual_vector is not None
         assert self.state.y is not None
         assert self.state.factor is not None
-        return self.state.factor.project((check.residual_vector - self.system.ridge * self.state.y).conj()).conj()
+        return self.state.factor.project(
+            (check.residual_vector - self.system.objective.ridge * self.state.y).conj()
+        ).conj()
 
     def _solve(self, factor: Factor, misfit: Array) -> Array:
         return factor.solve_normal(factor.project(misfit.conj())).conj()

@@ -6,12 +6,14 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from oocsolve.core.checks import check_number
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.core.saveable import saveable
@@ -19,11 +21,12 @@ from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.core.types import Array, PathLike
 from oocsolve.driver import verdict
 from oocsolve.driver.mistakes import ridge_warnings
-from oocsolve.driver.options import check_number
+from oocsolve.driver.outcome import RunFacts, norms_of, presented, result_of
 from oocsolve.driver.problem import Problem, open_problem, read_start
 from oocsolve.errors import BudgetError, InputError, OocsolveError
 from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
 from oocsolve.linalg.factor import NoRoom
+from oocsolve.linalg.objective import Objective
 from oocsolve.paging.budget import default_memory
 from oocsolve.paging.reader import Group, GroupReader
 from oocsolve.regression.counting.merging import held_twice, overlap_of
@@ -162,35 +165,20 @@ class LeastSquares:
         shape = triangle.rows, width
         try:
             answer, acceptance, scale = triangle.solve(
-                Acceptance(tol, ridge, shape, state.stored_epsilon), start, self._memory
+                Acceptance(tol, Objective(ridge), shape, state.stored_epsilon), start, self._memory
             )
         except NoRoom as error:
             needed = 6 * triangle.square.upper.nbytes
             raise BudgetError(
                 f"A is rank-deficient, and {error}. Give it {format_size(needed, round_up=True)}.", needed
             ) from error
-        status, x = verdict.status_of(answer, acceptance), verdict.solution_of(answer, scale)
-        residual, relative = verdict.norms_of(answer, scale)
-        return Result(
-            x=np.ascontiguousarray(x[:, 0] if state.is_vector else x),
-            status=status or Status.STALLED,
-            method="qr",
-            residual_norm=residual,
-            relative_residual=relative,
-            io=self.io,
-            message=verdict.message_of(status, relative) if status else "Rounding keeps x from meeting tol.",
-            shape=shape,
-            seconds=time.monotonic() - self._began,
-            rank=answer.rank,
-            condition=answer.condition,
-            warnings=(
-                *self._warnings,
-                *ridge_warnings(state.column_names, ridge),
-                *verdict.warnings_of(answer, acceptance),
-            ),
-            column_names=state.column_names,
-            error_estimate=answer.error,
+        status = verdict.status_of(answer, acceptance)
+        message = (
+            verdict.message_of(status, norms_of(answer, scale)[1]) if status else "Rounding keeps x from meeting tol."
         )
+        warnings = *self._warnings, *ridge_warnings(state.column_names, ridge), *verdict.warnings_of(answer, acceptance)
+        facts = RunFacts("qr", shape, self.io, time.monotonic() - self._began, (), warnings, state.column_names)
+        return result_of(answer, status or Status.STALLED, message, scale, partial(presented, state.is_vector), facts)
 
     def save(self, path: PathLike) -> None:
         """Replace the file, whole or not at all."""

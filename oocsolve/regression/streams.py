@@ -7,32 +7,38 @@ import queue
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from oocsolve.core.checks import check_count
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import OpenOptions
+from oocsolve.core.options import SolveOptions
 from oocsolve.core.types import Array
-from oocsolve.driver.options import Callback, SolveOptions, asks_to_stop
+from oocsolve.driver.outcome import RunFacts, presented, result_of
 from oocsolve.driver.problem import open_problem, read_start
+from oocsolve.driver.reporter import asks_to_stop
 from oocsolve.driver.state import History
 from oocsolve.errors import InputError, NotConverged, OocsolveError
 from oocsolve.linalg.acceptance import Acceptance, Check
+from oocsolve.linalg.candidate import Candidate
+from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.probe import GONE, random_values
 from oocsolve.linalg.products import ColumnSums, row_squares, squared_norms
-from oocsolve.methods import QR, Kaczmarz
+from oocsolve.methods import QR, Kaczmarz, chosen_method
 from oocsolve.methods.actions.monitor import ConvergenceMonitor
 from oocsolve.methods.actions.stay import stay
 from oocsolve.methods.base import Method
 from oocsolve.paging.reader import GroupReader, apply_scale
-from oocsolve.paging.scale import Magnitudes, shifted
+from oocsolve.paging.scale import Magnitudes, Scale, shifted
 from oocsolve.regression.fit import LeastSquares
-from oocsolve.result import Progress, Result, Status, Stay
+from oocsolve.result import Callback, Progress, Result, Status, Stay
 from oocsolve.selection import selector_for
 from oocsolve.selection.block import Block, Correction
 from oocsolve.selection.cyclic import RandomCyclic
-from oocsolve.selection.rule import Custom, Selector, check_count
+from oocsolve.selection.rule import Custom, Selector
 from oocsolve.storage.opening.sources import open_matrix
 
 _CURSOR_ROWS = 4096
@@ -73,7 +79,7 @@ def solve_stream(
     settings = SolveOptions(method=method, memory=memory, tol=tol, ridge=ridge, x0=x0, seed=seed, callback=callback)
     if max_batches is not None:
         check_count(max_batches, "max_batches")
-    chosen = settings.chosen or QR()
+    chosen = chosen_method(method) or QR()
     if not isinstance(chosen, Kaczmarz | QR):
         raise InputError(f"{chosen.name} needs more than one pass, so it cannot take a stream. Use kaczmarz or qr.")
     learner = _RowAction(chosen, settings) if isinstance(chosen, Kaczmarz) else _Exact(settings)
@@ -251,19 +257,10 @@ class _RowAction:
         estimate = (
             f"The relative residual, {relative:.2g}, is an estimate from the last batches, not from all of the data."
         )
-        return Result(
-            x=self._x[:, 0].copy() if self._is_vector else self._x,
-            status=status,
-            method="kaczmarz",
-            residual_norm=math.ldexp(math.sqrt(self._last[0].sum()), self._unit),
-            relative_residual=relative,
-            io=self._counter.reading(),
-            message=f"{message} {estimate}",
-            shape=(self._rows, len(self._x)),
-            seconds=0.0,
-            warnings=(estimate, *doubts),
-            verified=False,
-        )
+        candidate = Candidate(self._x, Check.of_norms(*np.sqrt(self._last[:2])))
+        shape, scale = (self._rows, len(self._x)), Scale(self._unit, np.array([self._unit], np.intc))
+        facts = RunFacts("kaczmarz", shape, self._counter.reading(), warnings=(estimate, *doubts), estimated=True)
+        return result_of(candidate, status, f"{message} {estimate}", scale, partial(presented, self._is_vector), facts)
 
     def _doubts(self) -> list[str]:
         if self._probe is None:
@@ -278,10 +275,10 @@ class _RowAction:
         dense = isinstance(block.rows, np.ndarray)
         columns = squared_norms(block.rows) if dense else row_squares(block.rows.T.tocsr())
         self._used |= columns > 0
-        sums = ColumnSums.of(columns, 0.0, shifted(self._x, exponent - self._unit), None)
+        sums = ColumnSums.of(columns, Objective(), shifted(self._x, exponent - self._unit), None)
         rhs = np.sqrt(rhs_squares)
         tol, check = self._settings.tol, Check(rhs, rhs, sums)
-        acceptance = Acceptance(tol, 0.0, (block.size, block.width))
+        acceptance = Acceptance(tol, Objective(), (block.size, block.width))
         goal = np.minimum(tol * rhs, _OFFSET_SLACK * acceptance.residual_goal(check))
         return np.asarray(np.maximum(goal, acceptance.floor(check, trusted=False)) ** 2)
 

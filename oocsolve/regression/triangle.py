@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,11 +10,11 @@ import numpy as np
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.linalg.acceptance import Acceptance, Check
+from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.factor import Factor
 from oocsolve.linalg.products import ColumnSums, norms, squared_norms
 from oocsolve.linalg.reductions import Householder, Square, tile_rows
 from oocsolve.linalg.rounding import error_of_unrefined
-from oocsolve.methods.base import Candidate
 from oocsolve.paging.scale import Magnitudes, Scale, shift, shifted
 
 
@@ -59,30 +58,32 @@ class Triangle:
 
     def solve(self, acceptance: Acceptance, x0: Array | None, memory: int) -> tuple[Candidate, Acceptance, Scale]:
         """The answer with its check, and the test in the same scale. ‖r‖² is ‖Qᴴb − Rx‖² plus what Q leaves out."""
-        source, ridge = self, acceptance.ridge
-        with_ridge = np.append(max(math.sqrt(ridge), self.largest[0]), self.largest[1:])
+        source, given = self, acceptance.objective
+        with_ridge = np.append(max(given.penalty_norm, self.largest[0]), self.largest[1:])
         if Magnitudes(with_ridge).scale.matrix != self.scale.matrix:
             source = self.copy()
             source._widen(with_ridge, self.square.upper.dtype)
         scale, square, work = source.scale, source.square, source.copy().square
-        anchor = None if x0 is None or ridge else scale.solution_in(x0)
-        scaled_ridge = math.ldexp(ridge, -2 * scale.matrix)
-        self._reduction(memory).add_ridge(work, scaled_ridge)
+        anchor = None if x0 is None or given.is_penalised else scale.solution_in(x0)
+        objective = given.scaled(scale.matrix)
+        self._reduction(memory).add_penalty(work, objective)
         factor = Factor.from_triangle(work.upper, work.side, memory - 2 * work.upper.nbytes)
         x = factor.solve(work.side, anchor)
 
         def residuals() -> tuple[Array, Array]:
             misfit = square.side - square.upper @ x
-            return misfit, (misfit.conj().T @ square.upper).conj().T - scaled_ridge * x
+            return misfit, objective.gradient((misfit.conj().T @ square.upper).conj().T, x)
 
-        if ridge:  # Reflections lose the digits of rows that are small beside later ones, as A's may be here.
+        if (
+            objective.is_penalised
+        ):  # Reflections lose the digits of rows that are small beside later ones, as A's may be here.
             x += factor.solve_normal(residuals()[1])
         misfit, gradient = residuals()
-        sums = ColumnSums.of(squared_norms(square.upper), scaled_ridge, x, gradient)
+        sums = ColumnSums.of(squared_norms(square.upper), objective, x, gradient)
         leftover = np.sqrt(square.squares)
         rhs = np.hypot(norms(square.side), leftover)
         check = Check(np.hypot(norms(misfit), leftover), rhs, sums, homogeneous=rhs == 0)
-        acceptance = replace(acceptance, ridge=scaled_ridge)
+        acceptance = replace(acceptance, objective=objective)
         error = error_of_unrefined(factor, check, acceptance)
         return Candidate.of_factor(x, check, factor, acceptance, error), acceptance, scale
 

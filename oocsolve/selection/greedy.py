@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from oocsolve.core.checks import check_count
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.selection.block import Block, Correction
 from oocsolve.selection.pickers import Picker
-from oocsolve.selection.rule import ADAPTIVE_ROWS, Selector, check_count
+from oocsolve.selection.rule import ADAPTIVE_ROWS, Selector
 
 
 class Tracking(Selector):

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oocsolve.core.checks import check_count
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.selection.block import Block, Correction
-from oocsolve.selection.rule import Selector, check_count
+from oocsolve.selection.rule import Selector
 
 
 @dataclass(frozen=True)

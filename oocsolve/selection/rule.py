@@ -133,9 +133,3 @@ class Custom(Selector):
 
     def _fault(self, what: str) -> InputError:
         return InputError(f"The rule {type(self.rule).__name__} {what}.")
-
-
-def check_count(value: object, name: str) -> None:
-    """Refuse an option that is not a positive whole number."""
-    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {value!r}.")

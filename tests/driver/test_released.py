@@ -17,7 +17,7 @@ from systems import METHODS, Watched, dense_answer, error
 import oocsolve
 from oocsolve import InputError
 from oocsolve.api import job
-from oocsolve.driver.options import SolveOptions
+from oocsolve.core.options import OPTIONS
 from oocsolve.paging.groups import RowProfile
 from oocsolve.planning import planner
 
@@ -84,10 +84,10 @@ class Newcomer(oocsolve.LSQR):
 @pytest.mark.parametrize("change", ["a new first stage", "other stages"])
 def test_a_run_under_auto_carries_on_when_the_planner_has_changed(tmp_path, monkeypatch, name, change):
     def replanned(*arguments):
-        course = planner.make_plan(*arguments)
-        newcomer = course.stage_for(Newcomer())
-        kept = course.stages if change == "a new first stage" else ()
-        return dataclasses.replace(course, stages=(newcomer, *kept))
+        plan = planner.make_plan(*arguments)
+        newcomer = plan.builder.stage(Newcomer())
+        kept = plan.stages if change == "a new first stage" else ()
+        return dataclasses.replace(plan, stages=(newcomer, *kept))
 
     expected = CASES[name].solve().method
     monkeypatch.setattr(job, "make_plan", replanned)
@@ -108,9 +108,7 @@ def test_a_new_option_of_a_method_matters_only_when_it_is_set(tmp_path):
 
 
 def test_a_new_option_of_solve_matters_only_when_it_is_set(tmp_path, monkeypatch):
-    identify = job.identify
-    monkeypatch.setattr(job, "identify", lambda *given: identify(*given) | {"strict": given[1].strict})
-    assert not SolveOptions().strict
+    monkeypatch.setitem(OPTIONS, "strict", dataclasses.replace(OPTIONS["strict"], identity=bool))
     carries_on("lsqr", tmp_path)
     with pytest.raises(InputError, match="strict was False"):
         carries_on("lsqr", tmp_path / "again", strict=True)

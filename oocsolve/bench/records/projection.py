@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from oocsolve.core.checks import check_count, check_number
 from oocsolve.core.matrix import REMOTE_READS_IN_FLIGHT
-from oocsolve.driver.options import check_number
 from oocsolve.errors import InputError
 from oocsolve.result import IO
-from oocsolve.selection.rule import check_count
 
 HERE = "here"
 """The name given to the storage that holds A, whose latency and bandwidth are measured."""

@@ -8,7 +8,7 @@ from typing import Any
 
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.errors import InputError
-from oocsolve.methods import METHODS, Kaczmarz
+from oocsolve.methods import METHODS, Kaczmarz, named_methods
 from oocsolve.methods.actions.projector import Action
 from oocsolve.methods.base import Method
 
@@ -85,11 +85,13 @@ class Sweep:
             if name in values:
                 values[name] = tuple(None if value is None else plain(value) for value in values[name])
         if methods is None:
-            return cls(("kaczmarz",) if values else ("auto", *METHODS), ("kaczmarz",), values or _DEFAULT_VALUES)
+            return cls(
+                ("kaczmarz",) if values else ("auto", *named_methods()), ("kaczmarz",), values or _DEFAULT_VALUES
+            )
         names = listed(methods, "methods")
         for name in names:
-            if name not in ("auto", *METHODS):
-                raise InputError(f"{name!r} is not a method. Give some of auto, {', '.join(METHODS)}.")
+            if name not in ("auto", *named_methods()):
+                raise InputError(f"{name!r} is not a method. Give some of auto, {', '.join(named_methods())}.")
         varied = tuple(name for name in names if _has_options(name))
         if values and not varied:
             raise InputError(

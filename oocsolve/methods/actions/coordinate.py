@@ -10,12 +10,14 @@ import numpy as np
 
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg.acceptance import ROUNDING, Sensitivity
+from oocsolve.linalg.candidate import Candidate
+from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.probe import AT_REST, random_values
 from oocsolve.linalg.products import ColumnProducts, squared_norms
-from oocsolve.linalg.system import System
+from oocsolve.linalg.system import ColumnSystem, System
 from oocsolve.methods.actions.projector import Action, Projector
 from oocsolve.methods.actions.track import Misfit, Probe
-from oocsolve.methods.base import Candidate, Estimate, ProblemSize, Run, Solver
+from oocsolve.methods.base import Estimate, ProblemSize, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
 from oocsolve.paging.reader import Group
 from oocsolve.selection.block import Block
@@ -31,27 +33,33 @@ class Coordinate(Action):
 
     name = "coordinate"
 
+    def suits(self, problem: ProblemSize) -> bool:
+        """`auto` promises the solution of smallest norm, which column action does not find."""
+        return False
+
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
         needs = self._needs(problem, problem.n_cols, problem.n_rows, problem.n_rows + problem.n_cols)
-        return replace(needs, fixed=needs.fixed + 4 * problem.long_vector, by_columns=True)
+        return replace(needs, fixed=needs.fixed + 4 * problem.b_bytes, by_columns=True)
 
-    def takes_probe(self, rows: int, width: int, *, ridge: bool) -> bool:
+    def takes_probe(self, shape: tuple[int, int], objective: Objective) -> bool:
         """No probe vanishes if A is wide."""
-        return rows >= width
+        return shape[0] >= shape[1]
 
     def start(self, system: System, state: Any = None) -> Solver:
-        return _Columns(system, self, state)
+        return _Columns(system, self, state, (system.shape[1], system.shape[0]))
 
 
 class _Columns(Projector):
+    """Column action: M = Aᵀ, v = conj(Ax − b), y = conj(x) and t = 0."""
+
+    system: ColumnSystem
     advice = "A is probably too ill-conditioned for column action; try the method auto"
 
     def run(self) -> Run:
         system = self.system
         if not self.state.tracks:
-            x, residual = system.first_x(), system.rhs
-            if system.guess is not None:
-                residual = (yield from system.check_columns(x)).residual_vector
+            x = system.first_x()
+            residual = system.rhs if system.guess is None else (yield from system.check(x)).residual_vector
             assert residual is not None
             self.begin(np.vstack([-residual, x]).conj())
             del x, residual
@@ -67,14 +75,14 @@ class _Columns(Projector):
         left, size = self._squares(column)
         misfit = _on_unit_columns(residual, block)
         goal = len(block.active) * max(system.acceptance.tol**2 * left, ROUNDING**2 * size / self.equations)
-        if not system.ridge and left <= (track.watch.margin * system.acceptance.tol) ** 2 * size:
+        if not system.objective.is_penalised and left <= (track.watch.margin * system.acceptance.tol) ** 2 * size:
             goal = math.inf
         return Misfit(misfit, goal, size)
 
     def first_probe(self) -> Steps[Array]:
         system, (rows, width) = self.system, self.system.shape
-        z = random_values(width, system.seed).astype(system.dtype)[:, np.newaxis]
-        total = yield from system.executor.reduce(ColumnProducts(z, rows, system.ridge))
+        z = random_values(width, system.options.seed).astype(system.dtype)[:, np.newaxis]
+        total = yield from system.reduce(ColumnProducts(z, rows, system.objective))
         system.column_squares = np.zeros(width)
         return np.vstack([total.product, z])[:, 0].conj()
 
@@ -83,19 +91,19 @@ class _Columns(Projector):
         squares, iterate = self.system.column_squares, probe.track.iterate
         assert squares is not None
         columns = slice(block.start, block.start + block.size)
-        squares[columns] = block.squares - self.system.ridge
+        squares[columns] = block.squares - self.system.objective.ridge
         for z in (iterate[self.width :], probe.mark):  # Columns of zeros are known, and need not be found.
             z[columns][block.squares == 0] = 0
         left = self.square(iterate)
         probe.misfit += left / len(self.groups)
-        at_rest = not self.system.ridge and left <= AT_REST**2 * squares.sum()
+        at_rest = not self.system.objective.is_penalised and left <= AT_REST**2 * squares.sum()
         return Misfit(_on_unit_columns(residual, block), math.inf if at_rest else 0.0, 1.0)
 
     def sensitivity(self) -> Sensitivity | None:
         found, squares = self.state.deviations, self.system.column_squares
         if found is None or squares is None or self.state.deficient:
             return None
-        return Sensitivity.of_entries(found, squares + self.system.ridge, unit_rows=False)
+        return Sensitivity.of_entries(found, self.system.objective.column_squares(squares), unit_rows=False)
 
     def relative_residual(self) -> float:
         left, size = np.sum([self._squares(column) for column in range(self.system.n_rhs)], axis=0)
@@ -103,14 +111,13 @@ class _Columns(Projector):
 
     def so_far(self) -> Candidate:
         candidate, (rows, width) = super().so_far(), self.system.shape
-        if not self.system.ridge and (self.state.deviations is None or self.state.deficient):
+        if not self.system.objective.is_penalised and (self.state.deviations is None or self.state.deficient):
             doubt = "A is wide, so" if rows < width else "If A is rank-deficient,"
             candidate.warnings = (f"{doubt} column action's x need not be the solution of smallest norm.",)
         return candidate
 
     def _squares(self, column: int) -> tuple[float, float]:
         """‖r‖² and ‖b‖²; where b is zero, the first ‖r‖² stands in for it."""
-        assert self.system.rhs is not None
         track = self.state.tracks[column]
         v = track.iterate[: self.width]
         left = float(np.vdot(v, v).real)

@@ -10,12 +10,13 @@ import numpy as np
 
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg.acceptance import ROUNDING, Check, Sensitivity
+from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.probe import AT_REST, GONE, random_values
 from oocsolve.linalg.products import squared_norms, unit_row_squares
 from oocsolve.linalg.system import System
 from oocsolve.methods.actions.projector import Action, Projector
 from oocsolve.methods.actions.track import Misfit, Probe
-from oocsolve.methods.base import ProblemSize, Run, Solver
+from oocsolve.methods.base import Cost, ProblemSize, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
 from oocsolve.paging.reader import Group
 from oocsolve.selection.block import Block
@@ -25,6 +26,8 @@ from oocsolve.selection.block import Block
 _TALL_GROUP = 4
 _SMALL_GROUP_BYTES = 4_000_000
 _FEWEST_TALL_GROUPS = 64
+# Rows to a column that take a Gaussian system from 1 to 1e-8: each step removes 1/d of the squared error.
+_ROWS_TO_CONVERGE = 37
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,26 @@ class Kaczmarz(Action):
 
     name = "kaczmarz"
     keeps_null_space = True
+    hands_over_to = ("lsqr",)
+
+    def suits(self, problem: ProblemSize) -> bool:
+        """LSQR does better on sparse rows, and with a ridge it needs no vectors of length n."""
+        return not problem.sparse and not problem.objective.is_penalised
+
+    def merit(self, problem: ProblemSize) -> str:
+        return "row action takes the fewest passes if the system is consistent"
+
+    def cost(self, problem: ProblemSize) -> Cost:
+        """A tall matrix takes fewer passes still once its rows outnumber those that convergence needs."""
+        if problem.n_rows <= problem.n_cols:
+            return super().cost(problem)
+        by_rows = 1.3 * _ROWS_TO_CONVERGE * (problem.n_cols / problem.n_rows)
+        return Cost(1 + min(0.4 * problem.krylov_iterations, by_rows), threaded=False)
 
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
-        needs = self._needs(problem, problem.n_rows, problem.n_cols, problem.n_cols + problem.ridge * problem.n_rows)
+        needs = self._needs(
+            problem, problem.n_rows, problem.n_cols, problem.n_cols + problem.objective.is_penalised * problem.n_rows
+        )
         small = min(
             _SMALL_GROUP_BYTES * problem.n_rows // (problem.entries * problem.itemsize + 1),
             problem.n_rows // _FEWEST_TALL_GROUPS,
@@ -49,15 +69,17 @@ class Kaczmarz(Action):
             needs, most_rows=min(needs.most_rows or problem.n_rows, max(_TALL_GROUP * problem.n_cols, small, 256))
         )
 
-    def takes_probe(self, rows: int, width: int, *, ridge: bool) -> bool:
+    def takes_probe(self, shape: tuple[int, int], objective: Objective) -> bool:
         """A ridge alone bounds the error of [A √λI], whose residual verification cannot measure."""
-        return not ridge
+        return not objective.is_penalised
 
     def start(self, system: System, state: Any = None) -> Solver:
-        return _Rows(system, self, state)
+        return _Rows(system, self, state, system.shape)
 
 
 class _Rows(Projector):
+    """Row action: M = A, v = x and t = b."""
+
     advice = (
         "The system is probably inconsistent (noisy), or too ill-conditioned for row action. "
         "The methods auto, qr and lsqr find the least-squares solution"
@@ -67,7 +89,11 @@ class _Rows(Projector):
         system = self.system
         if not self.state.tracks:
             # With a ridge, the limit is the answer only from a start in the row space of [A √λI].
-            self.begin(np.zeros((sum(system.shape), system.n_rhs), system.dtype) if system.ridge else system.first_x())
+            self.begin(
+                np.zeros((sum(system.shape), system.n_rhs), system.dtype)
+                if system.objective.is_penalised
+                else system.first_x()
+            )
         return (yield from super().run())
 
     def x_of(self, iterate: Array) -> Array:
@@ -75,15 +101,17 @@ class _Rows(Projector):
 
     def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
         system, track = self.system, self.state.tracks[column]
-        if track.target is not None and not system.ridge:  # The error is judged on rows of unit length.
+        if (
+            track.target is not None and not system.objective.is_penalised
+        ):  # The error is judged on rows of unit length.
             misfit, size = (_on_unit_rows(values, block) for values in (residual, group.rhs[:, column]))
             return Misfit(misfit, 0.0, size)
         misfit, size = (float(np.vdot(v, v).real) for v in (residual, group.rhs[:, column]))
         measure = size
-        if system.ridge:
+        if system.objective.is_penalised:
             # The gradient is Aᴴ times this residual, and the true residual is λy.
             y = track.iterate[self.width + group.start : self.width + group.stop]
-            measure = system.ridge**2 * float(np.vdot(y, y).real)
+            measure = system.objective.ridge**2 * float(np.vdot(y, y).real)
         elif system.anchor is not None and not size and not track.watch.sizes.any():
             measure = float(block.squares.sum() * squared_norms(system.anchor)[column] / self.width)
         return Misfit(misfit, max(system.acceptance.tol**2 * measure, ROUNDING**2 * max(size, measure)), size)
@@ -93,13 +121,13 @@ class _Rows(Projector):
 
     def first_probe(self) -> Steps[Array]:
         yield from ()  # It takes no pass.
-        z = np.zeros(self.width) if self._is_wide else random_values(self.width, self.system.seed)
+        z = np.zeros(self.width) if self._is_wide else random_values(self.width, self.system.options.seed)
         return z.astype(self.system.dtype)
 
     def probe_rhs(self, block: Block, group: Group) -> Array:
         if not self._is_wide:
             return super().probe_rhs(block, group)
-        values = random_values(block.size, self.system.seed, group.start) * np.sqrt(block.squares)
+        values = random_values(block.size, self.system.options.seed, group.start) * np.sqrt(block.squares)
         return np.asarray(values, self.system.dtype)
 
     def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
@@ -109,7 +137,7 @@ class _Rows(Projector):
         return Misfit(misfit, block.size * float(goal), 1.0)
 
     def sensitivity(self) -> Sensitivity | None:
-        found, ridge, tracks = self.state.deviations, self.system.ridge, self.state.tracks
+        found, ridge, tracks = self.state.deviations, self.system.objective.ridge, self.state.tracks
         if ridge:  # The residuals b − Ax − λy were met on arrival, and [A √λI] has no singular value below √λ.
             whole_round = bool(tracks) and all(track.watch.sizes.all() or track.watch.lowest for track in tracks)
             claimed = np.sqrt([track.watch.misfits.sum() for track in tracks]) if whole_round else None

@@ -13,22 +13,24 @@ from __future__ import annotations
 import math
 import numbers
 from abc import abstractmethod
-from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from oocsolve.core.checks import check_count
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
 from oocsolve.errors import InputError
 from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check
+from oocsolve.linalg.candidate import Candidate
+from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.probe import DEFICIENT, GONE, budgeted, last_pass
 from oocsolve.linalg.system import System
 from oocsolve.methods.actions.monitor import LONGEST_WINDOW, Verdict
 from oocsolve.methods.actions.stay import stay
 from oocsolve.methods.actions.track import PROBE_VECTORS, Misfit, Probe, Track
-from oocsolve.methods.base import Candidate, Estimate, Method, ProblemSize, Run, Solver
+from oocsolve.methods.base import Cost, Estimate, Method, ProblemSize, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
 from oocsolve.paging.reader import Group
 from oocsolve.paging.schedule import SCHEDULES, Schedule
@@ -37,7 +39,7 @@ from oocsolve.result import Stay
 from oocsolve.selection import selector_for
 from oocsolve.selection.block import Block, Correction
 from oocsolve.selection.cyclic import RandomCyclic
-from oocsolve.selection.rule import Custom, Rule, Selector, check_count
+from oocsolve.selection.rule import Custom, Rule, Selector
 
 # A move that lies this nearly within the remembered ones would magnify their errors beyond use.
 _COLLAPSED = 1e-6
@@ -83,8 +85,12 @@ class Action(Method):
         selector_for(self.rule)
 
     @abstractmethod
-    def takes_probe(self, rows: int, width: int, *, ridge: bool) -> bool:
+    def takes_probe(self, shape: tuple[int, int], objective: Objective) -> bool:
         """Whether a probe can show the sensitivity of such a problem."""
+
+    def cost(self, problem: ProblemSize) -> Cost:
+        """With remembered directions, an action takes a little under half the passes of LSQR."""
+        return Cost(1 + 0.45 * problem.krylov_iterations, threaded=False)
 
     def _needs(self, problem: ProblemSize, equations: int, width: int, length: int) -> MemoryNeeds:
         """For M of this shape, and an iterate (v, y) of this length."""
@@ -93,15 +99,15 @@ class Action(Method):
         useful = max(group_bytes // _DIRECTIONS_SHARE, _CHEAP_DIRECTIONS * problem.itemsize) // vector
         asked = min(self.directions or 0, equations, length)
         wanted = min(useful, equations, length) * problem.n_rhs * vector if self.directions is None else 0
-        probes = self.takes_probe(problem.n_rows, problem.n_cols, ridge=problem.ridge)
+        probes = self.takes_probe((problem.n_rows, problem.n_cols), problem.objective)
         probe = probes * budgeted((PROBE_VECTORS + asked) * vector)
         wanted += probe + int(probes * _PROBE_SHARE * wanted / problem.n_rhs)
         gram = min(equations, 20_000) ** 2 * problem.itemsize * (selector.tracks_residual and not problem.sparse)
         own = (3 + asked) * problem.n_rhs * vector + 4 * vector
         return MemoryNeeds(
-            fixed=own + selector.workspace(equations, width, problem.itemsize) + (2 + problem.guess) * problem.vector,
+            fixed=own + selector.workspace(equations, width, problem.itemsize) + (2 + problem.has_x0) * problem.x_bytes,
             per_lane=2 * width * (problem.n_rhs + 1) * problem.itemsize,
-            per_row=problem.per_row + 12 * problem.itemsize,
+            per_row=problem.pass_row_bytes + 12 * problem.itemsize,
             group_bytes=group_bytes,
             group_copies=selector.group_copies + 2 * (selector.tracks_residual and problem.sparse),
             most_rows=selector.most_rows,
@@ -114,6 +120,8 @@ class Action(Method):
 @saveable("ActionState")
 @dataclass(eq=False)
 class ActionState:
+    """The order of the groups, the iterates, and what the probe has found."""
+
     schedule: Schedule
     tracks: list[Track]
     stays: int = 0
@@ -133,14 +141,15 @@ class Projector(Solver):
     advice: str
     """What to try when the run stalls."""
 
-    def __init__(self, system: System, options: Action, state: ActionState | None) -> None:
+    def __init__(self, system: System, options: Action, state: ActionState | None, shape: tuple[int, int]) -> None:
+        """`shape` is that of M."""
         self.system, self.options = system, options
-        self.groups = system.pager.groups
-        self.equations, self.width = system.pager.source.matrix.shape
+        self.groups = system.groups
+        self.equations, self.width = shape
         if state is None or len(state.schedule.round) != len(self.groups):
             # The iterates hold good under any grouping of the rows. What was learnt of each group does not.
             schedule, saved = (
-                Schedule.start(options.schedule, len(self.groups), system.seed),
+                Schedule.start(options.schedule, len(self.groups), system.options.seed),
                 state.tracks if state else [],
             )
             state = ActionState(
@@ -207,21 +216,22 @@ class Projector(Solver):
         return True
 
     def run(self) -> Run:
-        state, pager = self.state, self.system.pager
+        state, system = self.state, self.system
         if not state.probed:
             yield from self._add_probe()
         # The other cores read; a BLAS thread that waits for them would only spin.
-        with blas_threads(1), closing(pager.stream(state.schedule.order())) as groups:
+        with blas_threads(1), system.stream(state.schedule.order()) as groups:
             while (live := [j for j, track in enumerate(state.tracks) if track.is_live]) or self._awaits_probe():
                 group = next(groups)
-                if self._block is None or len(self.groups) > 1 or not pager.paging.resident:
+                if self._block is None or len(self.groups) > 1 or not system.resident_groups:
                     self._block = None  # Its Gram matrix goes before the next one comes.
-                    self._block = Block(group.rows, self.system.ridge, start=group.start, spare=self._gram_bytes())
+                    self._block = Block(
+                        group.rows, self.system.objective.ridge, start=group.start, spare=self._gram_bytes()
+                    )
                 stays = [self._stay(self._block, group, column) for column in live]
                 probing = [self._stay(self._block, group, _PROBE)] if state.probe else []
                 state.stays += 1
                 state.schedule.finish(math.hypot(*(stay.residual for stay in stays or probing)))
-                pager.counter.work += 1 / len(self.groups)
                 if state.stays % len(self.groups) == 0:
                     for column in live + [_PROBE] * len(probing):
                         self._end_round(self._track(column))
@@ -246,7 +256,7 @@ class Projector(Solver):
 
     def _has_probe(self, length: int) -> bool:
         """Whether iterates of this length get a probe."""
-        suits = self.options.takes_probe(*self.system.shape, ridge=bool(self.system.ridge))
+        suits = self.options.takes_probe(self.system.shape, self.system.objective)
         return suits and self._probe_bytes(length, self.options.directions or 0) <= self._spare
 
     def _probe_bytes(self, length: int, directions: float) -> int:
@@ -301,7 +311,7 @@ class Projector(Solver):
         return self.state.probe.track if column == _PROBE and self.state.probe else self.state.tracks[column]
 
     def _stay(self, block: Block, group: Group, column: int) -> Stay:
-        state, ridge, track = self.state, self.system.ridge, self._track(column)
+        state, ridge, track = self.state, self.system.objective.ridge, self._track(column)
         watch, probe = track.watch, state.probe if column == _PROBE else None
         place = slice(self.width + group.start, self.width + group.stop)
         product = block.arrive(track.iterate[: self.width])
@@ -324,7 +334,7 @@ class Projector(Solver):
         correction, selector = Correction(block, residual), RandomCyclic() if probe else self._selector
         if isinstance(selector, Custom):
             selector = replace(selector, position=lambda c: self.x_of(track.iterate + self._move(c, place)))
-        rng = np.random.default_rng([self.system.seed, state.stays, self.system.n_rhs if probe else column])
+        rng = np.random.default_rng([self.system.options.seed, state.stays, self.system.n_rhs if probe else column])
         floor = ROUNDING / 4 * float(np.linalg.norm(rhs))
         report, zeta = stay(group.index, correction, selector, track.zeta, rng, self.options.fraction, floor)
         track.zeta = zeta if len(self.groups) == 1 else None
@@ -371,7 +381,7 @@ class Projector(Solver):
         """Lengths are those of (v, √λy)."""
         if len(vector) == self.width:
             return vector
-        return np.concatenate([vector[: self.width], self.system.ridge * vector[self.width :]])
+        return np.concatenate([vector[: self.width], self.system.objective.ridge * vector[self.width :]])
 
     def _is_runaway(self, track: Track, block: Block, residual: Array, rhs: Array) -> bool:
         if not len(block.active):
@@ -387,8 +397,8 @@ class Projector(Solver):
             return
         verdict = track.watch.end_round(
             self.square(track.iterate - track.best),
-            unlimited=self.system.unlimited,
-            free=self.system.pager.paging.all_resident,
+            unlimited=self.system.options.max_passes is None,
+            free=self.system.all_resident,
         )
         if verdict is Verdict.BEST:
             track.best[:] = track.round_start

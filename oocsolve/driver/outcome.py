@@ -1,0 +1,80 @@
+"""From a candidate, in the scale in which it was computed, to a Result in the user's units."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError
+from oocsolve.linalg.candidate import Candidate
+from oocsolve.paging.scale import Scale, shifted
+from oocsolve.result import IO, Progress, Result, Status
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """What a result says of the run and the data, whatever x turned out to be."""
+
+    method: str
+    shape: tuple[int, int]
+    io: IO
+    seconds: float = 0.0
+    history: Sequence[Progress] = ()
+    warnings: Sequence[str] = ()
+    column_names: tuple[str, ...] | None = None
+    resumed: bool = False
+    estimated: bool = False
+    """The candidate's check is from a sample of the rows, not from all of them."""
+
+
+def result_of(
+    candidate: Candidate, status: Status, message: str, scale: Scale, present: Callable[[Array], Array], facts: RunFacts
+) -> Result:
+    """The one place where a Result is made. `present` gives x the shape and type that the user expects."""
+    residual, relative = norms_of(candidate, scale)
+    return Result(
+        x=present(_solution_of(candidate, scale)),
+        status=status,
+        method=facts.method,
+        residual_norm=residual,
+        relative_residual=relative,
+        io=facts.io,
+        message=message,
+        shape=facts.shape,
+        seconds=facts.seconds,
+        history=tuple(facts.history),
+        rank=candidate.rank,
+        condition=candidate.condition,
+        warnings=tuple(facts.warnings),
+        verified=candidate.check is not None and not facts.estimated,
+        resumed=facts.resumed,
+        column_names=facts.column_names,
+        error_estimate=candidate.error,
+    )
+
+
+def presented(is_vector: bool, x: Array) -> Array:
+    """x as a vector if b was given as one, and otherwise with b's columns."""
+    return np.ascontiguousarray(x[:, 0] if is_vector else x)
+
+
+def norms_of(candidate: Candidate, scale: Scale) -> tuple[float, float]:
+    """‖r‖ and ‖r‖/‖b‖ in the user's units; NaN if x has not been checked."""
+    if candidate.check is None:
+        return math.nan, math.nan
+    residual, rhs = (math.hypot(*shifted(v, scale.rhs)) for v in (candidate.check.residual, candidate.check.rhs))
+    return residual, residual / rhs if rhs else residual
+
+
+def _solution_of(candidate: Candidate, scale: Scale) -> Array:
+    """x in the user's units."""
+    x = scale.solution_out(candidate.x)
+    if x is not candidate.x:
+        vanished = candidate.x.any(axis=0) & (abs(x).max(axis=0) < np.finfo(float).tiny)
+        if vanished.any() or not np.isfinite(x).all():
+            raise InputError("The solution is beyond the range of float64. Change the units of A or b.")
+    return x

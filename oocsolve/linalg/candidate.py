@@ -1,0 +1,55 @@
+"""An x that a method puts forward, with all that is known of it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array
+from oocsolve.linalg.acceptance import Acceptance, Check, Sensitivity
+from oocsolve.linalg.factor import Factor
+
+_RIDGE_LOST = "A is rank-deficient, and the ridge is lost in rounding beside it; x is the solution of smallest norm."
+
+
+@saveable("Candidate")
+@dataclass(eq=False)
+class Candidate:
+    """An x for the driver to verify. The accepted candidate becomes the result."""
+
+    x: Array
+    check: Check | None = None
+    """The measurement of this very x on all of the data, once one has been made."""
+    giving_up: str = ""
+    """If the method can do no better, the reason."""
+    trusted: bool = False
+    """The method has found the rank, so x is not the work of a tiny singular value that should be zero."""
+    rank: int | None = None
+    condition: float | None = None
+    error: float | None = None
+    """An estimate of the relative error in x, from a direct method or from verification."""
+    warnings: tuple[str, ...] = ()
+    sensitivity: Sensitivity | None = None
+    """The sensitivity from which verification has estimated the error."""
+    separation: float | None = None
+    """About the least singular value that is not zero, with the columns (a wide A's rows) at unit length."""
+    refined_error: float = math.inf
+    """The same as `error`, if that comes from the very pass that made `check`."""
+
+    @classmethod
+    def of_factor(
+        cls, x: Array, check: Check | None, factor: Factor, acceptance: Acceptance, error: float | None
+    ) -> Candidate:
+        """The answer of a triangular factor, with what the factor knows of the rank and the condition."""
+        scaled, penalised = factor.sensitivity().scaled, acceptance.objective.is_penalised
+        return cls(
+            x,
+            check,
+            trusted=True,
+            rank=None if penalised else factor.rank,
+            condition=factor.condition,
+            error=error,
+            warnings=(_RIDGE_LOST,) if penalised and factor.size < len(factor.r) else (),
+            separation=1 / scaled if scaled else None,
+        )

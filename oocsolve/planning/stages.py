@@ -1,0 +1,85 @@
+"""Fit one method to a budget: its paging, the route by which A reaches it, and its predicted time."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+from oocsolve.core.options import SolveOptions
+from oocsolve.driver.checkpoint import FACTORS
+from oocsolve.driver.problem import Problem
+from oocsolve.driver.stage import Stage
+from oocsolve.errors import InputError
+from oocsolve.methods.base import Method, ProblemSize
+from oocsolve.paging.budget import Budget
+from oocsolve.paging.groups import RowProfile
+from oocsolve.paging.staging import choose_route
+from oocsolve.planning.costs import CostModel
+
+
+@dataclass(frozen=True, eq=False)
+class StageBuilder:
+    """Builds the stage that any method would get for one problem in one budget."""
+
+    problem: Problem
+    options: SolveOptions
+    budget: Budget
+    profile: Callable[[bool], RowProfile]
+    """Gives the profile of A's rows or, for True, of its columns."""
+    hold: bool = False
+    """Read A into memory once if there is room, so that a change of method does not read it again."""
+
+    @property
+    def local(self) -> bool:
+        return self.options.client is None
+
+    @cached_property
+    def size(self) -> ProblemSize:
+        matrix, nonzeros = self.problem.matrix, self.problem.matrix.layout.nonzeros
+        return ProblemSize(
+            *matrix.shape,
+            n_rhs=self.problem.rhs.n_rhs,
+            itemsize=matrix.dtype.itemsize,
+            entries=matrix.shape[0] * matrix.shape[1] if nonzeros is None else nonzeros,
+            sparse=nonzeros is not None,
+            objective=self.problem.objective,
+            has_x0=self.problem.x0 is not None,
+            memory=self.budget.memory,
+        )
+
+    def considers(self, method: Method) -> bool:
+        """Whether `auto` may choose the method."""
+        return (self.local or method.parallel) and method.refusal(self.size) is None and method.suits(self.size)
+
+    def stage(self, method: Method) -> Stage | None:
+        """None if the method does not fit. Raises InputError if it cannot solve such a problem in any budget."""
+        if (refusal := method.refusal(self.size)) is not None:
+            raise InputError(refusal)
+        needs, cost, budget = method.memory_needs(self.size), method.cost(self.size), self.budget
+        if not self.local:  # A merge holds both of its inputs beside its result.
+            needs = replace(needs, per_lane=3 * needs.per_lane)
+        if needs.by_columns:
+            budget = replace(budget, rhs_row_bytes=0)
+        if needs.fixed + needs.per_lane > budget.memory:
+            return None
+        profile = self.profile(needs.by_columns)
+        route = choose_route(profile, needs, budget, cost.sweeps, hold=self.hold, may_copy=self.local)
+        if route is None:
+            return None
+        model = CostModel(self.size, budget.workers, self.problem.matrix.layout.remote)
+        scratch_passes = method.scratch_passes(self.size, route.paging)
+        seconds, sweep_seconds = model.seconds(cost, route, scratch_passes), model.sweep_seconds(cost, route)
+        return Stage(method, needs, route, budget, cost.sweeps, scratch_passes, seconds, sweep_seconds)
+
+    def has_scratch_for(self, stage: Stage) -> bool:
+        """Whether the disk has room for the stage's factor. A checkpoint's own factor counts as room."""
+        if not stage.needs.scratch:
+            return True
+        folder = Path(self.options.checkpoint or self.options.scratch or tempfile.gettempdir()).absolute()
+        own = (folder / FACTORS).stat().st_size if (folder / FACTORS).is_file() else 0
+        existing = next(parent for parent in (folder, *folder.parents) if parent.exists())
+        return stage.needs.scratch + stage.route.scratch <= shutil.disk_usage(existing).free + own
