@@ -1,4 +1,4 @@
-"""Rewriting any readable matrix or table as HDF5 or Zarr that is laid out for solving."""
+"""Rewrite any readable matrix or table as HDF5 or Zarr that is laid out for solving."""
 
 from __future__ import annotations
 
@@ -25,18 +25,18 @@ from oocsolve.storage.stores.scratch import check_space
 from oocsolve.storage.tables import TableOptions
 from oocsolve.storage.tables.options import as_names
 
-# Copying gains nothing from more, unless the source has larger chunks than this.
+# A conversion gains nothing from more memory, unless the source has larger chunks than this.
 DEFAULT_MEMORY = "256MB"
-# Below this, the chunks that are written would not fit.
+# In fewer bytes, the chunks that are written would not fit.
 _LEAST_MEMORY = 4_000_000
 
 
 @dataclass(frozen=True)
 class Converted:
-    """What `convert` wrote."""
+    """A description of the output that `convert` wrote."""
 
     A: str
-    """An address that `solve` takes."""
+    """The address of the matrix, in a form that `solve` takes."""
     b: str | None
     """The address of the targets, if there are any."""
     shape: tuple[int, int]
@@ -47,7 +47,7 @@ class Converted:
     notes: tuple[str, ...]
     """All that was assumed, skipped or dropped, and any likely mistake."""
     bytes_read: int
-    """From the source and from scratch."""
+    """The bytes read from the source and from scratch."""
 
 
 def convert(
@@ -126,11 +126,11 @@ def convert(
 
 
 class _AbandonError(Exception):
-    """Leaves a transaction without committing it."""
+    """Raised to leave an output transaction without committing it."""
 
 
 def _check_destination(place: Destination, keys: list[str], compression: str | None) -> None:
-    """Begin each array and give up, which tries every key and the compression before any input is read."""
+    """Create each array in a transaction that is abandoned, so that a bad key or compression fails before any read."""
     if place.suffix == ".npy":
         raise InputError(f"{place} cannot hold keys or column names. End the output in .h5 or .zarr.")
     with suppress(_AbandonError), place.writing() as out:
@@ -147,7 +147,7 @@ def _write(
     open_options: OpenOptions,
 ) -> np.dtype[Any]:
     """Write all the matrices and return the type of the first, starting again if a type proves too narrow."""
-    dtypes = {key: _first_try(matrix) for key, matrix in matrices.items()}
+    dtypes = {key: _narrow_dtype(matrix) for key, matrix in matrices.items()}
     while True:
         with suppress(_AbandonError), place.writing() as out:
             for key, matrix in matrices.items():
@@ -157,9 +157,10 @@ def _write(
             return dtypes[place.key]
 
 
-def _first_try(matrix: Matrix) -> np.dtype[Any]:
+def _narrow_dtype(matrix: Matrix) -> np.dtype[Any]:
+    """The output type to try first: the one that the values were probably stored in."""
     dtype = likely_dtype(matrix)
-    # HDF5 has no truth values of its own, and SciPy's sparse arrays have no half precision.
+    # HDF5 has no boolean type, and SciPy's sparse arrays have no half precision.
     if dtype.kind == "b":
         return np.dtype(np.uint8)
     return np.dtype(np.float32) if dtype == np.float16 and isinstance(matrix, SparseMatrix) else dtype
@@ -174,7 +175,7 @@ def _copy(
     compression: str | None,
     open_options: OpenOptions,
 ) -> bool:
-    """False if a value does not fit the type."""
+    """Write one matrix under `key`. Returns False, leaving it unfinished, if `dtype` would change a value."""
     attrs = {"column_names": matrix.column_names, **labels.attributes()}
     if isinstance(matrix, SparseMatrix):
         sparse = out.sparse(matrix.shape, dtype, key=key, attrs=attrs, compression=compression)
@@ -194,6 +195,7 @@ def _copy(
 
 
 def _exactly(values: Array, dtype: np.dtype[Any]) -> Array | None:
+    """The values cast to `dtype`, or None if the cast changes any of them."""
     if values.dtype == dtype:
         return values
     with np.errstate(all="ignore"):

@@ -26,7 +26,7 @@ REMOTE_READS_IN_FLIGHT = 16
 
 @dataclass(frozen=True)
 class OpenOptions:
-    """How to open a source."""
+    """The options with which a source is opened, and the resources that opening it may use."""
 
     strict: bool = False
     """Refuse missing chunks, which otherwise read as the fill value with a warning."""
@@ -36,7 +36,7 @@ class OpenOptions:
     scratch: Path | None = None
     """Where a format without random access, such as text, is unpacked."""
     memory: int = 64_000_000
-    """What unpacking may allocate."""
+    """The bytes that unpacking may allocate."""
     counter: IOCounter = field(default_factory=IOCounter, repr=False, compare=False)
     """Counts what unpacking reads and writes."""
 
@@ -46,16 +46,16 @@ class Layout:
     """How a matrix is stored, in the orientation in which it is presented."""
 
     format: str
-    """For people: "HDF5, gzip", "Zarr v3, sharded", "MATLAB v7.3, CSC"."""
+    """A description for display only, such as "HDF5, gzip", "Zarr v3, sharded", "MATLAB v7.3, CSC"."""
     stored_dtype: np.dtype[Any]
     chunks: tuple[int, int] | None = None
     """The largest rectangle that must be fetched whole. None where any part can be fetched alone."""
     by_column: bool = False
     """Neighbours in a column are neighbours in storage: Fortran order, or CSC."""
     nonzeros: int | None = None
-    """Stored entries of a sparse matrix."""
+    """The number of stored entries of a sparse matrix. None for a dense one."""
     reads_in_flight: int = 1
-    """How many reads it takes to hide the latency."""
+    """The number of concurrent reads that hides the latency of the storage."""
     remote: bool = False
     """At least a part of the data is fetched over a network."""
     from_files: bool | None = None
@@ -71,16 +71,16 @@ def working_dtype(stored: np.dtype[Any], name: str) -> np.dtype[Any]:
 
 
 class Matrix(ABC):
-    """A two-dimensional array as its writer saw it. Use `open_matrix` to get one.
+    """A two-dimensional array, in the orientation in which it was written. Use `open_matrix` to get one.
 
-    One that was opened by address pickles as that address, so that a cluster's workers can open it.
+    A matrix that was opened by address pickles as that address, so that a cluster's workers can open it.
     """
 
     name: str
     """The address, or a description of the object. It never holds a credential."""
     shape: tuple[int, int]
     dtype: np.dtype[Any]
-    """What reads return: float64 or complex128."""
+    """The type of the values that reads return: float64 or complex128."""
     layout: Layout
     is_vector: bool = False
     """The source has one dimension, and is presented as one column."""
@@ -120,20 +120,20 @@ class Matrix(ABC):
         return 0
 
     def band(self, row: int) -> tuple[int, int]:
-        """The rows that are fetched together with this one. Reads are cheapest when cut at these edges."""
+        """The (start, stop) of the row of chunks that holds this row. Reads are cheapest when cut at these edges."""
         height = self.layout.chunks[0] if self.layout.chunks else 1
         start = row - row % height
         return start, min(start + height, self.shape[0])
 
     def share(self, start: int, stop: int) -> float:
-        """The part of the stored matrix that a read of these rows fetches: 1.0 is one pass."""
+        """The fraction of the stored matrix that a read of these rows fetches: 1.0 is one pass."""
         return (self.band(stop - 1)[1] - self.band(start)[0]) / self.shape[0]
 
     def prefetch(self, start: int, stop: int) -> None:  # noqa: B027
         """Hint, without waiting, that these rows are read next."""
 
     def warnings(self) -> tuple[str, ...]:
-        """What the user should know about the data, such as the count of missing chunks met so far."""
+        """Warnings about the data for the user, such as the count of missing chunks met so far."""
         return ()
 
     def close(self) -> None:  # noqa: B027
@@ -166,9 +166,9 @@ class DenseMatrix(Matrix):
         """
 
     def position(self, row: int) -> int:
-        """Where the row starts in its file, if rows are read there as they lie; else 0. It is only a hint.
+        """The byte offset of the row in its file, if rows are stored raw and contiguous; otherwise 0.
 
-        A buffer that starts at the same place within a page lets the disk fill it directly.
+        The offset is only a hint: a buffer at the same offset within a page can be filled directly by the disk.
         """
         return 0
 
@@ -181,7 +181,7 @@ class DenseMatrix(Matrix):
 
 
 class SparseMatrix(Matrix):
-    """A matrix in compressed form.
+    """A sparse matrix, whose rows are read in CSR form.
 
     If `layout.by_column`, every read of rows scans the whole matrix; its transpose is the one to stream.
     """

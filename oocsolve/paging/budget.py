@@ -15,95 +15,108 @@ from oocsolve.storage.matrices.cuts import TOLERATED_AMPLIFICATION
 
 __all__ = ["TOLERATED_AMPLIFICATION", "Budget", "MemoryNeeds", "Paging", "default_memory"]
 
-# Bounds, offsets, the schedule's records and the like.
+# The bookkeeping for each group: its bounds, its offsets and the schedule's records.
 _BYTES_PER_GROUP = 96
 # The Python objects of a resident group.
 _BYTES_PER_RESIDENT = 1024
 # Below this size of group, threads spend longer passing the GIL around than computing.
 _SMALLEST_PARALLEL_GROUP = 1 << 18
-# Where a method can use spare memory, or groups can stay resident, buffers leave it this share.
+# Buffers leave this share of the free memory for resident groups and for the method's optional use.
 _SPARE_SHARE = 0.3
-# They leave it up to this share, if that is what it has reserved.
+# Buffers also leave room for `MemoryNeeds.reserved`, unless that is more than this share of the free memory.
 _MOST_RESERVED = 0.5
 # SciPy's CSR products, and the kernels, index a group's entries with 32 bits.
 _MOST_SPARSE_ENTRIES = 2**31 - 1
-# For less, handing groups from thread to thread costs more than overlapping the reads gains.
+# For a matrix of fewer bytes, handing groups from thread to thread costs more than overlapping the reads gains.
 _WORTH_READ_AHEAD = 64_000_000
+# A sequential method gets at most this many lanes, which serve only the passes that verify x.
 _MOST_VERIFYING_LANES = 4
+# Groups are made high enough that there are about this many at most, which bounds the bookkeeping.
 _MOST_GROUPS = 1_000_000
 
 
 @dataclass(frozen=True)
 class MemoryNeeds:
-    """What a method needs, in bytes, beside the groups themselves."""
+    """The memory that a method needs beside the groups themselves, in bytes, and how it wants to be given rows."""
 
     fixed: int
+    """Bytes that depend on neither the groups nor the workers."""
     per_lane: int
-    """For each worker of a pass."""
+    """Bytes for each worker of a pass."""
     per_row: int
-    """For each row of a group that is being worked on."""
+    """Bytes for each row of a group that is being worked on."""
     group_bytes: int
-    """The size of group that suits it."""
+    """The size of group that suits the method."""
     group_copies: float = 0.0
-    """Temporaries the size of a group."""
+    """The number of temporary arrays that are each the size of a group."""
     panel_row_bytes: int = 0
-    """For each row of one group, in a dense copy."""
+    """Bytes for each row, if the method keeps a dense copy of one group."""
     least_rows: int = 1
     """Groups are at least this high, if the budget allows."""
     most_rows: int | None = None
+    """Groups are at most this high, unless efficient reads need more rows."""
     wanted: int = 0
-    """Spare memory that it can put to use."""
+    """Further bytes that the method can put to use, but does not need."""
     reserved: int = 0
-    """The part of `wanted` that it should get before any group stays resident."""
+    """The part of `wanted` that the method should get before any group stays resident."""
     sequential: bool = False
-    """It works on one group at a time, while the next is read."""
+    """The method works on one group at a time, while the next is read."""
     by_columns: bool = False
-    """It streams Aᵀ."""
+    """The method streams the rows of Aᵀ."""
     resident_rows: int | None = None
-    """It expects to revisit only this many leading rows."""
+    """The method expects to revisit only this many leading rows."""
     scratch: int = 0
+    """Bytes of scratch space on disk."""
 
 
 @dataclass(frozen=True, eq=False)
 class Paging:
-    """How a matrix is paged within a budget."""
+    """How a matrix is paged within a budget: its groups, and the threads and buffers that serve them."""
 
     groups: Groups
     lanes: int
-    """Workers that share a pass."""
+    """The number of workers that share a pass."""
     buffers: int
+    """The number of reusable buffers, each of which holds one group."""
     readers: int
-    """Reads in flight."""
+    """The number of reads that may be in flight at once."""
     resident: int
-    """The leading groups that stay in memory once loaded."""
+    """The number of leading groups that stay in memory once loaded."""
     spare: int
     """Memory granted to the method beyond what it needs."""
     peak: int
+    """The predicted peak memory, in bytes."""
     amplification: float
+    """The bytes fetched in reading every group once, as a multiple of the stored size."""
     held: bool = False
     """The groups come from a copy in memory."""
 
     @property
     def all_resident(self) -> bool:
-        """Passes after the first read nothing."""
+        """Whether the whole matrix stays in memory, so that passes after the first read nothing."""
         return self.held or self.resident == len(self.groups)
 
 
 @dataclass(frozen=True)
 class Budget:
-    """What there is to share out."""
+    """The memory and the workers that a method and the paging of its matrix must share."""
 
     memory: int
     workers: int
     group_rows: int | None = None
+    """The height of a group, if the user has fixed it."""
     rhs_row_bytes: int = 0
-    """What b adds to each row of a group."""
+    """The bytes that b adds to each row of a group."""
     rhs_workspace: int = 0
+    """The most bytes that a read of b allocates beside its destination."""
     copy_workspace: int = 1 << 20
-    """The most that a read of a copy in scratch allocates."""
+    """The most bytes that a read of a copy in scratch allocates."""
 
     def fit(self, profile: RowProfile, needs: MemoryNeeds) -> Paging | None:
-        """The most parallel paging that keeps to the chunks, else the nearest; None if nothing fits."""
+        """The most parallel paging whose read amplification is tolerable, or else the least wasteful one.
+
+        Returns None if no paging fits in the budget.
+        """
         best = None
         for lanes, buffers, readers in self._arrangements(profile, needs):
             paging = _Pipeline(self, profile, needs, lanes, buffers, readers).fit()
@@ -116,7 +129,7 @@ class Budget:
         return best
 
     def _arrangements(self, profile: RowProfile, needs: MemoryNeeds) -> Iterator[tuple[int, int, int]]:
-        """(lanes, buffers, readers), from the fastest to the leanest."""
+        """Yield the candidates for (lanes, buffers, readers), from the fastest to the leanest."""
         lanes = self.workers
         in_flight = profile.stored.layout.reads_in_flight if profile.stored else 1
         while in_flight > 1:
@@ -143,6 +156,8 @@ class Budget:
 
 @dataclass(frozen=True)
 class _Pipeline:
+    """One choice of lanes, buffers and readers, for which `fit` sizes the groups."""
+
     budget: Budget
     profile: RowProfile
     needs: MemoryNeeds
@@ -188,6 +203,7 @@ class _Pipeline:
         return None
 
     def _height(self) -> int:
+        """The rows in a group: what suits the method and the storage, reduced until the buffers fit."""
         profile, needs, memory = self.profile, self.needs, self.budget.memory
         rows = profile.shape[0]
         height = max(needs.group_bytes * rows // (profile.nbytes + rows * self.budget.rhs_row_bytes), 1)
@@ -205,7 +221,7 @@ class _Pipeline:
         return band if band > height and self._average_cost(band) <= memory else height
 
     def _efficient_height(self) -> int:
-        """Rows that make reads long: 64 kB of each column if stored by column, four chunks if sparse."""
+        """The height at which reads are efficient: 64 kB of each column if stored by column, four chunks if sparse."""
         stored = self.profile.stored
         if stored is None:
             return 1
@@ -232,6 +248,7 @@ class _Pipeline:
         return self._cost(height, self.profile.entries * height // rows, -(-rows // height))
 
     def _cost(self, rows: int, entries: int, groups: int) -> int:
+        """The bytes in use with this many groups, none resident, of which the largest has these rows and entries."""
         budget, needs, stored = self.budget, self.needs, self.profile.stored
         group = self._buffer(rows, entries)
         workspace = stored.workspace(max(rows, 1)) if stored else min(budget.copy_workspace, group)
@@ -243,18 +260,18 @@ class _Pipeline:
 
 
 def default_memory() -> int:
-    """Half of what is available, within the limit of a container."""
+    """Half of the available memory, in bytes, within the limit of a container."""
     available = psutil.virtual_memory().available
     for folder, limit, statistics, anonymous in _control_groups():
         with suppress(OSError, ValueError, KeyError):
-            # The group's own usage figure includes page cache, which gives way.
+            # The cgroup's total usage includes the page cache, which can be evicted, so count anonymous memory.
             used = dict(line.split() for line in (folder / statistics).read_text().splitlines())[anonymous]
             available = min(available, int((folder / limit).read_text()) - int(used))
     return max(available // 2, 1)
 
 
 def _control_groups(root: Path = Path("/sys/fs/cgroup")) -> Iterator[tuple[Path, str, str, str]]:
-    """The files of every memory limit, version 1 or 2, that may bind this process."""
+    """Yield (folder, limit file, statistics file, usage key) for each cgroup, v1 or v2, that may limit memory."""
     own = [Path()]
     with suppress(OSError):
         own += [Path(line.split(":", 2)[2].lstrip("/")) for line in Path("/proc/self/cgroup").read_text().splitlines()]

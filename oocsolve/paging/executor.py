@@ -21,42 +21,42 @@ T = TypeVar("T")
 
 
 class Reduction(Protocol[T]):
-    """One pass's arithmetic. It pickles, and its totals are saveable, so that it runs anywhere."""
+    """The arithmetic of one pass. A reduction pickles, to run on a cluster, and its totals fit in a checkpoint."""
 
     def start(self) -> T:
         """The total of no rows."""
 
     def add(self, total: T, group: Group) -> None:
-        """Take a group into the total."""
+        """Add a group's contribution to the total, in place."""
 
     def merge(self, total: T, other: T) -> None:
-        """Take another total into the first. `other` is left unchanged."""
+        """Add `other` to `total`, in place. `other` is left unchanged."""
 
 
 @saveable("Partial")
 @dataclass
 class PartialPass:
-    """A pass under way: each lane's total, and how many of its groups that holds."""
+    """A pass under way: each lane's running total, and the number of groups that each lane has added."""
 
     totals: list[Any]
     counts: list[int]
 
 
 class Executor(Protocol):
-    """Runs passes, one at a time."""
+    """Runs reductions over all the groups, one pass at a time. A lane is one worker's share of a pass."""
 
     lanes: int
     partial: PartialPass | None
     """The pass under way. A `reduce` that finds one here, from a checkpoint, carries on with it."""
 
     def reduce(self, reduction: Reduction[T]) -> Generator[None, None, T]:
-        """Reduce every group. Yields whenever `partial` is at rest and may be saved."""
+        """Reduce every group. Yields whenever no lane is working, so that `partial` may be saved."""
 
     def close(self) -> None: ...
 
 
 class ThreadExecutor:
-    """Lane i reduces groups i, i + lanes, ... with one BLAS thread, reading for itself into a warm cache."""
+    """An executor with a thread for each lane. Lane i reduces groups i, i + lanes, ... with one BLAS thread."""
 
     def __init__(self, pager: Pager, pause_every: float) -> None:
         self.partial: PartialPass | None = None

@@ -11,17 +11,21 @@ from oocsolve.core.matrix import Matrix, SparseMatrix
 from oocsolve.core.types import Array
 from oocsolve.storage.matrices.cuts import cut_at_chunks, cut_by_size
 
-# What a sparse row costs beside its entries: its indptr as stored, as int64 and as the kernels take it.
+# The bytes that a sparse row takes beside its entries: its indptr as stored, as int64 and as the kernels take it.
 SPARSE_ROW_BYTES = 24
 # A sparse matrix can be cut about every 1/64 of the budget, which wastes little of any buffer.
 _CUTS_PER_BUDGET = 64
+# Cuts are at most this many bytes apart, unless that would make more than `_MOST_CUTS` of them.
 _LONGEST_STEP = 1_000_000
 _MOST_CUTS = 100_000
 
 
 @dataclass(frozen=True, eq=False)
 class Groups:
-    """Group i is rows bounds[i] to bounds[i + 1] - 1, and holds offsets[i + 1] - offsets[i] entries."""
+    """A partition of a matrix into groups of consecutive rows.
+
+    Group i is rows bounds[i] to bounds[i + 1] - 1, and holds offsets[i + 1] - offsets[i] entries.
+    """
 
     bounds: Array
     offsets: Array
@@ -46,7 +50,7 @@ class Groups:
 
 @dataclass(frozen=True, eq=False)
 class RowProfile:
-    """What must be known of a matrix to size its groups."""
+    """The shape, row lengths and chunking of a matrix, from which its groups are sized."""
 
     shape: tuple[int, int]
     entry_bytes: int
@@ -57,7 +61,7 @@ class RowProfile:
 
     @classmethod
     def of(cls, matrix: Matrix, memory: int, group_rows: int | None, counter: IOCounter) -> RowProfile:
-        """Reads the indptr of a CSR matrix, and nothing else."""
+        """The profile of a stored matrix. Making it reads the indptr of a CSR matrix, and no other data."""
         if not isinstance(matrix, SparseMatrix):
             return cls(matrix.shape, matrix.dtype.itemsize, stored=matrix)
         entry_bytes = matrix.dtype.itemsize + matrix.index_dtype.itemsize
@@ -67,7 +71,7 @@ class RowProfile:
             (entries * entry_bytes + rows * SPARSE_ROW_BYTES) // _MOST_CUTS,
             1,
         )
-        if matrix.layout.by_column:  # The lengths of its rows are unknown until it is re-laid.
+        if matrix.layout.by_column:  # The row lengths of a CSC matrix are unknown until it is rechunked.
             height = group_rows or max(1, step * rows // (entries * entry_bytes + rows * SPARSE_ROW_BYTES))
             bounds = _every(height, rows)
             cuts = Groups(bounds, np.ceil(bounds * (entries / rows)).astype(np.int64))
@@ -88,7 +92,7 @@ class RowProfile:
         return self.size(self.shape[0], self.entries)
 
     def cut(self, height: int, *, exact: bool = False) -> Groups:
-        """Groups of at most `height` average rows; of just that many rows if `exact`."""
+        """Groups no larger than `height` rows of average length, or of exactly `height` rows if `exact`."""
         if self.cuts is not None:
             return self.cuts if exact else self._merge_cuts(self.cuts, height)
         bounds = _every(height, self.shape[0]) if exact else self._aligned(height)
@@ -119,7 +123,11 @@ def _every(height: int, rows: int) -> Array:
 
 
 def _scan(matrix: SparseMatrix, entry_bytes: int, step: int, group_rows: int | None, counter: IOCounter) -> Groups:
-    """Cuts on both sides of each row that crosses a multiple of `step` bytes, so a long row stands alone."""
+    """The finest groups of a CSR matrix, from its indptr: one every `group_rows` rows, if that is given.
+
+    Otherwise there is a cut on both sides of each row that crosses a multiple of `step` bytes, so that a long
+    row stands alone.
+    """
     rows = matrix.shape[0]
     piece = int(np.clip(step, 1 << 10, 1 << 20))
     bounds, offsets = [], []

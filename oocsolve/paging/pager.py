@@ -19,7 +19,7 @@ from oocsolve.storage.stores.direct import bypassing_cache
 
 
 class Pager:
-    """Hands out the groups of one source. `close` leaves no thread behind."""
+    """Streams the row groups of one matrix, checked and scaled. `close` ends all of its threads."""
 
     def __init__(
         self,
@@ -50,11 +50,11 @@ class Pager:
         """
         # A read from the page cache is itself work for a core, best done by the worker that will use it.
         layout = self.source.matrix.layout
-        copying = lanes > 1 and not self.bypass_cache and not layout.remote and layout.reads_in_flight == 1
-        ahead = 0 if copying else self.paging.buffers // lanes - 1
+        workers_read = lanes > 1 and not self.bypass_cache and not layout.remote and layout.reads_in_flight == 1
+        ahead = 0 if workers_read else self.paging.buffers // lanes - 1
         pending: deque[tuple[Future[Group], Buffer | None]] = deque()
         order = iter(order)
-        # Readers that whole groups cannot keep busy share each group.
+        # With more reader threads than groups in flight, each group is split among the threads.
         split = self.paging.readers > lanes * max(ahead, 1) and not self.source.held
         try:
             while True:
@@ -82,7 +82,7 @@ class Pager:
                 read(piece)
 
         reads = [self._readers.submit(read_piece, piece) for piece in pieces]
-        wait(reads)  # All of them, so that none writes to a buffer after an error has released it.
+        wait(reads)  # Wait for all, so that none writes to a buffer after an error has released it.
         for done in reads:
             done.result()
 
@@ -93,11 +93,12 @@ class Pager:
         self._idle.clear()
 
     def _hint(self, index: int) -> None:
-        """Workers that read for themselves have no buffer to read ahead into, but the system has."""
+        """Ask the operating system to prefetch a group, for a worker that has no spare buffer to read ahead into."""
         if index < len(self.groups) and index not in self._resident:
             self.source.matrix.prefetch(*self.groups.span(index))
 
     def _request(self, index: int, *, background: bool, split: bool) -> tuple[Future[Group], Buffer | None]:
+        """Start loading a group. Also returns the borrowed buffer, if any, to release once the group is used."""
         if index in self._resident:
             return self._resident[index], None
         stays, buffer = index < self.paging.resident, None

@@ -1,4 +1,4 @@
-"""From stored rows to a group that is ready for arithmetic: read, checked and scaled."""
+"""Turn stored rows of A and b into a group that is ready for arithmetic: read, checked and scaled."""
 
 from __future__ import annotations
 
@@ -26,12 +26,12 @@ class Group:
     stop: int
     rows: Rows
     rhs: Array
-    """Shape (rows, k). k is 0 for a group of A's columns."""
+    """The rows of b, of shape (rows, n_rhs). A group of Aᵀ has n_rhs = 0."""
 
 
 @dataclass(frozen=True)
 class Rhs:
-    """b, in the type of A.
+    """The right-hand side b, read in the dtype of A.
 
     A complex b beside a real A is read as its real and imaginary parts, two real columns for each of its
     own, so that all arithmetic is in one type and A is never made complex.
@@ -40,6 +40,7 @@ class Rhs:
     matrix: Matrix
     dtype: np.dtype[Any]
     split: bool
+    """b is complex and A is real, so each column of b is read as two real columns."""
     held: bool = False
     """The matrix is a copy in memory, whose reading was counted when it was made."""
 
@@ -53,7 +54,7 @@ class Rhs:
         return self.working(values)
 
     def working(self, values: Array) -> Array:
-        """Values shaped like b or x, as working columns."""
+        """Convert values shaped like b or x to the dtype of A, splitting complex columns if `split`."""
         values = np.ascontiguousarray(values, np.complex128 if self.split else self.dtype)
         return values.view(np.float64) if self.split else values
 
@@ -64,7 +65,7 @@ class Rhs:
 
 @dataclass(frozen=True)
 class GroupReader:
-    """The matrix that is streamed, with the right-hand side that goes beside it."""
+    """Reads groups of rows from a matrix, together with the same rows of the right-hand side."""
 
     matrix: Matrix
     rhs: Rhs | None
@@ -75,17 +76,17 @@ class GroupReader:
     def load(
         self, index: int, span: tuple[int, int], buffer: Buffer | None, counter: IOCounter, mapper: Mapper | None = None
     ) -> Group:
-        """Read one group, unscaled. With a `mapper`, its pieces are read side by side.
+        """Read one group, unscaled. With a `mapper`, its pieces are read in parallel.
 
         Without a buffer the rows are a view of an array in memory.
         """
         start, stop = span
-        counted = IOCounter() if self.held else counter
+        matrix_counter = IOCounter() if self.held else counter
         if buffer is None:
             rows = self.matrix.array[start:stop]
-            counted.read(rows.nbytes)
+            matrix_counter.read(rows.nbytes)
         else:
-            rows = read_block(self.matrix, start, stop, buffer, counted, mapper)
+            rows = read_block(self.matrix, start, stop, buffer, matrix_counter, mapper)
         if not self.held:
             counter.loaded(self.matrix.share(start, stop))
         rhs = self.rhs.read(start, stop, counter) if self.rhs else np.empty((stop - start, 0), rows.dtype)
@@ -98,7 +99,7 @@ class GroupReader:
         return Group(0, 0, rows, read_new(self.matrix, 0, rows, counter), self.rhs.read(0, rows, counter))
 
     def measure(self, group: Group) -> Array:
-        """The sizes of the group's rows and right-hand sides. NaN and infinity are refused here."""
+        """The `magnitude` of the group's rows, then of each right-hand side. NaN and infinity are refused here."""
         size = magnitude(_entries(group.rows))
         if not np.isfinite(size):
             _refuse_non_finite(group.rows, self.matrix, group.start, transposed=self.rhs is None)
@@ -106,11 +107,12 @@ class GroupReader:
 
 
 def column_sizes(values: Array) -> Array:
-    """The rough size of each column."""
+    """The `magnitude` of each column."""
     return np.array([magnitude(np.ascontiguousarray(column)) for column in values.T])
 
 
 def apply_scale(group: Group, scale: Scale) -> None:
+    """Scale the group's rows and right-hand sides in place."""
     shift(_entries(group.rows), -scale.matrix)
     if group.rhs.size:
         shift(group.rhs, -scale.rhs)

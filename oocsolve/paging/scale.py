@@ -21,20 +21,22 @@ _ORDINARY = (2.0**-200, 2.0**200)
 
 
 class Rescale(Exception):
-    """The data turned out to need another scale."""
+    """Raised when a newly read group needs another scale than the one in force, so that the solve must restart."""
 
 
 @dataclass(frozen=True, eq=False)
 class Scale:
-    """A is used as A·2^-matrix, and column j of b as b·2^-rhs[j]."""
+    """The powers of two that scale the data: A is used as A·2^-matrix, and column j of b as b·2^-rhs[j]."""
 
     matrix: int
     rhs: Array
 
     def solution_in(self, x: Array) -> Array:
+        """Convert an x of the original system to an x of the scaled system."""
         return shifted(x, self.matrix - self.rhs)
 
     def solution_out(self, x: Array) -> Array:
+        """Convert an x of the scaled system to an x of the original system."""
         return shifted(x, self.rhs - self.matrix)
 
 
@@ -45,11 +47,11 @@ class Magnitudes:
         self.largest = largest
         self.scale = _scale_for(largest)
         self.settled = largest.copy()
-        """`largest` as it last was while it agreed with the scale."""
+        """The last value of `largest` that did not call for another scale."""
         self._lock = threading.Lock()
 
     def observe(self, sizes: Array) -> None:
-        """Take in a group's sizes. Raises Rescale if they call for another scale."""
+        """Record a group's magnitudes. Raises Rescale if they call for another scale."""
         with self._lock:
             np.maximum(self.largest, sizes, out=self.largest)
             wanted = _scale_for(self.largest)
@@ -59,7 +61,10 @@ class Magnitudes:
 
 
 def magnitude(values: Array) -> float:
-    """The rough size of a contiguous array's largest entry; not finite if an entry is not."""
+    """The largest absolute real or imaginary part in a contiguous array, or 1.0 if the data needs no scaling.
+
+    The result is not finite if an entry is not.
+    """
     flat = values.reshape(-1).view(np.float64)
     if not flat.size:
         return 0.0
@@ -71,7 +76,7 @@ def magnitude(values: Array) -> float:
 
 
 def shift(values: Array, exponent: int | Array) -> None:
-    """Multiply by 2^exponent in place. The factor itself need not be a float."""
+    """Multiply by 2^exponent in place. The factor itself may lie outside the range of float64."""
     if np.any(exponent):
         with np.errstate(over="ignore", under="ignore"):
             for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
@@ -88,5 +93,5 @@ def shifted(values: Array, exponent: int | Array) -> Array:
 
 def _scale_for(largest: Array) -> Scale:
     exponents = (np.round(np.frexp(largest)[1] / _STEP) * _STEP).astype(np.intc)
-    # Zeros fit any scale. Giving them A's leaves x0 as it is.
+    # Zeros fit any scale. Giving a zero column of b the exponent of A leaves x0 unchanged.
     return Scale(int(exponents[0]), np.where(largest[1:] > 0, exponents[1:], exponents[0]))

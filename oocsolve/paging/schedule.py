@@ -1,4 +1,4 @@
-"""The order in which row or column action visits the groups."""
+"""The order in which Kaczmarz and coordinate descent visit the groups."""
 
 from __future__ import annotations
 
@@ -24,18 +24,20 @@ class Schedule:
     residuals: Array
     """Each group's residual when it was last left; infinite before its first visit."""
     chosen_at: Array
+    """For each group, the value of `chosen` when the group was last chosen."""
     round: Array
-    """The order of the present round."""
+    """The order of the groups in the present round, which visits each once."""
     chosen: int = 0
+    """The number of choices made so far."""
     queue: list[int] = field(default_factory=list)
-    """Chosen, and not yet finished."""
+    """The groups that are chosen but not yet finished."""
 
     @classmethod
     def start(cls, name: str, groups: int, seed: int) -> Schedule:
         return cls(name, seed, np.full(groups, np.inf), np.zeros(groups, np.int64), np.arange(groups))
 
     def order(self) -> Iterator[int]:
-        """The groups from here on, without end. Call `finish` as each is done."""
+        """Yield the index of each next group, without end. Call `finish` as each is done."""
         yield from list(self.queue)
         while True:
             group = SCHEDULES[self.name](self)
@@ -45,6 +47,7 @@ class Schedule:
             yield group
 
     def finish(self, residual: float) -> None:
+        """Record the residual with which the oldest unfinished group was left."""
         self.residuals[self.queue.pop(0)] = residual
 
 
@@ -64,7 +67,7 @@ def _greedy(schedule: Schedule) -> int:
     if schedule.chosen < groups:
         return schedule.chosen
     oldest = int(np.argmin(schedule.chosen_at))
-    # What was last seen of a group that is queued or was just left says nothing new.
+    # A group that is queued, or was just left, is not chosen again: its recorded residual is no guide.
     recent = schedule.chosen - schedule.chosen_at <= len(schedule.queue) + 1
     if recent.all() or schedule.chosen - schedule.chosen_at[oldest] >= _LONGEST_WAIT * groups:
         return oldest

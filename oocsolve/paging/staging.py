@@ -1,7 +1,7 @@
 """Where groups are read from: the stored matrix itself, or a copy made once in memory or in scratch.
 
-Reading rows from tall chunks, or from CSC, fetches many times their bytes. That is predicted from the
-metadata, and a copy is made when it is cheaper.
+Reading rows from tall chunks, or from CSC, fetches many times their bytes. This read amplification is
+predicted from the metadata, and a copy is made when that is cheaper.
 """
 
 from __future__ import annotations
@@ -29,13 +29,15 @@ from oocsolve.storage.matrices.cuts import (
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes, rechunk_scratch
 
-# b is read once and held if it takes no more than this share of the budget.
+# b is read once and held in memory if the budget is at least this many times its size.
 _HELD_RHS_SHARE = 16
 # Rather than read more than this many times the bytes at each pass, a budget with no room to copy is refused.
 _WORST_AMPLIFICATION = 2.5
 
 
 class Copy(enum.StrEnum):
+    """Where a working copy of a matrix is made, if anywhere."""
+
     NONE = "none"
     MEMORY = "memory"
     SCRATCH = "scratch"
@@ -43,17 +45,19 @@ class Copy(enum.StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class ReadRoute:
-    """How a matrix gets to a method."""
+    """How a method reads a matrix: from which copy, with what paging, and at what cost."""
 
     copy: Copy
     paging: Paging
     amplification: float
     """The passes that one sweep would cost without a copy."""
     setup_passes: float = 0.0
+    """The passes that making the copy reads."""
     scratch: int = 0
+    """The bytes of scratch space that the copy takes."""
 
     def passes(self, sweeps: float) -> float:
-        """What so many sweeps over the matrix read."""
+        """The passes that are read from storage in making the copy and sweeping the matrix this many times."""
         paging = self.paging
         if self.copy is Copy.MEMORY:
             return self.setup_passes
@@ -77,11 +81,11 @@ def choose_route(
     wasteful = amplification * overhead > TOLERATED_AMPLIFICATION
     if not may_copy or not (wasteful or hold):
         return route
-    copy, turns = replace(profile, stored=None), _turns(matrix, budget.memory)
-    loads = turns or profile.nbytes + matrix.workspace(matrix.shape[0]) <= budget.memory
+    copy, converts = replace(profile, stored=None), _converts_in_memory(matrix, budget.memory)
+    loads = converts or profile.nbytes + matrix.workspace(matrix.shape[0]) <= budget.memory
     paging = fit_beside_copy(copy, needs, budget) if loads else None
     if paging and (wasteful or paging.spare >= needs.reserved):
-        return ReadRoute(Copy.MEMORY, paging, amplification, 2 if _is_csc(matrix) and not turns else 1)
+        return ReadRoute(Copy.MEMORY, paging, amplification, 2 if _is_csc(matrix) and not converts else 1)
     if not wasteful or rechunk_memory(matrix) > budget.memory or not (paging := budget.fit(copy, needs)):
         return route
     rechunked = ReadRoute(
@@ -99,7 +103,7 @@ def fit_beside_copy(profile: RowProfile, needs: MemoryNeeds, budget: Budget) -> 
 
 
 def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> tuple[Copy, Budget] | None:
-    """How b is read beside A, and the budget that this leaves."""
+    """Where b is copied, if at all, and the budget that is left for A. None if a needed copy does not fit."""
     rows, row_bytes = rhs.shape[0], rhs.shape[1] * rhs.dtype.itemsize
     nbytes, low, high = rows * row_bytes, *rhs.band(0)
     if may_copy and not (rhs.in_memory and isinstance(rhs, DenseMatrix)):
@@ -120,7 +124,7 @@ def make_copy(
 ) -> Generator[None, None, Matrix]:
     """Copy a matrix into memory or scratch, yielding between pieces of the work. The caller closes the copy."""
     if copy is Copy.MEMORY:
-        if _turns(matrix, memory):
+        if _converts_in_memory(matrix, memory):
             rows: Any = read_new(matrix.transposed(), 0, matrix.shape[1], counter).T
             rows = rows.tocsr()
         else:
@@ -149,8 +153,8 @@ def _is_csc(matrix: Matrix) -> bool:
     return isinstance(matrix, SparseMatrix) and matrix.layout.by_column
 
 
-def _turns(matrix: Matrix, memory: int) -> bool:
-    """Whether it is CSC and fits twice. It is then read as it is stored, in one scan, and turned in memory."""
+def _converts_in_memory(matrix: Matrix, memory: int) -> bool:
+    """Whether the matrix is CSC and fits in memory twice, so that it can be read in one scan and converted to CSR."""
     if not _is_csc(matrix):
         return False
     nbytes = (matrix.layout.nonzeros or 0) * (matrix.dtype.itemsize + 8) + sum(matrix.shape) * SPARSE_ROW_BYTES

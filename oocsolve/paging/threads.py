@@ -1,4 +1,4 @@
-"""How many threads there are to use, and how many of them the BLAS may take."""
+"""Count the usable cores, and limit the threads of the BLAS."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def default_workers() -> int:
 
 @contextmanager
 def blas_threads(count: int) -> Iterator[None]:
-    """Limit the BLAS of NumPy and of SciPy.
+    """Limit the BLAS of NumPy and of SciPy to `count` threads.
 
     The setting belongs to the whole process. Overlapping solves get the lowest limit that any asks for, and
     the last one to leave restores what the first one found.

@@ -43,8 +43,9 @@ from oocsolve.storage.tables.columns import fold
 from oocsolve.storage.tables.wording import listed
 
 _KIND = "fit"
-# The triangle, and the one that a source is reduced into before it is known to be new, or a solve's copy.
+# Two triangles are held at once: the fit's own, and either that of the source being added or a solve's copy.
 _TRIANGLES = 2
+# The fewest bytes that must be left for reading rows, beside the triangles.
 _LEAST_READING = 1 << 16
 # A result shows this many warnings about single sources. `oocsolve info` shows all.
 _MOST_SOURCE_WARNINGS = 10
@@ -53,10 +54,13 @@ _MOST_SOURCE_WARNINGS = 10
 @saveable("FitState")
 @dataclass(eq=False)
 class FitState:
+    """The part of a `LeastSquares` fit that is saved: its triangular factor and the record of its sources."""
+
     triangle: Triangle | None = None
     is_vector: bool = True
     column_names: tuple[str, ...] | None = None
     counted: list[Counted] = field(default_factory=list)
+    """The sources that were added with `once`."""
     target: tuple[str, ...] | None = None
     """The names of the columns of b, from the first source that named them."""
     warnings: tuple[str, ...] = ()
@@ -69,7 +73,7 @@ class FitState:
 
 
 class LeastSquares:
-    """All that least squares needs to know of the rows seen so far, in a d×d triangle.
+    """An incremental least-squares fit, which keeps only the d×d triangular QR factor of the rows added so far.
 
     Rows are taken in by Householder reflections, so any condition and any rank are handled stably.
     """
@@ -83,12 +87,12 @@ class LeastSquares:
 
     @property
     def rows(self) -> int:
-        """How many have been added."""
+        """The number of rows that have been added."""
         return self._state.triangle.rows if self._state.triangle else 0
 
     @property
     def io(self) -> IO:
-        """What adding has read since this object was made. Each source counts as a pass."""
+        """The I/O that `add` has done since this object was made. Each source counts as a pass."""
         return self._counter.reading()
 
     def add(
@@ -98,7 +102,7 @@ class LeastSquares:
 
         With `once`, a source that was added before with `once` is not counted again: the same file, a copy of
         it under any name or in another format, or the same rows within a larger file. With `keep_alike` too,
-        only what was added from the same path is left out, so that files which are rightly alike all count.
+        only what was added from the same path is left out, so that separate files with equal rows all count.
         """
         open_options = OpenOptions(
             scratch=None if scratch is None else Path(scratch), memory=self._memory, counter=self._counter
@@ -107,11 +111,11 @@ class LeastSquares:
             matrix, rhs, state = problem.matrix, problem.rhs.matrix, self._state
             target = _target_of(rhs)
             columns = (*(matrix.column_names or ()), *labels_of(matrix).other_columns, *labels_of(rhs).other_columns)
-            doubts = self._check_target(matrix.name, target, columns)
+            target_warnings = self._check_target(matrix.name, target, columns)
             self._check_matches(matrix.name, matrix.shape[1], rhs.shape[1], matrix.column_names)
             if state.triangle is not None and not once and _is_batch(problem, self._memory):
                 source = GroupReader(matrix, problem.rhs)
-                group = source.whole(self._counter)  # Checked before the triangle is touched, so still all or none.
+                group = source.whole(self._counter)  # Bad rows are refused before the triangle changes.
                 self._absorb(state.triangle, problem, group, source.measure(group), self._memory)
                 self._counter.loaded(1.0, groups=0)
                 added = matrix.shape[0]
@@ -119,7 +123,7 @@ class LeastSquares:
                 added = self._add_source(problem, open_options, once, keep_alike)
             state.target = state.target or target
             state.stored_epsilon = max(state.stored_epsilon, stored_epsilon(matrix.layout.stored_dtype))
-            state.warnings = tuple(dict.fromkeys((*state.warnings, *problem.mistakes, *doubts)))
+            state.warnings = tuple(dict.fromkeys((*state.warnings, *problem.mistakes, *target_warnings)))
             return added
 
     def merge(self, other: LeastSquares, *, keep_alike: bool = False) -> LeastSquares:
@@ -130,10 +134,10 @@ class LeastSquares:
         """
         ours, theirs, merged = self._state, other._state, LeastSquares(memory=self._memory)
         overlap = overlap_of(ours.counted, theirs.counted, keep_alike=keep_alike)
-        doubts = self._check_target("The other fit", theirs.target, theirs.column_names or ())
+        target_warnings = self._check_target("The other fit", theirs.target, theirs.column_names or ())
         if theirs.triangle:
-            width, columns = theirs.triangle.square.side.shape
-            self._check_matches("The other fit", width, columns, theirs.column_names)
+            n_cols, n_rhs = theirs.triangle.square.side.shape
+            self._check_matches("The other fit", n_cols, n_rhs, theirs.column_names)
         kept = [fit._state for fit in (self, other) if not overlap.covers(fit._state.counted, fit.rows)]
         if overlap.outgrown and len(kept) != 1:
             raise held_twice(overlap.outgrown[0])
@@ -144,7 +148,7 @@ class LeastSquares:
             counted=[source for state in kept for source in state.counted],
             target=ours.target or theirs.target,
             stored_epsilon=max(ours.stored_epsilon, theirs.stored_epsilon),
-            warnings=tuple(dict.fromkeys((*ours.warnings, *theirs.warnings, *overlap.warnings, *doubts))),
+            warnings=tuple(dict.fromkeys((*ours.warnings, *theirs.warnings, *overlap.warnings, *target_warnings))),
         )
         merged._data_warnings = self._data_warnings | other._data_warnings
         if later and theirs.triangle and merged._state.triangle:
@@ -181,11 +185,12 @@ class LeastSquares:
         return result_of(answer, status or Status.STALLED, message, scale, partial(presented, state.is_vector), facts)
 
     def save(self, path: PathLike) -> None:
-        """Replace the file, whole or not at all."""
+        """Save the fit to `path`. An existing file is replaced atomically."""
         write_archive(Path(path), _KIND, {"rows": self.rows}, self._state)
 
     @classmethod
     def load(cls, path: PathLike, *, memory: float | str | None = None) -> LeastSquares:
+        """Read a fit that `save` wrote."""
         if not Path(path).is_file():
             raise InputError(f"There is no saved fit at {path}.")
         fit = cls(memory=memory)
@@ -204,7 +209,11 @@ class LeastSquares:
         return tuple(dict.fromkeys((*self._state.warnings, *self._data_warnings, *of_sources)))
 
     def _check_target(self, name: str, target: tuple[str, ...] | None, columns: Sequence[str]) -> list[str]:
-        """Refuse another target from a source that still has the fit's own. Otherwise it may be a new name."""
+        """Compare a source's target names with the fit's, and return any warning.
+
+        A different target is refused if the source also has a column named like the fit's target. Otherwise the
+        target may only have been renamed, which earns a warning.
+        """
         state = self._state
         if state.target is None or target is None or len(target) != len(state.target):
             return []
@@ -222,11 +231,11 @@ class LeastSquares:
             "added to it. If that is another quantity, and not just another name, start a new fit."
         ]
 
-    def _check_matches(self, name: str, width: int, columns: int, names: tuple[str, ...] | None) -> None:
+    def _check_matches(self, name: str, n_cols: int, n_rhs: int, names: tuple[str, ...] | None) -> None:
         state = self._state
-        if state.triangle is not None and (width, columns) != (known := state.triangle.square.side.shape):
+        if state.triangle is not None and (n_cols, n_rhs) != (known := state.triangle.square.side.shape):
             raise InputError(
-                f"{name} has {width} columns and {columns} right-hand sides, but the fit has {known[0]} and {known[1]}."
+                f"{name} has {n_cols} columns and {n_rhs} right-hand sides, but the fit has {known[0]} and {known[1]}."
             )
         if names and state.column_names and names != state.column_names:
             ours, theirs = next(pair for pair in zip(state.column_names, names, strict=True) if pair[0] != pair[1])
@@ -235,7 +244,7 @@ class LeastSquares:
             )
 
     def _add_source(self, problem: Problem, open_options: OpenOptions, once: bool, keep_alike: bool) -> int:
-        """Reduce a source into a triangle of its own, and take that in only when all of it has been read."""
+        """Reduce a source into a triangle of its own, and merge that only when the whole source has been read."""
         matrix, state, recognition = problem.matrix, self._state, None
         if once:
             recognition = Recognition(matrix, problem.rhs.matrix, state.counted, keep_alike=keep_alike)
@@ -259,25 +268,25 @@ class LeastSquares:
         self, problem: Problem, open_options: OpenOptions, wanted: list[range], recognition: Recognition | None
     ) -> Triangle:
         """The triangle of the wanted rows, less those that `recognition` finds to be known at the start."""
-        width, columns = problem.matrix.shape[1], problem.rhs.matrix.shape[1]
+        n_cols, n_rhs = problem.matrix.shape[1], problem.rhs.matrix.shape[1]
         dtype = np.result_type(problem.matrix.dtype, problem.rhs.matrix.dtype)
-        held = _TRIANGLES * (width + 32) * (width + columns) * dtype.itemsize
+        held = _TRIANGLES * (n_cols + 32) * (n_cols + n_rhs) * dtype.itemsize
         if (reading := (self._memory - held) * 3 // 4) < _LEAST_READING:
-            needed = held * 5 // 4 + 64 * width * dtype.itemsize + 2 * _LEAST_READING
+            needed = held * 5 // 4 + 64 * n_cols * dtype.itemsize + 2 * _LEAST_READING
             raise BudgetError(
-                f"A fit of {width} columns needs a budget of {format_size(needed, round_up=True)}.", needed
+                f"A fit of {n_cols} columns needs a budget of {format_size(needed, round_up=True)}.", needed
             )
-        fresh = Triangle.empty(width, columns, dtype)
+        fresh = Triangle.empty(n_cols, n_rhs, dtype)
         if not wanted:
             return fresh
         edges = recognition.edges if recognition else [edge for rows in wanted for edge in (rows.start, rows.stop)]
-        reading_options = replace(open_options, memory=reading // (1 + columns // width))
+        reading_options = replace(open_options, memory=reading // (1 + n_rhs // n_cols))
         for group, sizes in _groups(problem, reading_options, edges):
             if recognition is not None:
                 recognition.read(group.rows, problem.rhs.presented(group.rhs), (self._memory - held) // 4)
                 if (known := recognition.prefix - group.start) > 0:
                     del fresh
-                    fresh = Triangle.empty(width, columns, dtype)
+                    fresh = Triangle.empty(n_cols, n_rhs, dtype)
                     group = replace(group, start=recognition.prefix, rows=group.rows[known:], rhs=group.rhs[known:])
             if group.start < group.stop and any(group.start in rows for rows in wanted):
                 self._absorb(fresh, problem, group, sizes, self._memory - held)
@@ -309,7 +318,7 @@ def _target_of(rhs: Matrix) -> tuple[str, ...] | None:
 
 
 def _is_batch(problem: Problem, memory: int) -> bool:
-    """Few rows in memory, for which a triangle of their own would cost more than they do."""
+    """Whether A and b are small arrays in memory, which are cheaper to add directly than through a new triangle."""
     inputs = (problem.matrix, problem.rhs.matrix)
     in_memory = all(matrix.in_memory for matrix in inputs)
     return in_memory and sum(math.prod(matrix.shape) * matrix.dtype.itemsize for matrix in inputs) <= memory // 8

@@ -42,7 +42,7 @@ class RowHasher:
         self._matrix_keys, self._rhs_keys = real_and_imaginary[:, :n_cols], real_and_imaginary[:, n_cols:]
 
     def __call__(self, rows: Any, rhs: Array) -> Array:
-        """Sparse rows must have no repeated entries."""
+        """The hash of each row. Sparse rows must have no repeated entries."""
         sums = _dense_sums(rhs, self._rhs_keys)
         sums += (_dense_sums if isinstance(rows, np.ndarray) else _sparse_sums)(rows, self._matrix_keys)
         return _scrambled(sums)
@@ -63,7 +63,10 @@ def _sparse_sums(rows: Any, keys: Array) -> Array:
 
 
 def _bits(values: Array) -> Array:
-    """A product only carries bits upward, so the sign and the exponent are first copied into the low half."""
+    """The bits of each float64, with the high half XORed into the low half.
+
+    Multiplication carries bits only upward, so otherwise the sign and the exponent would affect few bits of a hash.
+    """
     bits: Array = (values + 0.0).view(np.uint64)  # The sum makes a copy, and turns −0 into 0.
     bits ^= bits >> np.uint64(32)
     return bits

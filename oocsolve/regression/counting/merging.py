@@ -1,4 +1,4 @@
-"""What the records of two fits say about the rows that the fits share."""
+"""Find the rows that two fits share, from the records of their sources, before the fits are merged."""
 
 from __future__ import annotations
 
@@ -20,17 +20,22 @@ from oocsolve.regression.counting.sources import (
 
 @dataclass
 class Overlap:
+    """The sources that two fits share in part, and the warnings that merging the fits should give."""
+
     outgrown: list[Counted] = field(default_factory=list)
     """The sources of either fit that are the start of a longer source of the other."""
     warnings: list[str] = field(default_factory=list)
 
     def covers(self, sources: Sequence[Counted], rows: int) -> bool:
-        """Whether all the rows of one of the two fits are in the other."""
+        """Whether the fit that has these sources and this many rows lies wholly within the other fit."""
         return bool(rows) and sum(source.added or 0 for source in sources if source in self.outgrown) == rows
 
 
 def overlap_of(ours: Sequence[Counted], theirs: Sequence[Counted], *, keep_alike: bool) -> Overlap:
-    """Two fits that were given the same source are refused. With `keep_alike`, only one location is compared."""
+    """Compare the sources of two fits, and refuse a source that is in both.
+
+    With `keep_alike`, only sources at the same location are compared.
+    """
     related: dict[object, list[Counted]] = defaultdict(list)
     for source in ours:
         for clue in _clues(source):
@@ -44,6 +49,7 @@ def overlap_of(ours: Sequence[Counted], theirs: Sequence[Counted], *, keep_alike
 
 
 def held_twice(source: Counted) -> InputError:
+    """The error for a source whose rows are in both fits."""
     return InputError(
         f"Both fits hold the rows of {source.name}, so merging would count them twice. Add the sources of one fit "
         f"to the other instead. {KEEP_ADVICE}"
@@ -51,7 +57,7 @@ def held_twice(source: Counted) -> InputError:
 
 
 def _clues(source: Counted) -> Iterator[object]:
-    """Two sources that share none of these have nothing known in common."""
+    """Yield the keys by which related sources are found. Sources that share no key need not be compared."""
     yield from filter(None, (source.digest, source.location))
     yield from (clue for run in source.runs for clue in (run.first, run.head, run.tail) if clue is not None)
 
@@ -61,6 +67,7 @@ def _same_location(first: Counted, second: Counted) -> bool:
 
 
 def _compare(first: Counted, second: Counted, overlap: Overlap) -> None:
+    """Add what two sources share to `overlap`, or raise if merging would certainly count rows twice."""
     if first.digest == second.digest:
         raise held_twice(first)
     warnings = [changed_warning(first.name)] if _same_location(first, second) else []

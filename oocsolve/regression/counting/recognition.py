@@ -24,15 +24,16 @@ from oocsolve.regression.counting.sources import (
     too_few_warning,
 )
 
-# Hashing and searching take at most this many bytes for each value of a piece, which is when rows are shortest.
+# Hashing and searching take at most this many bytes for each value. The shortest rows are the worst case.
 _BYTES_A_VALUE = 128
 # A piece of this many values stays in the processor's cache.
 _LARGEST_PIECE = 1 << 16
 
 
 class Recognition:
-    """Follows one source through a pass. Give `read` every row in order, and then ask for `new_rows`.
+    """Finds, in one pass over a source, the rows that the fit already holds.
 
+    Give `read` every row in order, and then ask for `new_rows`.
     With `keep_alike`, only the earlier sources at the same location count as known.
     """
 
@@ -57,16 +58,16 @@ class Recognition:
 
     @property
     def edges(self) -> list[int]:
-        """Where groups must end: a source without a signature is only known by the digest of all its rows."""
+        """The rows at which groups must end, so that an earlier source with only a whole digest can be matched."""
         return sorted({source.rows for source in self._by_digest.values()})
 
     @property
     def prefix(self) -> int:
-        """The rows before this one are known, of those read so far."""
+        """The number of leading rows, among those read so far, that the fit already holds."""
         return self._search.prefix
 
     def read(self, rows: Any, rhs: Array, memory: int) -> None:
-        """Take the next rows, using no more than `memory` beside them."""
+        """Hash and search the next rows, allocating no more than `memory` bytes."""
         self._digest.update(rows, rhs)
         for hashes in self._hashes(rows, rhs, min(memory // _BYTES_A_VALUE, _LARGEST_PIECE)):
             start, known = self._whole.rows, self.prefix
@@ -80,9 +81,11 @@ class Recognition:
             self._search.prefix, self._new = source.rows, Signer()
 
     def new_rows(self) -> list[range]:
+        """The ranges of rows that the fit does not hold yet."""
         return _without([range(self._rows)], self._own_rows() if self._keep_alike else self._known_rows())
 
     def record(self) -> Counted:
+        """The record of this source that the fit keeps, once every row has been read."""
         new = self.new_rows()
         added = sum(map(len, new))
         alike = _without([range(self._rows)], [*new, *self._own_rows()])
@@ -97,12 +100,12 @@ class Recognition:
             added=added,
             added_signature=self._new.signature() if is_tail else None,
             alike=tuple((rows.start, rows.stop) for rows in alike),
-            warnings=(*self._doubts_of_left_out(alike), *self._doubts_of_added(added)),
+            warnings=(*self._warnings_of_left_out(alike), *self._warnings_of_added(added)),
         )
 
     @cached_property
     def _holders(self) -> dict[Signature, Counted]:
-        """The first source of each known run. Most files of a nightly pattern are unchanged, and never need it."""
+        """The earliest source of each known run. It is built on demand, because an unchanged file never needs it."""
         return {run: source for source in reversed(self._earlier) for run in source.runs}
 
     @cached_property
@@ -120,7 +123,7 @@ class Recognition:
         """Whether an earlier source was at the location of this one."""
         if self._location is None:
             return self._is_stored and source.fingerprint == self._fingerprint
-        if source.signature is None:  # Only the name of its A was kept.
+        if source.signature is None:  # Such a record has no location, only the name of A.
             return source.name == self._name and self._in_one_file
         return source.location == self._location
 
@@ -135,6 +138,7 @@ class Recognition:
         return next((run for run in self._holders if whole.begins(run)), None)
 
     def _is_backup(self) -> bool:
+        """Whether this source is the start of a longer known run, and too varied for that to be chance."""
         return self._whole.signature().has_varied_marks and self._longer() is not None
 
     def _known_rows(self) -> list[range]:
@@ -151,7 +155,7 @@ class Recognition:
             for rows in _without([range(source.rows)], (range(*pair) for pair in source.alike))
         ]
 
-    def _doubts_of_left_out(self, alike: list[range]) -> Iterator[str]:
+    def _warnings_of_left_out(self, alike: list[range]) -> Iterator[str]:
         whole, found = self._whole.signature(), self._search.found
         if self._is_backup():
             if _without([range(whole.marked_rows, self._rows)], [range(self.prefix), *found.values()]):
@@ -170,7 +174,7 @@ class Recognition:
             return False
         return latest.digest not in (self._digest.text(), *(source.digest for source in self._matched_digests))
 
-    def _doubts_of_added(self, added: int) -> Iterator[str]:
+    def _warnings_of_added(self, added: int) -> Iterator[str]:
         if self._has_changed():
             yield changed_warning(self._name) if added else removed_warning(self._name)
         elif added and not self._keep_alike:

@@ -13,19 +13,19 @@ from oocsolve.regression.counting.signature import WINDOW, Signature, as_bytes, 
 
 
 class Search:
-    """Finds each known run once, in memory that does not grow with the source.
+    """A streaming search for known runs (sequences of consecutive rows), in memory independent of the source's size.
 
-    Any run is found at the start of the source, or straight after the known rows there. A run with a `head` is
-    found anywhere; any other run could lie in the middle of a large source by chance.
+    Each run is reported once. Any run is found at the start of the source, or straight after the known rows there.
+    Only a run with a `head` is found elsewhere, because any other could occur in a large source by chance.
     """
 
     def __init__(self, known: Iterable[Signature]) -> None:
         self.found: dict[Signature, range] = {}
-        """The rows of the source that each run was found to be."""
+        """For each run that was found, the rows of the source that match it."""
         self.glimpsed: list[tuple[Signature, int]] = []
         """The runs whose first or last `WINDOW` rows were seen, each with the row at which those began."""
         self.prefix = 0
-        """The rows before this one are all known."""
+        """The number of leading rows of the source that all belong to known runs."""
         self._by_first: dict[str, list[Signature]] = defaultdict(list)
         self._by_window: dict[int, list[Signature]] = defaultdict(list)
         for run in dict.fromkeys(known):
@@ -40,7 +40,7 @@ class Search:
         self._rows = 0
 
     def update(self, hashes: Array) -> None:
-        """Take the hashes of the next rows."""
+        """Continue the search with the hashes of the next rows."""
         self._rows += len(hashes)
         hashes = np.concatenate([self._recent, hashes])  # A window may begin in the piece before.
         self._recent, offset = hashes[1 - WINDOW :], self._rows - len(hashes)
@@ -72,7 +72,7 @@ class Search:
 
 
 class _Comparison:
-    """The rows from `start` on, against the runs that may begin there."""
+    """A running comparison of the source's rows from `start` on with the known runs that may begin there."""
 
     def __init__(self, start: int, runs: list[Signature]) -> None:
         self.start = start

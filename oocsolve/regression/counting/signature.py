@@ -1,4 +1,4 @@
-"""A short description of a run of rows, by which the run, its start or its end can be known again."""
+"""A short description of a run of consecutive rows, by which the run, its start or its end can be recognised."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 
-# Rows that are all different, this many in succession, recur by chance at one place in 16¹⁶ at the most.
+# A sequence of this many distinct rows recurs by chance at a given place with probability at most 16⁻¹⁶.
 WINDOW = 16
 # Runs with fewer distinct rows than this, such as logs of a few kinds of event, are often equal by nature.
 _VARIED = 8
@@ -28,10 +28,11 @@ _DIGEST_DIGITS = 32
 @saveable("Signature")
 @dataclass(frozen=True)
 class Signature:
-    """Made from the row hashes of a run. Its size grows by ten marks for each tenfold increase in rows."""
+    """Hashes that identify a run of rows and its prefixes. It grows by ten marks for each tenfold increase in rows."""
 
     rows: int
     digest: str
+    """A hash of all the row hashes, in order."""
     marks: str
     """Short digests of the first 1, 2, 3, 4, 5, 6, 8, 10, 12, 15, 20, ... rows, joined."""
     varied_from: int | None
@@ -39,7 +40,7 @@ class Signature:
     head: int | None
     """The sum of the hashes of the first `WINDOW` rows, if they all differ."""
     tail: int | None
-    """The same for the last rows."""
+    """The sum of the hashes of the last `WINDOW` rows, if they all differ."""
 
     @property
     def first(self) -> str:
@@ -53,6 +54,7 @@ class Signature:
 
     @property
     def has_varied_marks(self) -> bool:
+        """Whether the marks cover enough distinct rows that matching them is no coincidence."""
         return self.varied_from is not None and self.varied_from <= self.marked_rows
 
     def begins(self, longer: Signature) -> bool:
@@ -106,6 +108,7 @@ def digest_of(running: Any) -> str:
 
 
 def mark_of(hashes: Array) -> str:
+    """The short digest that `Signature.marks` holds for a prefix with these row hashes."""
     return hashlib.sha256(as_bytes(hashes)).hexdigest()[:_MARK_DIGITS]
 
 

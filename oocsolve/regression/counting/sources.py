@@ -17,7 +17,7 @@ KEEP_ADVICE = "If the rows are separate observations that happen to be alike, gi
 @saveable("Counted")
 @dataclass(frozen=True)
 class Counted:
-    """A source that was added with `once`. A fit saved by an early release has only the first four fields."""
+    """The record of a source that was added with `once`. Early releases saved only the first four fields."""
 
     name: str
     fingerprint: str
@@ -34,7 +34,7 @@ class Counted:
     alike: tuple[tuple[int, int], ...] = ()
     """The ranges of rows, as start and stop, that were left out because a source elsewhere has the same."""
     warnings: tuple[str, ...] = ()
-    """Why the count of its rows may be wrong."""
+    """Warnings that rows of the source may have been counted twice, or wrongly left out."""
 
     @property
     def runs(self) -> list[Signature]:
@@ -58,6 +58,7 @@ def record(sources: list[Counted], source: Counted) -> None:
 
 
 def location_of(matrix: Matrix, rhs: Matrix) -> str | None:
+    """The absolute addresses of A and b as one string, or None unless each is a single file or store."""
     addresses = []
     for part in (matrix, rhs):
         if not part.paths and not part.layout.remote:

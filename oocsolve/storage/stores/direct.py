@@ -1,4 +1,4 @@
-"""Reads that go round the page cache, on Linux.
+"""Direct reads (O_DIRECT), which bypass the page cache, on Linux.
 
 Filling the cache and copying out of it costs about a second of processor time for 2 GB, which a fast disk
 delivers in half of that. For data that will not be wanted again, that time is better spent computing.
@@ -23,15 +23,16 @@ from oocsolve.core.types import Array
 
 # Offsets, lengths and addresses must be multiples of the disk's sector, and none is larger than this.
 BLOCK = 4096
-# Shorter reads need the system's read-ahead to keep a disk busy, and longer ones are made in parts.
+# A read of fewer bytes needs the operating system's read-ahead to keep a disk busy, so it uses the cache.
 _SHORTEST = 1 << 20
+# A read of more bytes is made in parts.
 _LONGEST = 1 << 25
 # A disk that never reaches this speed in its first reads is the bottleneck anyway, and gains from the cache.
 _FAST_BYTES_PER_SECOND = 1e9
 _TRIAL_READS = 16
 
 _speeds: defaultdict[int, list[float]] = defaultdict(list)
-"""Of the first reads from each device. They decide only how bytes are fetched, never which."""
+"""The bytes per second of the first direct reads from each device. They decide only whether the cache is used."""
 _bypassing = ContextVar("bypassing_cache", default=False)
 
 
@@ -55,7 +56,10 @@ def may_bypass_cache() -> bool:
 
 
 def cached_share(descriptor: int, offset: int, length: int) -> float | None:
-    """The share of these bytes that is in the page cache. Linux tells only a file's owner and its writers."""
+    """The fraction of these bytes that is in the page cache, or None if that is unknown.
+
+    Linux tells only a file's owner and those who may write to it.
+    """
     if sys.platform != "linux":
         return None
     if os.fstat(descriptor).st_uid != os.geteuid() and not os.access(f"/proc/self/fd/{descriptor}", os.W_OK):
@@ -74,7 +78,7 @@ def cached_share(descriptor: int, offset: int, length: int) -> float | None:
 
 
 def read_direct(descriptor: int, out: Array, offset: int, counter: IOCounter) -> int:
-    """Fill the front of a vector of bytes, where going round the cache pays. Returns how many were filled.
+    """Fill the front of a vector of bytes, if a direct read pays. Returns the number of bytes filled.
 
     The rest is left to an ordinary read, which also reports whatever went wrong here.
     """
@@ -108,7 +112,7 @@ def read_direct(descriptor: int, out: Array, offset: int, counter: IOCounter) ->
 def _read_part(direct: int, out: Array, offset: int, counter: IOCounter) -> int:
     """Read whole blocks to an aligned place, and move the wanted bytes to the front of `out`."""
     if offset % BLOCK and (out.ctypes.data - offset) % BLOCK == 0:
-        out = out[: -offset % BLOCK]  # Once past these, the rest lands where it belongs.
+        out = out[: -offset % BLOCK]  # Read up to the block edge, after which `out` is aligned.
     skipped, room = offset % BLOCK, out if len(out) >= 4 * BLOCK else np.empty(6 * BLOCK, np.uint8)
     room = room[-room.ctypes.data % BLOCK :]
     length = min(len(room) // BLOCK, -(-(skipped + len(out)) // BLOCK)) * BLOCK

@@ -1,4 +1,4 @@
-"""Scratch files: space checked first, positional reads and writes, and nothing left behind."""
+"""Files that are read and written at given offsets, and scratch files that delete themselves."""
 
 from __future__ import annotations
 
@@ -101,7 +101,7 @@ class PositionalFile:
 
 
 def scratch_file(folder: Path | None, needed: int) -> PositionalFile:
-    """A file without a name, so that it goes however the process ends, SIGKILL included."""
+    """A file with room for `needed` bytes. It has no name, so it is deleted even if the process is killed."""
     folder = check_space(folder, needed)
     try:
         file = tempfile.TemporaryFile(dir=folder, prefix="oocsolve-", buffering=0)  # noqa: SIM115
