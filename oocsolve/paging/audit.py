@@ -30,7 +30,7 @@ from oocsolve.paging.signature import descriptors, flush_writers, holds_replaced
 from oocsolve.paging.window import Portable
 from oocsolve.result import IO
 from oocsolve.storage.matrices.components import components
-from oocsolve.storage.matrices.origin import Origin, digest
+from oocsolve.storage.matrices.origin import Provenance, digest
 from oocsolve.storage.stack.rows import Stack
 
 # On a worker: the signature that each set of paths had when the process last held no handle to any of them. A
@@ -48,7 +48,7 @@ class _Report:
 
 
 class Audit:
-    """Checks each worker once, and again after a change to the data."""
+    """The check that workers see the client's data, made once for each worker and again after a change."""
 
     def __init__(self, client: Any, inputs: Sequence[Portable], groups: Groups, counter: IOCounter) -> None:
         # Only A's reading counts as passes, as everywhere else.
@@ -70,6 +70,8 @@ class Audit:
 
 
 class _InputAudit:
+    """The check that the workers find the same data for one matrix as the client does."""
+
     def __init__(
         self, client: Any, source: Portable, bounds: Array, counter: IOCounter, *, counts_passes: bool
     ) -> None:
@@ -88,7 +90,7 @@ class _InputAudit:
         flush_writers(self._paths)
         present = _signature(self._paths, matrix if self._source.by_address else None)
         if present != self._signature:
-            holders: list[Origin | Stack] = [*components(matrix, Origin), *components(matrix, Stack)]  # type: ignore[type-abstract]
+            holders: list[Provenance | Stack] = [*components(matrix, Provenance), *components(matrix, Stack)]  # type: ignore[type-abstract]
             current = all(holder.is_current() for holder in holders) and not holds_replaced_file(self._paths)
             self._signature, self._own_digest, self._trusted = present, "", {present} if current else set()
             self._due, self._checked = self._due | self._checked, set()

@@ -80,7 +80,7 @@ class _Seen:
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
+class _Assignment:
     """Some groups, and all that a worker needs to read them but the data's address."""
 
     paging: Paging
@@ -104,7 +104,10 @@ class _Part:
 
 
 class _Noting(Magnitudes):
-    """Only the client, which hears from every worker, can tell whether the scale is right."""
+    """A recorder of the magnitudes that a worker meets.
+
+    Only the client, which hears from every worker, can tell whether the scale is right.
+    """
 
     def observe(self, sizes: Array) -> None:
         with self._lock:
@@ -124,20 +127,20 @@ class _Answer:
         return self.nbytes
 
 
-def _nothing_seen(part: _Part) -> _Seen:
+def _nothing_seen(part: _Assignment) -> _Seen:
     from distributed import get_worker
 
     return _Seen(part.largest, readers=frozenset([get_worker().address]))
 
 
-def _hold(part: _Part, matrix: Any, rhs: Any) -> _Answer:
+def _hold(part: _Assignment, matrix: Any, rhs: Any) -> _Answer:
     seen, counter = _nothing_seen(part), IOCounter()
     groups = list(part.stream(matrix, rhs, seen, counter))
     entries = int(np.ptp(part.paging.groups.offsets))
     return _Answer(groups, seen, counter.reading(), entries * groups[0].rows.dtype.itemsize)
 
 
-def _reduce(pickled: bytes, held: _Answer | None, part: _Part, matrix: Any, rhs: Any) -> _Answer:
+def _reduce(pickled: bytes, held: _Answer | None, part: _Assignment, matrix: Any, rhs: Any) -> _Answer:
     reduction: Reduction[Any] = pickle.loads(pickled)
     seen, counter, total = _nothing_seen(part), IOCounter(), reduction.start()
     if held is not None:
@@ -163,7 +166,9 @@ def _merge(pickled: bytes, first: _Answer, second: _Answer) -> _Answer:
 
 
 class ClusterExecutor:
-    """`paging` is that of one worker: its lanes are tasks at a time, its resident groups what it may hold.
+    """An executor that runs reductions on the workers of a Dask cluster.
+
+    `paging` is that of one worker: its lanes are tasks at a time, its resident groups what it may hold.
 
     `partial.totals` holds the total of the finished waves and then, as plain data, what their reads have met, so
     that a pass that is resumed still warns of it.
@@ -251,13 +256,13 @@ class ClusterExecutor:
             self._held[task] = self._client.submit(_hold, *self._arguments(first, middle, held=True), **place)
         return self._client.submit(_reduce, reduction, self._held.get(task), *self._arguments(middle, last), **place)
 
-    def _arguments(self, first: int, last: int, *, held: bool = False) -> tuple[_Part, Any, Any]:
+    def _arguments(self, first: int, last: int, *, held: bool = False) -> tuple[_Assignment, Any, Any]:
         paging, rhs = self._paging, self._source.rhs
         groups = Groups(paging.groups.bounds[first : last + 1], paging.groups.offsets[first : last + 1])
         buffers, readers = (max(1, count // paging.lanes) for count in (paging.buffers, paging.readers))
         own = replace(paging, groups=groups, lanes=1, buffers=buffers, readers=readers, resident=len(groups) * held)
         beside = (rhs.matrix.shape, rhs.dtype, rhs.split) if rhs else None
-        part = _Part(own, self._magnitudes.largest.copy(), self._source.matrix.shape, beside)
+        part = _Assignment(own, self._magnitudes.largest.copy(), self._source.matrix.shape, beside)
         if first == last:
             return part, None, None
         rows = int(groups.bounds[0]), int(groups.bounds[-1])

@@ -30,7 +30,7 @@ def pack(source: T) -> tuple[T, tuple[str, ...]]:
     relative one leads wherever the worker's working directory does. Raises one of PICKLING_ERRORS.
     """
     stream = io.BytesIO()
-    scanner = _Scanner(stream)
+    scanner = _PathFinder(stream)
     scanner.dump(source)
     if any(isinstance(item, H5pyByAddress) for item in scanner.set_aside):
         stream.seek(0)
@@ -73,8 +73,8 @@ class H5pyByAddress:
         return file if self._key == "/" else file[self._key]
 
 
-class _Scanner(cloudpickle.Pickler):  # type: ignore[misc]
-    """Notes the paths that it meets. Arrays are kept out of the stream, so that none is copied."""
+class _PathFinder(cloudpickle.Pickler):  # type: ignore[misc]
+    """A pickler that notes the paths that it meets. Arrays are kept out of the stream, so that none is copied."""
 
     def __init__(self, stream: io.BytesIO) -> None:
         super().__init__(stream)
@@ -135,6 +135,8 @@ class _Scanner(cloudpickle.Pickler):  # type: ignore[misc]
 
 
 class _Restorer(pickle.Unpickler):
+    """An unpickler that puts back the objects that were kept out of the stream."""
+
     def __init__(self, stream: io.BytesIO, set_aside: list[Any]) -> None:
         super().__init__(stream)
         self._set_aside = set_aside

@@ -87,12 +87,14 @@ def reopen(rows: Any, first: int, shape: tuple[int, int]) -> Matrix:
         matrix: Matrix = pickle.loads(rows)
         return matrix
     if isinstance(rows, np.ndarray):
-        return _Window(ArrayMatrix(rows, "a block of the array"), first, shape)
+        return _RowBlockMatrix(ArrayMatrix(rows, "a block of the array"), first, shape)
     indptr = np.pad(rows.indptr, (first, shape[0] - first - rows.shape[0]), "edge")
     return SparseArrayMatrix(type(rows)((rows.data, rows.indices, indptr), shape))
 
 
-class _Window(DenseMatrix):
+class _RowBlockMatrix(DenseMatrix):
+    """A matrix of the full shape, of which only the block of rows that a task was given can be read."""
+
     def __init__(self, block: ArrayMatrix, first: int, shape: tuple[int, int]) -> None:
         self.name, self.shape, self.dtype = "the array", shape, working_dtype(block.dtype, block.name)
         self.layout = Layout("block", block.layout.stored_dtype)

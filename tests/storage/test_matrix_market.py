@@ -82,6 +82,7 @@ def test_faults_are_named(tmp_path, text, error, message):
         open_matrix(tmp_path / "A.mtx")
 
 
+@pytest.mark.slow
 def test_public_matrices_match_scipy(public_data):
     paths = sorted((public_data / "matrices").glob("*.mtx.gz"))
     assert len(paths) >= 22

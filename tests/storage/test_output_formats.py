@@ -54,6 +54,7 @@ def test_blocks_of_any_height(tmp_path, name, compression, chunks):
     np.testing.assert_array_equal(stored(tmp_path / name, "deep/A"), values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["o.h5", "o.zarr"])
 def test_tall_chunks_are_written_in_bounded_memory(tmp_path, name):
     Destination.parse(tmp_path / f"warm-{name}").save(np.ones(1))

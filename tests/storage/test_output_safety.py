@@ -214,6 +214,7 @@ def test_what_cannot_fit_is_refused_before_writing(tmp_path):
         out.dense((10**9, 10**6), "f8")
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("kill", ["SIGKILL", "SIGINT"])
 def test_signal_while_adding_leaves_the_file_whole(folder, kill):
@@ -236,6 +237,7 @@ for value in range(1, 10**6):
         assert kill == "SIGKILL" or not list(folder.glob(".*"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["new.h5", "new.zarr"])
 def test_processes_adding_different_keys_lose_none(tmp_path, name):
     code = "for i in range(15): Destination.parse(f'{sys.argv[1]}{i}').save([float(i)])"

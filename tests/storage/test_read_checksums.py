@@ -78,6 +78,7 @@ def test_scattered_reads_fetch_the_rest_within_the_workspace(tmp_path, monkeypat
         matrix.read_rows(1000, 1010)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["C", "F"])
 @pytest.mark.parametrize("method", ["auto", "lsqr", "kaczmarz"])
 def test_a_solve_fails_on_a_damaged_member(tmp_path, order, method):

@@ -263,6 +263,7 @@ def test_listing(tmp_path):
     assert list_arrays(f"{tmp_path}/*.h5::g") == [entries["g/b"]]
 
 
+@pytest.mark.slow
 def test_files_written_by_the_real_tools(public_data):
     folder = public_data / "files"
     for file in json.loads((folder / "MANIFEST.json").read_text())["files"]:

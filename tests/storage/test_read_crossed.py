@@ -27,6 +27,11 @@ SEEDS = int(os.environ.get("OOCSOLVE_TEST_SEEDS", 0))
 DTYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8", "f2", "f4", "f8", "f8", "c8", "c16"]
 
 
+def seeds(count):
+    """The seeds of a crossed test. Only the first tenth of the usual count are in the quick tier."""
+    return [pytest.param(seed, marks=() if seed < count // 10 else pytest.mark.slow) for seed in range(SEEDS or count)]
+
+
 def pick(rng, *choices):
     return choices[rng.integers(len(choices))]
 
@@ -95,7 +100,7 @@ def hdf5_options(rng, shape, dtype):
     return options | {"shuffle": rng.random() < 0.3, "fletcher32": rng.random() < 0.3}
 
 
-@pytest.mark.parametrize("seed", range(SEEDS or 500))
+@pytest.mark.parametrize("seed", seeds(500))
 def test_hdf5(tmp_path, seed):
     rng, path = np.random.default_rng(seed), tmp_path / "a.h5"
     shape = lengths(rng, pick(rng, 1, 2, 2, 2, 2), 24)
@@ -178,7 +183,7 @@ def count_blocks(marks, block):
     return int(marks.sum())
 
 
-@pytest.mark.parametrize("seed", range(SEEDS or 200))
+@pytest.mark.parametrize("seed", seeds(200))
 def test_zarr(tmp_path, seed):
     rng, path = np.random.default_rng(seed), tmp_path / "a.zarr"
     shape, dtype = lengths(rng, pick(rng, 1, 2, 2, 2, 2), 14), np.dtype(pick(rng, *DTYPES))

@@ -161,6 +161,7 @@ def test_a_corrupt_compressed_npz(tmp_path):
         read(tmp_path / "a.npz")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.zarr/zarr.json"])
 def test_any_damaged_byte_gives_values_or_our_error(tmp_path, name):
     np.save(tmp_path / "a.npy", np.eye(2))

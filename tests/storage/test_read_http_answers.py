@@ -15,6 +15,7 @@ from oocsolve.errors import StorageError
 from oocsolve.storage.opening.sources import open_matrix
 from oocsolve.storage.stores import remote
 from oocsolve.storage.stores.address import Address
+from oocsolve.storage.stores.connection import connect
 
 VALUES = sample((300, 6))
 ADDRESSES = ["a.npy", "a.h5::A", "a.zarr::A", "sharded.zarr::A"]
@@ -95,6 +96,7 @@ def test_pauses_are_bounded(site, pauses, asked, granted):
     assert granted < sum(pauses) < granted + 7
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_aws_settings")
 @pytest.mark.parametrize(("status", "code"), [(503, "SlowDown"), (400, "RequestTimeout"), ("short", "")])
 def test_the_s3_client_adds_no_attempts_of_its_own(site, status, code):
@@ -106,6 +108,7 @@ def test_the_s3_client_adds_no_attempts_of_its_own(site, status, code):
     assert site.requests - before == remote.ATTEMPTS
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_aws_settings")
 def test_a_bucket_may_ask_for_a_pause(site, pauses):
     site.rule, site.fault_headers = lambda path, _: None if pauses else 503, {"Retry-After": 9}
@@ -113,6 +116,7 @@ def test_a_bucket_may_ask_for_a_pause(site, pauses):
     assert [int(pause) for pause in pauses] == [9]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("address", ADDRESSES)
 @pytest.mark.parametrize(
     "manner",
@@ -153,5 +157,5 @@ def test_a_folders_page_is_not_taken_for_a_file(site):
 def test_an_untold_size_is_stamped_as_zero(site, folder):
     """Checkpoints hold digests of this text."""
     site.lengths = site.ranges = False
-    stamp = remote.connect(Address(site.url), OpenOptions()).stamp("a.npy", ["a.npy"])
+    stamp = connect(Address(site.url), OpenOptions()).stamp("a.npy", ["a.npy"])
     assert stamp == f"{site.url}/a.npy [Status(size=0, version='\"{(folder / 'a.npy').stat().st_mtime_ns}\"')]"

@@ -83,6 +83,7 @@ def test_a_text_file_is_handed_to_the_table_reader(tmp_path):
         np.testing.assert_array_equal(everything(matrix), [[1, 3], [2, 4]])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak resident size from /proc")
 @pytest.mark.parametrize("fortran", [False, True])
 def test_a_memory_map_does_not_stay_resident(tmp_path, fortran):

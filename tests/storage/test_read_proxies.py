@@ -174,6 +174,7 @@ def test_a_failing_proxy_is_named_without_its_credentials(sites, read, monkeypat
     assert SECRET not in "".join(traceback.format_exception(caught.value)) + caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["http", "https"])
 def test_a_bucket_is_reached_through_the_proxy(sites, certificate, monkeypatch, scheme):
     options = {"key": "dummy-key-id", "secret": "dummy-secret-key", "endpoint_url": sites[scheme].url}

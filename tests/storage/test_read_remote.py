@@ -87,6 +87,7 @@ def test_http(site, address):
     assert gc.isenabled()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("address", ADDRESSES)
 def test_s3(bucket, address):
     with open_matrix(f"{bucket.url}/data/{address}", storage_options=bucket.storage_options) as matrix:
@@ -95,6 +96,7 @@ def test_s3(bucket, address):
             np.testing.assert_array_equal(everything(copy), VALUES.T)
 
 
+@pytest.mark.slow
 def test_s3_listing_globs_objects_and_mistakes(bucket):
     options = {"storage_options": bucket.storage_options}
     assert [entry.shape for entry in list_arrays(f"{bucket.url}/data/a.zarr")] == [(64, 6), (64, 6), (4, 2)]
@@ -111,6 +113,7 @@ def test_s3_listing_globs_objects_and_mistakes(bucket):
             open_matrix(bucket.url + tail, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("address", ADDRESSES)
 def test_passing_faults_change_nothing(site, address):
     site.failure_rate = 0.25

@@ -166,6 +166,7 @@ def test_the_predicted_share_is_what_is_fetched(tmp_path, options):
         assert matrix.share(3100, 4000) == pytest.approx(part.bytes_read / whole.bytes_read, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"chunks": (15_000,), "compression": 1}])
 def test_a_large_matrix_is_never_held_whole(tmp_path, options):
     values = random((20_000, 400_000), "csc", density=4e-5)

@@ -92,6 +92,7 @@ def test_parts_that_were_closed_keep_their_warnings_and_are_checked_again(tmp_pa
             everything(matrix)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sets a limit on file descriptors")
 def test_more_files_than_descriptors(tmp_path):
     values = sample((300, 3))

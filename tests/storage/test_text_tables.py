@@ -227,6 +227,7 @@ CELLS = ["1", "-2.5", "1,5", "1e3", " 7 ", '"8"', '" 9"', ".5", "5.", "+1", "0x1
 CELLS += ["", " ", "NA", '""', "true", "1 2", '"', 'a"b', '"a,b"', '"a\nb"', "#", "\xa01", "1d2", "1f", "nan(1)"]
 
 
+@pytest.mark.slow
 @settings(max_examples=120)
 @given(
     cells=st.lists(st.sampled_from(CELLS), min_size=2, max_size=4),
@@ -256,6 +257,7 @@ def test_compiled_parsers_agree_with_the_careful_one(tmp_path_factory, cells, de
 PIECES = [*'\n\n\n,,;\t "#%|.-019ey\r\0é', "1.5", "2,5", "NA", "sep=", "(1+2j)", "a,y\n", "1,2\n", "# ", "Total"]
 
 
+@pytest.mark.slow
 @settings(max_examples=500)
 @given(
     content=st.lists(st.sampled_from(PIECES), max_size=30).map("".join) | st.binary(max_size=40),

@@ -1,7 +1,7 @@
-"""The grid: a stored array with two axes. A vector is one column.
+"""The stored array: an array with two axes as it lies in storage. A vector is one column.
 
-Grids know how bytes are arranged and nothing of names or conventions. A dense matrix is one grid, and a
-sparse one is three.
+Stored arrays know how bytes are arranged, and nothing of names or conventions. A dense matrix is one stored
+array, and a sparse matrix is three.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -28,7 +29,9 @@ MOST_CELLS = 2**50
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 
-class Grid(ABC):
+class StoredArray(ABC):
+    """An array with two axes as it lies in storage, of which any rectangle can be read."""
+
     shape: Pair
     dtype: np.dtype[Any]
     """As stored."""
@@ -36,6 +39,8 @@ class Grid(ABC):
     """The rectangle that is fetched whole."""
     by_column: bool = False
     remote: bool = False
+    packed: bool = False
+    """Reads scale or offset the stored values, so the values that they return do not fit `dtype`."""
     details: tuple[str, ...] = ()
     """Words for people, such as the codecs."""
 
@@ -63,38 +68,71 @@ class Grid(ABC):
     def warnings(self) -> tuple[str, ...]:
         return ()
 
-    def flipped(self) -> Grid:
-        return _Flipped(self)
+    def transposed(self) -> StoredArray:
+        return _TransposedArray(self)
 
 
-class _Flipped(Grid):
-    def __init__(self, grid: Grid) -> None:
-        self._grid = grid
-        self.shape, self.dtype = grid.shape[::-1], grid.dtype
-        self.chunks = grid.chunks[::-1] if grid.chunks else None
-        self.by_column, self.remote, self.details = not grid.by_column, grid.remote, grid.details
+class _TransposedArray(StoredArray):
+    """A stored array with its two axes swapped."""
+
+    def __init__(self, stored_array: StoredArray) -> None:
+        self._stored_array = stored_array
+        self.shape, self.dtype = stored_array.shape[::-1], stored_array.dtype
+        self.chunks = stored_array.chunks[::-1] if stored_array.chunks else None
+        self.by_column, self.remote, self.details = (
+            not stored_array.by_column,
+            stored_array.remote,
+            stored_array.details,
+        )
+        self.packed = stored_array.packed
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
-        self._grid.read(out.T, column, row, counter)
+        self._stored_array.read(out.T, column, row, counter)
 
     def workspace(self, height: int, width: int) -> int:
-        return self._grid.workspace(width, height)
+        return self._stored_array.workspace(width, height)
 
     def band(self, axis: int, index: int) -> Pair:
-        return self._grid.band(1 - axis, index)
+        return self._stored_array.band(1 - axis, index)
 
     def prefetch(self, rows: range, columns: range) -> None:
-        self._grid.prefetch(columns, rows)
+        self._stored_array.prefetch(columns, rows)
 
     def warnings(self) -> tuple[str, ...]:
-        return self._grid.warnings()
+        return self._stored_array.warnings()
 
-    def flipped(self) -> Grid:
-        return self._grid
+    def transposed(self) -> StoredArray:
+        return self._stored_array
+
+
+class ConvertedArray(StoredArray):
+    """Base class of arrays that read another array and then convert its values in place."""
+
+    def __init__(self, inner: StoredArray) -> None:
+        self.shape, self.dtype, self.chunks, self.packed = inner.shape, inner.dtype, inner.chunks, inner.packed
+        self.by_column, self.remote, self.details = inner.by_column, inner.remote, inner.details
+        self._inner = inner
+
+    @abstractmethod
+    def _convert(self, values: Array) -> None:
+        """Replace stored values, held as floats, by the values that they stand for."""
+
+    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        self._inner.read(out, row, column, counter)
+        self._convert(out.T if out.strides[0] < out.strides[1] else out)
+
+    def band(self, axis: int, index: int) -> Pair:
+        return self._inner.band(axis, index)
+
+    def prefetch(self, rows: range, columns: range) -> None:
+        self._inner.prefetch(rows, columns)
+
+    def warnings(self) -> tuple[str, ...]:
+        return self._inner.warnings()
 
 
 def as_pair(shape: tuple[int, ...], name: str) -> Pair:
-    """The shape of a vector or matrix as that of a grid, once it is known to be believable."""
+    """The shape of a vector or matrix as that of a stored array, once it is known to be believable."""
     if len(shape) not in (1, 2):
         what = f"has {len(shape)} dimensions, {shape}" if shape else "is a single value"
         raise InputError(f"{name} {what}. Give a matrix or a vector.")
@@ -143,6 +181,32 @@ def tiles(shape: tuple[int, ...], cells: int) -> Iterator[tuple[slice, slice]]:
     for top in range(0, shape[0], height):
         for left in range(0, shape[1], width):
             yield slice(top, min(top + height, shape[0])), slice(left, min(left + width, shape[1]))
+
+
+@dataclass(frozen=True)
+class ChunkTile:
+    """The part of a requested rectangle that lies in one rectangle of whole chunks."""
+
+    rows: slice
+    columns: slice
+    """With `rows`, the place of the part within the request."""
+    chunk_rows: range
+    chunk_columns: range
+
+    @property
+    def chunk_count(self) -> int:
+        return len(self.chunk_rows) * len(self.chunk_columns)
+
+
+def chunk_tiles(corner: Pair, shape: tuple[int, ...], chunk: Pair, most: int) -> Iterator[ChunkTile]:
+    """Cut a requested rectangle along chunk edges, in row-major order, into tiles of at most `most` chunks."""
+    (row, column), (height, width), (down, across) = corner, shape, chunk
+    touched = covering(row, height, down), covering(column, width, across)
+    for tile in tiles((len(touched[0]), len(touched[1])), most):
+        i, j = touched[0][tile[0]], touched[1][tile[1]]
+        rows, _ = overlap(row, height, i.start * down, i.stop * down)
+        columns, _ = overlap(column, width, j.start * across, j.stop * across)
+        yield ChunkTile(rows, columns, i, j)
 
 
 def overlap(start: int, length: int, first: int, last: int) -> tuple[slice, slice]:

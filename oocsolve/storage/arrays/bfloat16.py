@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
-from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, Pair, tiles
+from oocsolve.storage.arrays.base import BOOKKEEPING, ConvertedArray, StoredArray, tiles
 
 # The bits of this many cells, and NumPy's buffers for converting them, stay in cache.
 _CELLS = 8192
@@ -27,29 +26,17 @@ def narrow(value: float) -> int:
     return (bits + 0x7FFF + (bits >> 16 & 1)) >> 16
 
 
-class Bfloat16Grid(Grid):
-    """A grid of 16-bit unsigned integers, presented as the numbers whose bits they are."""
+class Bfloat16Array(ConvertedArray):
+    """An array of 16-bit unsigned integers, presented as the bfloat16 numbers whose bits they are."""
 
-    def __init__(self, bits: Grid) -> None:
-        self.shape, self.dtype, self.chunks = bits.shape, np.dtype(np.float32), bits.chunks
-        self.by_column, self.remote, self.details = bits.by_column, bits.remote, ("bfloat16", *bits.details)
-        self._bits = bits
+    def __init__(self, bits: StoredArray) -> None:
+        super().__init__(bits)
+        self.dtype, self.details = np.dtype(np.float32), ("bfloat16", *bits.details)
 
-    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
-        self._bits.read(out, row, column, counter)
-        lines = out.T if out.strides[0] < out.strides[1] else out
+    def _convert(self, values: Array) -> None:
         with np.errstate(invalid="ignore"):  # Widening a signalling NaN is not a fault.
-            for tile in tiles(lines.shape, _CELLS):
-                lines[tile] = widen(lines[tile].real)
+            for tile in tiles(values.shape, _CELLS):
+                values[tile] = widen(values[tile].real)
 
     def workspace(self, height: int, width: int) -> int:
-        return max(self._bits.workspace(height, width), BOOKKEEPING + _BYTES_A_CELL * min(height * width, _CELLS))
-
-    def band(self, axis: int, index: int) -> Pair:
-        return self._bits.band(axis, index)
-
-    def prefetch(self, rows: range, columns: range) -> None:
-        self._bits.prefetch(rows, columns)
-
-    def warnings(self) -> tuple[str, ...]:
-        return self._bits.warnings()
+        return max(self._inner.workspace(height, width), BOOKKEEPING + _BYTES_A_CELL * min(height * width, _CELLS))

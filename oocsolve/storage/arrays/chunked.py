@@ -17,10 +17,10 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, Pair, assign, covering, overlap
+from oocsolve.storage.arrays.base import BOOKKEEPING, Pair, StoredArray, assign, covering, overlap
 from oocsolve.storage.arrays.codecs import Codec, decode, decode_workspace
-from oocsolve.storage.arrays.contiguous import ContiguousGrid, longest_whole_line
-from oocsolve.storage.stores.blob import Blob, Fetched, Medium, bytes_of
+from oocsolve.storage.arrays.contiguous import ContiguousArray, longest_whole_line
+from oocsolve.storage.stores.blob import Blob, Fetched, Transport, bytes_of
 
 # HDF5 long refused chunks above 4 GiB, and no writer's default comes near it.
 LARGEST_CHUNK = 2**32
@@ -31,7 +31,7 @@ _BYTES_TO_LIST_A_CHUNK = 400
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """Where chunk (i, j) is. One that was never stored has no blob."""
+    """The place of chunk (i, j). A chunk that was never stored has no blob."""
 
     i: int
     j: int
@@ -51,7 +51,9 @@ class InnerChunks:
 
 
 class ChunkSource(ABC):
-    medium: Medium
+    """The part of a chunked format that finds and fetches the encoded chunks of one array."""
+
+    transport: Transport
     codecs: tuple[Codec, ...]
     partial: bool
     """Chunks have no codecs, and are best read in the part that is needed."""
@@ -73,7 +75,7 @@ class ChunkSource(ABC):
 
 
 class Gaps:
-    """The chunks that are not stored: legitimate, since writers leave out those that equal the fill value."""
+    """A record of the chunks that are not stored. Writers may leave out chunks that equal the fill value."""
 
     def __init__(
         self, name: str, counts: Pair, fill: Array, strict: bool, known: int | None = None, shown: Array | None = None
@@ -134,7 +136,7 @@ def count_chunks(shape: Pair, chunk: Pair, dtype: np.dtype[Any], most: int, name
 
 
 def fetch_neighbours(chunks: Iterable[Chunk], counter: IOCounter) -> Iterator[Chunk]:
-    """Fetch chunks of one blob that lie end to end in one request, for a medium where requests are slow."""
+    """Fetch chunks of one blob that lie end to end in one request, for a transport whose requests are slow."""
     run: list[Chunk] = []
 
     def flush() -> Iterator[Chunk]:
@@ -151,7 +153,7 @@ def fetch_neighbours(chunks: Iterable[Chunk], counter: IOCounter) -> Iterator[Ch
             continue
         if run and (
             chunk.offset != run[-1].offset + run[-1].size
-            or chunk.offset + chunk.size - run[0].offset > chunk.blob.medium.piece
+            or chunk.offset + chunk.size - run[0].offset > chunk.blob.transport.piece
             or len(run) == _MOST_IN_ONE_REQUEST
         ):
             yield from flush()
@@ -160,19 +162,19 @@ def fetch_neighbours(chunks: Iterable[Chunk], counter: IOCounter) -> Iterator[Ch
         yield from flush()
 
 
-def fetch_workspace(medium: Medium, largest: int, chunks: int) -> int:
+def fetch_workspace(transport: Transport, largest: int, chunks: int) -> int:
     """What it takes to hold stored chunks of at most `largest` bytes, one or one request at a time."""
-    if not medium.remote:
+    if not transport.remote:
         return largest
-    request = max(largest, min(chunks * largest, medium.piece))
-    return request + medium.overhead(request) + _BYTES_TO_LIST_A_CHUNK * min(chunks, _MOST_IN_ONE_REQUEST)
+    request = max(largest, min(chunks * largest, transport.piece))
+    return request + transport.overhead(request) + _BYTES_TO_LIST_A_CHUNK * min(chunks, _MOST_IN_ONE_REQUEST)
 
 
-class ChunkedGrid(Grid):
-    """Every chunk holds its cells in row-major order, and those at the edges are stored at full size."""
+class ChunkedArray(StoredArray):
+    """An array that is stored as encoded chunks, each in row-major order and at full size even at the edges."""
 
     def __init__(self, source: ChunkSource, shape: Pair, chunk: Pair, dtype: np.dtype[Any], gaps: Gaps) -> None:
-        self.shape, self.dtype, self.remote = shape, dtype, source.medium.remote
+        self.shape, self.dtype, self.remote = shape, dtype, source.transport.remote
         self.details = tuple(codec.name for codec in source.codecs)
         self._source, self._chunk, self._gaps = source, chunk, gaps
         self._bytes = math.prod(chunk) * dtype.itemsize
@@ -197,7 +199,7 @@ class ChunkedGrid(Grid):
         common = 2 * BOOKKEEPING + source.workspace(touched) + self._gaps.workspace()
         if source.partial:
             request = min(height, down) * (across if self.chunks else min(width, across)) * self.dtype.itemsize
-            return common + min(request, source.medium.piece) + source.medium.overhead(request)
+            return common + min(request, source.transport.piece) + source.transport.overhead(request)
         if source.inner:
             common += _BYTES_TO_LIST_A_CHUNK * math.prod(self._chunk) // math.prod(source.inner.shape)
         return common + self._bytes + decode_workspace(source.codecs, self._bytes)
@@ -220,7 +222,7 @@ class ChunkedGrid(Grid):
         elif self._source.partial:
             if chunk.size != self._bytes:
                 raise _damaged(chunk.blob, f"it holds {chunk.size} bytes instead of {self._bytes}")
-            cells = ContiguousGrid(chunk.blob, chunk.offset, self._chunk, self.dtype, whole_lines=True)
+            cells = ContiguousArray(chunk.blob, chunk.offset, self._chunk, self.dtype, whole_lines=True)
             cells.read(out, rows.start, columns.start, counter)
         else:
             data = chunk.blob.read(chunk.offset, chunk.size, counter)

@@ -31,7 +31,7 @@ _BLOSC_HEADER = 16
 
 @dataclass(frozen=True)
 class Transform:
-    """`undo(data, out)` fills all of `out`, or raises."""
+    """A codec that compresses or reorders bytes. `undo(data, out)` fills all of `out`, or raises."""
 
     name: str
     undo: Callable[[Array, Array], None]
@@ -40,8 +40,8 @@ class Transform:
 
 
 @dataclass(frozen=True)
-class Checksum:
-    """Four bytes at the end, named as numcodecs names them."""
+class ChecksumCodec:
+    """A codec that appends a checksum of four bytes. It has the name that numcodecs gives it."""
 
     name: str
 
@@ -54,7 +54,7 @@ class Checksum:
         return data[:-_CHECKSUM_BYTES]
 
 
-Codec = Transform | Checksum
+Codec = Transform | ChecksumCodec
 
 
 def can_decode(codecs: Sequence[Codec]) -> bool:
@@ -67,10 +67,10 @@ def decode(codecs: Sequence[Codec], data: Array, out: Array) -> None:
     """Undo codecs, listed in the order in which they were applied. Both arrays are vectors of bytes."""
     for place in reversed(range(len(codecs))):
         codec = codecs[place]
-        if isinstance(codec, Checksum):
+        if isinstance(codec, ChecksumCodec):
             data = codec.strip(data)
             continue
-        checksums = sum(isinstance(earlier, Checksum) for earlier in codecs[:place])
+        checksums = sum(isinstance(earlier, ChecksumCodec) for earlier in codecs[:place])
         target = np.empty(out.size + checksums * _CHECKSUM_BYTES, np.uint8) if place else out
         codec.undo(data, target)
         data = target
@@ -83,7 +83,7 @@ def decode_workspace(codecs: Sequence[Codec], size: int) -> int:
     """What `decode` allocates for a chunk of this many bytes. A checksum may copy what it checks."""
     return sum(
         largest_encoding(size)
-        if isinstance(codec, Checksum)
+        if isinstance(codec, ChecksumCodec)
         else codec.workspace(size) + (size + _CHECKSUM_BYTES if place else 0)
         for place, codec in enumerate(codecs)
     )
@@ -197,5 +197,5 @@ GZIP = Transform("gzip", _inflate, lambda size: _INFLATE_STATE + 5 * min(size, _
 ZSTD = Transform("zstd", _unzstd)
 BLOSC = Transform("blosc", _unblosc)
 LZ4 = Transform("lz4", _unlz4)
-FLETCHER32 = Checksum("fletcher32")
-CRC32C = Checksum("crc32c")
+FLETCHER32 = ChecksumCodec("fletcher32")
+CRC32C = ChecksumCodec("crc32c")

@@ -10,7 +10,7 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, covering, overlap
+from oocsolve.storage.arrays.base import BOOKKEEPING, StoredArray, covering, overlap
 from oocsolve.storage.stores.blob import PIECE
 
 # Indexing by a list of columns takes index arrays, and NumPy's buffers for a change of type.
@@ -20,37 +20,44 @@ _BYTES_A_BUFFERED_CELL = 32
 
 
 @dataclass(frozen=True)
-class Block:
-    grid: Grid
+class ColumnBlock:
+    """One stored array that holds some of the columns of a frame."""
+
+    stored_array: StoredArray
     columns: Mapping[str | None, Array]
-    """Where the columns of each field belong. A grid of plain numbers has the one field None."""
+    """Where the columns of each field belong. A stored array of plain numbers has the one field None."""
 
     @property
     def line(self) -> int:
-        return max(1, self.grid.shape[1] * self.grid.dtype.itemsize)
+        return max(1, self.stored_array.shape[1] * self.stored_array.dtype.itemsize)
 
     @property
     def step(self) -> int:
         """The rows to read at once: whole chunks, so that each is decoded once."""
-        chunk = self.grid.chunks[0] if self.grid.chunks else 1
+        chunk = self.stored_array.chunks[0] if self.stored_array.chunks else 1
         return max(1, PIECE // self.line // chunk) * chunk
 
 
-class ColumnsGrid(Grid):
-    def __init__(self, blocks: Sequence[Block], name: str) -> None:
-        fields = [(block.grid, field, at) for block in blocks for field, at in block.columns.items()]
+class ColumnsArray(StoredArray):
+    """The columns of a frame, gathered from its column blocks into one array."""
+
+    def __init__(self, blocks: Sequence[ColumnBlock], name: str) -> None:
+        fields = [(block.stored_array, field, at) for block in blocks for field, at in block.columns.items()]
         columns = sorted(int(column) for _, _, at in fields for column in at)
         if (
             not columns
             or columns != list(range(len(columns)))
-            or len({block.grid.shape[0] for block in blocks}) != 1
-            or any(field is None and grid.shape[1] != len(at) for grid, field, at in fields)
+            or len({block.stored_array.shape[0] for block in blocks}) != 1
+            or any(field is None and stored_array.shape[1] != len(at) for stored_array, field, at in fields)
         ):
             raise InputError(f"The blocks of {name} do not make up a frame. Save it again.")
-        self.shape = (blocks[0].grid.shape[0], len(columns))
+        self.shape = (blocks[0].stored_array.shape[0], len(columns))
         self.dtype = np.result_type(*{(g.dtype if f is None else g.dtype[f].base) for g, f, _ in fields})
-        self.chunks = (max(block.grid.chunks[0] if block.grid.chunks else 1 for block in blocks), len(columns))
-        self.remote, self.details = blocks[0].grid.remote, blocks[0].grid.details
+        self.chunks = (
+            max(block.stored_array.chunks[0] if block.stored_array.chunks else 1 for block in blocks),
+            len(columns),
+        )
+        self.remote, self.details = blocks[0].stored_array.remote, blocks[0].stored_array.details
         self._blocks = blocks
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
@@ -62,7 +69,7 @@ class ColumnsGrid(Grid):
     def workspace(self, height: int, width: int) -> int:
         buffers = _BYTES_A_BUFFERED_CELL * min(height * width, _BUFFERED_CELLS)
         reading = max(
-            2 * rows * block.line + block.grid.workspace(rows, block.grid.shape[1])
+            2 * rows * block.line + block.stored_array.workspace(rows, block.stored_array.shape[1])
             for block in self._blocks
             for rows in [min(height, block.step)]
         )
@@ -70,14 +77,14 @@ class ColumnsGrid(Grid):
 
     def prefetch(self, rows: range, columns: range) -> None:
         for block in self._blocks:
-            block.grid.prefetch(rows, range(block.grid.shape[1]))
+            block.stored_array.prefetch(rows, range(block.stored_array.shape[1]))
 
     def warnings(self) -> tuple[str, ...]:
-        return tuple(warning for block in self._blocks for warning in block.grid.warnings())
+        return tuple(warning for block in self._blocks for warning in block.stored_array.warnings())
 
-    def _read_part(self, block: Block, out: Array, row: int, column: int, counter: IOCounter) -> None:
-        stored = np.empty((len(out), block.grid.shape[1]), block.grid.dtype)
-        block.grid.read(stored, row, 0, counter)
+    def _read_part(self, block: ColumnBlock, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        stored = np.empty((len(out), block.stored_array.shape[1]), block.stored_array.dtype)
+        block.stored_array.read(stored, row, 0, counter)
         for field, at in block.columns.items():
             values = stored if field is None else stored[field].reshape(len(out), -1)
             wanted = np.flatnonzero((at >= column) & (at < column + out.shape[1]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
-from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, Pair, assign
+from oocsolve.storage.arrays.base import BOOKKEEPING, Pair, StoredArray, assign
 from oocsolve.storage.stores.blob import Blob
 
 # Transposing this many lines at once writes whole cache lines of the destination.
@@ -19,17 +19,20 @@ _REMOTE_LINE = 1 << 20
 _WORTH_ADVICE = 64 * 1024
 
 
-class ContiguousGrid(Grid):
-    """With `whole_lines`, a stored row is fetched whole; otherwise no byte is read that was not asked for."""
+class ContiguousArray(StoredArray):
+    """An array whose cells lie in one blob in row-major order, without encoding.
+
+    With `whole_lines`, a stored row is fetched whole; otherwise no byte is read that was not asked for.
+    """
 
     def __init__(
         self, blob: Blob, offset: int, shape: Pair, dtype: np.dtype[Any], *, whole_lines: bool = False
     ) -> None:
-        self.shape, self.dtype, self.remote = shape, dtype, blob.medium.remote
+        self.shape, self.dtype, self.remote = shape, dtype, blob.transport.remote
         self._blob, self._offset = blob, offset
         self._line = shape[1] * dtype.itemsize
         blob.check_range(offset, shape[0] * self._line)
-        if shape[1] > 1 and self._line <= longest_whole_line(blob.medium.remote, whole_lines):
+        if shape[1] > 1 and self._line <= longest_whole_line(blob.transport.remote, whole_lines):
             self.chunks = (1, shape[1])
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
@@ -46,9 +49,9 @@ class ContiguousGrid(Grid):
             self._read_segments(out, start + column * self.dtype.itemsize, counter)
 
     def workspace(self, height: int, width: int) -> int:
-        medium = self._blob.medium
+        transport = self._blob.transport
         request = height * (self._line if self.chunks else width * self.dtype.itemsize)
-        return BOOKKEEPING + min(request, max(medium.piece, self.dtype.itemsize)) + medium.overhead(request)
+        return BOOKKEEPING + min(request, max(transport.piece, self.dtype.itemsize)) + transport.overhead(request)
 
     def position(self, row: int) -> int:
         return self._offset + row * self._line
@@ -64,11 +67,11 @@ class ContiguousGrid(Grid):
 
     def _lines_suit(self, out: Array) -> bool:
         lines = min(len(out), _LINES_TO_TRANSPOSE) if _is_transposed(out) else 1
-        return lines * self._line <= self._blob.medium.piece
+        return lines * self._line <= self._blob.transport.piece
 
     def _read_lines(self, out: Array, start: int, column: int, counter: IOCounter) -> None:
         height, width = out.shape
-        step = min(height, self._blob.medium.piece // self._line)
+        step = min(height, self._blob.transport.piece // self._line)
         buffer = np.empty((step, self.shape[1]), self.dtype)
         for top in range(0, height, step):
             lines = buffer[: height - top]
@@ -77,7 +80,7 @@ class ContiguousGrid(Grid):
 
     def _read_segments(self, out: Array, start: int, counter: IOCounter) -> None:
         height, width = out.shape
-        cells = max(1, self._blob.medium.piece // self.dtype.itemsize)
+        cells = max(1, self._blob.transport.piece // self.dtype.itemsize)
         together = min(height, _LINES_TO_TRANSPOSE) if _is_transposed(out) else 1
         across = min(width, max(1, cells // together))
         down = min(height, cells // across)

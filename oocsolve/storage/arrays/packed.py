@@ -6,9 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
-from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, Pair, tiles
+from oocsolve.storage.arrays.base import BOOKKEEPING, ConvertedArray, StoredArray, tiles
 
 # Masks and NumPy's buffers for this many cells stay in cache.
 _CELLS = 8192
@@ -17,7 +16,7 @@ _BYTES_A_CELL = 36
 
 @dataclass(frozen=True)
 class Packing:
-    """value = stored * scale + offset, where the stored value is not masked."""
+    """The rule for unpacking: value = stored * scale + offset, where the stored value is not masked."""
 
     cause: str
     """What marks a missing cell, for people."""
@@ -47,33 +46,27 @@ class Packing:
         return any_masked
 
 
-class PackedGrid(Grid):
-    def __init__(self, grid: Grid, packing: Packing, name: str) -> None:
-        self.shape, self.dtype, self.chunks = grid.shape, grid.dtype, grid.chunks
-        self.by_column, self.remote = grid.by_column, grid.remote
-        packed = (packing.scale, packing.offset) != (1.0, 0.0)
-        self.details = (*grid.details, "packed") if packed else grid.details
-        self._grid, self._packing, self._name = grid, packing, name
+class PackedArray(ConvertedArray):
+    """An array whose stored values are unpacked, and whose masked cells become NaN, as they are read."""
+
+    def __init__(self, stored_array: StoredArray, packing: Packing, name: str) -> None:
+        super().__init__(stored_array)
+        if (packing.scale, packing.offset) != (1.0, 0.0):
+            self.packed, self.details = True, (*stored_array.details, "packed")
+        self._packing, self._name = packing, name
         self._met_masked = False
 
-    def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
-        self._grid.read(out, row, column, counter)
-        if self._packing.unpack(out.T if out.strides[0] < out.strides[1] else out):
+    def _convert(self, values: Array) -> None:
+        if self._packing.unpack(values):
             self._met_masked = True
 
     def workspace(self, height: int, width: int) -> int:
         masks = BOOKKEEPING + _BYTES_A_CELL * min(height * width, _CELLS)
-        return max(self._grid.workspace(height, width), masks)
-
-    def band(self, axis: int, index: int) -> Pair:
-        return self._grid.band(axis, index)
-
-    def prefetch(self, rows: range, columns: range) -> None:
-        self._grid.prefetch(rows, columns)
+        return max(self._inner.workspace(height, width), masks)
 
     def warnings(self) -> tuple[str, ...]:
         masked = (masked_warning(self._name, self._packing.cause),) if self._met_masked else ()
-        return masked + self._grid.warnings()
+        return masked + self._inner.warnings()
 
 
 def masked_warning(name: str, cause: str) -> str:

@@ -85,9 +85,10 @@ def _open_blob(tree: Tree, blob: Blob) -> Node | None:
 def _open_remote(tree: Tree) -> Node:
     """A URL does not say whether it is a file or a folder, and servers answer for folders in many ways."""
     from oocsolve.storage.formats.zarr import open_store
-    from oocsolve.storage.stores.remote import Denied, connect
+    from oocsolve.storage.stores.connection import connect
+    from oocsolve.storage.stores.remote import Denied
 
-    store, place = connect(tree.address, tree.access), tree.address.place
+    store, place = connect(tree.address, tree.open_options), tree.address.place
     failure: OocsolveError = InputError(f"{place} does not exist. Check the URL.")
     if not place.endswith((".zarr", "/")):
         try:

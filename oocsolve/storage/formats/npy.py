@@ -8,8 +8,8 @@ import tokenize
 from numpy.lib import format as npy_format
 
 from oocsolve.errors import StorageError
-from oocsolve.storage.arrays.base import Grid, as_pair
-from oocsolve.storage.arrays.contiguous import ContiguousGrid
+from oocsolve.storage.arrays.base import StoredArray, as_pair
+from oocsolve.storage.arrays.contiguous import ContiguousArray
 from oocsolve.storage.formats.tree import Node, Tree
 from oocsolve.storage.stores.blob import Blob
 
@@ -19,6 +19,8 @@ def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
 
 
 class NpyNode(Node):
+    """The array in a .npy file."""
+
     is_array = True
 
     def __init__(self, tree: Tree, key: str, blob: Blob, head: bytes, format: str) -> None:
@@ -35,11 +37,11 @@ class NpyNode(Node):
             ) from error
         self.blob, self.offset = blob, stream.tell()
 
-    def grid(self) -> Grid:
+    def stored_array(self) -> StoredArray:
         shape = as_pair(self.shape, self.name)
         if self._fortran and min(shape) > 1:
-            return ContiguousGrid(self.blob, self.offset, shape[::-1], self.dtype).flipped()
-        return ContiguousGrid(self.blob, self.offset, shape, self.dtype)
+            return ContiguousArray(self.blob, self.offset, shape[::-1], self.dtype).transposed()
+        return ContiguousArray(self.blob, self.offset, shape, self.dtype)
 
     def stored_bytes(self) -> int | None:
         return self.blob.size - self.offset

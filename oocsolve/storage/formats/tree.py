@@ -14,8 +14,8 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.arrays.base import Grid
-from oocsolve.storage.matrices.origin import Origin, digest
+from oocsolve.storage.arrays.base import StoredArray
+from oocsolve.storage.matrices.origin import Provenance, Reopener, digest
 from oocsolve.storage.stores.address import Address, redact
 
 # Labels and shapes are read whole. Sixteen megabytes of them is a million column names.
@@ -25,9 +25,9 @@ _LARGEST_LABELS = 16 << 20
 class Tree:
     """One open file or store, and what the matrix that is taken from it depends on."""
 
-    def __init__(self, address: Address, access: OpenOptions, source: object = None) -> None:
+    def __init__(self, address: Address, open_options: OpenOptions, source: object = None) -> None:
         """`source` is the caller's own object, where no address leads back to it."""
-        self.address, self.access = address, access
+        self.address, self.open_options = address, open_options
         self.resources = ExitStack()
         self.paths: list[Path] = []
         self.notes: list[str] = []
@@ -38,30 +38,40 @@ class Tree:
         """Work that opening must finish and listing can leave undone."""
         self.before_sharing: list[Callable[[], object]] = []
         """Checks that need all of the data, which other processes that each read a part could never finish."""
+        self.reopen: Reopener | None = None
+        """Lets a matrix from this tree be pickled by address. Whoever opens the matrix for use sets it."""
         self._source = source
         self._location = address.absolute().location
 
-    def origin(self, node: Node) -> Origin:
+    def provenance(
+        self, node: Node, *, is_vector: bool = False, column_names: tuple[str, ...] | None = None
+    ) -> Provenance:
         stamps, key = tuple(self.stamps), node.key
-        return Origin(
+        return Provenance(
             node.name,
-            Address(self._location, key or None) if self._source is None else self._source,
-            self.access,
             tuple(dict.fromkeys(self.paths)),
-            None if self.hash_content else lambda: digest(key, sorted({stamp() for stamp in stamps})),
-            self.resources.close,
-            tuple(self.notes),
-            tuple(self.before_sharing),
+            is_vector=is_vector,
+            column_names=column_names,
+            notes=tuple(self.notes),
+            stamp=None if self.hash_content else lambda: digest(key, sorted({stamp() for stamp in stamps})),
+            close=self.resources.close,
+            open_options=self.open_options,
+            source=Address(self._location, key or None) if self._source is None else self._source,
+            reopen=self.reopen,
+            before_sharing=tuple(self.before_sharing),
         )
 
 
 class Node(ABC):
-    """An array or a group."""
+    """An array or a group within a tree."""
 
     tree: Tree
     key: str
     format: str
+    """The name of the format, for people."""
     is_array: bool = False
+    is_netcdf: bool = False
+    """The array is a variable of a netCDF-4 file."""
     shape: tuple[int, ...] = ()
     dtype: np.dtype[Any] = np.dtype(object)
     foreign_type: str | None = None
@@ -80,7 +90,7 @@ class Node(ABC):
         return self.key
 
     @abstractmethod
-    def grid(self) -> Grid:
+    def stored_array(self) -> StoredArray:
         """The cells of an array, in the stored shape."""
 
     def raw_attribute(self, name: str) -> Any:
@@ -123,12 +133,12 @@ class Node(ABC):
 
     def vector(self) -> Array:
         """All of a short array."""
-        grid = self.grid()
-        if grid.shape[0] * grid.shape[1] * grid.dtype.itemsize > _LARGEST_LABELS:
+        stored_array = self.stored_array()
+        if stored_array.shape[0] * stored_array.shape[1] * stored_array.dtype.itemsize > _LARGEST_LABELS:
             raise InputError(f"{self.name} should be a short list, but has the shape {self.shape}.")
-        values = np.empty(grid.shape, grid.dtype)
+        values = np.empty(stored_array.shape, stored_array.dtype)
         if values.size:
-            grid.read(values, 0, 0, IOCounter())
+            stored_array.read(values, 0, 0, IOCounter())
         return values.ravel()
 
     def below(self, name: str) -> str:

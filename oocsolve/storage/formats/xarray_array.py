@@ -13,12 +13,12 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, OpenOptions, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import OocsolveError, StorageError
-from oocsolve.storage.arrays.base import Grid, as_pair, assign, covering, overlap, tiles
-from oocsolve.storage.arrays.packed import PackedGrid
+from oocsolve.storage.arrays.base import StoredArray, as_pair, assign, chunk_tiles
+from oocsolve.storage.arrays.packed import PackedArray
 from oocsolve.storage.formats.conventions.netcdf import default_fill, packing_of
-from oocsolve.storage.matrices.dense import GridMatrix
-from oocsolve.storage.matrices.memory import ArrayGrid
-from oocsolve.storage.matrices.origin import Origin
+from oocsolve.storage.matrices.dense import StoredMatrix
+from oocsolve.storage.matrices.memory import MemoryArray
+from oocsolve.storage.matrices.origin import Provenance, Reopener
 from oocsolve.storage.stores.address import redact
 from oocsolve.storage.stores.blob import PIECE
 
@@ -35,7 +35,7 @@ _TELLING_VALUES = 16
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
-def open_xarray(source: Any, access: OpenOptions) -> Matrix:
+def open_xarray(source: Any, open_options: OpenOptions, reopen: Reopener) -> Matrix:
     name = "the DataArray" + (f" {source.name!r}" if getattr(source, "name", None) else "")
     variable = getattr(source, "variable", source)
     as_pair(variable.shape, name)
@@ -51,11 +51,11 @@ def open_xarray(source: Any, access: OpenOptions) -> Matrix:
 
         return XarrayDaskMatrix(unpacked(variable.data, packing, dtype), name, paths, notes)
     # `data` would load an array that is still in its file.
-    grid = ArrayGrid(np.asarray(variable.data), name) if variable._in_memory else _LazyGrid(variable)
-    origin = Origin(name, source, access, paths, notes=notes)
-    return GridMatrix(
-        PackedGrid(grid, packing, name) if packing else grid, origin, "xarray", is_vector=variable.ndim == 1
+    stored_array = MemoryArray(np.asarray(variable.data), name) if variable._in_memory else _LazyArray(variable)
+    provenance = Provenance(
+        name, paths, is_vector=variable.ndim == 1, notes=notes, open_options=open_options, source=source, reopen=reopen
     )
+    return StoredMatrix(PackedArray(stored_array, packing, name) if packing else stored_array, provenance, "xarray")
 
 
 def _pending_attributes(variable: Any, name: str) -> tuple[dict[str, Any], tuple[str, ...]]:
@@ -117,8 +117,11 @@ def _first_values(variable: Any) -> Array:
     return _fetch(variable, (slice(min(height, _SAMPLE // max(width, 1))), slice(width)))
 
 
-class _LazyGrid(Grid):
-    """xarray does not tell what it fetched, so this counts the chunks that it touched, as decoded."""
+class _LazyArray(StoredArray):
+    """An xarray variable that is still in its file.
+
+    xarray does not tell what it fetched, so this counts the chunks that it touched, as decoded.
+    """
 
     def __init__(self, variable: Any) -> None:
         self.shape, self.dtype = as_pair(variable.shape, ""), variable.dtype
@@ -130,15 +133,11 @@ class _LazyGrid(Grid):
         self._unit_bytes = math.prod(self._unit) * max(8, self.dtype.itemsize)
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
-        (height, width), (down, across) = out.shape, self._unit
-        units = covering(row, height, down), covering(column, width, across)
-        for tile in tiles((len(units[0]), len(units[1])), max(1, PIECE // self._unit_bytes)):
-            i, j = units[0][tile[0]], units[1][tile[1]]
-            rows, _ = overlap(row, height, i.start * down, i.stop * down)
-            columns, _ = overlap(column, width, j.start * across, j.stop * across)
+        for tile in chunk_tiles((row, column), out.shape, self._unit, max(1, PIECE // self._unit_bytes)):
+            rows, columns = tile.rows, tile.columns
             place = (slice(row + rows.start, row + rows.stop), slice(column + columns.start, column + columns.stop))
             assign(out[rows, columns], _fetch(self._variable, place))
-            counter.read(len(i) * len(j) * down * across * self.dtype.itemsize)
+            counter.read(tile.chunk_count * math.prod(self._unit) * self.dtype.itemsize)
 
     def workspace(self, height: int, width: int) -> int:
         return _FIXED + _COPIES * max(self._unit_bytes, min(PIECE, height * width * 16))

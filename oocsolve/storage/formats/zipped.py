@@ -12,7 +12,7 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.arrays.base import Grid
+from oocsolve.storage.arrays.base import StoredArray
 from oocsolve.storage.formats.npy import NpyNode
 from oocsolve.storage.formats.tree import Node, Tree
 from oocsolve.storage.formats.zarr import METADATA_NAMES, open_store
@@ -44,13 +44,15 @@ def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
 
 
 class _Npz(Node):
+    """A .npz archive, seen as a group of arrays."""
+
     key, format = "", ".npz"
 
     def __init__(self, tree: Tree, store: ZipStore) -> None:
         self.tree, self._store = tree, store
         self._arrays: dict[str, NpyNode] = {}
 
-    def grid(self) -> Grid:
+    def stored_array(self) -> StoredArray:
         raise InputError(f"{self.name} is an archive, not an array.")
 
     def raw_attribute(self, name: str) -> Any:
@@ -83,30 +85,32 @@ class _Npz(Node):
 
     def _checked(self, key: str, counter: IOCounter) -> CheckedBlob:
         member, stored = self._store.members[key], self._store.stored_bytes(key, counter)
-        crcs = _running_crcs.setdefault(self.tree.access.counter, {})
-        version = "" if stored.medium.remote else self._store.stamp("", ())
+        crcs = _running_crcs.setdefault(self.tree.open_options.counter, {})
+        version = "" if stored.transport.remote else self._store.stamp("", ())
         crc = crcs.setdefault((stored.name, version, member.CRC), RunningCrc(member.file_size, member.CRC))
         return CheckedBlob(stored, crc, insist=True)
 
 
 class _Member(NpyNode):
-    def grid(self) -> Grid:
+    """One array in a .npz archive."""
+
+    def stored_array(self) -> StoredArray:
         if isinstance(blob := self.blob, _Unpacked):
             self.tree.before_use.append(lambda: blob.file)
         elif isinstance(blob, CheckedBlob):
-            verify = partial(blob.verify, self.tree.access.counter, self.tree.access.memory)
+            verify = partial(blob.verify, self.tree.open_options.counter, self.tree.open_options.memory)
             # Where the header does not account for every byte, reading the array would never complete the CRC.
             exact = self.offset + math.prod(self.shape) * self.dtype.itemsize == blob.size
-            now = self.tree.access.strict or not exact
+            now = self.tree.open_options.strict or not exact
             (self.tree.before_use if now else self.tree.before_sharing).append(verify)
-        return super().grid()
+        return super().stored_array()
 
     def stored_bytes(self) -> int | None:
         return self.blob.stored_size if isinstance(self.blob, _Unpacked) else super().stored_bytes()
 
 
 class _Unpacked(Blob):
-    """A compressed member has no random access, so it is inflated into scratch: once, when it is opened."""
+    """A compressed member of an archive, inflated once into scratch because it has no random access."""
 
     def __init__(self, tree: Tree, store: ZipStore, key: str) -> None:
         self.name, self.size = f"{key} in {tree.address.place}", store.members[key].file_size
@@ -115,12 +119,12 @@ class _Unpacked(Blob):
 
     @cached_property
     def file(self) -> PositionalFile:
-        access = self._tree.access
-        file = scratch_file(access.scratch, self.size)
+        open_options = self._tree.open_options
+        file = scratch_file(open_options.scratch, self.size)
         self._tree.resources.callback(file.close)
         offset = 0
-        for run in self._store.runs(self._key, access.counter):
-            file.write(np.frombuffer(run, np.uint8), offset, access.counter)
+        for run in self._store.runs(self._key, open_options.counter):
+            file.write(np.frombuffer(run, np.uint8), offset, open_options.counter)
             offset += len(run)
         return file
 

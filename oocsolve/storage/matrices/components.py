@@ -6,13 +6,13 @@ from collections.abc import Iterator
 from typing import TypeVar
 
 from oocsolve.core.matrix import Matrix
-from oocsolve.storage.arrays.base import Grid
+from oocsolve.storage.arrays.base import StoredArray
 
 T = TypeVar("T")
 
 
 def components(matrix: Matrix, kind: type[T]) -> list[T]:
-    """The objects of one class that the matrix holds, directly or through its inner matrices and grids.
+    """The objects of one class that the matrix holds, directly or through its inner matrices and stored arrays.
 
     The order is the same for every opening of one source. The search does not enter an object that it finds.
     """
@@ -24,10 +24,10 @@ def components(matrix: Matrix, kind: type[T]) -> list[T]:
         visited.add(id(item))
         if isinstance(item, kind):
             yield item
-        elif isinstance(item, Matrix | Grid):
+        elif isinstance(item, Matrix | StoredArray):
             for value in list(vars(item).values()):
                 for member in value if isinstance(value, tuple) else (value,):
-                    if isinstance(member, Matrix | Grid | kind):
+                    if isinstance(member, Matrix | StoredArray | kind):
                         yield from search(member)
 
     return list(search(matrix))

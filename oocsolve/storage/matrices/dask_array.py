@@ -22,9 +22,9 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.arrays.base import Grid, Pair, as_pair, assign, overlap
-from oocsolve.storage.matrices.dense import GridMatrix
-from oocsolve.storage.matrices.origin import Origin, digest
+from oocsolve.storage.arrays.base import Pair, StoredArray, as_pair, assign, overlap
+from oocsolve.storage.matrices.dense import StoredMatrix
+from oocsolve.storage.matrices.origin import Provenance, digest
 from oocsolve.storage.stores.address import redact
 
 # A graph does not say what its tasks allocate. This allows for a block, two inputs and a temporary.
@@ -35,7 +35,7 @@ _GARBAGE_A_BLOCK = 4 * 1024
 _MOST_GARBAGE = 4 << 20
 
 
-class DaskMatrix(GridMatrix):
+class DaskMatrix(StoredMatrix):
     """A dask array of one or two dimensions. `array` always has two."""
 
     def __init__(self, array: Any, name: str = "the dask array") -> None:
@@ -47,8 +47,8 @@ class DaskMatrix(GridMatrix):
         if isinstance(array._meta, np.ma.MaskedArray):  # So that no user of `array` sees what is masked.
             array = dask.array.ma.filled(array.astype(working_dtype(array.dtype, name)), np.nan)
         self.array = array[:, None] if array.ndim == 1 else array
-        self._blocks = _BlockGrid(self.array)
-        super().__init__(self._blocks, Origin(name, array), "dask array", is_vector=array.ndim == 1)
+        self._blocks = _DaskBlocks(self.array)
+        super().__init__(self._blocks, Provenance(name, is_vector=array.ndim == 1), "dask array")
 
     def transposed(self) -> DaskMatrix:
         return DaskMatrix(self.array.T, self.name)
@@ -63,7 +63,9 @@ class DaskMatrix(GridMatrix):
         return DaskMatrix, (self._given, self.name)
 
 
-class _BlockGrid(Grid):
+class _DaskBlocks(StoredArray):
+    """The blocks of a dask array, each computed when a read touches it."""
+
     def __init__(self, array: Any) -> None:
         self.shape, self.dtype = (int(array.shape[0]), int(array.shape[1])), array.dtype
         self.chunks = (int(max(1, *array.chunks[0])), int(max(1, *array.chunks[1])))

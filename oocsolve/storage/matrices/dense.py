@@ -1,4 +1,4 @@
-"""A grid presented as a dense matrix."""
+"""A stored array presented as a dense matrix."""
 
 from __future__ import annotations
 
@@ -8,72 +8,65 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Layout, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.arrays.base import Grid, number_type
-from oocsolve.storage.matrices.origin import Origin, digest, reading_rows
+from oocsolve.storage.arrays.base import StoredArray, number_type
+from oocsolve.storage.matrices.origin import ArrayBackedMatrix, Provenance, reading_rows
+from oocsolve.storage.matrices.packed_layout import PackedLayout
+from oocsolve.storage.matrices.transpose import Transpose
 
 
-class GridMatrix(DenseMatrix):
-    def __init__(
-        self,
-        grid: Grid,
-        origin: Origin,
-        format: str,
-        *,
-        is_vector: bool = False,
-        column_names: tuple[str, ...] | None = None,
-        transpose_of: GridMatrix | None = None,
-    ) -> None:
-        self.name, self.paths, self.shape = origin.name, origin.paths, grid.shape
-        self.is_vector, self.column_names = is_vector, column_names
-        stored = number_type(grid.dtype)
-        self.dtype = working_dtype(stored, self.name)
-        self.layout = Layout(
-            ", ".join((format, *grid.details)),
+class StoredMatrix(ArrayBackedMatrix, DenseMatrix):
+    """A dense matrix that consists of one stored array."""
+
+    def __init__(self, stored_array: StoredArray, provenance: Provenance, format: str) -> None:
+        super().__init__(provenance, stored_array)
+        stored = number_type(stored_array.dtype)
+        self.shape, self.dtype = stored_array.shape, working_dtype(stored, self.name)
+        self.layout = (PackedLayout if stored_array.packed else Layout)(
+            ", ".join((format, *stored_array.details)),
             stored,
-            grid.chunks,
-            by_column=grid.by_column and min(grid.shape) > 1,
-            reads_in_flight=origin.reads_in_flight(grid.remote),
-            remote=grid.remote,
+            stored_array.chunks,
+            by_column=stored_array.by_column and min(stored_array.shape) > 1,
+            reads_in_flight=provenance.reads_in_flight(stored_array.remote),
+            remote=stored_array.remote,
         )
-        self._grid, self._origin, self._format, self._transpose_of = grid, origin, format, transpose_of
+        self._stored_array, self._format = stored_array, format
 
     def read_into(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         check_rectangle(self, out, row, column)
         if out.size:
             with reading_rows(self.name, row, row + len(out)):
-                self._grid.read(out, row, column, counter)
+                self._stored_array.read(out, row, column, counter)
 
-    def transposed(self) -> GridMatrix:
-        if self._transpose_of is not None:
-            return self._transpose_of
-        return GridMatrix(self._grid.flipped(), self._origin, self._format, transpose_of=self)
+    def transposed(self) -> StoredMatrix:
+        return _StoredTranspose(self)
 
     def fingerprint(self) -> str:
-        if self._transpose_of is not None:
-            return digest(self._transpose_of.fingerprint(), "transposed")
-        return self._origin.fingerprint([self._grid], self.shape, self._grid.by_column)
+        return self._provenance.fingerprint(self._stored_arrays, self.shape, self._stored_array.by_column)
 
     def workspace(self, rows: int) -> int:
-        return self._grid.workspace(min(rows, self.shape[0]), self.shape[1])
+        return self._stored_array.workspace(min(rows, self.shape[0]), self.shape[1])
 
     def band(self, row: int) -> tuple[int, int]:
-        return self._grid.band(0, row)
+        return self._stored_array.band(0, row)
 
     def position(self, row: int) -> int:
-        return self._grid.position(row)
+        return self._stored_array.position(row)
 
     def prefetch(self, start: int, stop: int) -> None:
         if (rows := range(start, min(stop, self.shape[0]))) and self.shape[1]:
-            self._grid.prefetch(rows, range(self.shape[1]))
+            self._stored_array.prefetch(rows, range(self.shape[1]))
 
-    def warnings(self) -> tuple[str, ...]:
-        return self._origin.notes + self._grid.warnings()
 
-    def close(self) -> None:
-        self._origin.close()
+class _StoredTranspose(Transpose[StoredMatrix], StoredMatrix):
+    """The transpose of a stored matrix, which reads the same stored array with its axes swapped."""
+
+    def __init__(self, original: StoredMatrix) -> None:
+        StoredMatrix.__init__(self, original._stored_array.transposed(), original._provenance, original._format)
+        Transpose.__init__(self, original)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._origin.recipe(transpose=self._transpose_of is not None)
+        """Opening the source transposed gives the copy its labels, too."""
+        return self._provenance.recipe(transpose=True)
 
 
 def check_rectangle(matrix: DenseMatrix, out: Array, row: int, column: int) -> None:

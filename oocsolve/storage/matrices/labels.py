@@ -5,19 +5,20 @@ Labels never change how a matrix is read. They serve to notice that A and b do n
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
-from oocsolve.storage.formats.tree import Node
 from oocsolve.storage.matrices.origin import digest
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
+    """What a source says about the rows and columns of a matrix, such as their indexes and their table."""
+
     row_indexes: Mapping[str, Any] = field(default_factory=dict)
     """The pandas index of the rows under the name "", and any other xarray coordinate under its own name."""
     column_indexes: Mapping[str, Any] = field(default_factory=dict)
@@ -48,12 +49,14 @@ class Labels:
         }
 
     @classmethod
-    def from_attributes(cls, node: Node, column_names: tuple[str, ...] | None) -> Labels:
+    def from_attributes(cls, attribute: Callable[[str], Any], column_names: tuple[str, ...] | None) -> Labels:
+        """The labels that `convert` stored. `attribute` looks up a stored attribute by its name."""
+        table = attribute("oocsolve_table")
         return cls(
-            table=node.text("oocsolve_table"),
+            table=table if isinstance(table, str) else None,
             used_columns=column_names or (),
-            other_columns=_texts(node, "oocsolve_other_columns"),
-            warnings=_texts(node, "oocsolve_warnings"),
+            other_columns=_texts(attribute("oocsolve_other_columns")),
+            warnings=_texts(attribute("oocsolve_warnings")),
         )
 
     @classmethod
@@ -98,6 +101,5 @@ def joined_table(tables: Sequence[str | None]) -> str | None:
     return tables[0] if len(tables) == 1 else digest(*tables)
 
 
-def _texts(node: Node, name: str) -> tuple[str, ...]:
-    value = node.attribute(name)
+def _texts(value: Any) -> tuple[str, ...]:
     return tuple(item for item in (value if isinstance(value, list) else [value]) if isinstance(item, str))

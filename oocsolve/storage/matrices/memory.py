@@ -13,10 +13,10 @@ from numpy.lib.array_utils import byte_bounds
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import working_dtype
 from oocsolve.core.types import Array
-from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, as_pair, assign, number_type, tiles
+from oocsolve.storage.arrays.base import BOOKKEEPING, StoredArray, as_pair, assign, number_type, tiles
 from oocsolve.storage.arrays.packed import masked_warning
-from oocsolve.storage.matrices.dense import GridMatrix
-from oocsolve.storage.matrices.origin import Origin
+from oocsolve.storage.matrices.dense import StoredMatrix
+from oocsolve.storage.matrices.origin import Provenance
 from oocsolve.storage.matrices.scan import ForwardingMatrix
 from oocsolve.storage.matrices.sparse import Compressed
 
@@ -26,7 +26,9 @@ _MAPPED_AT_ONCE = 8 << 20
 _MAPPED_AROUND = 2 << 20
 
 
-class ArrayGrid(Grid):
+class MemoryArray(StoredArray):
+    """A NumPy array or memory map, read through the StoredArray interface."""
+
     def __init__(self, array: Array, name: str) -> None:
         self.shape, self.dtype = as_pair(array.shape, name), array.dtype
         array = array[:, None] if array.ndim == 1 else array
@@ -54,15 +56,15 @@ class ArrayGrid(Grid):
         return () if self._mask is None else (masked_warning(self._name, "by its mask"),)
 
 
-class ArrayMatrix(GridMatrix):
+class ArrayMatrix(StoredMatrix):
     """An array of one or two dimensions. `array` always has two, and keeps any mask."""
 
     def __init__(self, array: Array, name: str = "the array") -> None:
         working_dtype(number_type(array.dtype), name)
-        grid = ArrayGrid(array, name)
+        stored_array = MemoryArray(array, name)
         file = next((base.filename for base in _bases(array) if getattr(base, "filename", None)), None)
-        origin = Origin(name, array, paths=(Path(file),) if file else ())
-        super().__init__(grid, origin, "memory map" if file else "NumPy array", is_vector=array.ndim == 1)
+        provenance = Provenance(name, (Path(file),) if file else (), is_vector=array.ndim == 1)
+        super().__init__(stored_array, provenance, "memory map" if file else "NumPy array")
         array = array if np.ma.is_masked(array) else np.asarray(array)
         self.array: Array = array[:, None] if array.ndim == 1 else array
 
@@ -88,10 +90,10 @@ class SparseArrayMatrix(ForwardingMatrix):
             array = array.reshape(as_pair(array.shape, name))
         self.array = array if array.format in ("csr", "csc") else array.tocsr()
         vectors = (self.array.data, self.array.indices, self.array.indptr)
-        data, indices, indptr = (ArrayGrid(vector, name) for vector in vectors)
+        data, indices, indptr = (MemoryArray(vector, name) for vector in vectors)
         shape = (int(array.shape[0]), int(array.shape[1]))
         arrays = Compressed(data, indices, indptr, shape, by_column=self.array.format == "csc")
-        self._matrix = matrix = arrays.present(Origin(name, self.array), "SciPy")
+        self._matrix = matrix = arrays.present(Provenance(name), "SciPy")
         self.name, self.shape, self.dtype, self.layout = name, shape, matrix.dtype, matrix.layout
 
     def transposed(self) -> SparseArrayMatrix:

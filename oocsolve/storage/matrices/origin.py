@@ -1,4 +1,4 @@
-"""What dense and sparse matrices share once opened: a name, open files, an identity and a way back."""
+"""The provenance of an open matrix: its name, its files, its fingerprint, and how to open it again."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import os
 import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,27 +15,48 @@ import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import REMOTE_READS_IN_FLIGHT, Matrix, OpenOptions
-from oocsolve.errors import StorageError
-from oocsolve.storage.arrays.base import Grid, complex_fields, tiles
+from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.arrays.base import StoredArray, chunk_tiles, complex_fields
 from oocsolve.storage.stores.blob import PIECE, bytes_of
+
+Reopener = Callable[..., Matrix]
+"""The type of `open_source`. That function lies in a higher layer, which passes it down."""
 
 
 @dataclass(eq=False)
-class Origin:
-    """Where an open matrix came from. Only `notes` changes after the opening."""
+class Provenance:
+    """Where an open matrix, or a scratch copy of one, came from. Only `notes` changes after the opening."""
 
     name: str
-    source: object = field(repr=False)
-    """What `open_source` takes to open the same matrix in another process."""
-    access: OpenOptions = field(default_factory=OpenOptions)
     paths: tuple[Path, ...] = ()
-    stamp: Callable[[], str] | None = None
-    """Text that changes with the data. Without one, the data itself is hashed."""
-    close: Callable[[], None] = lambda: None
+    _: KW_ONLY
+    is_vector: bool = False
+    column_names: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
-    """What had to be assumed in order to open it, and the warnings of other openings of the same source."""
+    """What had to be assumed in order to open the matrix, and the warnings of other openings of its source."""
+    stamp: Callable[[], str] | None = None
+    """Returns text that changes with the data. Without a stamp, the data itself is hashed."""
+    source_fingerprint: Callable[[], str] | None = None
+    """Returns the fingerprint that a scratch copy takes over. The call may read all of the source."""
+    close: Callable[[], None] = lambda: None
+    open_options: OpenOptions = field(default_factory=OpenOptions)
+    source: object = field(default=None, repr=False)
+    reopen: Reopener | None = None
+    """Opens `source` in another process. A matrix in scratch has no such function."""
     before_sharing: tuple[Callable[[], object], ...] = ()
     """Checks that need all of the data, which other processes that each read a part could never finish."""
+
+    @classmethod
+    def of_copy(cls, matrix: Matrix) -> Provenance:
+        """The provenance for a scratch copy. Call this after reading the matrix, when its warnings are complete."""
+        return cls(
+            matrix.name,
+            matrix.paths,
+            is_vector=matrix.is_vector,
+            column_names=matrix.column_names,
+            notes=matrix.warnings(),
+            source_fingerprint=matrix.fingerprint,
+        )
 
     def __post_init__(self) -> None:
         self._opened = [_version(path) for path in self.paths]
@@ -45,10 +66,16 @@ class Origin:
         return self._opened == [_version(path) for path in self.paths]
 
     def reads_in_flight(self, remote: bool) -> int:
-        return self.access.reads_in_flight or (REMOTE_READS_IN_FLIGHT if remote else 1)
+        return self.open_options.reads_in_flight or (REMOTE_READS_IN_FLIGHT if remote else 1)
 
-    def fingerprint(self, grids: Iterable[Grid], *traits: object) -> str:
-        content = self.stamp() if self.stamp else [hash_cells(grid, self.access.counter) for grid in grids]
+    def fingerprint(self, stored_arrays: Iterable[StoredArray], *traits: object) -> str:
+        if self.source_fingerprint:
+            return self.source_fingerprint()
+        content = (
+            self.stamp()
+            if self.stamp
+            else [hash_cells(stored_array, self.open_options.counter) for stored_array in stored_arrays]
+        )
         return digest(content, *traits)
 
     def finish_checks(self) -> None:
@@ -56,11 +83,42 @@ class Origin:
             check()
 
     def recipe(self, transpose: bool) -> tuple[Any, ...]:
-        """What `__reduce__` returns. The tally stays behind: it belongs to this process."""
+        """What `__reduce__` returns. The I/O counter stays behind, because it belongs to this process."""
+        if self.reopen is None:
+            raise InputError(
+                f"{self.name} is held in this process's scratch, which no other can open. "
+                "Write it to HDF5 or Zarr first (oocsolve convert)."
+            )
         self.finish_checks()
-        access = self.access
-        options = (access.strict, access.storage_options, access.reads_in_flight, access.scratch, access.memory)
-        return _reopen, (self.source, transpose, *options)
+        open_options = self.open_options
+        options = (
+            open_options.strict,
+            open_options.storage_options,
+            open_options.reads_in_flight,
+            open_options.scratch,
+            open_options.memory,
+        )
+        return _reopen, (self.reopen, self.source, transpose, *options)
+
+
+class ArrayBackedMatrix(Matrix):
+    """Base class of the matrices that consist of stored arrays and a provenance."""
+
+    def __init__(self, provenance: Provenance, *stored_arrays: StoredArray) -> None:
+        self.name, self.paths = provenance.name, provenance.paths
+        self.is_vector, self.column_names = provenance.is_vector, provenance.column_names
+        self._stored_arrays, self._provenance = stored_arrays, provenance
+
+    def warnings(self) -> tuple[str, ...]:
+        return self._provenance.notes + tuple(
+            warning for stored_array in self._stored_arrays for warning in stored_array.warnings()
+        )
+
+    def close(self) -> None:
+        self._provenance.close()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._provenance.recipe(transpose=False)
 
 
 def _version(path: Path) -> tuple[int, ...]:
@@ -72,9 +130,7 @@ def _version(path: Path) -> tuple[int, ...]:
     return (status.st_ino,) if stat.S_ISDIR(status.st_mode) else (status.st_ino, status.st_size, status.st_mtime_ns)
 
 
-def _reopen(source: object, transpose: bool, *options: Any) -> Matrix:
-    from oocsolve.storage.opening.sources import open_source
-
+def _reopen(open_source: Reopener, source: object, transpose: bool, *options: Any) -> Matrix:
     return open_source(source, OpenOptions(*options), transpose=transpose)
 
 
@@ -82,26 +138,25 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(ascii(parts).encode()).hexdigest()
 
 
-def hash_cells(grid: Grid, counter: IOCounter) -> str:
+def hash_cells(stored_array: StoredArray, counter: IOCounter) -> str:
     """A digest of the values, read in stored order, a chunk or a piece at a time."""
-    grid = grid.flipped() if grid.by_column else grid
-    is_complex = grid.dtype.kind == "c" or complex_fields(grid.dtype)
+    stored_array = stored_array.transposed() if stored_array.by_column else stored_array
+    is_complex = stored_array.dtype.kind == "c" or complex_fields(stored_array.dtype)
     dtype = np.dtype(np.complex128 if is_complex else np.float64)
     content = hashlib.sha256()
-    down, across = grid.chunks or (1, 1)
-    blocks = (-(-grid.shape[0] // down), -(-grid.shape[1] // across))
-    for rows, columns in tiles(blocks, max(1, PIECE // dtype.itemsize // (down * across))):
-        top, left = rows.start * down, columns.start * across
-        bottom, right = min(rows.stop * down, grid.shape[0]), min(columns.stop * across, grid.shape[1])
-        values = np.empty((bottom - top, right - left), dtype)
-        grid.read(values, top, left, counter)
+    chunk = stored_array.chunks or (1, 1)
+    for tile in chunk_tiles(
+        (0, 0), stored_array.shape, chunk, max(1, PIECE // dtype.itemsize // (chunk[0] * chunk[1]))
+    ):
+        values = np.empty((tile.rows.stop - tile.rows.start, tile.columns.stop - tile.columns.start), dtype)
+        stored_array.read(values, tile.rows.start, tile.columns.start, counter)
         content.update(bytes_of(values).data)
     return content.hexdigest()
 
 
 @contextmanager
 def reading_rows(name: str, start: int, stop: int) -> Iterator[None]:
-    """Put the place in front of a failure. Grids cannot: they do not know which way they are presented."""
+    """Put the place in front of a failure. Stored arrays cannot: they do not know which way they are presented."""
     try:
         yield
     except (StorageError, OSError) as error:

@@ -15,7 +15,7 @@ from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.chunked import Gaps
 from oocsolve.storage.matrices.components import components
-from oocsolve.storage.matrices.origin import Origin
+from oocsolve.storage.matrices.origin import Provenance
 
 Key = tuple[int, ...]
 
@@ -83,8 +83,8 @@ def absorb(matrix: Matrix, log: ReadLog) -> None:
     for position, gaps in enumerate(components(matrix, Gaps)):
         for number in log.missing.get((position,), ()):
             gaps.meet(*divmod(int(number), gaps._counts[1]))
-    for origin in components(matrix, Origin)[:1]:
-        origin.notes += tuple(note for note in log.notes if note not in matrix.warnings())
+    for provenance in components(matrix, Provenance)[:1]:
+        provenance.notes += tuple(note for note in log.notes if note not in matrix.warnings())
 
 
 def _set_bits(bitmap: Array) -> Array:

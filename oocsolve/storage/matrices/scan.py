@@ -5,8 +5,6 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from operator import methodcaller
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +12,7 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import SparseMatrix
 from oocsolve.core.types import Array
 from oocsolve.errors import StorageError
-from oocsolve.storage.matrices.origin import digest
+from oocsolve.storage.matrices.transpose import Transpose
 
 # Enough entries to make NumPy's overhead small, and few enough for a budget of a few megabytes.
 SCAN_ENTRIES = 8192
@@ -30,7 +28,7 @@ class Entries:
     columns: Array
     values: Array | None
 
-    def flipped(self) -> Entries:
+    def transposed(self) -> Entries:
         return Entries(self.columns, self.rows, self.values)
 
 
@@ -73,20 +71,18 @@ class ForwardingMatrix(ScannableMatrix):
         return self._matrix.share(start, stop)
 
 
-class TransposedMatrix(ScannableMatrix):
+class SparseTranspose(Transpose[ScannableMatrix], ScannableMatrix):
     """The transpose of a matrix that is stored by row. Any read of rows scans all of it."""
 
     def __init__(self, rows: ScannableMatrix, format: str) -> None:
-        self.name, self.paths, self.dtype = rows.name, rows.paths, rows.dtype
-        self.shape = rows.shape[::-1]
+        super().__init__(rows)
         self.layout = replace(rows.layout, format=format, chunks=None, by_column=True)
-        self._stored = rows
 
     def scan(self, counter: IOCounter, *, values: bool) -> Iterator[Entries]:
-        return (entries.flipped() for entries in self._stored.scan(counter, values=values))
+        return (entries.transposed() for entries in self._original.scan(counter, values=values))
 
     def scan_workspace(self) -> int:
-        return self._stored.scan_workspace()
+        return self._original.scan_workspace()
 
     def offsets(self, start: int, stop: int, counter: IOCounter) -> Array:
         return scan_offsets(self, *self._clip(start, stop), counter)
@@ -94,26 +90,11 @@ class TransposedMatrix(ScannableMatrix):
     def read_entries(self, start: int, stop: int, data: Array, indices: Array, counter: IOCounter) -> Array:
         return scan_entries(self, *self._clip(start, stop), data, indices, counter)
 
-    def transposed(self) -> ScannableMatrix:
-        return self._stored
-
-    def fingerprint(self) -> str:
-        return digest(self._stored.fingerprint(), "transposed")
-
     def workspace(self, rows: int) -> int:
         return self.scan_workspace() + 16 * (rows + 1)
 
     def band(self, row: int) -> tuple[int, int]:
         return 0, self.shape[0]
-
-    def warnings(self) -> tuple[str, ...]:
-        return self._stored.warnings()
-
-    def close(self) -> None:
-        self._stored.close()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return methodcaller("transposed"), (self._stored,)
 
 
 def scan_offsets(matrix: ScannableMatrix, start: int, stop: int, counter: IOCounter) -> Array:

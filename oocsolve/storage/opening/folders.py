@@ -10,8 +10,7 @@ from urllib.parse import unquote
 
 from oocsolve.errors import InputError
 from oocsolve.storage.stores.address import Address, parse_address
-
-PARQUET_MAGIC = b"PAR1"
+from oocsolve.storage.tables.files import PARQUET_MAGIC
 
 _FINISHED = "_SUCCESS"
 # Files and folders that writers put beside the parts. Any other name that a pattern matches may be data.

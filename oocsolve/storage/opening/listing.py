@@ -16,10 +16,11 @@ from oocsolve.storage.formats.tree import Node, Tree, reading_metadata
 from oocsolve.storage.opening.patterns import expand
 from oocsolve.storage.opening.search import Unreadable, descend, walk
 from oocsolve.storage.stores.address import Address, parse_address
+from oocsolve.storage.tables import open_unpacked
 
 
 @dataclass(frozen=True)
-class Entry:
+class ListedArray:
     """One array. Shape and chunks are as its writer saw them; a vector has one dimension."""
 
     address: str
@@ -38,29 +39,29 @@ class Entry:
     warnings: tuple[str, ...] = ()
 
 
-def list_arrays(address: str | os.PathLike[str] | Address, access: OpenOptions | None = None) -> list[Entry]:
+def list_arrays(
+    address: str | os.PathLike[str] | Address, open_options: OpenOptions | None = None
+) -> list[ListedArray]:
     """The arrays at or below an address, or in each file of a glob. Only a table has its values read."""
-    access = access or OpenOptions()
-    singles = (one if isinstance(one, Address) else parse_address(one) for one in expand(address, access))
-    return [entry for single in singles for entry in _list_file(single, access)]
+    open_options = open_options or OpenOptions()
+    singles = (one if isinstance(one, Address) else parse_address(one) for one in expand(address, open_options))
+    return [entry for single in singles for entry in _list_file(single, open_options)]
 
 
-def _list_file(address: Address, access: OpenOptions) -> list[Entry]:
-    tree = Tree(address, access)
+def _list_file(address: Address, open_options: OpenOptions) -> list[ListedArray]:
+    tree = Tree(address, open_options)
     with tree.resources, reading_metadata(str(address)):
         root = open_root(tree)
         if root is not None:
             return [_entry(leaf, tree) for leaf in walk(descend(root, address.key))]
-    from oocsolve.storage.tables import open_unpacked
-
     path = Path(address.location)
-    with open_unpacked(path, address.key, access) as matrix:
+    with open_unpacked(path, address.key, open_options) as matrix:
         return [_describe(matrix, str(address), None, path.stat().st_size)]
 
 
-def _entry(leaf: Node | Unreadable, tree: Tree) -> Entry:
+def _entry(leaf: Node | Unreadable, tree: Tree) -> ListedArray:
     if isinstance(leaf, Unreadable):
-        return Entry(f"{tree.address.place}::{leaf.key}", problem=str(leaf.error))
+        return ListedArray(f"{tree.address.place}::{leaf.key}", problem=str(leaf.error))
     tree.notes.clear()
     step = 1
     try:
@@ -71,22 +72,22 @@ def _entry(leaf: Node | Unreadable, tree: Tree) -> Entry:
             return _describe(matrix, leaf.name, leaf.chunks and leaf.chunks[::step], leaf.stored_bytes())
     except OocsolveError as error:
         if not leaf.is_array:
-            return Entry(leaf.name, format=leaf.format, problem=str(error))
+            return ListedArray(leaf.name, format=leaf.format, problem=str(error))
         whole = all(isinstance(length, int) for length in leaf.shape)
         size = math.prod(leaf.shape) * leaf.dtype.itemsize if whole else 0
         chunks = leaf.chunks and leaf.chunks[::step]
         dtype = leaf.foreign_type or leaf.dtype.name
-        return Entry(leaf.name, leaf.shape[::step], dtype, chunks, size, None, leaf.format, problem=str(error))
+        return ListedArray(leaf.name, leaf.shape[::step], dtype, chunks, size, None, leaf.format, problem=str(error))
 
 
-def _describe(matrix: Matrix, address: str, chunks: tuple[int, ...] | None, stored: int | None) -> Entry:
+def _describe(matrix: Matrix, address: str, chunks: tuple[int, ...] | None, stored: int | None) -> ListedArray:
     layout = matrix.layout
     size = math.prod(matrix.shape) * layout.stored_dtype.itemsize
     if isinstance(matrix, SparseMatrix):
         entry = layout.stored_dtype.itemsize + matrix.index_dtype.itemsize
         size, stored = (layout.nonzeros or 0) * entry + 8 * (matrix.shape[0] + 1), None
     shape = matrix.shape[:1] if matrix.is_vector else matrix.shape
-    return Entry(
+    return ListedArray(
         address,
         shape,
         layout.stored_dtype.name,

@@ -13,19 +13,20 @@ from oocsolve.errors import InputError
 from oocsolve.storage.formats.tree import Node
 from oocsolve.storage.matrices.labels import Labels, labelled
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.matrices.origin import Reopener
 from oocsolve.storage.stores.address import Address
 
 
-def open_object(source: Any, access: OpenOptions) -> Matrix | Node | Address:
+def open_object(source: Any, open_options: OpenOptions, reopen: Reopener) -> Matrix | Node | Address:
     """The matrix itself, or the node or address at which to find it."""
     if _is(source, "h5py", "Dataset", "Group"):
         from oocsolve.storage.formats.hdf5 import adopt
 
-        return adopt(source, access)
+        return adopt(source, open_options)
     if _is(source, "zarr", "Array", "Group"):
         from oocsolve.storage.formats.zarr import objects
 
-        return objects.address_of(source) or objects.adopt(source, access)
+        return objects.address_of(source) or objects.adopt(source, open_options)
     if _is(source, "dask.array", "Array"):
         from oocsolve.storage.matrices.dask_array import DaskMatrix
 
@@ -33,7 +34,7 @@ def open_object(source: Any, access: OpenOptions) -> Matrix | Node | Address:
     if _is(source, "xarray", "DataArray", "Variable"):
         from oocsolve.storage.formats.xarray_array import open_xarray
 
-        return labelled(open_xarray(source, access), _xarray_labels(source))
+        return labelled(open_xarray(source, open_options, reopen), _xarray_labels(source))
     if _is(source, "scipy.sparse", "sparray", "spmatrix"):
         return SparseArrayMatrix(source)
     if _is(source, "pandas", "DataFrame", "Series"):

@@ -25,7 +25,7 @@ def is_several(source: Any) -> bool:
     return _is_pattern(address) or (not address.remote and bool(table_parts(address.location)))
 
 
-def expand(source: Any, access: OpenOptions | None = None) -> list[Any]:
+def expand(source: Any, open_options: OpenOptions | None = None) -> list[Any]:
     """The single sources that a source stands for: a list in its own order, files in natural order.
 
     The markers and blank parts that a writer leaves beside the parts of a table are not among them.
@@ -33,12 +33,12 @@ def expand(source: Any, access: OpenOptions | None = None) -> list[Any]:
     if not is_several(source):
         return [source]
     if isinstance(source, list | tuple):
-        return [single for item in source for single in expand(item, access)]
+        return [single for item in source for single in expand(item, open_options)]
     address = parse_address(source)
     if address.remote:
         from oocsolve.storage.stores.buckets import BucketStore
 
-        found = BucketStore(address, access or OpenOptions()).glob()
+        found = BucketStore(address, open_options or OpenOptions()).glob()
         matches = [match for match in found if not is_marker(match, address.location)]
     else:
         found = glob.glob(address.location, recursive=True) if _is_pattern(address) else [address.location]

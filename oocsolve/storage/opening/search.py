@@ -20,6 +20,8 @@ _KEYS_IN_A_MESSAGE = 20
 
 @dataclass(frozen=True)
 class Unreadable:
+    """A key whose array or group cannot be opened, with the reason."""
+
     key: str
     error: OocsolveError
 

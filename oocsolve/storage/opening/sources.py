@@ -18,12 +18,10 @@ from oocsolve.storage.opening.objects import open_object
 from oocsolve.storage.opening.patterns import expand, is_several
 from oocsolve.storage.opening.search import find
 from oocsolve.storage.stores.address import Address, parse_address
+from oocsolve.storage.tables import open_unpacked
+from oocsolve.storage.tables.table import EmptyTableError
 
 __all__ = ["EmptyTableError", "expand", "open_matrix", "open_source"]
-
-
-class EmptyTableError(InputError):
-    """A table has no rows, which is no fault in one part of several."""
 
 
 def open_matrix(
@@ -52,48 +50,48 @@ def open_matrix(
     return open_source(source, OpenOptions(strict, options, reads_in_flight), transpose=transpose)
 
 
-def open_source(source: Any, access: OpenOptions, *, transpose: bool = False) -> Matrix:
+def open_source(source: Any, open_options: OpenOptions, *, transpose: bool = False) -> Matrix:
     """`open_matrix`, with control of scratch space and counting. A Matrix is returned as it is."""
-    matrix = _open(source, access)
+    matrix = _open(source, open_options)
     if not matrix.shape[0] and labels_of(matrix).table is not None:
         matrix.close()
         raise EmptyTableError(f"{matrix.name} has no rows.")
     return transpose_with_labels(matrix) if transpose else matrix
 
 
-def _open(source: Any, access: OpenOptions) -> Matrix:
+def _open(source: Any, open_options: OpenOptions) -> Matrix:
     if isinstance(source, Matrix):
         return source
     if is_several(source):
-        sources = expand(source, access)
-        return _open(sources[0], access) if len(sources) == 1 else _open_stack(sources, access)
+        sources = expand(source, open_options)
+        return _open(sources[0], open_options) if len(sources) == 1 else _open_stack(sources, open_options)
     if isinstance(source, str | os.PathLike):
         source = parse_address(source)
-    found = source if isinstance(source, Address) else open_object(source, access)
+    found = source if isinstance(source, Address) else open_object(source, open_options, open_source)
     if isinstance(found, Matrix):
         return found
-    return _open_tree(Tree(found, access), None) if isinstance(found, Address) else _open_tree(found.tree, found)
+    return _open_tree(Tree(found, open_options), None) if isinstance(found, Address) else _open_tree(found.tree, found)
 
 
-def _open_stack(sources: list[Any], access: OpenOptions) -> Matrix:
+def _open_stack(sources: list[Any], open_options: OpenOptions) -> Matrix:
     from oocsolve.storage.stack import open_stack
 
     labels: list[Labels] = []
 
-    def open_part(source: Any, access: OpenOptions) -> Matrix:
-        part = _open(source, access)
+    def open_part(source: Any, open_options: OpenOptions) -> Matrix:
+        part = _open(source, open_options)
         if len(labels) < len(sources):  # Later calls open a part again.
             labels.append(labels_of(part))
         return part
 
-    stack = labelled(open_stack(sources, access, open_part), Labels.stacked(labels))
+    stack = labelled(open_stack(sources, open_options, open_part, open_source), Labels.stacked(labels))
     if stack.column_names is not None:
         add_warnings(stack, partition_warnings(partition_keys(sources), stack.column_names))
     return stack
 
 
 def _open_tree(tree: Tree, root: Node | None) -> Matrix:
-    address = tree.address
+    address, tree.reopen = tree.address, open_source
     try:
         with reading_metadata(str(address)):
             root = root or open_root(tree)
@@ -102,11 +100,9 @@ def _open_tree(tree: Tree, root: Node | None) -> Matrix:
                 matrix = open_node(node)
                 for step in tree.before_use:
                     step()
-                return labelled(matrix, Labels.from_attributes(node, matrix.column_names))
+                return labelled(matrix, Labels.from_attributes(node.attribute, matrix.column_names))
     except BaseException:
         tree.resources.close()
         raise
     tree.resources.close()
-    from oocsolve.storage.tables import open_unpacked
-
-    return open_unpacked(Path(address.location), address.key, tree.access)
+    return open_unpacked(Path(address.location), address.key, tree.open_options)

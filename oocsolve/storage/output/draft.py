@@ -19,7 +19,7 @@ SPARSE_MEMBERS = frozenset({"data", "indices", "indptr"})
 
 @dataclass(frozen=True)
 class ArraySpec:
-    """One stored array."""
+    """The description of one array that is to be written."""
 
     key: str
     shape: tuple[int, ...]
@@ -32,6 +32,8 @@ class ArraySpec:
 
 
 class Sink(Protocol):
+    """A function that stores the blocks of one output array."""
+
     def __call__(self, corner: tuple[int, ...], block: Array, /) -> None:
         """Store a C-contiguous block of the array's type: whole chunks, or the next rows if it has none."""
 

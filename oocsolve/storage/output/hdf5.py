@@ -35,6 +35,8 @@ _GZIP_LEVEL = 1
 
 
 class Hdf5Draft(Draft):
+    """A draft of arrays for an HDF5 file."""
+
     format = "HDF5"
     compressions = ("none", "gzip", "lzf")
 
@@ -202,7 +204,7 @@ class _TemporaryFile:
 
 
 class _PatientFile(io.FileIO):
-    """Keeps its first failure to write, and drops all that is written after it."""
+    """A file that keeps its first failure to write, and drops all that is written after the failure."""
 
     failure: OSError | None = None
 

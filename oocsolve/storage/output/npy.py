@@ -15,6 +15,8 @@ from oocsolve.storage.output.permissions import create_file
 
 
 class NpyDraft(Draft):
+    """A draft of a .npy file, which holds one array."""
+
     format = ".npy"
     compressions = ("none",)
 

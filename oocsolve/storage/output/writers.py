@@ -47,7 +47,7 @@ def _even(length: int, most: int) -> int:
 
 
 class DenseWriter:
-    """Takes the rows of a vector or a matrix, in order."""
+    """A writer that takes the rows of a vector or a matrix, in order."""
 
     def __init__(self, draft: Draft, spec: ArraySpec) -> None:
         self._spec = spec
@@ -129,7 +129,7 @@ class DenseWriter:
 
 
 class SparseWriter:
-    """Takes the rows of a sparse matrix, in order, and stores them as AnnData does a CSR matrix."""
+    """A writer that takes the rows of a sparse matrix in order, and stores them as AnnData stores CSR."""
 
     def __init__(self, draft: Draft, spec: ArraySpec) -> None:
         self._spec = spec

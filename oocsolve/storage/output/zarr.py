@@ -29,6 +29,8 @@ _METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 
 
 class ZarrDraft(Draft):
+    """A draft of arrays for a Zarr store."""
+
     format = "Zarr"
     compressions = ("zstd", "gzip", "none")
     always_chunked = True

@@ -1,4 +1,4 @@
-"""Re-laying: one copy of a badly laid-out matrix into scratch, after which rows cost only their own bytes."""
+"""Rechunking: one copy of a badly laid-out matrix into scratch, after which rows cost only their own bytes."""
 
 from __future__ import annotations
 
@@ -14,7 +14,15 @@ from oocsolve.storage.rechunk.panels import DenseSpool
 from oocsolve.storage.rechunk.sparse import SparseRechunker
 from oocsolve.storage.rechunk.triplets import TripletSpool, spool_memory
 
-__all__ = ["DenseSpool", "TripletSpool", "relay", "relay_memory", "relay_passes", "relay_scratch", "spool_memory"]
+__all__ = [
+    "DenseSpool",
+    "TripletSpool",
+    "rechunk",
+    "rechunk_memory",
+    "rechunk_passes",
+    "rechunk_scratch",
+    "spool_memory",
+]
 
 
 def rechunk(matrix: Matrix, *, memory: int, scratch: Path | None, counter: IOCounter) -> Generator[float, None, Matrix]:

@@ -12,6 +12,7 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.base import tiles
+from oocsolve.storage.matrices.packed_layout import PackedLayout
 from oocsolve.storage.stores.scratch import check_space, scratch_file
 
 # Cells converted at a time: enough to hide the cost of a call, and few enough to stay in cache.
@@ -35,11 +36,11 @@ def likely_dtype(matrix: Matrix) -> np.dtype[Any]:
     """
     stored, wide = matrix.layout.stored_dtype, matrix.dtype
     fits = stored.kind in ("c" if wide.kind == "c" else "biuf") and stored.itemsize < wide.itemsize
-    return stored.newbyteorder("=") if fits and "packed" not in matrix.layout.format else wide
+    return stored.newbyteorder("=") if fits and not isinstance(matrix.layout, PackedLayout) else wide
 
 
 class Cells:
-    """Written by one thread, and then read by any number.
+    """A scratch file seen as a vector of numbers, which one thread writes and then any number of threads read.
 
     Cells start as `narrow`. The first value that it cannot hold, as happens with packed or masked data,
     rewrites the file as `wide`, so no value is ever changed. `count` is how many cells to check room for.

@@ -1,4 +1,4 @@
-"""Re-laying a dense matrix: rectangles of whole chunks in, panels of rows out.
+"""Rechunking a dense matrix: rectangles of whole chunks in, panels of rows out.
 
 Memory limits how wide a rectangle of tall chunks can be, and each width of columns becomes a panel in
 scratch. If panels are so narrow that rows would come back in tiny reads, pass after pass, they are written
@@ -20,8 +20,8 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.base import covering, overlap
+from oocsolve.storage.matrices.origin import Provenance
 from oocsolve.storage.rechunk.cells import OVERHEAD_BYTES, PIECE_CELL_BYTES, Cells, likely_dtype, piece_for
-from oocsolve.storage.rechunk.identity import Identity
 from oocsolve.storage.rechunk.panels import PanelMatrix
 
 # Reading 64 KB of float64 in a line is near enough to a disk's sequential speed.
@@ -35,7 +35,9 @@ _GROUPS_IN_BUDGET = 8
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Tiling:
+    """The sizes of the rectangles in which a dense matrix is rechunked."""
+
     height: int
     width: int
     """The largest rectangle that is read."""
@@ -44,6 +46,8 @@ class _Plan:
 
 
 class DenseRechunker:
+    """The rechunking of one dense matrix: its costs, and the steps that make the copy."""
+
     def __init__(self, matrix: DenseMatrix) -> None:
         self._matrix = matrix
         self._rows, self._columns = matrix.shape
@@ -77,14 +81,14 @@ class DenseRechunker:
                     done += count
                     yield done / (len(steps) * total)
             panels = np.array([0, self._columns]) if plan.band else edges
-            copy = PanelMatrix(Identity.of(matrix), cells, self._rows, panels)
+            copy = PanelMatrix(Provenance.of_copy(matrix), cells, self._rows, panels)
             on_failure.pop_all()
             return copy
 
     def _memory(self, cells: int, height: int) -> int:
         return cells * self._matrix.dtype.itemsize + self._matrix.workspace(height) + OVERHEAD_BYTES
 
-    def _plan(self, memory: int) -> _Plan:
+    def _plan(self, memory: int) -> _Tiling:
         spare, chunk = memory - piece_for(memory) * PIECE_CELL_BYTES, self._down * self._across
         cells = (spare - self._memory(0, self._down)) // self._matrix.dtype.itemsize
         cells = max(min(cells, _MOST_CELLS), chunk)
@@ -96,7 +100,7 @@ class DenseRechunker:
         group_rows = memory // _GROUPS_IN_BUDGET // self._matrix.dtype.itemsize // max(self._columns, 1)
         narrow = width < self._columns and max(min(group_rows, self._rows), 1) * width < _RUN_CELLS
         band = min(cells // self._columns, self._rows) if narrow else 0
-        return _Plan(height, width, band or None)
+        return _Tiling(height, width, band or None)
 
     def _rectangle(self, cells: int) -> tuple[int, int]:
         """As wide as can be, once it is tall enough to read the source in long runs."""
@@ -110,7 +114,7 @@ class DenseRechunker:
             height = max(height, _whole(min(cells, _TALLEST_CELLS) // width, down, self._rows))
         return height, width
 
-    def _copy(self, plan: _Plan, edges: Array, buffer: Array, cells: Cells, counter: IOCounter) -> Iterator[int]:
+    def _copy(self, plan: _Tiling, edges: Array, buffer: Array, cells: Cells, counter: IOCounter) -> Iterator[int]:
         band = plan.band or self._rows
         for top, bottom in pairwise(_cuts(self._matrix, plan.height)):
             for left, right in pairwise(map(int, edges)):

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import NoReturn
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -13,43 +13,32 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.arrays.base import BOOKKEEPING, Grid
-from oocsolve.storage.matrices.dense import GridMatrix
-from oocsolve.storage.matrices.origin import Origin
+from oocsolve.storage.arrays.base import BOOKKEEPING, StoredArray
+from oocsolve.storage.matrices.dense import StoredMatrix
+from oocsolve.storage.matrices.origin import Provenance
 from oocsolve.storage.rechunk.cells import Cells
-from oocsolve.storage.rechunk.identity import Checksum, Identity
+from oocsolve.storage.rechunk.checksum import ContentChecksum
 
 # Reading past this many unwanted bytes costs about as much as another call.
 _SKIP_BYTES = 2**14
 
 
-class PanelMatrix(GridMatrix):
+class PanelMatrix(StoredMatrix):
     """Panels of columns, one after another and each stored by rows, so that rows cost one call a panel.
 
     `edges` holds the first column of each panel, and then the number of columns.
     """
 
-    def __init__(self, identity: Identity, cells: Cells, rows: int, edges: Array) -> None:
-        super().__init__(
-            _PanelGrid(cells, rows, edges, identity.warnings),
-            Origin(identity.name, self, paths=identity.paths, stamp=identity.fingerprint, close=cells.close),
-            "scratch",
-            is_vector=identity.is_vector,
-            column_names=identity.column_names,
-        )
-        self._identity = identity
-
-    def fingerprint(self) -> str:
-        return self._identity.fingerprint()
-
-    def __reduce__(self) -> NoReturn:
-        raise self._identity.cannot_travel()
+    def __init__(self, provenance: Provenance, cells: Cells, rows: int, edges: Array) -> None:
+        super().__init__(PanelArray(cells, rows, edges), replace(provenance, close=cells.close), "scratch")
 
 
-class _PanelGrid(Grid):
-    def __init__(self, cells: Cells, rows: int, edges: Array, warnings: tuple[str, ...]) -> None:
+class PanelArray(StoredArray):
+    """The cells of a scratch file, arranged in panels as `PanelMatrix` describes."""
+
+    def __init__(self, cells: Cells, rows: int, edges: Array) -> None:
         self.shape, self.dtype = (rows, int(edges[-1])), cells.dtype
-        self._cells, self._edges, self._warnings = cells, edges, warnings
+        self._cells, self._edges = cells, edges
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         end = column + out.shape[1]
@@ -83,9 +72,6 @@ class _PanelGrid(Grid):
             if columns.start <= left and right <= columns.stop:
                 self._cells.prefetch(left * self.shape[0] + rows.start * (right - left), len(rows) * (right - left))
 
-    def warnings(self) -> tuple[str, ...]:
-        return self._warnings
-
 
 class DenseSpool:
     """Collects rows, however many there turn out to be, into a matrix in scratch.
@@ -98,7 +84,7 @@ class DenseSpool:
         stored = np.dtype(dtype).newbyteorder("=")
         self._dtype = working_dtype(stored, "A scratch matrix")
         self._cells: Cells | None = Cells(stored, self._dtype, 0, scratch, counter)
-        self._checksum = Checksum(1)
+        self._checksum = ContentChecksum(1)
 
     def append(self, rows: Array) -> None:
         """Add rows. Those of a single column may come as a vector."""
@@ -129,8 +115,15 @@ class DenseSpool:
         cells, self._cells = self._cells, None
         assert cells is not None, "the spool is finished"
         stamp = fingerprint or self._checksum.digest((self.rows, self.columns))
-        identity = Identity(name, lambda: stamp, is_vector, column_names, paths, warnings)
-        return PanelMatrix(identity, cells, self.rows, np.array([0, self.columns]))
+        provenance = Provenance(
+            name,
+            paths,
+            is_vector=is_vector,
+            column_names=column_names,
+            notes=warnings,
+            source_fingerprint=lambda: stamp,
+        )
+        return PanelMatrix(provenance, cells, self.rows, np.array([0, self.columns]))
 
     def close(self) -> None:
         if self._cells is not None:

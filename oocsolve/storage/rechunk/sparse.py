@@ -1,4 +1,4 @@
-"""Re-laying a sparse matrix: one scan in stored order, then a sort if that order is not by row."""
+"""Rechunking a sparse matrix: one scan in stored order, then a sort if that order is not by row."""
 
 from __future__ import annotations
 
@@ -11,10 +11,10 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, SparseMatrix
 from oocsolve.core.types import Array
+from oocsolve.storage.matrices.origin import Provenance
 from oocsolve.storage.matrices.scan import SCAN_ENTRIES, ScannableMatrix
 from oocsolve.storage.rechunk.cells import OVERHEAD_BYTES, PIECE_CELL_BYTES, likely_dtype
-from oocsolve.storage.rechunk.csr import CsrBuilder, Shelf, index_type
-from oocsolve.storage.rechunk.identity import Identity
+from oocsolve.storage.rechunk.csr import CsrBuilder, SparseScratch, index_type
 from oocsolve.storage.rechunk.triplets import TripletSpool, merge_levels, spool_memory
 from oocsolve.storage.stores.scratch import check_space
 
@@ -23,6 +23,8 @@ _COPY_BYTES = OVERHEAD_BYTES + SCAN_ENTRIES * PIECE_CELL_BYTES
 
 
 class SparseRechunker:
+    """The rechunking of one sparse matrix: its costs, and the steps that make the copy."""
+
     def __init__(self, matrix: SparseMatrix) -> None:
         self._matrix = matrix
         self._narrow = likely_dtype(matrix)
@@ -30,7 +32,7 @@ class SparseRechunker:
         self._sorts = matrix.layout.by_column or (matrix.shape[0] > 0 and matrix.band(0)[1] > 1)
         self._entries = matrix.layout.nonzeros or 0
         self._copied = 0.0
-        self._scanner = _Scanner(matrix) if isinstance(matrix, ScannableMatrix) else _LineReader(matrix)
+        self._scanner = _EntryScanner(matrix) if isinstance(matrix, ScannableMatrix) else _LineReader(matrix)
 
     def least_memory(self) -> int:
         return self._scanner.memory + max(spool_memory(self._matrix.shape, self._matrix.dtype), _COPY_BYTES)
@@ -59,8 +61,8 @@ class SparseRechunker:
         """None if the entries turn out not to be in row order, as in a stack of both CSR and CSC files."""
         matrix, done, last_row = self._matrix, 0, 0
         with ExitStack() as files:
-            shelf = Shelf(matrix.shape, self._narrow, matrix.dtype, scratch, counter, SCAN_ENTRIES)
-            csr = CsrBuilder(shelf, self._entries, files)
+            storage = SparseScratch(matrix.shape, self._narrow, matrix.dtype, scratch, counter, SCAN_ENTRIES)
+            csr = CsrBuilder(storage, self._entries, files)
             for rows, columns, values in self._scanner.entries(counter):
                 if not len(rows):
                     continue
@@ -70,7 +72,7 @@ class SparseRechunker:
                 done, last_row = done + len(rows), int(rows[-1])
                 self._copied = done / max(self._entries, done)
                 yield self._copied
-            copy = csr.finish(Identity.of(matrix))
+            copy = csr.finish(Provenance.of_copy(matrix))
             files.pop_all()
             return copy
 
@@ -80,7 +82,7 @@ class SparseRechunker:
             for entries in self._scanner.entries(counter):
                 spool.add(*entries)
                 yield max(self._copied, 1 - half * (2 - spool.entries / max(self._entries, spool.entries, 1)))
-            with closing(spool.finishing(Identity.of(self._matrix))) as steps:
+            with closing(spool.finishing(Provenance.of_copy(self._matrix))) as steps:
                 while True:
                     try:
                         fraction = next(steps)
@@ -90,8 +92,8 @@ class SparseRechunker:
                     yield 1 - half * (1 - fraction)
 
 
-class _Scanner:
-    """Decodes each chunk once, and can stop in the middle of a row or column."""
+class _EntryScanner:
+    """A reader of entries that decodes each chunk once, and can stop in the middle of a row or column."""
 
     def __init__(self, matrix: ScannableMatrix) -> None:
         self._matrix = matrix
@@ -104,7 +106,7 @@ class _Scanner:
 
 
 class _LineReader:
-    """For a format that can only read whole rows or columns, the longest of which must then fit."""
+    """A reader of entries for a matrix that can only read whole rows or columns. The longest must fit."""
 
     def __init__(self, matrix: SparseMatrix) -> None:
         self._flip = matrix.layout.by_column

@@ -16,9 +16,10 @@ from oocsolve.core.matrix import SparseMatrix, working_dtype
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
 from oocsolve.errors import BudgetError, InputError
+from oocsolve.storage.matrices.origin import Provenance
 from oocsolve.storage.rechunk.cells import PIECE_CELL_BYTES, Cells, piece_for
-from oocsolve.storage.rechunk.csr import CsrBuilder, Shelf, index_type
-from oocsolve.storage.rechunk.identity import Checksum, Identity
+from oocsolve.storage.rechunk.checksum import ContentChecksum
+from oocsolve.storage.rechunk.csr import CsrBuilder, SparseScratch, index_type
 
 # Longer runs would save no merge on any disk, and a sort of this many takes well under a second.
 _LONGEST_RUN = 2**22
@@ -78,12 +79,12 @@ class TripletSpool:
                 needed,
             )
         self.entries = 0
-        self._shelf = Shelf((int(shape[0]), int(shape[1])), stored, wide, scratch, counter, piece_for(memory))
+        self._storage = SparseScratch((int(shape[0]), int(shape[1])), stored, wide, scratch, counter, piece_for(memory))
         self._memory, self._capacity = memory, _capacity(shape, wide, memory)
         self._batch = [np.empty(self._capacity, kind) for kind in (*map(index_type, shape), wide)]
         self._held = 0
-        self._runs = _Runs(self._shelf, self._capacity, 0)
-        self._checksum = Checksum(3)
+        self._runs = _Runs(self._storage, self._capacity, 0)
+        self._checksum = ContentChecksum(3)
 
     def add(self, rows: Array, columns: Array, values: Array) -> None:
         """Add the entries (rows[i], columns[i]) = values[i], counted from 0."""
@@ -100,18 +101,10 @@ class TripletSpool:
             self._held, done = self._held + count, done + count
         self.entries += done
 
-    def finish(
-        self,
-        name: str,
-        *,
-        column_names: tuple[str, ...] | None = None,
-        paths: tuple[Path, ...] = (),
-        fingerprint: str | None = None,
-        warnings: tuple[str, ...] = (),
-    ) -> SparseMatrix:
+    def finish(self, name: str, *, paths: tuple[Path, ...] = (), fingerprint: str | None = None) -> SparseMatrix:
         """The matrix, which owns its scratch. Its fingerprint is by default a checksum of the entries."""
-        stamp = fingerprint or self._checksum.digest(self._shelf.shape)
-        steps = self.finishing(Identity(name, lambda: stamp, False, column_names, paths, warnings))
+        stamp = fingerprint or self._checksum.digest(self._storage.shape)
+        steps = self.finishing(Provenance(name, paths, source_fingerprint=lambda: stamp))
         while True:
             try:
                 next(steps)
@@ -119,14 +112,14 @@ class TripletSpool:
                 matrix: SparseMatrix = end.value
                 return matrix
 
-    def finishing(self, identity: Identity) -> Generator[float, None, SparseMatrix]:
+    def finishing(self, provenance: Provenance) -> Generator[float, None, SparseMatrix]:
         """`finish` in bounded steps, each of which yields the fraction done."""
         with closing(self), ExitStack() as files:
-            csr = CsrBuilder(self._shelf, self.entries, files)
+            csr = CsrBuilder(self._storage, self.entries, files)
             self._empty_batch(self._runs.append if self._runs.entries else csr.append)
             if self._runs.entries:
                 yield from self._merge_all(csr.append)
-            matrix = csr.finish(identity)
+            matrix = csr.finish(provenance)
             files.pop_all()
             return matrix
 
@@ -139,9 +132,9 @@ class TripletSpool:
             raise InputError("Rows, columns and values must be vectors of one length.")
         if not values.size:
             return
-        if not np.can_cast(values.dtype, self._shelf.wide, "same_kind"):
-            raise InputError(f"Values of type {values.dtype} do not belong in a matrix of {self._shelf.wide}.")
-        for axis, numbers, length in zip(("row", "column"), (rows, columns), self._shelf.shape, strict=True):
+        if not np.can_cast(values.dtype, self._storage.wide, "same_kind"):
+            raise InputError(f"Values of type {values.dtype} do not belong in a matrix of {self._storage.wide}.")
+        for axis, numbers, length in zip(("row", "column"), (rows, columns), self._storage.shape, strict=True):
             if numbers.dtype.kind not in "iu":
                 raise InputError(f"The {axis}s of entries must be integers, not {numbers.dtype}.")
             for number in (int(numbers.min()), int(numbers.max())):
@@ -149,14 +142,14 @@ class TripletSpool:
                     raise InputError(f"An entry lies in {axis} {number}, but the matrix has {length} {axis}s.")
 
     def _empty_batch(self, emit: Emit) -> None:
-        piece = self._shelf.piece
-        order = _stable_order(self._batch[0][: self._held], self._shelf.shape[0], piece)
+        piece = self._storage.piece
+        order = _stable_order(self._batch[0][: self._held], self._storage.shape[0], piece)
         for at in range(0, self._held, piece):
             emit(*(field[order[at : at + piece]] for field in self._batch))
         self._held = 0
 
     def _merge_all(self, emit: Emit) -> Iterator[float]:
-        levels = merge_levels(self._shelf.shape, self._shelf.wide, self._memory, self.entries)
+        levels = merge_levels(self._storage.shape, self._storage.wide, self._memory, self.entries)
         # The fewest runs at a time that take no more levels, since fewer runs have longer windows.
         fan = next(fan for fan in itertools.count(2) if self._capacity * fan**levels >= self.entries)
         done = 0
@@ -164,7 +157,7 @@ class TripletSpool:
             with closing(self._runs) as runs:
                 span = runs.length * fan
                 if level < levels:
-                    self._runs = _Runs(self._shelf, span, self.entries)
+                    self._runs = _Runs(self._storage, span, self.entries)
                 for start in range(0, self.entries, span):
                     for count in self._merge(runs, start, min(start + span, self.entries)):
                         self._empty_batch(self._runs.append if level < levels else emit)
@@ -185,9 +178,9 @@ class TripletSpool:
                 count = min(size - kept, int(ends[run] - unread[run]))
                 for window, cells in zip(windows, runs.fields, strict=True):
                     window[run, :kept] = window[run, low[run] : high[run]]
-                    cells.read_into(window[run, kept : kept + count], int(unread[run]), self._shelf.counter)
+                    cells.read_into(window[run, kept : kept + count], int(unread[run]), self._storage.counter)
                 low[run], high[run], unread[run] = 0, kept + count, unread[run] + count
-            lasts = np.where(unread < ends, windows[0][each, high - 1], self._shelf.shape[0])
+            lasts = np.where(unread < ends, windows[0][each, high - 1], self._storage.shape[0])
             limiting = int(lasts.argmin())
             bound, heads = lasts[limiting], windows[0][each, np.minimum(low, size - 1)]
             for run in np.flatnonzero((low < high) & (heads <= bound)):
@@ -204,12 +197,12 @@ class TripletSpool:
 class _Runs:
     """Runs of entries sorted by row, end to end. All but the last have the same length."""
 
-    def __init__(self, shelf: Shelf, length: int, expected: int) -> None:
+    def __init__(self, storage: SparseScratch, length: int, expected: int) -> None:
         self.length, self.entries = length, 0
         self.fields: list[Cells] = []
         try:
-            self.fields.extend(shelf.integers(index_type(size), expected) for size in shelf.shape)
-            self.fields.append(shelf.values(expected))
+            self.fields.extend(storage.integers(index_type(size), expected) for size in storage.shape)
+            self.fields.append(storage.values(expected))
         except BaseException:
             self.close()
             raise

@@ -7,17 +7,19 @@ from typing import Any
 
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.errors import InputError
+from oocsolve.storage.matrices.origin import Reopener
 from oocsolve.storage.stack.dense import DenseStack
-from oocsolve.storage.stack.pool import Opener, Part, Pool
+from oocsolve.storage.stack.pool import PartOpener, Pool, StackPart
 from oocsolve.storage.stack.sparse import SparseStack
 
 __all__ = ["DenseStack", "SparseStack", "open_stack"]
 
 
-def open_stack(sources: Sequence[Any], access: OpenOptions, opener: Opener) -> Matrix:
-    pool = Pool(access, opener)
+def open_stack(sources: Sequence[Any], open_options: OpenOptions, opener: PartOpener, reopen: Reopener) -> Matrix:
+    """`opener` opens one part, and `reopen` opens the whole stack in another process."""
+    pool = Pool(open_options, opener, reopen)
     try:
-        parts: list[Part] = []
+        parts: list[StackPart] = []
         for source in sources:
             parts.append(pool.add(source))
             _check_alike(parts[0], parts[-1])
@@ -27,7 +29,7 @@ def open_stack(sources: Sequence[Any], access: OpenOptions, opener: Opener) -> M
         raise
 
 
-def _check_alike(first: Part, part: Part) -> None:
+def _check_alike(first: StackPart, part: StackPart) -> None:
     if part.shape[1] != first.shape[1]:
         why = f"it has {part.shape[1]} columns, not {first.shape[1]}"
     elif (part.layout.nonzeros is None) != (first.layout.nonzeros is None):

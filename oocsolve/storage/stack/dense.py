@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from operator import methodcaller
-from typing import Any
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.base import BOOKKEEPING
 from oocsolve.storage.matrices.dense import check_rectangle
-from oocsolve.storage.matrices.origin import digest
+from oocsolve.storage.matrices.transpose import Transpose
 from oocsolve.storage.stack.rows import Stack
 
 
 class DenseStack(Stack, DenseMatrix):
+    """Dense matrices, stacked by rows."""
+
     def read_into(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         check_rectangle(self, out, row, column)
         for number, here, there in self._touched(row, row + len(out)):
@@ -24,7 +24,7 @@ class DenseStack(Stack, DenseMatrix):
                 matrix.read_into(in_type_of(matrix, out[here]), there.start, column, counter)
 
     def transposed(self) -> DenseMatrix:
-        return _SideBySide(self)
+        return _StackTranspose(self)
 
     def transposed_workspace(self, rows: int) -> int:
         return BOOKKEEPING + max(part.workspace(rows, transposed=True) for part in self._parts)
@@ -38,31 +38,17 @@ def in_type_of(part: Matrix, out: Array) -> Array:
     return out.real
 
 
-class _SideBySide(DenseMatrix):
+class _StackTranspose(Transpose[DenseStack], DenseMatrix):
+    """The transpose of a dense stack, in which the parts lie side by side."""
+
     def __init__(self, stack: DenseStack) -> None:
-        self.name, self.paths, self.dtype, self.shape = (stack.name, stack.paths, stack.dtype, stack.shape[::-1])
+        super().__init__(stack)
         layout = stack.layout
         by_column = not layout.by_column and min(self.shape) > 1
         self.layout = replace(layout, chunks=layout.chunks and layout.chunks[::-1], by_column=by_column)
-        self._stack = stack
 
     def read_into(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
-        self._stack.read_into(out.T, column, row, counter)
-
-    def transposed(self) -> DenseMatrix:
-        return self._stack
-
-    def fingerprint(self) -> str:
-        return digest(self._stack.fingerprint(), "transposed")
+        self._original.read_into(out.T, column, row, counter)
 
     def workspace(self, rows: int) -> int:
-        return self._stack.transposed_workspace(rows)
-
-    def warnings(self) -> tuple[str, ...]:
-        return self._stack.warnings()
-
-    def close(self) -> None:
-        self._stack.close()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return methodcaller("transposed"), (self._stack,)
+        return self._original.transposed_workspace(rows)

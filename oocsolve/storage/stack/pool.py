@@ -15,12 +15,12 @@ from typing import Any
 from oocsolve.core.matrix import Layout, Matrix, OpenOptions
 from oocsolve.errors import StorageError
 from oocsolve.storage.matrices.components import components
-from oocsolve.storage.matrices.origin import Origin
+from oocsolve.storage.matrices.origin import Provenance, Reopener
 from oocsolve.storage.matrices.read_log import ReadLog, absorb, log_of
 from oocsolve.storage.matrices.scan import ScannableMatrix
 from oocsolve.storage.stores.address import Address, parse_address
 
-Opener = Callable[[Any, OpenOptions], Matrix]
+PartOpener = Callable[[Any, OpenOptions], Matrix]
 
 # An open HDF5 file takes two descriptors and about half a megabyte, and opening it again a millisecond.
 _MOST_OPEN = 16
@@ -32,8 +32,8 @@ _BYTES_TO_REOPEN = 64 * 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """What is known of a part while it is closed."""
+class StackPart:
+    """One matrix of a stack, described by the facts that are needed while it is closed."""
 
     source: Any = field(repr=False)
     name: str
@@ -53,38 +53,40 @@ class Part:
 
 
 class Pool:
-    def __init__(self, access: OpenOptions, opener: Opener) -> None:
-        self.access, self._opener = access, opener
+    """The open parts of a stack. The pool closes the least recently used parts, and opens them again on demand."""
+
+    def __init__(self, open_options: OpenOptions, opener: PartOpener, reopen_stack: Reopener) -> None:
+        self.open_options, self._opener, self.reopen_stack = open_options, opener, reopen_stack
         self._lock = threading.Lock()
-        self._kept: dict[Part, Matrix] = {}
-        self._recent: dict[Part, Matrix] = {}
-        self._users: Counter[Part] = Counter()
+        self._kept: dict[StackPart, Matrix] = {}
+        self._recent: dict[StackPart, Matrix] = {}
+        self._users: Counter[StackPart] = Counter()
         # What each part had met, and warned of, when it was last closed.
-        self._logs: dict[Part, ReadLog] = {}
-        self._warnings: dict[Part, tuple[str, ...]] = {}
-        self._first_notes: dict[Part, ReadLog] = {}
+        self._logs: dict[StackPart, ReadLog] = {}
+        self._warnings: dict[StackPart, tuple[str, ...]] = {}
+        self._first_notes: dict[StackPart, ReadLog] = {}
         """The notes that a part had before any read. Every opening has them again, under its own name."""
-        self._unchecked: set[Part] = set()
+        self._unchecked: set[StackPart] = set()
         """The parts with checks that must be finished before other processes read them."""
         self._spare = max(2, _descriptor_limit() // _SHARE_OF_DESCRIPTORS)
         self._most_open = min(_MOST_OPEN, self._spare // 2)
         self._closed = False
 
-    def add(self, source: Any) -> Part:
-        written = self.access.counter.scratch_bytes
-        matrix = self._opener(source, self.access)
+    def add(self, source: Any) -> StackPart:
+        written = self.open_options.counter.scratch_bytes
+        matrix = self._opener(source, self.open_options)
         if isinstance(source, str | os.PathLike):
             source = parse_address(source).absolute()
-        unpacked = self.access.counter.scratch_bytes > written
+        unpacked = self.open_options.counter.scratch_bytes > written
         # Opening again would mean unpacking again, so such parts stay open for as long as descriptors last.
         keep = not isinstance(source, Address) or (unpacked and len(self._kept) < 2 * self._spare)
         crowded = len(self._recent) >= self._most_open
-        extra = 0 if keep else self.access.memory if unpacked else _BYTES_TO_REOPEN * crowded
+        extra = 0 if keep else self.open_options.memory if unpacked else _BYTES_TO_REOPEN * crowded
         tables = [
             tuple(extra + view.workspace(2**power) for power in range(view.shape[0].bit_length() + 1))
             for view in (matrix, matrix.transposed() if matrix.layout.nonzeros is None else matrix)
         ]
-        part = Part(
+        part = StackPart(
             source,
             matrix.name,
             matrix.shape,
@@ -99,13 +101,13 @@ class Pool:
         with self._lock:
             (self._kept if keep else self._recent)[part] = matrix
             self._first_notes[part] = ReadLog(notes=matrix.warnings())
-            if any(origin.before_sharing for origin in components(matrix, Origin)):
+            if any(provenance.before_sharing for provenance in components(matrix, Provenance)):
                 self._unchecked.add(part)
             self._trim()
         return part
 
     @contextmanager
-    def borrow(self, part: Part) -> Iterator[Matrix]:
+    def borrow(self, part: StackPart) -> Iterator[Matrix]:
         matrix = self._take(part, None)
         if matrix is None:
             # Outside the lock, so that a slow open holds up no other read.
@@ -120,29 +122,29 @@ class Pool:
                 self._users[part] -= 1
                 self._trim()
 
-    def finish_checks(self, part: Part) -> None:
+    def finish_checks(self, part: StackPart) -> None:
         """A part with no check to finish is not opened."""
         if part in self._unchecked:
             with self.borrow(part) as matrix:
-                for origin in components(matrix, Origin):
-                    origin.finish_checks()
+                for provenance in components(matrix, Provenance):
+                    provenance.finish_checks()
             self._unchecked.discard(part)
 
     def is_current(self) -> bool:
         """Whether every open part still is what its address leads to."""
         with self._lock:
             matrices = (*self._kept.values(), *self._recent.values())
-        return all(origin.is_current() for matrix in matrices for origin in components(matrix, Origin))
+        return all(provenance.is_current() for matrix in matrices for provenance in components(matrix, Provenance))
 
-    def is_open(self, part: Part) -> bool:
+    def is_open(self, part: StackPart) -> bool:
         return part in self._kept or part in self._recent
 
-    def warnings(self, part: Part) -> tuple[str, ...]:
+    def warnings(self, part: StackPart) -> tuple[str, ...]:
         with self._lock:
             matrix = self._kept.get(part) or self._recent.get(part)
             return matrix.warnings() if matrix else self._warnings.get(part, ())
 
-    def read_log(self, part: Part) -> ReadLog:
+    def read_log(self, part: StackPart) -> ReadLog:
         with self._lock:
             matrix = self._kept.get(part) or self._recent.get(part)
             return log_of(matrix) - self._first_notes[part] if matrix else self._logs.get(part, ReadLog())
@@ -154,7 +156,7 @@ class Pool:
                 if not isinstance(part.source, Matrix):
                     matrix.close()
 
-    def _take(self, part: Part, opened: Matrix | None) -> Matrix | None:
+    def _take(self, part: StackPart, opened: Matrix | None) -> Matrix | None:
         with self._lock:
             matrix = self._kept.get(part)
             if matrix is None and (matrix := self._recent.pop(part, opened)) is not None:
@@ -165,10 +167,10 @@ class Pool:
             self._users[part] += matrix is not None
             return matrix
 
-    def _reopen(self, part: Part) -> Matrix:
+    def _reopen(self, part: StackPart) -> Matrix:
         if self._closed:
             raise StorageError(f"{part.name} has been closed. Open it again.")
-        matrix = self._opener(part.source, self.access)
+        matrix = self._opener(part.source, self.open_options)
         if (matrix.shape, matrix.layout) != (part.shape, part.layout):
             matrix.close()
             raise StorageError(f"{part.name} changed while it was being read. Wait for its writer to finish.")

@@ -12,13 +12,16 @@ import numpy as np
 
 from oocsolve.core.matrix import Layout, Matrix
 from oocsolve.storage.arrays.base import BOOKKEEPING, overlap
-from oocsolve.storage.matrices.origin import Origin, digest
+from oocsolve.storage.matrices.origin import Provenance, digest
+from oocsolve.storage.matrices.packed_layout import PackedLayout
 from oocsolve.storage.matrices.read_log import LogKeeper, ReadLog, absorb
-from oocsolve.storage.stack.pool import Part, Pool
+from oocsolve.storage.stack.pool import Pool, StackPart
 
 
 class Stack(Matrix, LogKeeper):
-    def __init__(self, parts: Sequence[Part], pool: Pool, *, owns_pool: bool = True) -> None:
+    """Base class of matrices that are stacked by rows. It knows which part holds which rows."""
+
+    def __init__(self, parts: Sequence[StackPart], pool: Pool, *, owns_pool: bool = True) -> None:
         first, layouts = parts[0], [part.layout for part in parts]
         self._parts, self._pool, self._owns_pool = parts, pool, owns_pool
         self._edges = [0, *accumulate(part.shape[0] for part in parts)]
@@ -31,7 +34,8 @@ class Stack(Matrix, LogKeeper):
         formats = " and ".join(dict.fromkeys(layout.format for layout in layouts))
         chunks = [layout.chunks for layout in layouts if layout.chunks]
         dense = first.layout.nonzeros is None
-        self.layout = Layout(
+        packed = any(isinstance(layout, PackedLayout) for layout in layouts)
+        self.layout = (PackedLayout if packed else Layout)(
             f"{len(parts)} parts of {formats}" if len(parts) > 1 else formats,
             np.result_type(*{layout.stored_dtype for layout in layouts}),
             (max(chunk[0] for chunk in chunks), max(chunk[1] for chunk in chunks)) if chunks else None,
@@ -112,7 +116,10 @@ class Stack(Matrix, LogKeeper):
     def __reduce__(self) -> tuple[Any, ...]:
         for part in self._parts:
             self._pool.finish_checks(part)
-        return Origin(self.name, [part.source for part in self._parts], self._pool.access).recipe(transpose=False)
+        sources, pool = [part.source for part in self._parts], self._pool
+        return Provenance(self.name, open_options=pool.open_options, source=sources, reopen=pool.reopen_stack).recipe(
+            transpose=False
+        )
 
     def _number(self, row: int) -> int:
         return min(bisect_right(self._edges, row), len(self._parts)) - 1

@@ -11,12 +11,14 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import SparseMatrix
 from oocsolve.core.types import Array
-from oocsolve.storage.matrices.scan import Entries, ScannableMatrix, TransposedMatrix
+from oocsolve.storage.matrices.scan import Entries, ScannableMatrix, SparseTranspose
 from oocsolve.storage.stack.dense import in_type_of
 from oocsolve.storage.stack.rows import Stack
 
 
 class SparseStack(Stack, ScannableMatrix):
+    """Sparse matrices, stacked by rows."""
+
     def offsets(self, start: int, stop: int, counter: IOCounter) -> Array:
         start, stop = self._clip(start, stop)
         offsets = np.full(stop - start + 1, self._entries_before[-1], np.int64)
@@ -58,7 +60,7 @@ class SparseStack(Stack, ScannableMatrix):
         return super().workspace(rows) + 8 * (rows + 1)
 
     def transposed(self) -> ScannableMatrix:
-        return TransposedMatrix(self, self.layout.format)
+        return SparseTranspose(self, self.layout.format)
 
     @cached_property
     def _entries_before(self) -> list[int]:

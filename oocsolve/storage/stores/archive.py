@@ -11,7 +11,7 @@ import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.stores.blob import Blob, Fetched, Window
+from oocsolve.storage.stores.blob import Blob, BlobSlice, Fetched
 from oocsolve.storage.stores.checksum import CheckedBlob, RunningCrc, mismatch
 from oocsolve.storage.stores.store import Store, check_limit
 from oocsolve.storage.stores.stream import BlobStream
@@ -24,6 +24,8 @@ _INFLATER = 60 * 1024
 
 
 class ZipStore(Store):
+    """The members of a ZIP archive, as a store."""
+
     def __init__(self, blob: Blob) -> None:
         stream = BlobStream(blob)
         try:
@@ -33,7 +35,7 @@ class ZipStore(Store):
         except zipfile.BadZipFile as error:
             stream.finish()
             raise StorageError(f"{blob.name} is a truncated or corrupt zip archive. Copy it again.") from error
-        self.medium = blob.medium
+        self.transport = blob.transport
         self.ranged = all(member.compress_type == zipfile.ZIP_STORED for member in self.members.values())
         self._blob = blob
 
@@ -58,7 +60,7 @@ class ZipStore(Store):
         """The contents of a compressed member, a little at a time, checked against its size and CRC."""
         member, stored = self.members[key], self.stored_bytes(key, counter)
         stream = zlib.decompressobj(-zlib.MAX_WBITS)
-        step = self.medium.piece if self.medium.remote else _RUN
+        step = self.transport.piece if self.transport.remote else _RUN
         fed = size = crc = 0
         while not stream.eof:
             feed: bytes | memoryview = stream.unconsumed_tail
@@ -84,10 +86,12 @@ class ZipStore(Store):
         return self._blob.stamp()
 
     def overhead(self, size: int) -> int:
-        inflating = 0 if self.ranged else _INFLATER + 6 * min(size, self.medium.piece if self.medium.remote else _RUN)
-        return inflating + self.medium.overhead(size)
+        inflating = (
+            0 if self.ranged else _INFLATER + 6 * min(size, self.transport.piece if self.transport.remote else _RUN)
+        )
+        return inflating + self.transport.overhead(size)
 
-    def stored_bytes(self, key: str, counter: IOCounter) -> Window:
+    def stored_bytes(self, key: str, counter: IOCounter) -> BlobSlice:
         """A member as it lies in the archive: not inflated, and not checked against its CRC."""
         member, name = self.members[key], f"{key} in {self._blob.name}"
         if member.flag_bits & _ENCRYPTED or member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -99,4 +103,4 @@ class ZipStore(Store):
         if member.compress_type == zipfile.ZIP_STORED and member.compress_size != member.file_size:
             raise StorageError(f"{name} is corrupt: the archive's directory gives it two different sizes.")
         start = member.header_offset + _LOCAL_HEADER.size + name_length + extra_length
-        return Window(self._blob, start, member.compress_size, name)
+        return BlobSlice(self._blob, start, member.compress_size, name)

@@ -20,8 +20,8 @@ PIECE = 256 * 1024
 
 
 @dataclass(frozen=True)
-class Medium:
-    """What a request costs."""
+class Transport:
+    """The way in which bytes arrive, described by what a request costs in time and memory."""
 
     remote: bool = False
     """Requests are slow, so neighbours are fetched together."""
@@ -37,13 +37,15 @@ class Medium:
         return self.fixed + self.copies * min(nbytes, self.piece)
 
 
-LOCAL = Medium()
+LOCAL = Transport()
 
 
 class Blob(ABC):
+    """A sequence of bytes of known size that can be read at any offset."""
+
     name: str
     size: int
-    medium: Medium = LOCAL
+    transport: Transport = LOCAL
 
     @abstractmethod
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
@@ -74,7 +76,10 @@ class Blob(ABC):
 
 
 class LocalFile(Blob):
-    """Opening one raises OSError, since only the caller knows whether a missing file is a fault."""
+    """A file on a local file system.
+
+    Opening one raises OSError, since only the caller knows whether a missing file is a fault.
+    """
 
     def __init__(self, path: str | Path) -> None:
         file = open(path, "rb", buffering=0)  # noqa: SIM115
@@ -116,12 +121,12 @@ class Fetched(Blob):
         return self._data[offset : offset + length]
 
 
-class Window(Blob):
+class BlobSlice(Blob):
     """A part of another blob, which it does not own."""
 
     def __init__(self, whole: Blob, offset: int, size: int, name: str) -> None:
         whole.check_range(offset, size)
-        self.name, self.size, self.medium = name, size, whole.medium
+        self.name, self.size, self.transport = name, size, whole.transport
         self._whole, self._offset = whole, offset
 
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:

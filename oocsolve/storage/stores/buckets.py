@@ -11,9 +11,9 @@ from oocsolve.core.matrix import REMOTE_READS_IN_FLIGHT, OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, require
 from oocsolve.storage.stores.address import Address
-from oocsolve.storage.stores.blob import Medium
+from oocsolve.storage.stores.blob import Transport
 from oocsolve.storage.stores.faults import Fault, s3_error_code
-from oocsolve.storage.stores.remote import RemoteStore, Status, check_length, create
+from oocsolve.storage.stores.remote import KeyStatus, RemoteStore, check_length, create
 
 # The module that each scheme needs, and the extra that installs it.
 _BACK_ENDS = {"s3": ("s3fs", "s3"), "s3a": ("s3fs", "s3"), "gs": ("gcsfs", "gcs"), "gcs": ("gcsfs", "gcs")}
@@ -21,10 +21,12 @@ _VERSION_FIELDS = ("ETag", "etag", "generation", "mtime", "LastModified", "updat
 
 
 class BucketStore(RemoteStore):
-    # The client gathers a body in pieces, and joins them.
-    medium = Medium(remote=True, piece=4 << 20, copies=2, fixed=192 * 1024)
+    """A store in a cloud bucket, or in another remote file system that fsspec can reach."""
 
-    def __init__(self, address: Address, access: OpenOptions) -> None:
+    # The client gathers a body in pieces, and joins them.
+    transport = Transport(remote=True, piece=4 << 20, copies=2, fixed=192 * 1024)
+
+    def __init__(self, address: Address, open_options: OpenOptions) -> None:
         self._place = address.place
         scheme, _, rest = address.location.partition("://")
         module, extra = _BACK_ENDS.get(scheme.lower(), ("fsspec", "http"))
@@ -33,7 +35,7 @@ class BucketStore(RemoteStore):
 
         if scheme not in fsspec.available_protocols():
             raise InputError(f"{self._place} has a scheme that fsspec does not know. Use s3, gs, http or https.")
-        options = dict(access.storage_options or {})
+        options = dict(open_options.storage_options or {})
         if module != "fsspec":
             if self._place != f"{scheme}://{rest.partition('?')[0]}":
                 raise InputError(f"Give the credentials for {self._place} as storage options, not in its URL.")
@@ -41,7 +43,7 @@ class BucketStore(RemoteStore):
             options.setdefault("use_listings_cache", False)
         if module == "s3fs":
             # botocore's own retries would multiply with ours, and its ten connections would cap the reads.
-            connections = 2 * (access.reads_in_flight or REMOTE_READS_IN_FLIGHT)
+            connections = 2 * (open_options.reads_in_flight or REMOTE_READS_IN_FLIGHT)
             defaults = {"max_pool_connections": connections, "retries": {"total_max_attempts": 1}}
             options["config_kwargs"] = {**defaults, **options.get("config_kwargs", {})}
         if module == "gcsfs" and {"http", "https"} & getproxies_environment().keys():
@@ -70,7 +72,7 @@ class BucketStore(RemoteStore):
         """The URLs that match this store's own, taken as a pattern."""
         return [f"{self._scheme}://{path}" for path in self._retry("", lambda: self._files.glob(self._root))]
 
-    def _status(self, key: str) -> Status | None:
+    def _status(self, key: str) -> KeyStatus | None:
         try:
             details = self._files.info(self._path(key))
         except FileNotFoundError:
@@ -78,7 +80,7 @@ class BucketStore(RemoteStore):
         if details["type"] == "directory":
             return None
         version = next((str(details[field]) for field in _VERSION_FIELDS if details.get(field)), "")
-        return Status(int(details["size"]), version)
+        return KeyStatus(int(details["size"]), version)
 
     def _fetch(self, key: str, limit: int, counter: IOCounter) -> Array | None:
         try:
@@ -94,7 +96,7 @@ class BucketStore(RemoteStore):
                 return np.empty(0, np.uint8)
             raise
 
-    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> None:
+    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> None:
         data = self._cat(key, offset, offset + out.size, counter)
         check_length(data.size, out.size)
         out[:] = data

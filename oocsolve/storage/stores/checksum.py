@@ -75,14 +75,17 @@ class RunningCrc:
 
 
 class CheckedBlob(Blob):
-    """The read that sees the last unseen byte fails if the CRC does not match, and so does every later one."""
+    """A blob whose CRC is computed as it is read.
+
+    The read that sees the last unseen byte fails if the CRC does not match, and so does every later one.
+    """
 
     def __init__(self, blob: Blob, crc: RunningCrc, *, insist: bool) -> None:
         """Where reads are too scattered to keep track of, `insist` reads the rest; otherwise the check is dropped."""
-        self.name, self.size, self.medium = blob.name, blob.size, blob.medium
+        self.name, self.size, self.transport = blob.name, blob.size, blob.transport
         if insist:
             run = min(_SMALLEST_RUN, blob.size)
-            self.medium = replace(blob.medium, fixed=blob.medium.overhead(run) + run)
+            self.transport = replace(blob.transport, fixed=blob.transport.overhead(run) + run)
         self._blob, self._crc, self._insist = blob, crc, insist
         self._finishing = threading.Lock()
 
@@ -97,8 +100,8 @@ class CheckedBlob(Blob):
     def verify(self, counter: IOCounter, memory: int) -> None:
         """Read whatever has not been seen yet, within this many bytes of memory, and check the CRC now."""
         if self._crc.matches is None:
-            room = max(_SMALLEST_RUN, memory // (2 + self.medium.copies))
-            self._finish(self._run(min(room, self.medium.piece)), counter)
+            room = max(_SMALLEST_RUN, memory // (2 + self.transport.copies))
+            self._finish(self._run(min(room, self.transport.piece)), counter)
         self._check()
 
     def prefetch(self, offset: int, length: int) -> None:

@@ -19,9 +19,9 @@ from oocsolve.core.matrix import OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.errors import require
 from oocsolve.storage.stores.address import Address
-from oocsolve.storage.stores.blob import Medium
+from oocsolve.storage.stores.blob import Transport
 from oocsolve.storage.stores.faults import Fault, status_fault
-from oocsolve.storage.stores.remote import RANGES_IGNORED, RemoteStore, Status, create
+from oocsolve.storage.stores.remote import RANGES_IGNORED, KeyStatus, RemoteStore, create
 from oocsolve.storage.stores.store import check_limit
 
 T = TypeVar("T")
@@ -39,16 +39,18 @@ _STARTS_OF_PAGES = (b"<", b"{", b"[")
 
 
 class HttpStore(RemoteStore):
-    # Bodies are streamed into their destination, so the client holds at most what has just arrived.
-    medium = Medium(remote=True, piece=4 << 20, copies=1, fixed=96 * 1024)
+    """A store on an HTTP or HTTPS server."""
 
-    def __init__(self, address: Address, access: OpenOptions) -> None:
+    # Bodies are streamed into their destination, so the client holds at most what has just arrived.
+    transport = Transport(remote=True, piece=4 << 20, copies=1, fixed=96 * 1024)
+
+    def __init__(self, address: Address, open_options: OpenOptions) -> None:
         purpose = f"Reading {address.place}"
         aiohttp, fsspec = (require(module, "http", purpose) for module in ("aiohttp", "fsspec"))
         self._place = address.place
         self._base, mark, query = address.location.partition("?")
         self._query = mark + query
-        options = dict(access.storage_options or {})
+        options = dict(open_options.storage_options or {})
         session_options = dict(options.get("client_kwargs") or {})
         # Options that choose a proxy, or say how to, come before the environment.
         chosen = {"proxy", "get_client", "trust_env", "request_class"} & {*options, *session_options}
@@ -68,24 +70,24 @@ class HttpStore(RemoteStore):
     def children(self, prefix: str) -> None:
         return None
 
-    def _status(self, key: str) -> Status | None:
-        async def read(response: Any) -> Status:
+    def _status(self, key: str) -> KeyStatus | None:
+        async def read(response: Any) -> KeyStatus:
             if response.status == 206:
                 _, last, size = _range(response)
                 if last == 0:
                     await response.read()  # An unread body would cost the connection.
             else:
                 size = 0 if response.status == 416 else response.content_length
-            return Status(size or 0, _version(response), size_known=size is not None)
+            return KeyStatus(size or 0, _version(response), size_known=size is not None)
 
         # Not HEAD: a signed URL is good for one method only.
         return self._get(key, {"Range": "bytes=0-0"}, read)
 
-    def _measure(self, key: str, counter: IOCounter) -> Status | None:
+    def _measure(self, key: str, counter: IOCounter) -> KeyStatus | None:
         """Count the body, if the server ignores ranges and sends all of it. Otherwise, ask for the last byte."""
 
-        async def read(response: Any) -> Status:
-            empty = Status(0, _version(response))
+        async def read(response: Any) -> KeyStatus:
+            empty = KeyStatus(0, _version(response))
             if response.status == 206:
                 return replace(empty, size_known=False)
             size = 0
@@ -101,8 +103,8 @@ class HttpStore(RemoteStore):
                 counter.read(size)
             return replace(empty, size=size)
 
-        async def read_end(response: Any) -> Status:
-            return Status(_range(response)[1] + 1, _version(response))
+        async def read_end(response: Any) -> KeyStatus:
+            return KeyStatus(_range(response)[1] + 1, _version(response))
 
         status = self._get(key, {"Range": "bytes=0-0"}, read)
         return status if status is None or status.size_known else self._get(key, {"Range": "bytes=-1"}, read_end)
@@ -127,7 +129,7 @@ class HttpStore(RemoteStore):
 
         return self._get(key, {}, read)
 
-    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> int:
+    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> int:
         async def read(response: Any) -> int:
             if _is_encoded(response):
                 raise Fault("the server compresses its answers, so a range of bytes cannot be trusted")

@@ -18,7 +18,7 @@ from oocsolve.storage.stores.faults import Fault
 
 
 class ProxiedRequest(ClientRequest):  # type: ignore[misc]
-    """Chooses its own proxy, so that each step of a redirection gets the one that suits it."""
+    """A request that chooses its own proxy, so that each step of a redirection gets the proxy that suits it."""
 
     def __init__(self, method: str, url: URL, **options: Any) -> None:
         if options.get("proxy") is None:

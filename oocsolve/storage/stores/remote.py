@@ -10,16 +10,14 @@ import logging
 import random
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from time import sleep
 from typing import TypeVar
 
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.matrix import OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.stores.address import Address
 from oocsolve.storage.stores.blob import Blob, Fetched, bytes_of
 from oocsolve.storage.stores.faults import Fault, classify
 from oocsolve.storage.stores.store import Store, check_limit
@@ -43,25 +41,18 @@ class Denied(StorageError):
 
 
 @dataclass(frozen=True)
-class Status:
-    """What a server tells of a key. Its `repr` is a part of fingerprints, so that must not change."""
+class KeyStatus:
+    """The size and version that a server reports for a key."""
 
     size: int
     version: str
     """An ETag or a time, where the server gives one."""
-    size_known: bool = field(default=True, repr=False)
+    size_known: bool = True
     """If not, `size` is 0."""
 
-
-def connect(address: Address, access: OpenOptions) -> RemoteStore:
-    """The store whose key "" is the address itself."""
-    if address.location.lower().startswith(("http://", "https://")):
-        from oocsolve.storage.stores.http import HttpStore
-
-        return HttpStore(address, access)
-    from oocsolve.storage.stores.buckets import BucketStore
-
-    return BucketStore(address, access)
+    def __repr__(self) -> str:
+        """Fingerprints are digests of this text, and checkpoints hold them, so the text must never change."""
+        return f"Status(size={self.size!r}, version={self.version!r})"
 
 
 def create(place: str, make: Callable[[], T]) -> T:
@@ -83,6 +74,8 @@ def check_length(received: int, wanted: int) -> None:
 
 
 class RemoteStore(Store):
+    """Base class of stores whose requests can fail for a while, and are therefore retried."""
+
     _place: str
 
     def name(self, key: str) -> str:
@@ -109,14 +102,14 @@ class RemoteStore(Store):
     def holds(self, key: str) -> bool:
         return self._retry(key, partial(self._status, key)) is not None
 
-    def read_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> None:
+    def read_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> None:
         while out.size:
-            part = out[: self.medium.piece]
+            part = out[: self.transport.piece]
             filled = self._retry(key, partial(self._fetch_range, key, status, part, offset, counter)) or part.size
             out, offset = out[filled:], offset + filled
 
     @abstractmethod
-    def _status(self, key: str) -> Status | None:
+    def _status(self, key: str) -> KeyStatus | None:
         """One attempt. None only if the server says that there is no such key."""
 
     @abstractmethod
@@ -124,10 +117,10 @@ class RemoteStore(Store):
         """One attempt at a whole value, or at more than `limit` bytes of it."""
 
     @abstractmethod
-    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> int | None:
+    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> int | None:
         """One attempt to fill a vector of bytes. If a server chose to send only the first few, their number."""
 
-    def _measure(self, key: str, counter: IOCounter) -> Status | None:
+    def _measure(self, key: str, counter: IOCounter) -> KeyStatus | None:
         """One attempt at the status of a key for which `_status` could not tell the size."""
         raise NotImplementedError
 
@@ -170,8 +163,10 @@ class RemoteStore(Store):
 
 
 class _RemoteBlob(Blob):
-    def __init__(self, store: RemoteStore, key: str, status: Status) -> None:
-        self.name, self.size, self.medium = store.name(key), status.size, store.medium
+    """One value of a remote store, read by requests for ranges of bytes."""
+
+    def __init__(self, store: RemoteStore, key: str, status: KeyStatus) -> None:
+        self.name, self.size, self.transport = store.name(key), status.size, store.transport
         self._store, self._key, self._status = store, key, status
 
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:

@@ -10,11 +10,13 @@ from contextlib import closing
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.errors import StorageError
-from oocsolve.storage.stores.blob import LOCAL, Blob, LocalFile, Medium
+from oocsolve.storage.stores.blob import LOCAL, Blob, LocalFile, Transport
 
 
 class Store(ABC):
-    medium: Medium = LOCAL
+    """A collection of blobs, each under a key."""
+
+    transport: Transport = LOCAL
     ranged: bool = True
     """A part of a value can be fetched without the rest."""
 
@@ -41,7 +43,7 @@ class Store(ABC):
 
     def overhead(self, size: int) -> int:
         """What fetching a whole value allocates beside the value."""
-        return self.medium.fixed + self.medium.copies * size
+        return self.transport.fixed + self.transport.copies * size
 
     def prefetch(self, key: str) -> None:  # noqa: B027
         """Hint that all of this value is read next."""
@@ -53,6 +55,8 @@ def check_limit(name: str, size: int, limit: int) -> None:
 
 
 class FolderStore(Store):
+    """The files in a local folder, as a store."""
+
     def __init__(self, folder: str) -> None:
         self._folder = os.path.abspath(folder)
 

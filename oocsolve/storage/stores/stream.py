@@ -22,10 +22,12 @@ _BLOCKS_KEPT = 16
 
 
 class BlobStream(io.RawIOBase):
+    """A blob presented as a read-only file object, for libraries such as h5py and zipfile."""
+
     def __init__(self, blob: Blob) -> None:
         self._blob = blob
         self._position = 0
-        self._blocks: dict[int, Array] | None = {} if blob.medium.remote else None
+        self._blocks: dict[int, Array] | None = {} if blob.transport.remote else None
         self._failure: OocsolveError | None = None
 
     def readable(self) -> bool:
@@ -64,7 +66,7 @@ class BlobStream(io.RawIOBase):
     def _fill(self, out: Array) -> None:
         number, start = divmod(self._position, _BLOCK)
         if self._blocks is None or start + out.size > _BLOCK:
-            with _collector_paused() if self._blob.medium.remote else nullcontext():
+            with _collector_paused() if self._blob.transport.remote else nullcontext():
                 self._blob.read_into(out, self._position, IOCounter())
             return
         block = self._blocks.pop(number, None)
@@ -78,6 +80,8 @@ class BlobStream(io.RawIOBase):
 
 
 class _Pause:
+    """The shared state of the threads that have paused the garbage collector."""
+
     lock = threading.Lock()
     holders = 0
     was_enabled = False

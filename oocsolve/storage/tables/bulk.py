@@ -38,6 +38,8 @@ def load_numbers(block: str, delimiter: str = WHITESPACE) -> Array | None:
 
 @dataclass(frozen=True)
 class BulkParser:
+    """A parser that converts many lines of delimited text at once, in compiled code."""
+
     delimiter: str
     decimal: str
     width: int

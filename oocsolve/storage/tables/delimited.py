@@ -32,6 +32,8 @@ _TOTAL = re.compile(r"\W*(grand )?(total|sum|mean|average)s?\W", re.IGNORECASE)
 
 
 class DelimitedPart(Part):
+    """One file of delimited text, as a part of a table."""
+
     def __init__(self, text: TextFile, options: TableOptions) -> None:
         self.notes = []
         self._text, self._options = text, options

@@ -17,6 +17,8 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.stores.blob import stamp_file
 
+PARQUET_MAGIC = b"PAR1"
+
 
 class CountedFile(io.FileIO):
     """A file open for reading that counts what is fetched from it."""

@@ -27,6 +27,8 @@ _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)?")
 
 @dataclass(frozen=True)
 class Top:
+    """What the first lines of a text table hold: the heading, and the line at which the data starts."""
+
     heading: Heading
     data_line: int
     """Parsing starts here."""

@@ -12,13 +12,13 @@ import numpy as np
 from oocsolve.core.matrix import Matrix, OpenOptions, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
+from oocsolve.storage.matrices.origin import Provenance
 from oocsolve.storage.rechunk.cells import Cells
-from oocsolve.storage.rechunk.identity import Identity
 from oocsolve.storage.rechunk.panels import PanelMatrix
 from oocsolve.storage.rechunk.triplets import TripletSpool
 from oocsolve.storage.stores.scratch import check_space
 from oocsolve.storage.tables.files import digest
-from oocsolve.storage.tables.market_text import Banner, Entries, read_banner, read_entries
+from oocsolve.storage.tables.market_text import Banner, MarketEntries, read_banner, read_entries
 from oocsolve.storage.tables.text import TextFile
 
 # Scratch widens by itself at the first value that these cannot hold.
@@ -29,18 +29,18 @@ _LEAST_SORTING_BYTES = 1_000_000
 _TILE_CELL_BYTES = 64
 
 
-def open_market(text: TextFile, access: OpenOptions) -> Matrix:
+def open_market(text: TextFile, open_options: OpenOptions) -> Matrix:
     banner = read_banner(text)
     dtype = np.dtype(_FIRST_TRY.get(banner.field, "f8"))
-    return (_coordinate if banner.coordinate else _array)(text, banner, dtype, access)
+    return (_coordinate if banner.coordinate else _array)(text, banner, dtype, open_options)
 
 
-def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: OpenOptions) -> Matrix:
+def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], open_options: OpenOptions) -> Matrix:
     # The offsets of the rows take this much however few the entries, so an absurd height fails at once.
-    check_space(access.scratch, 8 * banner.shape[0])
+    check_space(open_options.scratch, 8 * banner.shape[0])
     fingerprint = digest([text.path])
-    memory = max(access.memory // 2, _LEAST_SORTING_BYTES)
-    with closing(TripletSpool(banner.shape, dtype, memory, access.scratch, access.counter)) as spool:
+    memory = max(open_options.memory // 2, _LEAST_SORTING_BYTES)
+    with closing(TripletSpool(banner.shape, dtype, memory, open_options.scratch, open_options.counter)) as spool:
         stored_side = 0
         for entries in read_entries(text, banner):
             rows, columns = (_indices(text, entries, axis, banner.shape[axis]) for axis in (0, 1))
@@ -63,24 +63,28 @@ def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: Op
         return spool.finish(str(text.path), paths=(text.path.absolute(),), fingerprint=fingerprint)
 
 
-def _array(text: TextFile, banner: Banner, dtype: np.dtype[Any], access: OpenOptions) -> Matrix:
+def _array(text: TextFile, banner: Banner, dtype: np.dtype[Any], open_options: OpenOptions) -> Matrix:
     """The file goes down the columns, so it is stored as it comes and presented transposed."""
     rows, columns = banner.shape
     wide = working_dtype(dtype, str(text.path))
     fingerprint = digest([text.path])
-    identity = Identity(str(text.path), lambda: fingerprint, is_vector=columns == 1, paths=(text.path.absolute(),))
+    provenance = Provenance(
+        str(text.path), (text.path.absolute(),), is_vector=columns == 1, source_fingerprint=lambda: fingerprint
+    )
     with ExitStack() as on_failure:
-        cells = on_failure.enter_context(closing(Cells(dtype, wide, rows * columns, access.scratch, access.counter)))
+        cells = on_failure.enter_context(
+            closing(Cells(dtype, wide, rows * columns, open_options.scratch, open_options.counter))
+        )
         if banner.symmetry == "general":
             for entries in read_entries(text, banner):
                 cells.append(_values(entries.numbers))
         else:
             _store_triangle(text, banner, cells)
-            _mirror_triangle(PanelMatrix(identity, cells, rows, np.array([0, rows])), cells, banner, access)
+            _mirror_triangle(PanelMatrix(provenance, cells, rows, np.array([0, rows])), cells, banner, open_options)
         on_failure.pop_all()
     if columns == 1:
-        return PanelMatrix(identity, cells, rows, np.array([0, 1]))
-    return PanelMatrix(identity, cells, columns, np.array([0, rows])).transposed()
+        return PanelMatrix(provenance, cells, rows, np.array([0, 1]))
+    return PanelMatrix(provenance, cells, columns, np.array([0, rows])).transposed()
 
 
 def _store_triangle(text: TextFile, banner: Banner, cells: Cells) -> None:
@@ -101,12 +105,12 @@ def _store_triangle(text: TextFile, banner: Banner, cells: Cells) -> None:
         _refuse(text, entries, on_diagonal & (values != _mirrored(values, banner)), _bad_diagonal(banner))
 
 
-def _mirror_triangle(stored: PanelMatrix, cells: Cells, banner: Banner, access: OpenOptions) -> None:
+def _mirror_triangle(stored: PanelMatrix, cells: Cells, banner: Banner, open_options: OpenOptions) -> None:
     """Fill the lower triangle of the stored square from its upper one."""
     size = banner.shape[0]
-    for top, left, shape in _upper_tiles(size, max(math.isqrt(access.memory // _TILE_CELL_BYTES), 1)):
+    for top, left, shape in _upper_tiles(size, max(math.isqrt(open_options.memory // _TILE_CELL_BYTES), 1)):
         tile = np.empty(shape, stored.dtype)
-        stored.read_into(tile, top, left, access.counter)
+        stored.read_into(tile, top, left, open_options.counter)
         image = _mirrored(tile.T, banner)
         if top == left:
             image = np.where(np.tri(len(tile), k=-1, dtype=bool), image, tile)
@@ -120,7 +124,7 @@ def _upper_tiles(size: int, side: int) -> Iterator[tuple[int, int, tuple[int, in
             yield top, left, (min(side, size - top), min(side, size - left))
 
 
-def _indices(text: TextFile, entries: Entries, axis: int, size: int) -> Array:
+def _indices(text: TextFile, entries: MarketEntries, axis: int, size: int) -> Array:
     numbers, name = entries.numbers[:, axis], ("row", "column")[axis]
     faulty = (numbers < 1) | (numbers > size) | (numbers != np.floor(numbers))
     problem = f"{name} {numbers[faulty.argmax()]:.16g} does not exist; {name}s are numbered 1 to {size:,}"
@@ -145,6 +149,6 @@ def _bad_diagonal(banner: Banner) -> str:
     return f"a {banner.symmetry} matrix cannot have this value on its diagonal. Correct it, or the banner"
 
 
-def _refuse(text: TextFile, entries: Entries, faulty: Array, problem: str) -> None:
+def _refuse(text: TextFile, entries: MarketEntries, faulty: Array, problem: str) -> None:
     if faulty.any():
         raise InputError(f"{text.path}, line {entries.line_of(int(faulty.argmax()))}: {problem}.")

@@ -36,6 +36,8 @@ def is_market(text: TextFile) -> bool:
 
 @dataclass(frozen=True)
 class Banner:
+    """The declarations in the banner and the size line of a Matrix Market file."""
+
     coordinate: bool
     field: str
     symmetry: str
@@ -49,7 +51,9 @@ class Banner:
 
 
 @dataclass(frozen=True)
-class Entries:
+class MarketEntries:
+    """Some parsed data lines of a Matrix Market file, with their text for error messages."""
+
     numbers: Array
     """One row for each entry."""
     text: str
@@ -89,14 +93,14 @@ def read_banner(text: TextFile) -> Banner:
     return Banner(coordinate, field, symmetry, (rows, columns), entries)
 
 
-def read_entries(text: TextFile, banner: Banner) -> Iterator[Entries]:
+def read_entries(text: TextFile, banner: Banner) -> Iterator[MarketEntries]:
     """Finite numbers, as many on each line and as many lines as the banner says."""
     count = 0
     while block := text.peek(text.block_size):
         numbers = load_numbers(block)
         if numbers is None or numbers.shape[1] != banner.numbers_a_line or not np.isfinite(numbers).all():
             numbers = _parse_carefully(block, text, banner)
-        entries = Entries(numbers, block, text.line)
+        entries = MarketEntries(numbers, block, text.line)
         text.skip(block)
         if count + len(numbers) > banner.entries:
             raise InputError(

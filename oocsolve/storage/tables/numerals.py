@@ -33,6 +33,8 @@ _TO_PYTHON = str.maketrans(",dD", ".ee")
 
 
 class Kind(enum.Enum):
+    """The kind of content in one cell of a text table."""
+
     NUMBER = enum.auto()
     MISSING = enum.auto()
     TEXT = enum.auto()

@@ -25,7 +25,7 @@ _DECIMAL_NAMES = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
 
 @dataclass(frozen=True)
 class TableOptions:
-    """None always means: work it out from the file."""
+    """The options for reading a table. An option that is None is worked out from the file."""
 
     target: tuple[str, ...] = ()
     """The columns that make b."""

@@ -28,14 +28,16 @@ _READ_BUFFER = 1 << 18
 
 
 class ParquetPart(Part):
-    def __init__(self, path: Path, access: OpenOptions) -> None:
+    """One Parquet file, as a part of a table."""
+
+    def __init__(self, path: Path, open_options: OpenOptions) -> None:
         parquet = require("pyarrow.parquet", "tables", f"Reading {path}, a Parquet file,")
         from oocsolve.storage.tables.arrow import stored_dtype
 
         self.notes = []
-        self._path, self._access = path, access
-        self._block_bytes = min(access.memory // _COPIES, _LARGEST_BLOCK)
-        self._file = CountedFile(path, access.counter)
+        self._path, self._open_options = path, open_options
+        self._block_bytes = min(open_options.memory // _COPIES, _LARGEST_BLOCK)
+        self._file = CountedFile(path, open_options.counter)
         try:
             with self._reading():
                 self._reader = parquet.ParquetFile(
@@ -118,8 +120,8 @@ class ParquetPart(Part):
 
     def _through_scratch(self, group: int, rows: int, leaves: list[int]) -> Iterator[Array]:
         """A column at a time, since reading all in step holds a page and a dictionary for each of them."""
-        counter = self._access.counter
-        with closing(scratch_file(self._access.scratch, 8 * rows * len(leaves))) as staged:
+        counter = self._open_options.counter
+        with closing(scratch_file(self._open_options.scratch, 8 * rows * len(leaves))) as staged:
             for column, leaf in enumerate(leaves):
                 done = 0
                 for values in self._column(group, leaf):

@@ -17,6 +17,8 @@ DROP_ADVICE = "Give --drop-missing to leave out such rows, or choose other colum
 
 
 class Part(ABC):
+    """One file of a table, in any format: its columns, and its rows from top to bottom."""
+
     heading: Heading
     notes: list[str]
     """Complete once the rows have been read."""

@@ -24,6 +24,8 @@ _FRACTION = re.compile(r"0\d")
 
 @dataclass(frozen=True)
 class Row:
+    """One line from the start of a text table, split into cells."""
+
     line: int
     text: str
     cells: list[str]
@@ -45,6 +47,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Sample:
+    """The first rows of a text table, split by one delimiter, from which its layout is worked out."""
+
     delimiter: str
     rows: list[Row]
     """Without comments and empty rows."""

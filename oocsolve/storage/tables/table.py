@@ -14,8 +14,6 @@ from oocsolve.core.matrix import DenseMatrix, OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.storage.matrices.labels import Labels, labelled
-from oocsolve.storage.opening.folders import partition_warnings
-from oocsolve.storage.opening.sources import EmptyTableError
 from oocsolve.storage.rechunk.panels import DenseSpool
 from oocsolve.storage.tables.columns import INTERCEPT, Heading, Selection, positions_in_later_file, select
 from oocsolve.storage.tables.options import TableOptions
@@ -26,8 +24,14 @@ from oocsolve.storage.tables.wording import counted, listed, quoted
 _MOST_NOTES = 12
 
 
+class EmptyTableError(InputError):
+    """A table has no rows, which is no fault in one part of several."""
+
+
 @dataclass(frozen=True)
 class Table:
+    """A parsed table: the matrices A and b in scratch, and notes on how they were read."""
+
     A: DenseMatrix
     b: DenseMatrix | None
     """None without a target; a vector for one target."""
@@ -50,6 +54,8 @@ class Table:
 
 @dataclass(frozen=True)
 class TableSource:
+    """A table that has not been parsed yet: its parts, its name and its fingerprint."""
+
     name: str
     parts: Sequence[Callable[[], Part]]
     """Each is opened in its turn, so that there may be more of them than a process can keep open."""
@@ -57,18 +63,20 @@ class TableSource:
     fingerprint: str
     labels: Labels = field(default_factory=Labels)
     """What is known of the table before its columns are chosen."""
-    partition_keys: tuple[str, ...] = ()
-    """The columns whose values are in the names of the folders."""
+    absent_columns: Callable[[Sequence[str]], tuple[str, ...]] = lambda names: ()
+    """Given the columns in the files, returns warnings about columns that the table keeps elsewhere."""
 
 
-def unpack(source: TableSource, options: TableOptions, access: OpenOptions, *, as_matrix: bool = False) -> Table:
+def unpack(source: TableSource, options: TableOptions, open_options: OpenOptions, *, as_matrix: bool = False) -> Table:
     """With `as_matrix` the caller sees only A, so A carries the notes, may be empty, and may be a vector."""
     with ExitStack() as unfinished, closing(source.parts[0]()) as first:
         chosen = select(first.heading, options)
         dtypes = first.stored_dtypes(chosen.positions)
         split, width = len(chosen.features), len(chosen.features) + options.intercept
         spools = [
-            unfinished.enter_context(closing(DenseSpool(count, _common(types), access.scratch, access.counter)))
+            unfinished.enter_context(
+                closing(DenseSpool(count, _common(types), open_options.scratch, open_options.counter))
+            )
             for count, types in ((width, dtypes[:split]), (len(chosen.targets), dtypes[split:]))
         ]
         notes, dropped, gaps = list(chosen.notes), 0, np.zeros(len(dtypes), int)
@@ -145,7 +153,7 @@ def _with_warnings(
         for column in sorted(categorical)
     )
     if options.columns is None:
-        warnings += partition_warnings(source.partition_keys, heading.names)
+        warnings += source.absent_columns(heading.names)
     return replace(source.labels, warnings=warnings)
 
 

@@ -45,16 +45,16 @@ _OTHER_FORMATS = (
 
 
 class TextFile:
-    """Every line that it returns ends in one newline character."""
+    """A text file that is read from front to back. Every line that it returns ends in one newline character."""
 
-    def __init__(self, path: Path, access: OpenOptions, encoding: str | None = None) -> None:
+    def __init__(self, path: Path, open_options: OpenOptions, encoding: str | None = None) -> None:
         self.path = path
         self.line = 1
         """The number of the next line."""
-        share = access.memory // _BYTES_PER_CHARACTER
+        share = open_options.memory // _BYTES_PER_CHARACTER
         self.longest_line = min(max(share, _LINE_LIMITS[0]), _LINE_LIMITS[1])
         self.block_size = min(max(share, _BLOCK_LIMITS[0]), _BLOCK_LIMITS[1])
-        self._file = CountedFile(path, access.counter)
+        self._file = CountedFile(path, open_options.counter)
         try:
             with reading(path):
                 self._bytes = decompressed(self._file)

@@ -8,9 +8,8 @@ from pathlib import Path
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.errors import InputError
 from oocsolve.storage.matrices.labels import Labels
-from oocsolve.storage.opening.folders import PARQUET_MAGIC
 from oocsolve.storage.tables.delimited import DelimitedPart
-from oocsolve.storage.tables.files import CountedFile, digest, reading
+from oocsolve.storage.tables.files import PARQUET_MAGIC, CountedFile, digest, reading
 from oocsolve.storage.tables.market import open_market
 from oocsolve.storage.tables.market_text import is_market
 from oocsolve.storage.tables.options import TableOptions
@@ -20,21 +19,21 @@ from oocsolve.storage.tables.table import TableSource, unpack
 from oocsolve.storage.tables.text import TextFile
 
 
-def open_unpacked(path: Path, key: str | None, access: OpenOptions) -> Matrix:
+def open_unpacked(path: Path, key: str | None, open_options: OpenOptions) -> Matrix:
     """Parse a local Matrix Market file, table or list of numbers into scratch. `key` names a column.
 
     A table may come back with no rows, since it may be one part of several.
     """
     options = TableOptions(columns=None if key is None else (key,))
-    if _is_parquet(path, access):
-        part: Part = ParquetPart(path, access)
+    if _is_parquet(path, open_options):
+        part: Part = ParquetPart(path, open_options)
     else:
         with ExitStack() as unless_table:
-            text = unless_table.enter_context(closing(TextFile(path, access)))
+            text = unless_table.enter_context(closing(TextFile(path, open_options)))
             if is_market(text):
                 if key is not None:
                     raise InputError(f"{path} holds one matrix, which has no name. Leave out ::{key}.")
-                return open_market(text, access)
+                return open_market(text, open_options)
             part = DelimitedPart(text, options)
             unless_table.pop_all()
     with closing(part):
@@ -42,14 +41,14 @@ def open_unpacked(path: Path, key: str | None, access: OpenOptions) -> Matrix:
         source = TableSource(
             name, [lambda: part], (path.absolute(),), digest([path], options), Labels(table=digest([path]))
         )
-        return unpack(source, options, access, as_matrix=True).A
+        return unpack(source, options, open_options, as_matrix=True).A
 
 
-def open_part(path: Path, options: TableOptions, access: OpenOptions) -> Part:
-    if _is_parquet(path, access):
-        return ParquetPart(path, access)
+def open_part(path: Path, options: TableOptions, open_options: OpenOptions) -> Part:
+    if _is_parquet(path, open_options):
+        return ParquetPart(path, open_options)
     with ExitStack() as on_failure:
-        text = on_failure.enter_context(closing(TextFile(path, access, options.encoding)))
+        text = on_failure.enter_context(closing(TextFile(path, open_options, options.encoding)))
         if is_market(text):
             raise InputError(
                 f"{path} is a Matrix Market file, not a table. Give b on its own, and leave out the options for tables."
@@ -59,8 +58,8 @@ def open_part(path: Path, options: TableOptions, access: OpenOptions) -> Part:
         return part
 
 
-def _is_parquet(path: Path, access: OpenOptions) -> bool:
+def _is_parquet(path: Path, open_options: OpenOptions) -> bool:
     """Text may start with the same four letters, but goes on in letters; Parquet goes on in binary."""
-    with CountedFile(path, access.counter) as file, reading(path):
+    with CountedFile(path, open_options.counter) as file, reading(path):
         start = file.read(len(PARQUET_MAGIC) + 1)
     return start.startswith(PARQUET_MAGIC) and start[-1] < ord(" ") and start[-1:] not in b"\t\r\n"

@@ -8,9 +8,9 @@ from oocsolve.core.matrix import Matrix
 from oocsolve.storage.formats.conventions import arrays, compressed, coordinate, frames
 from oocsolve.storage.formats.tree import Node
 
-Opener = Callable[[], Matrix]
+CompositeOpener = Callable[[], Matrix]
 
-_COMPOSITES: tuple[Callable[[Node], Opener | None], ...] = (
+_COMPOSITES: tuple[Callable[[Node], CompositeOpener | None], ...] = (
     compressed.matlab,
     compressed.julia,
     compressed.triple,
@@ -19,7 +19,7 @@ _COMPOSITES: tuple[Callable[[Node], Opener | None], ...] = (
 )
 
 
-def composite(node: Node) -> Opener | None:
+def composite(node: Node) -> CompositeOpener | None:
     """How to open a matrix that is made of several arrays, if this node is one. Asking reads no data."""
     return next((opener for recognise in _COMPOSITES if (opener := recognise(node))), None)
 

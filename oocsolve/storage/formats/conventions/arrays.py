@@ -7,10 +7,10 @@ import numpy as np
 from oocsolve.core.matrix import working_dtype
 from oocsolve.errors import InputError
 from oocsolve.storage.arrays.base import as_pair, number_type
-from oocsolve.storage.arrays.packed import PackedGrid, Packing
+from oocsolve.storage.arrays.packed import PackedArray, Packing
 from oocsolve.storage.formats.conventions.netcdf import default_fill, packing_of
 from oocsolve.storage.formats.tree import Node
-from oocsolve.storage.matrices.dense import GridMatrix
+from oocsolve.storage.matrices.dense import StoredMatrix
 
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", "u") for n in (8, 16, 32, 64)}
 
@@ -32,23 +32,24 @@ def column_major_writer(node: Node) -> str | None:
     """The program that wrote this array, if it is one whose matrices appear transposed in HDF5."""
     if node.text("MATLAB_class") is not None:
         return "MATLAB v7.3"
-    return "rhdf5" if node.attribute("rhdf5-NA.OK") is not None else node.writer
+    return "rhdf5" if _is_from_r(node) else node.writer
 
 
-def open_array(node: Node) -> GridMatrix:
+def open_array(node: Node) -> StoredMatrix:
     check_array(node)
-    grid, writer = node.grid(), column_major_writer(node)
+    stored_array, writer = node.stored_array(), column_major_writer(node)
     if writer and len(node.shape) == 2:
-        grid = grid.flipped()
-    if packing := _r_missing(node) if writer == "rhdf5" else _cf_packing(node):
-        grid = PackedGrid(grid, packing, node.name)
-    return GridMatrix(
-        grid,
-        node.tree.origin(node),
-        writer or node.format,
-        is_vector=len(node.shape) == 1,
-        column_names=_column_names(node, grid.shape[1]),
+        stored_array = stored_array.transposed()
+    if packing := _r_missing(node) if _is_from_r(node) else _cf_packing(node):
+        stored_array = PackedArray(stored_array, packing, node.name)
+    provenance = node.tree.provenance(
+        node, is_vector=len(node.shape) == 1, column_names=_column_names(node, stored_array.shape[1])
     )
+    return StoredMatrix(stored_array, provenance, writer or node.format)
+
+
+def _is_from_r(node: Node) -> bool:
+    return node.text("MATLAB_class") is None and node.attribute("rhdf5-NA.OK") is not None
 
 
 def _column_names(node: Node, columns: int) -> tuple[str, ...] | None:
@@ -80,4 +81,4 @@ def _cf_packing(node: Node) -> Packing | None:
     unwritten = default_fill(node.dtype)
     if not marked or unwritten is None or node.fill_value() != unwritten:
         unwritten = None
-    return packing_of(node.attribute, node.dtype, node.name, unwritten, ranges=node.format == "netCDF-4")
+    return packing_of(node.attribute, node.dtype, node.name, unwritten, ranges=node.is_netcdf)

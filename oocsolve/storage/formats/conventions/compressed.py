@@ -10,9 +10,9 @@ import numpy as np
 
 from oocsolve.core.matrix import Matrix
 from oocsolve.errors import InputError
-from oocsolve.storage.arrays.base import Grid, Pair
+from oocsolve.storage.arrays.base import Pair, StoredArray
 from oocsolve.storage.formats.tree import Node
-from oocsolve.storage.matrices.memory import ArrayGrid
+from oocsolve.storage.matrices.memory import MemoryArray
 from oocsolve.storage.matrices.sparse import Compressed
 
 # The attribute that tells CSR from CSC, and who writes it.
@@ -43,20 +43,20 @@ def triple(node: Node) -> Callable[[], Matrix] | None:
 def _open_matlab(node: Node) -> Matrix:
     indptr = vector_in(node, "jc")
     if node.child("ir") is None and node.child("data") is None:  # MATLAB leaves both out if all are zero.
-        data: Grid = ArrayGrid(np.empty(0), node.name)
-        indices: Grid = ArrayGrid(np.empty(0, np.int64), node.name)
+        data: StoredArray = MemoryArray(np.empty(0), node.name)
+        indices: StoredArray = MemoryArray(np.empty(0, np.int64), node.name)
     else:
         data, indices = vector_in(node, "data"), vector_in(node, "ir")
     shape = _shape([node.attribute("MATLAB_sparse"), indptr.shape[0] - 1], node)
     arrays = Compressed(data, indices, indptr, shape, by_column=True)
-    return arrays.present(node.tree.origin(node), "MATLAB v7.3")
+    return arrays.present(node.tree.provenance(node), "MATLAB v7.3")
 
 
 def _open_julia(node: Node) -> Matrix:
     fields = node.fields()
     data, indices, indptr = (_vector(fields[name], node, name) for name in ("nzval", "rowval", "colptr"))
     arrays = Compressed(data, indices, indptr, _shape([fields["m"], fields["n"]], node), by_column=True, base=1)
-    return arrays.present(node.tree.origin(node), "JLD2")
+    return arrays.present(node.tree.provenance(node), "JLD2")
 
 
 def _open_triple(node: Node) -> Matrix:
@@ -64,7 +64,7 @@ def _open_triple(node: Node) -> Matrix:
     shape = declared_shape(node)
     by_column, writer = _orientation(node, shape, indptr.shape[0] - 1)
     arrays = Compressed(data, indices, indptr, shape, by_column)
-    return arrays.present(node.tree.origin(node), f"{writer} in {node.format}" if writer else node.format)
+    return arrays.present(node.tree.provenance(node), f"{writer} in {node.format}" if writer else node.format)
 
 
 def declared_shape(node: Node) -> Pair:
@@ -89,14 +89,14 @@ def _orientation(node: Node, shape: Pair, lines: int) -> tuple[bool, str | None]
     return lines == shape[1] != shape[0], None
 
 
-def vector_in(node: Node, name: str) -> Grid:
+def vector_in(node: Node, name: str) -> StoredArray:
     return _vector(node.child(name), node, name)
 
 
-def _vector(part: object, node: Node, name: str) -> Grid:
+def _vector(part: object, node: Node, name: str) -> StoredArray:
     if not isinstance(part, Node) or not part.is_array or len(part.shape) != 1:
         raise InputError(f"{node.name} is not a whole sparse matrix: it needs a vector named {name}.")
-    return part.grid()
+    return part.stored_array()
 
 
 def _shape(declared: Any, node: Node) -> Pair:

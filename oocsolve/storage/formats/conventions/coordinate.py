@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import closing
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,8 @@ from oocsolve.core.matrix import Layout, Matrix, working_dtype
 from oocsolve.errors import InputError
 from oocsolve.storage.formats.conventions.compressed import declared_shape, vector_in
 from oocsolve.storage.formats.tree import Node
-from oocsolve.storage.matrices.scan import SCAN_ENTRIES, ForwardingMatrix, ScannableMatrix, TransposedMatrix
+from oocsolve.storage.matrices.origin import ArrayBackedMatrix
+from oocsolve.storage.matrices.scan import SCAN_ENTRIES, ForwardingMatrix, ScannableMatrix, SparseTranspose
 from oocsolve.storage.stores.scratch import check_space
 
 
@@ -31,14 +31,16 @@ def _refuse(node: Node, form: str) -> Matrix:
     )
 
 
-class _SortedMatrix(ForwardingMatrix):
+class _SortedMatrix(ArrayBackedMatrix, ForwardingMatrix):
+    """A COO matrix, which is read from a CSR copy that is sorted into scratch on first use."""
+
     def __init__(self, node: Node) -> None:
-        self.name, self.shape = node.name, declared_shape(node)
-        self._grids = rows, columns, data = [vector_in(node, name) for name in ("row", "col", "data")]
+        self.shape = declared_shape(node)
+        rows, columns, data = (vector_in(node, name) for name in ("row", "col", "data"))
+        super().__init__(node.tree.provenance(node), rows, columns, data)
         if not rows.shape == columns.shape == data.shape or not {rows.dtype.kind, columns.dtype.kind} <= set("iu"):
             raise InputError(f"{self.name} is not a valid sparse matrix: each value needs a whole row and column.")
-        self._origin = node.tree.origin(node)
-        self.paths, self.dtype = self._origin.paths, working_dtype(data.dtype, self.name)
+        self.dtype = working_dtype(data.dtype, self.name)
         self.layout = Layout(f"{node.format}, COO", data.dtype, nonzeros=data.shape[0])
         self._resources = node.tree.resources
         node.tree.before_use.append(lambda: self._matrix)
@@ -47,16 +49,16 @@ class _SortedMatrix(ForwardingMatrix):
     def _matrix(self) -> ScannableMatrix:  # type: ignore[override]
         from oocsolve.storage.rechunk.triplets import TripletSpool, spool_memory
 
-        access, count = self._origin.access, self._grids[0].shape[0]
-        check_space(access.scratch, 8 * self.shape[0])
-        memory = max(access.memory // 2, spool_memory(self.shape, self.dtype))
+        open_options, count = self._provenance.open_options, self._stored_arrays[0].shape[0]
+        check_space(open_options.scratch, 8 * self.shape[0])
+        memory = max(open_options.memory // 2, spool_memory(self.shape, self.dtype))
         stored = self.layout.stored_dtype
-        with closing(TripletSpool(self.shape, stored, memory, access.scratch, access.counter)) as spool:
+        with closing(TripletSpool(self.shape, stored, memory, open_options.scratch, open_options.counter)) as spool:
             for first in range(0, count, SCAN_ENTRIES):
                 length = min(SCAN_ENTRIES, count - first)
                 rows, columns, values = (np.empty(length, kind) for kind in (np.int64, np.int64, self.dtype))
-                for grid, out in zip(self._grids, (rows, columns, values), strict=True):
-                    grid.read(out[:, None], first, 0, access.counter)
+                for stored_array, out in zip(self._stored_arrays, (rows, columns, values), strict=True):
+                    stored_array.read(out[:, None], first, 0, open_options.counter)
                 outside = (rows < 0) | (rows >= self.shape[0]) | (columns < 0) | (columns >= self.shape[1])
                 if outside.any():
                     entry = outside.argmax()
@@ -70,16 +72,7 @@ class _SortedMatrix(ForwardingMatrix):
         return matrix
 
     def transposed(self) -> Matrix:
-        return TransposedMatrix(self, self.layout.format)
+        return SparseTranspose(self, self.layout.format)
 
     def fingerprint(self) -> str:
-        return self._origin.fingerprint(self._grids, self.shape, "sparse")
-
-    def warnings(self) -> tuple[str, ...]:
-        return tuple(warning for grid in self._grids for warning in grid.warnings())
-
-    def close(self) -> None:
-        self._origin.close()
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return self._origin.recipe(transpose=False)
+        return self._provenance.fingerprint(self._stored_arrays, self.shape, "sparse")

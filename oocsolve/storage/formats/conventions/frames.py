@@ -11,10 +11,10 @@ import numpy as np
 
 from oocsolve.core.matrix import Matrix
 from oocsolve.errors import InputError
-from oocsolve.storage.arrays.columns import Block, ColumnsGrid
+from oocsolve.storage.arrays.columns import ColumnBlock, ColumnsArray
 from oocsolve.storage.formats.conventions.arrays import check_array
 from oocsolve.storage.formats.tree import Node
-from oocsolve.storage.matrices.dense import GridMatrix
+from oocsolve.storage.matrices.dense import StoredMatrix
 
 _LITERALS = {"INT", "LONG", "FLOAT", "STRING", "UNICODE"}
 _STRUCTURE = {"MARK", "LIST", "TUPLE", "APPEND", "PUT", "STOP"}
@@ -32,7 +32,7 @@ def _open_series(node: Node) -> Matrix:
     values = _array(node, "values")
     _check_numbers(node, ["values"], values.dtype, values.text("value_type"))
     check_array(values)
-    return GridMatrix(values.grid(), node.tree.origin(node), "pandas series", is_vector=True)
+    return StoredMatrix(values.stored_array(), node.tree.provenance(node, is_vector=True), "pandas series")
 
 
 def _open_fixed(node: Node) -> Matrix:
@@ -49,10 +49,10 @@ def _open_fixed(node: Node) -> Matrix:
         _check_numbers(node, items, values.dtype, values.text("value_type"))
         if len(values.shape) != 2 or values.raw_attribute("shape") is not None:
             raise InputError(f"{node.name} is an empty frame.")
-        grid = values.grid() if values.attribute("transposed") else values.grid().flipped()
-        blocks.append(Block(grid, {None: np.array([place[item] for item in items])}))
-    grid = ColumnsGrid(blocks, node.name)
-    return GridMatrix(grid, node.tree.origin(node), "pandas frame", column_names=tuple(names))
+        stored_array = values.stored_array() if values.attribute("transposed") else values.stored_array().transposed()
+        blocks.append(ColumnBlock(stored_array, {None: np.array([place[item] for item in items])}))
+    stored_array = ColumnsArray(blocks, node.name)
+    return StoredMatrix(stored_array, node.tree.provenance(node, column_names=tuple(names)), "pandas frame")
 
 
 def _open_table(node: Node) -> Matrix:
@@ -84,9 +84,13 @@ def _open_table(node: Node) -> Matrix:
     else:
         place = {name: column for column, name in enumerate(names)}
         columns = {field: [place[item] for item in items] for field, items in held.items()}
-    grid = ColumnsGrid([Block(table.grid(), {field: np.array(at) for field, at in columns.items()})], node.name)
+    stored_array = ColumnsArray(
+        [ColumnBlock(table.stored_array(), {field: np.array(at) for field, at in columns.items()})], node.name
+    )
     is_vector = node.text("pandas_type") == "series_table"
-    return GridMatrix(grid, node.tree.origin(node), "pandas table", is_vector=is_vector, column_names=tuple(names))
+    return StoredMatrix(
+        stored_array, node.tree.provenance(node, is_vector=is_vector, column_names=tuple(names)), "pandas table"
+    )
 
 
 def _array(node: Node, name: str) -> Node:

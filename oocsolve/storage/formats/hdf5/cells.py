@@ -10,44 +10,44 @@ import numpy as np
 from h5py import h5d, h5t
 
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.arrays.base import Grid, Pair, as_pair
-from oocsolve.storage.arrays.chunked import ChunkedGrid, Gaps, count_chunks
-from oocsolve.storage.arrays.contiguous import ContiguousGrid
+from oocsolve.storage.arrays.base import Pair, StoredArray, as_pair
+from oocsolve.storage.arrays.chunked import ChunkedArray, Gaps, count_chunks
+from oocsolve.storage.arrays.contiguous import ContiguousArray
 from oocsolve.storage.formats.hdf5.chunks import IndexedChunks, offsets_are_absolute
 from oocsolve.storage.formats.hdf5.files import Files
 from oocsolve.storage.formats.hdf5.filters import direct_codecs, require_filters
 from oocsolve.storage.formats.hdf5.index import MOST_CHUNKS, ChunkIndex
-from oocsolve.storage.formats.hdf5.library import LibraryGrid
-from oocsolve.storage.formats.hdf5.linked import external_bytes, virtual_grid
+from oocsolve.storage.formats.hdf5.library import LibraryArray
+from oocsolve.storage.formats.hdf5.linked import external_bytes, open_virtual
 from oocsolve.storage.stores.blob import LOCAL, Blob
 
 
-def dataset_grid(dataset: Any, files: Files, name: str) -> Grid:
+def open_dataset(dataset: Any, files: Files, name: str) -> StoredArray:
     shape = as_pair(dataset.shape, name)
     blob = files.blob(dataset)
     if (dataset.is_virtual or dataset.external) and files.remote is not None:
         raise InputError(f"{name} keeps its data in other files, which a URL cannot reach. Download them all.")
     if dataset.is_virtual:
-        return virtual_grid(dataset, files, name, dataset_grid)
+        return open_virtual(dataset, files, name, open_dataset)
     if dataset.external:
         if not _is_plain(dataset):
             raise InputError(f"{name} has external storage of an unusual type. Copy it with h5repack.")
-        return ContiguousGrid(external_bytes(dataset, files, name), 0, shape, dataset.dtype)
-    medium = blob.medium if blob else LOCAL
+        return ContiguousArray(external_bytes(dataset, files, name), 0, shape, dataset.dtype)
+    transport = blob.transport if blob else LOCAL
     if 0 in shape:
-        return LibraryGrid(dataset, shape, medium)
+        return LibraryArray(dataset, shape, transport)
     if dataset.chunks:
-        return _chunked_grid(dataset, blob, shape, name, files.tree.access.strict)
+        return _open_chunked(dataset, blob, shape, name, files.tree.open_options.strict)
     stored = dataset.id.get_storage_size()
     if not stored:
         raise _never_written(name)
     offset = dataset.id.get_offset()
     if blob and offset is not None and _is_plain(dataset) and stored == math.prod(shape) * dataset.dtype.itemsize:
-        return ContiguousGrid(blob, offset, shape, dataset.dtype)
-    return LibraryGrid(dataset, shape, medium)
+        return ContiguousArray(blob, offset, shape, dataset.dtype)
+    return LibraryArray(dataset, shape, transport)
 
 
-def _chunked_grid(dataset: Any, blob: Blob | None, shape: Pair, name: str, strict: bool) -> Grid:
+def _open_chunked(dataset: Any, blob: Blob | None, shape: Pair, name: str, strict: bool) -> StoredArray:
     chunk = (dataset.chunks[0], dataset.chunks[1] if dataset.ndim == 2 else 1)
     counts = count_chunks(shape, chunk, dataset.dtype, MOST_CHUNKS, name)
     index = ChunkIndex(dataset, chunk, counts)
@@ -65,9 +65,9 @@ def _chunked_grid(dataset: Any, blob: Blob | None, shape: Pair, name: str, stric
     if codecs and index.edges_may_be_unfiltered(shape):
         codecs = None
     if blob and codecs is not None and index.located and _is_plain(dataset) and offsets_are_absolute(dataset):
-        return ChunkedGrid(IndexedChunks(blob, index, codecs), shape, chunk, dataset.dtype, gaps)
+        return ChunkedArray(IndexedChunks(blob, index, codecs), shape, chunk, dataset.dtype, gaps)
     details = require_filters(plist, name)
-    return LibraryGrid(dataset, shape, blob.medium if blob else LOCAL, details, index, gaps.warnings)
+    return LibraryArray(dataset, shape, blob.transport if blob else LOCAL, details, index, gaps.warnings)
 
 
 def _is_plain(dataset: Any) -> bool:

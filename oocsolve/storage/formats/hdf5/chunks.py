@@ -22,19 +22,21 @@ def offsets_are_absolute(dataset: Any) -> bool:
 
 
 class IndexedChunks(ChunkSource):
+    """The chunks of an HDF5 dataset, fetched from the file at the offsets in its chunk index."""
+
     def __init__(self, blob: Blob, index: ChunkIndex, codecs: tuple[Codec, ...]) -> None:
-        self.medium, self.codecs = blob.medium, codecs
-        self.partial = not codecs and not (blob.medium.remote and index.chunk_bytes <= blob.medium.piece)
+        self.transport, self.codecs = blob.transport, codecs
+        self.partial = not codecs and not (blob.transport.remote and index.chunk_bytes <= blob.transport.piece)
         self._blob, self._index = blob, index
         if index.largest > 2 * largest_encoding(index.chunk_bytes):
             raise StorageError(f"{blob.name} is corrupt: its index has a chunk of {index.largest} bytes.")
 
     def find(self, rows: range, columns: range, counter: IOCounter) -> Generator[Chunk, None, None]:
         chunks = self._chunks(rows, columns)
-        yield from fetch_neighbours(chunks, counter) if self.medium.remote and not self.partial else chunks
+        yield from fetch_neighbours(chunks, counter) if self.transport.remote and not self.partial else chunks
 
     def workspace(self, chunks: int) -> int:
-        return 0 if self.partial else fetch_workspace(self.medium, self._index.largest, chunks)
+        return 0 if self.partial else fetch_workspace(self.transport, self._index.largest, chunks)
 
     def prefetch(self, rows: range, columns: range) -> None:
         place = np.s_[rows.start : rows.stop, columns.start : columns.stop]

@@ -16,7 +16,9 @@ MOST_CHUNKS = 2**24
 
 
 class ChunkIndex:
-    """Read once, so that reads need neither h5py nor its lock. A chunk that is not stored has size 0.
+    """The offset and size of every chunk of an HDF5 dataset.
+
+    Read once, so that reads need neither h5py nor its lock. A chunk that is not stored has size 0.
 
     HDF5 has two ways to a chunk. Its listing gives byte offsets, but may give the wrong corner for a chunk.
     Its look-up by corner, which its own reads use, is right, but gives no byte offset.

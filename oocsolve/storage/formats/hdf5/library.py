@@ -9,9 +9,9 @@ from typing import Any
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
 from oocsolve.errors import StorageError
-from oocsolve.storage.arrays.base import BOOKKEEPING, Grid, Pair, assign, covering, overlap, tiles
+from oocsolve.storage.arrays.base import BOOKKEEPING, Pair, StoredArray, assign, chunk_tiles
 from oocsolve.storage.formats.hdf5.index import ChunkIndex
-from oocsolve.storage.stores.blob import Medium
+from oocsolve.storage.stores.blob import Transport
 
 # HDF5 spends about 7 kB on each chunk that a call touches.
 _CHUNKS_A_CALL = 16
@@ -20,48 +20,46 @@ _BYTES_A_CHUNK_TOUCHED = 7 * 1024
 _COPIES_IN_A_FILTER = 3
 
 
-class LibraryGrid(Grid):
+class LibraryArray(StoredArray):
+    """An HDF5 dataset that is read through h5py, because it cannot be read directly."""
+
     def __init__(
         self,
         dataset: Any,
         shape: Pair,
-        medium: Medium,
+        transport: Transport,
         details: tuple[str, ...] = (),
         index: ChunkIndex | None = None,
         warnings: Callable[[], tuple[str, ...]] = tuple,
         chunks: Pair | None = None,
     ) -> None:
         """`chunks` are those of a virtual dataset's sources, which have no index of their own here."""
-        self.shape, self.dtype, self.details, self.remote = shape, dataset.dtype, details, medium.remote
+        self.shape, self.dtype, self.details, self.remote = shape, dataset.dtype, details, transport.remote
         self.chunks = index.chunk if index else chunks
-        self._dataset, self._medium, self._index, self._warnings = dataset, medium, index, warnings
+        self._dataset, self._transport, self._index, self._warnings = dataset, transport, index, warnings
         self._is_vector = len(dataset.shape) == 1
         self._unit = self.chunks or (1, 1)
         self._unit_bytes: int = math.prod(self._unit) * self.dtype.itemsize
-        self._units_a_call: int = max(1, medium.piece // self._unit_bytes)
+        self._units_a_call: int = max(1, transport.piece // self._unit_bytes)
         if self.chunks:
             self._units_a_call = min(self._units_a_call, _CHUNKS_A_CALL)
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
-        (height, width), (down, across) = out.shape, self._unit
-        units = covering(row, height, down), covering(column, width, across)
-        for tile in tiles((len(units[0]), len(units[1])), self._units_a_call):
-            i, j = units[0][tile[0]], units[1][tile[1]]
-            rows, _ = overlap(row, height, i.start * down, i.stop * down)
-            columns, _ = overlap(column, width, j.start * across, j.stop * across)
-            part = out[rows, columns]
-            assign(part, self._fetch(row + rows.start, column + columns.start, part.shape))
+        for tile in chunk_tiles((row, column), out.shape, self._unit, self._units_a_call):
+            part = out[tile.rows, tile.columns]
+            assign(part, self._fetch(row + tile.rows.start, column + tile.columns.start, part.shape))
             if self._index:
-                counter.read(int(self._index.sizes[i.start : i.stop, j.start : j.stop].sum()), len(i) * len(j))
+                i, j = tile.chunk_rows, tile.chunk_columns
+                counter.read(int(self._index.sizes[i.start : i.stop, j.start : j.stop].sum()), tile.chunk_count)
             else:
-                counter.read(len(i) * len(j) * self._unit_bytes)
+                counter.read(tile.chunk_count * self._unit_bytes)
 
     def workspace(self, height: int, width: int) -> int:
         values: int = min(height * width * self.dtype.itemsize, self._units_a_call * self._unit_bytes)
         if not self.chunks:
-            return 2 * BOOKKEEPING + values + self._medium.overhead(values)
+            return 2 * BOOKKEEPING + values + self._transport.overhead(values)
         touched = min(self._units_a_call, (height // self._unit[0] + 2) * (width // self._unit[1] + 2))
-        decoding = _COPIES_IN_A_FILTER * self._unit_bytes + self._medium.overhead(self._unit_bytes)
+        decoding = _COPIES_IN_A_FILTER * self._unit_bytes + self._transport.overhead(self._unit_bytes)
         return 2 * BOOKKEEPING + values + decoding + touched * _BYTES_A_CHUNK_TOUCHED
 
     def warnings(self) -> tuple[str, ...]:

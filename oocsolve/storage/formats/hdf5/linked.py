@@ -16,10 +16,10 @@ from h5py import h5s
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.arrays.base import Grid, as_pair, overlap
+from oocsolve.storage.arrays.base import StoredArray, as_pair, overlap
 from oocsolve.storage.formats.hdf5.files import Files, is_stream, open_file
 from oocsolve.storage.formats.hdf5.filters import require_filters
-from oocsolve.storage.formats.hdf5.library import LibraryGrid
+from oocsolve.storage.formats.hdf5.library import LibraryArray
 from oocsolve.storage.formats.tree import Tree
 from oocsolve.storage.stores.blob import LOCAL, Blob, LocalFile, bytes_of, stamp_file
 
@@ -52,7 +52,9 @@ def external_bytes(dataset: Any, files: Files, name: str) -> Blob:
     return _Segments(segments, name)
 
 
-def virtual_grid(dataset: Any, files: Files, name: str, grid_of: Callable[[Any, Files, str], Grid]) -> Grid:
+def open_virtual(
+    dataset: Any, files: Files, name: str, open_dataset: Callable[[Any, Files, str], StoredArray]
+) -> StoredArray:
     """Check that every cell has a source, and every source its data, before the library reads any."""
     mappings = [mapping for mapping in dataset.virtual_sources() if _maps_any(mapping.vspace)]
     if is_stream(dataset.file) and any(mapping.file_name != "." for mapping in mappings):
@@ -69,7 +71,7 @@ def virtual_grid(dataset: Any, files: Files, name: str, grid_of: Callable[[Any, 
         _depend(files.tree, found[0])
         first, last = mapping.vspace.get_select_bounds()
         sources.append((os.path.abspath(found[0]), range(first[0], last[0] + 1)))
-        inner = Tree(files.tree.address, files.tree.access)
+        inner = Tree(files.tree.address, files.tree.open_options)
         with inner.resources:
             opened = dataset.file if file == "." else inner.resources.enter_context(open_file(found[0]))
             source, place = opened.get(key), f"{found[0]}::{key.strip('/')}"
@@ -83,21 +85,22 @@ def virtual_grid(dataset: Any, files: Files, name: str, grid_of: Callable[[Any, 
             if source.is_virtual or source.external or len(source.shape) not in (1, 2):
                 raise InputError(f"{name} is a virtual dataset of other than plain matrices. Copy it with h5repack.")
             try:
-                grid = grid_of(source, Files(inner), place)
+                stored_array = open_dataset(source, Files(inner), place)
             except OocsolveError as error:
                 raise type(error)(f"{name} is a virtual dataset, and its source {error}") from error
-            notes += grid.warnings()
-            if grid.details:
-                require_filters(source.id.get_create_plist(), place)
+            notes += stored_array.warnings()
+            if source.size and require_filters(source.id.get_create_plist(), place):
                 chunks.append((*source.chunks, 1)[:2])
     largest = (max(chunk[0] for chunk in chunks), max(chunk[1] for chunk in chunks)) if chunks else None
     shape = as_pair(dataset.shape, name)
-    grid = _VirtualGrid(dataset, shape, LOCAL, ("virtual",), warnings=lambda: tuple(notes), chunks=largest)
-    grid.sources = sources
-    return grid
+    stored_array = _VirtualArray(dataset, shape, LOCAL, ("virtual",), warnings=lambda: tuple(notes), chunks=largest)
+    stored_array.sources = sources
+    return stored_array
 
 
-class _VirtualGrid(LibraryGrid):
+class _VirtualArray(LibraryArray):
+    """An HDF5 virtual dataset, whose reads also check that its source files can be opened."""
+
     sources: list[tuple[str, range]]
     """Each source's file, and the rows between which its cells lie."""
 
@@ -181,7 +184,10 @@ def _depend(tree: Tree, path: str) -> None:
 
 
 class _Segments(Blob):
-    """A file is open only while it is read, since there may be thousands."""
+    """The external files of an HDF5 dataset, joined into one blob.
+
+    A file is open only while it is read, since there may be thousands.
+    """
 
     def __init__(self, segments: list[tuple[str, int, int]], name: str) -> None:
         self.name, self.size, self._segments = name, sum(size for _, _, size in segments), segments

@@ -11,8 +11,8 @@ import numpy as np
 
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.arrays.base import Grid
-from oocsolve.storage.formats.hdf5.cells import dataset_grid
+from oocsolve.storage.arrays.base import StoredArray
+from oocsolve.storage.formats.hdf5.cells import open_dataset
 from oocsolve.storage.formats.hdf5.files import Files, describe_failure, is_stream, open_file, path_of
 from oocsolve.storage.formats.hdf5.links import external_link_on, key_in_own_file
 from oocsolve.storage.formats.tree import Node, Tree
@@ -27,7 +27,7 @@ _NOT_A_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
 
 
 def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
-    if blob.medium.remote:
+    if blob.transport.remote:
         stream = BlobStream(blob)
         tree.before_use.append(stream.finish)
         try:
@@ -38,10 +38,10 @@ def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
     else:
         file = open_file(os.path.abspath(tree.address.location))
     tree.resources.callback(file.close)
-    return Hdf5Node(Files(tree, blob if blob.medium.remote else None), "", file, _writer(head))
+    return Hdf5Node(Files(tree, blob if blob.transport.remote else None), "", file, _writer(head))
 
 
-def adopt(item: Any, access: OpenOptions) -> Node:
+def adopt(item: Any, open_options: OpenOptions) -> Node:
     """The node of the caller's own dataset or group. Its file is neither opened again nor closed."""
     if not item.id.valid:
         raise InputError("The h5py object belongs to a file that is closed. Pass its address, PATH::KEY, instead.")
@@ -50,7 +50,7 @@ def adopt(item: Any, access: OpenOptions) -> Node:
         with open(path, "rb") as file:
             head = file.read(max(map(len, _JULIA_HEADS)))
     key = None if path is None else key_in_own_file(item)
-    tree = Tree(Address(path or "an h5py file"), access, item if key is None else None)
+    tree = Tree(Address(path or "an h5py file"), open_options, item if key is None else None)
     return Hdf5Node(Files(tree), (key or item.name or "").strip("/"), item, _writer(head))
 
 
@@ -59,6 +59,8 @@ def _writer(head: bytes) -> str | None:
 
 
 class Hdf5Node(Node):
+    """An HDF5 dataset or group."""
+
     def __init__(self, files: Files, key: str, item: Any, writer: str | None) -> None:
         self.tree, self.key, self.writer, self.format = files.tree, key, writer, "HDF5"
         self._files, self._item = files, item
@@ -75,16 +77,16 @@ class Hdf5Node(Node):
                 "DIMENSION_LIST" in attributes
                 and ("_NCProperties" in item.file.attrs or "Conventions" in item.file.attrs)
             ):
-                self.format = "netCDF-4"
+                self.is_netcdf, self.format = True, "netCDF-4"
 
     @property
     def identity(self) -> object:
         return hash(self._item.id)
 
-    def grid(self) -> Grid:
-        if self.format == "netCDF-4":
+    def stored_array(self) -> StoredArray:
+        if self.is_netcdf:
             self._check_unlimited_dimensions()
-        return dataset_grid(self._item, self._files, self.name)
+        return open_dataset(self._item, self._files, self.name)
 
     def raw_attribute(self, name: str) -> Any:
         value = self._item.attrs[name] if name in self._item.attrs else None  # noqa: SIM401 (get hides faults)
@@ -123,7 +125,7 @@ class Hdf5Node(Node):
 
     def dimensions(self) -> tuple[str, ...] | None:
         """Their names are costly to follow, and only their presence matters."""
-        return ("",) * len(self.shape) if self.format == "netCDF-4" else None
+        return ("",) * len(self.shape) if self.is_netcdf else None
 
     def is_coordinate(self) -> bool:
         return self.text("CLASS") == "DIMENSION_SCALE"

@@ -14,11 +14,11 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.arrays.base import Grid, Pair, covering
-from oocsolve.storage.arrays.bfloat16 import Bfloat16Grid, widen
+from oocsolve.storage.arrays.base import Pair, StoredArray, covering
+from oocsolve.storage.arrays.bfloat16 import Bfloat16Array, widen
 from oocsolve.storage.arrays.chunked import (
     Chunk,
-    ChunkedGrid,
+    ChunkedArray,
     ChunkSource,
     Gaps,
     count_chunks,
@@ -27,7 +27,7 @@ from oocsolve.storage.arrays.chunked import (
 )
 from oocsolve.storage.arrays.codecs import decode, largest_encoding
 from oocsolve.storage.formats.tree import Tree
-from oocsolve.storage.formats.zarr.metadata import ArraySpec, Sharding
+from oocsolve.storage.formats.zarr.metadata import ArrayMetadata, Sharding
 from oocsolve.storage.stores.blob import Blob, bytes_of
 from oocsolve.storage.stores.store import Store
 
@@ -40,10 +40,10 @@ _NOT_STORED = 2**64 - 1
 _CHUNKS_IN_A_STAMP = 16
 
 
-def array_grid(spec: ArraySpec, store: Store, prefix: str, tree: Tree, name: str) -> Grid:
+def open_chunks(spec: ArrayMetadata, store: Store, prefix: str, tree: Tree, name: str) -> StoredArray:
     counts = count_chunks(spec.shape, spec.chunk, spec.dtype, _MOST_CHUNKS, name)
     size = math.prod(spec.shape) * spec.dtype.itemsize
-    names = store.children(prefix) if size > _LARGEST_WITHOUT_CHUNKS and not store.medium.remote else None
+    names = store.children(prefix) if size > _LARGEST_WITHOUT_CHUNKS and not store.transport.remote else None
     if names is not None and set(names) <= {spec.metadata_name, ".zattrs"}:
         raise StorageError(
             f"{name} declares {format_size(size)} but was never written: it has no chunk at all. "
@@ -58,14 +58,14 @@ def array_grid(spec: ArraySpec, store: Store, prefix: str, tree: Tree, name: str
     if spec.inner:
         counts = count_chunks(spec.shape, spec.inner.shape, spec.dtype, _MOST_CHUNKS, name)
     shown = widen(spec.fill) if spec.is_bfloat16 else None
-    gaps = Gaps(name, turn(counts), spec.fill, tree.access.strict, shown=shown)
-    grid: Grid = ChunkedGrid(source, turn(spec.shape), turn(spec.chunk), spec.dtype, gaps)
-    grid.details = ("sharded",) * bool(spec.sharding) + grid.details
-    grid = grid.flipped() if source.by_column else grid
-    return Bfloat16Grid(grid) if spec.is_bfloat16 else grid
+    gaps = Gaps(name, turn(counts), spec.fill, tree.open_options.strict, shown=shown)
+    stored_array: StoredArray = ChunkedArray(source, turn(spec.shape), turn(spec.chunk), spec.dtype, gaps)
+    stored_array.details = ("sharded",) * bool(spec.sharding) + stored_array.details
+    stored_array = stored_array.transposed() if source.by_column else stored_array
+    return Bfloat16Array(stored_array) if spec.is_bfloat16 else stored_array
 
 
-def _sample_keys(spec: ArraySpec, counts: Pair) -> list[str]:
+def _sample_keys(spec: ArrayMetadata, counts: Pair) -> list[str]:
     down, across = spec.sharding.counts if spec.sharding else (1, 1)
     last = math.prod(counts) - 1
     numbers = (last * step // (_CHUNKS_IN_A_STAMP - 1) for step in range(_CHUNKS_IN_A_STAMP) if last >= 0)
@@ -73,14 +73,17 @@ def _sample_keys(spec: ArraySpec, counts: Pair) -> list[str]:
     return [spec.metadata_name, *dict.fromkeys(keys)]
 
 
-class _Source(ChunkSource):
-    """Chunks that lie by column are those of the transpose, lying by row, and are indexed as such."""
+class _ZarrChunks(ChunkSource):
+    """Base class of the chunk sources of a Zarr array.
 
-    def __init__(self, spec: ArraySpec, store: Store, start: str) -> None:
-        self.medium, self.codecs, self.inner = store.medium, spec.codecs, spec.inner
+    Chunks that lie by column are those of the transpose, lying by row, and are indexed as such.
+    """
+
+    def __init__(self, spec: ArrayMetadata, store: Store, start: str) -> None:
+        self.transport, self.codecs, self.inner = store.transport, spec.codecs, spec.inner
         self.by_column = spec.by_column and spec.ndim == 2
         size = math.prod(spec.chunk) * spec.dtype.itemsize
-        self.partial = not spec.codecs and store.ranged and not (self.medium.remote and size <= self.medium.piece)
+        self.partial = not spec.codecs and store.ranged and not (self.transport.remote and size <= self.transport.piece)
         self._spec, self._store, self._start = spec, store, start
         self._largest = largest_encoding(size) if spec.codecs else size
         # Filters that widen values and shards within shards take more than any compressor does.
@@ -93,7 +96,9 @@ class _Source(ChunkSource):
         return self._start + self._spec.key(*self.turn((i, j)))
 
 
-class _Keys(_Source):
+class _Keys(_ZarrChunks):
+    """The chunks of a Zarr array that stores each chunk under a key of its own."""
+
     def find(self, rows: range, columns: range, counter: IOCounter) -> Generator[Chunk, None, None]:
         for i in rows:
             for j in columns:
@@ -103,7 +108,7 @@ class _Keys(_Source):
         return 0 if self.partial else self._largest + self._store.overhead(self._largest)
 
     def prefetch(self, rows: range, columns: range) -> None:
-        if not self.medium.remote:
+        if not self.transport.remote:
             for i, j in product(rows, columns):
                 self._store.prefetch(self._key(i, j))
 
@@ -116,8 +121,10 @@ class _Keys(_Source):
                 yield Chunk(i, j, blob, 0, blob.size, self.codecs)
 
 
-class _Shards(_Source):
-    def __init__(self, spec: ArraySpec, store: Store, start: str, sharding: Sharding) -> None:
+class _Shards(_ZarrChunks):
+    """The chunks of a Zarr array that stores several chunks, and their index, under one key."""
+
+    def __init__(self, spec: ArrayMetadata, store: Store, start: str, sharding: Sharding) -> None:
         super().__init__(spec, store, start)
         self._sharding, self._counts = sharding, self.turn(sharding.counts)
         self._index_bytes = 16 * math.prod(self._counts) + 4 * len(sharding.index_codecs)
@@ -134,10 +141,10 @@ class _Shards(_Source):
                 yield from self._in_shard(self._key(i, j), inner_rows, inner_columns, counter)
 
     def workspace(self, chunks: int) -> int:
-        index = 3 * self._index_bytes + self.medium.overhead(self._index_bytes)
+        index = 3 * self._index_bytes + self.transport.overhead(self._index_bytes)
         if not self._store.ranged:
             return index + self._shard_bytes + self._store.overhead(self._shard_bytes)
-        return index + (0 if self.partial else fetch_workspace(self.medium, self._largest, chunks))
+        return index + (0 if self.partial else fetch_workspace(self.transport, self._largest, chunks))
 
     def _in_shard(self, key: str, rows: range, columns: range, counter: IOCounter) -> Iterator[Chunk]:
         # A shard may keep the space of chunks that were replaced, so its size has no limit of its own.
@@ -148,7 +155,7 @@ class _Shards(_Source):
         with closing(blob):
             index = self._index(blob, counter)
             chunks = (self._chunk(blob, index, i, j) for i in rows for j in columns)
-            yield from fetch_neighbours(chunks, counter) if blob.medium.remote and not self.partial else chunks
+            yield from fetch_neighbours(chunks, counter) if blob.transport.remote and not self.partial else chunks
 
     def _index(self, blob: Blob, counter: IOCounter) -> Array:
         sharding = self._sharding

@@ -27,6 +27,8 @@ _FIXED_FOR = {"bz2": 4 << 20, "lzma": 10 << 20}
 
 
 class LibraryChunk:
+    """A decoder that uses the zarr library for a chunk whose codecs cannot be undone directly."""
+
     def __init__(self, document: dict[str, Any], steps: list[str], name: str, *, transposed: bool = False) -> None:
         """`document` describes an array that is exactly one chunk, or with `transposed` the transpose of one."""
         self._document, self._transposed, self._dtype = document, transposed, data_type(document)

@@ -31,6 +31,8 @@ _DIRECT: dict[str, Codec] = {
 
 @dataclass(frozen=True)
 class Sharding:
+    """The arrangement of the chunks and of their index within a Zarr shard."""
+
     counts: Pair
     """The chunks in a shard."""
     index_type: np.dtype[Any]
@@ -41,7 +43,9 @@ class Sharding:
 
 
 @dataclass(frozen=True)
-class ArraySpec:
+class ArrayMetadata:
+    """The parsed metadata of a Zarr array, in one form for versions 2 and 3."""
+
     shape: Pair
     ndim: int
     chunk: Pair
@@ -64,7 +68,7 @@ class ArraySpec:
         return f"{self.key_start}{i}{self.separator}{j}" if self.ndim == 2 else f"{self.key_start}{i}"
 
 
-def parse_array(document: dict[str, Any], version: int, name: str) -> ArraySpec:
+def parse_array(document: dict[str, Any], version: int, name: str) -> ArrayMetadata:
     pipeline = [document.get(part) for part in ("codecs", "filters", "compressor")]
     if "pickle" in json.dumps(pipeline).lower():
         raise InputError(f"{name} is encoded with pickle, which could run any code. Write it again without.")
@@ -73,7 +77,7 @@ def parse_array(document: dict[str, Any], version: int, name: str) -> ArraySpec:
     return _parse_v2(document, name) if version == 2 else _parse_v3(document, name)
 
 
-def _parse_v2(document: dict[str, Any], name: str) -> ArraySpec:
+def _parse_v2(document: dict[str, Any], name: str) -> ArrayMetadata:
     dtype, chunk = data_type(document), _chunk_pair(document["chunks"], document, name)
     steps = [*(document.get("filters") or ()), *filter(None, [document.get("compressor")])]
     found = _direct([(step["id"], step) for step in steps])
@@ -81,7 +85,7 @@ def _parse_v2(document: dict[str, Any], name: str) -> ArraySpec:
     if found is None:
         alone = {**document, "shape": document["chunks"], "dimension_separator": "."}
         found = (LibraryChunk(alone, [step["id"] for step in steps], name).codec(),)
-    return ArraySpec(
+    return ArrayMetadata(
         as_pair(tuple(document["shape"]), name),
         len(document["shape"]),
         chunk,
@@ -95,7 +99,7 @@ def _parse_v2(document: dict[str, Any], name: str) -> ArraySpec:
     )
 
 
-def _parse_v3(document: dict[str, Any], name: str) -> ArraySpec:
+def _parse_v3(document: dict[str, Any], name: str) -> ArrayMetadata:
     check_array(document, name)
     (grid, grid_options), (encoding, key_options) = (
         named(document[part]) for part in ("chunk_grid", "chunk_key_encoding")
@@ -123,7 +127,7 @@ def _parse_v3(document: dict[str, Any], name: str) -> ArraySpec:
         library = _v3_library(document, lengths, listed, by_column, name)
         pipeline, inner_chunks, by_column = (dtype, (library.codec(),)), library.inner_chunks(), False
     separator = key_options.get("separator", "/" if encoding == "default" else ".")
-    return ArraySpec(
+    return ArrayMetadata(
         as_pair(tuple(document["shape"]), name),
         len(document["shape"]),
         chunk,

@@ -12,9 +12,9 @@ from typing import Any, Literal, overload
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.arrays.base import Grid
+from oocsolve.storage.arrays.base import StoredArray
 from oocsolve.storage.formats.tree import Node, Tree
-from oocsolve.storage.formats.zarr.chunks import array_grid
+from oocsolve.storage.formats.zarr.chunks import open_chunks
 from oocsolve.storage.formats.zarr.extensions import check_group
 from oocsolve.storage.formats.zarr.metadata import parse_array
 from oocsolve.storage.formats.zarr.values import data_type, parse_fill, parse_marker, type_name
@@ -48,6 +48,8 @@ def open_store(tree: Tree, store: Store, *, prefix: str = "", key: str = "", tol
 
 
 class ZarrNode(Node):
+    """A Zarr array or group."""
+
     def __init__(self, tree: Tree, store: Store, prefix: str, key: str) -> None:
         self.tree, self.key, self._store, self._prefix = tree, key, store, prefix
         self._version, self._document, self.is_bare = 3, {}, True
@@ -68,8 +70,8 @@ class ZarrNode(Node):
         if self.is_array:
             self.shape, self.dtype = tuple(self._document["shape"]), data_type(self._document)
             self.foreign_type = type_name(self._document) if self.dtype.kind == "O" else None
-            grid = self._document.get("chunk_grid", {}).get("configuration", {})
-            self.chunks = tuple(self._document.get("chunks") or grid.get("chunk_shape") or ()) or None
+            stored_array = self._document.get("chunk_grid", {}).get("configuration", {})
+            self.chunks = tuple(self._document.get("chunks") or stored_array.get("chunk_shape") or ()) or None
 
     def path(self, name: str) -> str:
         return f"{self._prefix}/{name}" if self._prefix else name
@@ -78,13 +80,13 @@ class ZarrNode(Node):
         below = (ZarrNode(self.tree, self._store, self.path(name), "") for name in self._names())
         return any(not node.is_bare or (levels > 1 and node.holds_zarr(levels - 1)) for node in below)
 
-    def grid(self) -> Grid:
+    def stored_array(self) -> StoredArray:
         document = self._document
         if self._version == 2 and not document.get("dimension_separator") and self._is_nested():
             document = {**document, "dimension_separator": "/"}
         spec = parse_array(document, self._version, self.name)
         self.chunks = spec.chunk[: len(self.shape)]
-        return array_grid(spec, self._store, self._prefix, self.tree, self.name)
+        return open_chunks(spec, self._store, self._prefix, self.tree, self.name)
 
     def raw_attribute(self, name: str) -> Any:
         value = self._attributes.get(name)

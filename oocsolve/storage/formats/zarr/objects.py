@@ -21,8 +21,8 @@ from oocsolve.core.types import Array
 from oocsolve.storage.formats.tree import Node, Tree
 from oocsolve.storage.formats.zarr.nodes import open_store
 from oocsolve.storage.stores.address import Address, redact
-from oocsolve.storage.stores.blob import Medium, bytes_of
-from oocsolve.storage.stores.remote import RemoteStore, Status, check_length
+from oocsolve.storage.stores.blob import Transport, bytes_of
+from oocsolve.storage.stores.remote import KeyStatus, RemoteStore, check_length
 
 
 def address_of(item: Any) -> Address | None:
@@ -35,14 +35,14 @@ def address_of(item: Any) -> Address | None:
     return None
 
 
-def adopt(item: Any, access: OpenOptions) -> Node:
+def adopt(item: Any, open_options: OpenOptions) -> Node:
     """The node of an array or group in any other store, which is then read through the library."""
     inner = item.store
     while hasattr(inner, "_store"):
         inner = inner._store
     near = isinstance(inner, zarr.storage.MemoryStore | zarr.storage.LocalStore | zarr.storage.ZipStore)
     place = redact(path) if isinstance(path := getattr(inner, "path", None), str) else f"a zarr {type(inner).__name__}"
-    tree = Tree(Address(place), access, item)
+    tree = Tree(Address(place), open_options, item)
     tree.hash_content = near
     if isinstance(local := getattr(inner, "root", getattr(inner, "path", None)), Path):
         tree.paths.append(local.absolute())
@@ -50,9 +50,11 @@ def adopt(item: Any, access: OpenOptions) -> Node:
 
 
 class _LibraryStore(RemoteStore):
+    """A store object of the zarr library, adapted to the Store interface."""
+
     def __init__(self, store: Any, place: str, *, remote: bool) -> None:
-        self.medium = (
-            Medium(remote, 4 << 20, copies=2, fixed=96 * 1024) if remote else Medium(copies=1, fixed=16 * 1024)
+        self.transport = (
+            Transport(remote, 4 << 20, copies=2, fixed=96 * 1024) if remote else Transport(copies=1, fixed=16 * 1024)
         )
         self._store, self._place = store, place
 
@@ -70,12 +72,12 @@ class _LibraryStore(RemoteStore):
         hashes = [None if value is None else hashlib.sha256(value.data).hexdigest() for value in values]
         return f"{self._place} {hashes}"
 
-    def _status(self, key: str) -> Status | None:
+    def _status(self, key: str) -> KeyStatus | None:
         # Asking for a byte tells a missing key from a failure, which `exists` and `getsize` do not.
         if self._get(key, RangeByteRequest(0, 1)) is None:
             return None
         try:
-            return Status(sync(self._store.getsize(key)), "")
+            return KeyStatus(sync(self._store.getsize(key)), "")
         except FileNotFoundError:
             raise ConnectionError from None
 
@@ -85,7 +87,7 @@ class _LibraryStore(RemoteStore):
             counter.read(value.size)
         return value
 
-    def _fetch_range(self, key: str, status: Status, out: Array, offset: int, counter: IOCounter) -> None:
+    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> None:
         value = self._get(key, RangeByteRequest(offset, offset + out.size))
         if value is None:
             raise FileNotFoundError

@@ -1,4 +1,4 @@
-"""Re-laying real files, and reading our own output, through the real readers."""
+"""Rechunking real files, and reading our own output, through the real readers."""
 
 import dask.array
 import h5py
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import zarr
-from test_relay import random, relaid, skewed
+from test_rechunk import random, rechunked, skewed
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.storage.opening.sources import open_matrix
@@ -24,7 +24,7 @@ def test_compressed_hdf5_is_fetched_once(tmp_path, chunks, transpose):
     with open_matrix(tmp_path / "a.h5", transpose=transpose) as source:
         counter, memory = IOCounter(), rechunk_memory(source) + 500_000
         source.read_rows(0, 1)
-        with relaid(source, memory, counter) as copy:
+        with rechunked(source, memory, counter) as copy:
             assert np.array_equal(copy.read_rows(0, 3000), VALUES.T if transpose else VALUES)
             assert copy.fingerprint() == source.fingerprint()
         from_scratch = (rechunk_passes(source, memory) - 1) * VALUES.nbytes
@@ -37,7 +37,7 @@ def test_npy_is_fetched_once(tmp_path, order, transpose):
     np.save(tmp_path / "a.npy", np.asarray(VALUES, order=order))
     with open_matrix(tmp_path / "a.npy", transpose=transpose) as source:
         counter, memory = IOCounter(), rechunk_memory(source) + 500_000
-        with relaid(source, memory, counter) as copy:
+        with rechunked(source, memory, counter) as copy:
             assert np.array_equal(copy.read_rows(0, 3000), VALUES.T if transpose else VALUES)
         assert counter.bytes_read == rechunk_passes(source, memory) * VALUES.nbytes
 
@@ -46,7 +46,7 @@ def test_packed_data_is_known_to_need_wide_scratch(tmp_path):
     raw, counter = VALUES.astype("i2"), IOCounter()
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file.create_dataset("A", data=raw, chunks=(3000, 5), compression=1).attrs["scale_factor"] = 0.1
-    with open_matrix(tmp_path / "a.h5") as source, relaid(source, 10**8, counter) as copy:
+    with open_matrix(tmp_path / "a.h5") as source, rechunked(source, 10**8, counter) as copy:
         assert np.array_equal(copy.read_rows(0, 3000), raw * 0.1)
         assert counter.scratch_bytes == rechunk_scratch(source) == VALUES.nbytes
 
@@ -62,7 +62,7 @@ def test_irregular_dask_blocks_are_computed_once():
     with open_matrix(array.map_blocks(note, meta=VALUES[:0, :0])) as source:
         source.read_rows(0, 1)
         computed.clear()
-        with relaid(source, rechunk_memory(source)) as copy:
+        with rechunked(source, rechunk_memory(source)) as copy:
             assert np.array_equal(copy.read_rows(0, 3000), VALUES)
     assert len(computed) == len(set(computed)) == 15
 
@@ -76,7 +76,7 @@ def test_csc_in_single_chunks_is_fetched_once(tmp_path):
     stored = sum(file.stat().st_size for file in tmp_path.rglob("0"))
     with open_matrix(f"{tmp_path}/a.zarr::X") as source:
         source.read_rows(0, 1)
-        with relaid(source, rechunk_memory(source) + 500_000, counter) as copy:
+        with rechunked(source, rechunk_memory(source) + 500_000, counter) as copy:
             assert (copy.read_rows(0, 60_000) != array).nnz == 0
     assert counter.bytes_read == pytest.approx(stored + 16 * array.nnz, rel=0.01)
 
@@ -98,5 +98,5 @@ def test_stack_of_sparse_files(tmp_path, forms):
     parts = [scipy.sparse.random_array((400, 300), density=0.1, format=form, random_state=0) for form in forms]
     for number, part in enumerate(parts):
         scipy.sparse.save_npz(tmp_path / f"{number}.npz", part, compressed=False)
-    with open_matrix([tmp_path / "0.npz", tmp_path / "1.npz"]) as source, relaid(source, 10**7) as copy:
+    with open_matrix([tmp_path / "0.npz", tmp_path / "1.npz"]) as source, rechunked(source, 10**7) as copy:
         assert (copy.read_rows(0, 800) != scipy.sparse.vstack(parts)).nnz == 0

@@ -63,6 +63,7 @@ def triplets(pattern, count, rng):
     return (height, 300), rows, rng.integers(0, 300, count), rng.standard_normal(count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pattern", ["random", "one heavy row", "ascending", "descending", "mostly empty"])
 @pytest.mark.parametrize(("count", "memory"), [(0, None), (50, None), (50_000, None), (150_000, 1_500_000)])
 def test_triplets_are_sorted_stably_within_memory(pattern, count, memory):

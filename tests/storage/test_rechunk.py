@@ -1,4 +1,4 @@
-"""A re-laid matrix equals its source, which is read once and within memory, and its rows are cheap."""
+"""A rechunked matrix equals its source, which is read once and within memory, and its rows are cheap."""
 
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -59,7 +59,7 @@ class WholeLines(SparseMatrix):
         return "print"
 
 
-def relaid(matrix, memory, counter=None):
+def rechunked(matrix, memory, counter=None):
     """The copy, once its making is known to have kept to the budget and reported its progress."""
     tracemalloc.start()
     try:
@@ -81,6 +81,7 @@ def random(shape, dtype="f8"):
     return (values * (1 + 2j if np.dtype(dtype).kind == "c" else 1)).astype(dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [(3001, 1), (188, 8), (100, 100), (3001, 203), (7, 203), (5000, 7)])
 @pytest.mark.parametrize("spare", [0, 900_000, 10**8])
 @pytest.mark.parametrize("flip", [False, True])
@@ -88,7 +89,7 @@ def test_every_chunk_is_read_once(chunks, spare, flip):
     source, counter = Chunked(random((3001, 203)), chunks), IOCounter()
     source = source.transposed() if flip else source
     memory = rechunk_memory(source) + spare
-    with relaid(source, memory, counter) as copy:
+    with rechunked(source, memory, counter) as copy:
         assert set(source.fetches.flat) == {1}
         assert counter.bytes_read == (rechunk_passes(source, memory) - 1) * source.values.nbytes
         assert np.array_equal(copy.read_rows(0, 10**6), source.values)
@@ -103,7 +104,7 @@ def test_every_chunk_is_read_once(chunks, spare, flip):
 def test_tall_chunks_do_not_mean_tiny_reads(memory, passes):
     source, counter = Chunked(random((20_000, 100)), (20_000, 1)), IOCounter()
     assert rechunk_passes(source, memory) == passes
-    with relaid(source, memory) as copy:
+    with rechunked(source, memory) as copy:
         out = np.empty((1000, 100))
         tracemalloc.start()
         copy.read_into(out, 4321, 0, counter)
@@ -121,7 +122,7 @@ def test_tall_chunks_do_not_mean_tiny_reads(memory, passes):
 def test_scratch_is_as_narrow_as_the_source(dtype):
     values, counter = np.asfortranarray(random((9000, 30), dtype)), IOCounter()
     source = ArrayMatrix(values)
-    with relaid(source, 4_000_000, counter) as copy:
+    with rechunked(source, 4_000_000, counter) as copy:
         assert counter.scratch_bytes == rechunk_scratch(source) * rechunk_passes(source, 4_000_000)
         assert rechunk_scratch(source) == values.nbytes
         assert copy.dtype == source.dtype
@@ -133,7 +134,7 @@ def test_values_that_outgrow_their_stored_type_are_kept(memory):
     values = random((4000, 60), "i2").astype(float)
     values[3000, 41], values[5, 59] = np.nan, 0.25
     source = Chunked(values, (2000, 2), stored="i2")
-    with relaid(source, memory) as copy:
+    with rechunked(source, memory) as copy:
         np.testing.assert_array_equal(copy.read_rows(0, 4000), values)
     assert set(source.fetches.flat) == {1}
 
@@ -141,7 +142,7 @@ def test_values_that_outgrow_their_stored_type_are_kept(memory):
 def test_the_copy_stands_for_its_source(tmp_path):
     source = Chunked(random((10, 1)), (5, 1))
     source.is_vector, source.column_names, source.paths = True, ("y",), (tmp_path,)
-    with relaid(source, 10**6) as copy:
+    with rechunked(source, 10**6) as copy:
         assert (copy.name, copy.is_vector, copy.column_names, copy.paths) == ("chunked", True, ("y",), (tmp_path,))
         assert (copy.fingerprint(), copy.warnings()) == ("print", ("2 fetched",))
 
@@ -161,7 +162,7 @@ def test_sparse_becomes_csr(present, form, dtype, spare):
     array, counter = skewed(dtype).asformat(form), IOCounter()
     source = present(array)
     memory = rechunk_memory(source) + spare
-    with relaid(source, memory, counter) as copy:
+    with rechunked(source, memory, counter) as copy:
         assert (copy.layout.by_column, copy.layout.nonzeros) == (False, array.nnz)
         assert (copy.read_rows(0, 60_000) != array).nnz == 0
         assert (copy.transposed().read_rows(0, 3000) != array.T).nnz == 0
