@@ -20,20 +20,20 @@ class Added:
     dropped_rows: int = 0
 
 
-def add_files(fit: LeastSquares, request: Request, access: OpenOptions) -> Added:
+def add_files(fit: LeastSquares, request: Request, open_options: OpenOptions) -> Added:
     """Files are added one by one, so that a pattern may match last night's too."""
-    parts, added, empty_parts = _parts(request, access), Added(), 0
+    parts, added, empty_parts = _parts(request, open_options), Added(), 0
     keys = () if request.columns else partition_keys([a for a, _ in parts])
     for a, b in parts:
         with ExitStack() as stack:
             try:
-                inputs = stack.enter_context(request.sources(a, b, access))
-                matrix = stack.enter_context(open_source(inputs.A, access))
+                inputs = stack.enter_context(request.sources(a, b, open_options))
+                matrix = stack.enter_context(open_source(inputs.A, open_options))
             except EmptyTableError:
                 if (empty_parts := empty_parts + 1) == len(parts):
                     raise
                 continue
-            rhs = stack.enter_context(open_source(inputs.b, access))
+            rhs = stack.enter_context(open_source(inputs.b, open_options))
             Outputs.check(request, matrix.paths + rhs.paths)
             if matrix.column_names is not None:
                 add_warnings(matrix, partition_warnings(keys, matrix.column_names + labels_of(matrix).other_columns))
@@ -47,11 +47,11 @@ def add_files(fit: LeastSquares, request: Request, access: OpenOptions) -> Added
     return added
 
 
-def _parts(request: Request, access: OpenOptions) -> list[tuple[str, str | None]]:
+def _parts(request: Request, open_options: OpenOptions) -> list[tuple[str, str | None]]:
     if request.a is None:
         return []
-    matrices = expand(request.a, access)
-    sides = [None] * len(matrices) if request.b is None else expand(request.b, access)
+    matrices = expand(request.a, open_options)
+    sides = [None] * len(matrices) if request.b is None else expand(request.b, open_options)
     if len(sides) != len(matrices):
         raise InputError(
             f"With --state, each file of A needs its own b, but there are {len(matrices)} and {len(sides)}."

@@ -70,7 +70,7 @@ class Request:
             yield SolveOptions(**self.options | parsed, client=client, progress=not self.log_json)
 
     @contextmanager
-    def sources(self, a: str | None, b: str | None, access: OpenOptions) -> Iterator[Inputs]:
+    def sources(self, a: str | None, b: str | None, open_options: OpenOptions) -> Iterator[Inputs]:
         """A and b, of which a table's are parsed here."""
         if a is None:
             raise InputError("A is missing. For example: oocsolve solve system.h5::A system.h5::b -o x.npy")
@@ -85,7 +85,7 @@ class Request:
         from oocsolve.cli.table_flags import table_options
         from oocsolve.storage.opening.tables import open_table
 
-        with open_table(a, table_options(**given), access) as table:
+        with open_table(a, table_options(**given), open_options) as table:
             for note in table.notes:
                 say(f"Note: {note}")
             yield Inputs(table.A, table.b or b, table.dropped)

@@ -15,21 +15,21 @@ from numpy.typing import NDArray
 _T = TypeVar("_T", bound=type)
 _CLASSES: dict[str, type] = {}
 _STORED_NAMES: dict[type, str] = {}
-_RETIRED: dict[str, tuple[str, ...]] = {}
+_STORED_FIELDS: dict[str, dict[str, str]] = {}
 
 
-def saveable(stored_name: str, *, retired: tuple[str, ...] = ()) -> Callable[[_T], _T]:
+def saveable(stored_name: str, *, renamed: dict[str, str] | None = None) -> Callable[[_T], _T]:
     """Let a dataclass be stored under a name that never changes, whatever the class comes to be called.
 
-    The stored name and the names of the fields are part of the format. A field that is added needs a default,
-    and one that is removed goes into `retired`, so that it is passed over when an older file is read.
+    The stored name and the names of the fields are part of the format. A field that is added needs a default.
+    `renamed` gives the stored name of each field whose Python name has changed.
     """
 
     def register(cls: _T) -> _T:
         known = _CLASSES.setdefault(stored_name, cls)
         if (known.__module__, known.__qualname__) != (cls.__module__, cls.__qualname__):
             raise TypeError(f"two saveable classes are stored as {stored_name}")
-        _STORED_NAMES[cls], _RETIRED[stored_name] = stored_name, retired
+        _STORED_NAMES[cls], _STORED_FIELDS[stored_name] = stored_name, renamed or {}
         return cls
 
     return register
@@ -52,8 +52,9 @@ def flatten(value: Any, arrays: list[NDArray[Any]]) -> Any:
     if isinstance(value, dict):
         return {"dict": flatten([list(pair) for pair in value.items()], arrays)}
     if dataclasses.is_dataclass(value) and type(value) in _STORED_NAMES:
-        fields = {f.name: flatten(getattr(value, f.name), arrays) for f in dataclasses.fields(value)}
-        return {"class": _STORED_NAMES[type(value)], "fields": fields}
+        name = _STORED_NAMES[type(value)]
+        stored = {f.name: _STORED_FIELDS[name].get(f.name, f.name) for f in dataclasses.fields(value)}
+        return {"class": name, "fields": {key: flatten(getattr(value, own), arrays) for own, key in stored.items()}}
     raise TypeError(f"a {type(value).__name__} cannot be saved")
 
 
@@ -69,6 +70,6 @@ def rebuild(tree: Any, arrays: list[NDArray[Any]]) -> Any:
         case {"dict": pairs}:
             return dict(rebuild(pairs, arrays))
         case {"class": name, "fields": fields}:
-            kept = {key: rebuild(item, arrays) for key, item in fields.items() if key not in _RETIRED[name]}
-            return _CLASSES[name](**kept)
+            own = {key: own for own, key in _STORED_FIELDS[name].items()}
+            return _CLASSES[name](**{own.get(key, key): rebuild(item, arrays) for key, item in fields.items()})
     return tree

@@ -56,13 +56,13 @@ class Problem:
 
 @contextmanager
 def open_problem(
-    A: Any, b: Any, x0: Any, access: OpenOptions, *, transpose: bool = False, objective: Objective = _PLAIN
+    A: Any, b: Any, x0: Any, open_options: OpenOptions, *, transpose: bool = False, objective: Objective = _PLAIN
 ) -> Iterator[Problem]:
     """Reads only metadata, and x0. What the caller had opened stays open."""
     with ExitStack() as stack:
 
         def opened(source: Any) -> Matrix:
-            matrix = open_source(source, access)
+            matrix = open_source(source, open_options)
             return matrix if isinstance(source, Matrix) else stack.enter_context(matrix)
 
         matrix = check_matrix(opened(A), transpose=transpose)
@@ -103,14 +103,14 @@ def _as_columns(rhs: Matrix, matrix: Matrix) -> tuple[Matrix, bool]:
     )
 
 
-def read_start(start: Matrix, width: int, columns: int) -> Array:
+def read_start(start: Matrix, n_cols: int, n_rhs: int) -> Array:
     """x0, with a column for each right-hand side."""
-    if start.shape not in ((width, columns), (width, 1), (1, width)):
+    if start.shape not in ((n_cols, n_rhs), (n_cols, 1), (1, n_cols)):
         raise InputError(
-            f"x0 must have {width} rows, one for each column of A, and 1 or {columns} columns, "
+            f"x0 must have {n_cols} rows, one for each column of A, and 1 or {n_rhs} columns, "
             f"but {start.name} has shape {start.shape[0]}×{start.shape[1]}."
         )
-    values = read_dense(start, 0, start.shape[0], IOCounter()).reshape(width, -1)
+    values = read_dense(start, 0, start.shape[0], IOCounter()).reshape(n_cols, -1)
     if not np.isfinite(values).all():
         raise InputError(f"x0 holds NaN or infinity at row {np.argwhere(~np.isfinite(values))[0][0]}, counting from 0.")
-    return np.broadcast_to(values, (width, columns))
+    return np.broadcast_to(values, (n_cols, n_rhs))

@@ -20,9 +20,9 @@ _TILE_BYTES = 1 << 19
 _LEAST_TILE_ROWS = 128
 
 
-def tile_rows(width: int, itemsize: int, memory: int) -> int:
+def tile_rows(n_cols: int, itemsize: int, memory: int) -> int:
     """The rows that one Householder update takes."""
-    row = width * itemsize
+    row = n_cols * itemsize
     return max(1, min(max(_LEAST_TILE_ROWS, _TILE_BYTES // row), memory // (16 * row)))
 
 
@@ -36,20 +36,20 @@ class Square:
     squares: Array
 
     @classmethod
-    def zeros(cls, width: int, columns: int, dtype: np.dtype[Any]) -> Square:
-        return cls(np.zeros((width, width), dtype, "F"), np.zeros((width, columns), dtype, "F"), np.zeros(columns))
+    def zeros(cls, n_cols: int, n_rhs: int, dtype: np.dtype[Any]) -> Square:
+        return cls(np.zeros((n_cols, n_cols), dtype, "F"), np.zeros((n_cols, n_rhs), dtype, "F"), np.zeros(n_rhs))
 
 
 @dataclass(frozen=True)
 class Gram:
     """upper = conj(AᴴA), side = Aᴴb, squares = ‖b‖². Half the flops of `Householder`, all at full speed."""
 
-    width: int
-    columns: int
+    n_cols: int
+    n_rhs: int
     dtype: np.dtype[Any]
 
     def start(self) -> Square:
-        return Square.zeros(self.width, self.columns, self.dtype)
+        return Square.zeros(self.n_cols, self.n_rhs, self.dtype)
 
     def add(self, total: Square, group: Group) -> None:
         if isinstance(group.rows, np.ndarray):
@@ -58,7 +58,7 @@ class Gram:
             from oocsolve.linalg import sparse_kernels
 
             sparse_kernels.add_outer_products(kernel_form(group.rows), total.upper)
-        if self.columns:
+        if self.n_rhs:
             total.side += (group.rows.T @ group.rhs.conj()).conj()
             total.squares += squared_norms(group.rhs)
 
@@ -72,13 +72,13 @@ class Gram:
 class Householder:
     """upper = R and side = Qᴴb for A = QR; squares is the part of ‖b‖² that Q leaves out."""
 
-    width: int
-    columns: int
+    n_cols: int
+    n_rhs: int
     dtype: np.dtype[Any]
     tile_rows: int
 
     def start(self) -> Square:
-        return Square.zeros(self.width, self.columns, self.dtype)
+        return Square.zeros(self.n_cols, self.n_rhs, self.dtype)
 
     def add(self, total: Square, group: Group) -> None:
         self.absorb(total, group.rows, group.rhs)
@@ -99,9 +99,9 @@ class Householder:
 
     def add_penalty(self, total: Square, objective: Objective) -> None:
         """Take in the rows of √λI."""
-        for top in range(0, self.width if objective.is_penalised else 0, self.tile_rows):
-            rows = np.eye(min(self.tile_rows, self.width - top), self.width, top, self.dtype, "F")
+        for top in range(0, self.n_cols if objective.is_penalised else 0, self.tile_rows):
+            rows = np.eye(min(self.tile_rows, self.n_cols - top), self.n_cols, top, self.dtype, "F")
             rows *= objective.penalty_norm
-            left = np.zeros((len(rows), self.columns), self.dtype, "F")
+            left = np.zeros((len(rows), self.n_rhs), self.dtype, "F")
             lapack.absorb_rows(total.upper, total.side, rows, left)
             total.squares += squared_norms(left)

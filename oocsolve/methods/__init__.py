@@ -7,7 +7,7 @@ from oocsolve.methods.actions.coordinate import Coordinate
 from oocsolve.methods.actions.kaczmarz import Kaczmarz
 from oocsolve.methods.base import Method, Role
 from oocsolve.methods.first_rows import FirstRows
-from oocsolve.methods.lsqr import LSQR
+from oocsolve.methods.lsqr.method import LSQR
 from oocsolve.methods.lu import LU
 from oocsolve.methods.qr import QR
 

@@ -71,7 +71,7 @@ class FirstRows(Method):
         )
 
     def start(self, system: System, state: Any = None) -> Solver:
-        return _Solver(system, state or FirstRowsState(Square.zeros(system.shape[1], system.n_rhs, system.dtype)))
+        return _SampleSolver(system, state or FirstRowsState(Square.zeros(system.shape[1], system.n_rhs, system.dtype)))
 
 
 @saveable("ScoutState")
@@ -85,7 +85,7 @@ class FirstRowsState:
     x: Array | None = None
 
 
-class _Solver(Solver):
+class _SampleSolver(Solver):
     """Solve the sample, and measure that x on all rows."""
 
     state: FirstRowsState

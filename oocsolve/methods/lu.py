@@ -84,7 +84,7 @@ class LU(Method):
         assert isinstance(system, RowSystem)
         size, dtype = system.shape[0], system.dtype
         values = np.zeros((size, system.n_rhs + _PROBES), dtype, "F")
-        return _Solver(
+        return _LUSolver(
             system, state or LUState(np.zeros(size, np.int64), values, np.zeros(size), np.zeros((size, 2), dtype))
         )
 
@@ -128,7 +128,7 @@ class LUState:
     """The typical change in each entry of x when each entry of b changes by the length of its row."""
 
 
-class _Solver(Solver):
+class _LUSolver(Solver):
     """Factor panel by panel, substitute, and refine against the original A."""
 
     state: LUState

@@ -28,8 +28,8 @@ class Triangle:
     rows: int = 0
 
     @classmethod
-    def empty(cls, width: int, columns: int, dtype: np.dtype[Any]) -> Triangle:
-        return cls(Square.zeros(width, columns, dtype), np.zeros(1 + columns))
+    def empty(cls, n_cols: int, n_rhs: int, dtype: np.dtype[Any]) -> Triangle:
+        return cls(Square.zeros(n_cols, n_rhs, dtype), np.zeros(1 + n_rhs))
 
     @property
     def scale(self) -> Scale:
@@ -88,8 +88,8 @@ class Triangle:
         return Candidate.of_factor(x, check, factor, acceptance, error), acceptance, scale
 
     def _reduction(self, memory: int) -> Householder:
-        (width, columns), dtype = self.square.side.shape, self.square.side.dtype
-        return Householder(width, columns, dtype, tile_rows(width, dtype.itemsize, memory))
+        (n_cols, n_rhs), dtype = self.square.side.shape, self.square.side.dtype
+        return Householder(n_cols, n_rhs, dtype, tile_rows(n_cols, dtype.itemsize, memory))
 
     def _widen(self, sizes: Array, dtype: np.dtype[Any]) -> None:
         """Make room for data of these sizes and this type. A change of scale is exact."""

@@ -16,11 +16,15 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, SparseMatrix
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
+from oocsolve.driver.outcome import RunFacts, result_of
 from oocsolve.driver.problem import Problem
 from oocsolve.driver.state import History
 from oocsolve.errors import BudgetError
+from oocsolve.linalg.acceptance import Check
+from oocsolve.linalg.candidate import Candidate
 from oocsolve.paging.groups import Groups, RowProfile
 from oocsolve.paging.reader import Buffer, read_new
+from oocsolve.paging.scale import Scale
 from oocsolve.result import Progress, Result, Status
 
 # The residuals of this many sampled rows estimate the norm of the full residual to about 10%.
@@ -117,18 +121,13 @@ class _BaselineSolver:
         relative = residual / rhs if rhs else residual
         self._record(relative, verified=True)
         solved = math.isfinite(rhs) and bool((left <= tol**2 * size).all())
-        return Result(
-            x=self._problem.present(self._x),
-            status=Status.SOLVED if solved else otherwise,
-            method="kaczmarz",
-            residual_norm=residual,
-            relative_residual=relative,
-            io=self._counter.reading(),
-            message=f"{'Solved' if solved else reason}, at a relative residual of {relative:.3g}.",
-            shape=self._matrix.shape,
-            seconds=self._seconds(),
-            history=tuple(self._history.entries),
+        candidate = Candidate(self._x, Check.of_norms(np.sqrt(left), np.sqrt(size)))
+        message = f"{'Solved' if solved else reason}, at a relative residual of {relative:.3g}."
+        facts = RunFacts(
+            "kaczmarz", self._matrix.shape, self._counter.reading(), self._seconds(), self._history.entries
         )
+        status, unscaled = Status.SOLVED if solved else otherwise, Scale(0, np.zeros(1, np.intc))
+        return result_of(candidate, status, message, unscaled, self._problem.present, facts)
 
     def _verify(self) -> tuple[Array, Array]:
         """‖r‖² and ‖b‖² for each right-hand side, from all of the data."""

@@ -9,7 +9,7 @@ from typing import Any
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.errors import InputError
 from oocsolve.methods import METHODS, Kaczmarz, named_methods
-from oocsolve.methods.actions.projector import Action
+from oocsolve.methods.actions.action import Action
 from oocsolve.methods.base import Method
 
 BASELINE = "baseline"

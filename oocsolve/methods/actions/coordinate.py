@@ -15,7 +15,8 @@ from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.probe import AT_REST, random_values
 from oocsolve.linalg.products import ColumnProducts, squared_norms
 from oocsolve.linalg.system import ColumnSystem, System
-from oocsolve.methods.actions.projector import Action, Projector
+from oocsolve.methods.actions.action import Action
+from oocsolve.methods.actions.projector import Projector
 from oocsolve.methods.actions.track import Misfit, Probe
 from oocsolve.methods.base import Estimate, ProblemSize, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
@@ -75,7 +76,7 @@ class _Columns(Projector):
         left, size = self._squares(column)
         misfit = _on_unit_columns(residual, block)
         goal = len(block.active) * max(system.acceptance.tol**2 * left, ROUNDING**2 * size / self.equations)
-        if not system.objective.is_penalised and left <= (track.watch.margin * system.acceptance.tol) ** 2 * size:
+        if not system.objective.is_penalised and left <= (track.monitor.margin * system.acceptance.tol) ** 2 * size:
             goal = math.inf
         return Misfit(misfit, goal, size)
 
@@ -121,7 +122,7 @@ class _Columns(Projector):
         track = self.state.tracks[column]
         v = track.iterate[: self.width]
         left = float(np.vdot(v, v).real)
-        size = track.watch.sizes.max() or squared_norms(self.system.rhs[:, column : column + 1])[0] or left
+        size = track.monitor.sizes.max() or squared_norms(self.system.rhs[:, column : column + 1])[0] or left
         return left, float(size)
 
 

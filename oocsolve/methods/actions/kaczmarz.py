@@ -14,7 +14,8 @@ from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.probe import AT_REST, GONE, random_values
 from oocsolve.linalg.products import squared_norms, unit_row_squares
 from oocsolve.linalg.system import System
-from oocsolve.methods.actions.projector import Action, Projector
+from oocsolve.methods.actions.action import Action
+from oocsolve.methods.actions.projector import Projector
 from oocsolve.methods.actions.track import Misfit, Probe
 from oocsolve.methods.base import Cost, ProblemSize, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
@@ -112,7 +113,7 @@ class _Rows(Projector):
             # The gradient is Aᴴ times this residual, and the true residual is λy.
             y = track.iterate[self.width + group.start : self.width + group.stop]
             measure = system.objective.ridge**2 * float(np.vdot(y, y).real)
-        elif system.anchor is not None and not size and not track.watch.sizes.any():
+        elif system.anchor is not None and not size and not track.monitor.sizes.any():
             measure = float(block.squares.sum() * squared_norms(system.anchor)[column] / self.width)
         return Misfit(misfit, max(system.acceptance.tol**2 * measure, ROUNDING**2 * max(size, measure)), size)
 
@@ -139,8 +140,8 @@ class _Rows(Projector):
     def sensitivity(self) -> Sensitivity | None:
         found, ridge, tracks = self.state.deviations, self.system.objective.ridge, self.state.tracks
         if ridge:  # The residuals b − Ax − λy were met on arrival, and [A √λI] has no singular value below √λ.
-            whole_round = bool(tracks) and all(track.watch.sizes.all() or track.watch.lowest for track in tracks)
-            claimed = np.sqrt([track.watch.misfits.sum() for track in tracks]) if whole_round else None
+            whole_round = bool(tracks) and all(track.monitor.sizes.all() or track.monitor.lowest for track in tracks)
+            claimed = np.sqrt([track.monitor.misfits.sum() for track in tracks]) if whole_round else None
             return Sensitivity(1 / math.sqrt(ridge), claimed=claimed)
         return None if found is None else Sensitivity.of_entries(found, self.system.column_squares, unit_rows=True)
 
@@ -149,10 +150,13 @@ class _Rows(Projector):
         return bool(self.equations < self.width)
 
     def relative_residual(self) -> float:
-        watches = [track.watch for track in self.state.tracks]
-        misfit, size = (sum(w.misfits[w.recent].sum() for w in watches), sum(w.sizes[w.recent].sum() for w in watches))
+        monitors = [track.monitor for track in self.state.tracks]
+        misfit, size = (
+            sum(w.misfits[w.recent].sum() for w in monitors),
+            sum(w.sizes[w.recent].sum() for w in monitors),
+        )
         if not size:
-            misfit, size = sum(w.misfits.sum() for w in watches), sum(w.sizes.sum() for w in watches)
+            misfit, size = sum(w.misfits.sum() for w in monitors), sum(w.sizes.sum() for w in monitors)
         return math.sqrt(misfit / size) if size else float(misfit > 0)
 
 

@@ -38,7 +38,7 @@ LONGEST_WINDOW = 64
 """So many groups are sample enough. A longer window means all of them."""
 
 
-class Verdict(enum.Enum):
+class RoundOutcome(enum.Enum):
     CARRY_ON = enum.auto()
     BEST = enum.auto()
     """The iterate from the start of this round is the best so far."""
@@ -96,7 +96,7 @@ class ConvergenceMonitor:
         self.ceiling = max(self.ceiling, start) or distance
         return not distance <= _RUNAWAY**2 * self.ceiling
 
-    def end_round(self, travelled: float, *, unlimited: bool, free: bool) -> Verdict:
+    def end_round(self, travelled: float, *, unlimited: bool, free: bool) -> RoundOutcome:
         """`travelled` is the squared distance from the best iterate. Rounds are `free` if they read nothing."""
         level, best = float(self.misfits.sum()), self.lowest[-1] if self.lowest else math.inf
         self.lowest.append(min(best, level))
@@ -104,7 +104,7 @@ class ConvergenceMonitor:
         if not self.plain and not level <= _GROWTH**2 * best:
             self.distrust_directions()
             self.energy = self.round_energy = 0.0
-            return Verdict.RESTORE
+            return RoundOutcome.RESTORE
         gain = (self.lowest[-1] / self.lowest[0]) ** (0.05 / rounds) if self.lowest[0] else 1.0
         if level < min(max(gain, _PROGRESS[0]), _PROGRESS[1]) ** 2 * self.mark:
             self.mark, self.idle, self.streak = level, 0, self.streak + (level <= best)
@@ -119,7 +119,7 @@ class ConvergenceMonitor:
             self.plain = False
         if unlimited and rounds >= _SOUND_FORECAST and (self._forecast(2) or 0) > _HOPELESS:
             self.stalled = f"at this rate the tolerance is more than {_HOPELESS:,} passes away"
-        return Verdict.BEST if level <= best else Verdict.CARRY_ON
+        return RoundOutcome.BEST if level <= best else RoundOutcome.CARRY_ON
 
     def distrust_directions(self) -> None:
         """The plain method is then judged by its own progress, since it starts from a worse residual."""

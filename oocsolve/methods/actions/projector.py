@@ -11,110 +11,43 @@ already, and taken at the best length. That costs no read, and is still an actio
 from __future__ import annotations
 
 import math
-import numbers
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from oocsolve.core.checks import check_count
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
-from oocsolve.errors import InputError
 from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check
 from oocsolve.linalg.candidate import Candidate
-from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.probe import DEFICIENT, GONE, budgeted, last_pass
 from oocsolve.linalg.system import System
-from oocsolve.methods.actions.monitor import LONGEST_WINDOW, Verdict
+from oocsolve.methods.actions.action import CHEAP_DIRECTIONS, DIRECTIONS_SHARE, PROBE_SHARE, Action
+from oocsolve.methods.actions.monitor import LONGEST_WINDOW, RoundOutcome
 from oocsolve.methods.actions.stay import stay
 from oocsolve.methods.actions.track import PROBE_VECTORS, Misfit, Probe, Track
-from oocsolve.methods.base import Cost, Estimate, Method, ProblemSize, Run, Solver
-from oocsolve.paging.budget import MemoryNeeds
+from oocsolve.methods.base import Estimate, Run, Solver
 from oocsolve.paging.reader import Group
-from oocsolve.paging.schedule import SCHEDULES, Schedule
+from oocsolve.paging.schedule import Schedule
 from oocsolve.paging.threads import blas_threads
 from oocsolve.result import Stay
 from oocsolve.selection import selector_for
 from oocsolve.selection.block import Block, Correction
 from oocsolve.selection.cyclic import RandomCyclic
-from oocsolve.selection.rule import Custom, Rule, Selector
+from oocsolve.selection.rule import Custom
 
 # A move that lies this nearly within the remembered ones would magnify their errors beyond use.
 _COLLAPSED = 1e-6
 # The rounding error of one step may be this share of the tolerance, or this much whatever the tolerance.
 _DRIFT = 1e-3
 _LEAST_DRIFT = 1e-13
-# Directions may hold this share of a group's numbers, since more gain few passes and slow every stay; or this
-# many, which cost a millisecond a stay.
-_DIRECTIONS_SHARE = 8
-_CHEAP_DIRECTIONS = 1 << 20
-# A stay on a larger group would delay signals and checkpoints, and gains nothing.
-_LARGEST_GROUP = 256_000_000
 _MOST_REJECTIONS = 5
 _RESISTANT = 0.7
-# The probe has less far to go than a column of b, so it gets this share of the directions that such a column has.
-_PROBE_SHARE = 0.25
 # An x in doubt is taken this far beyond the aim, since each try costs a pass to verify.
 _IMPROVEMENT = 100
 # The probe's place among the columns of b.
 _PROBE = -1
-
-
-@dataclass(frozen=True)
-class Action(Method):
-    """The options that row and column action share."""
-
-    fraction: float = 0.5
-    """Leave a group when its residual is this share of what it was on arrival."""
-    rule: str | Selector | Rule = "random_cyclic"
-    """How rows are chosen within the resident group."""
-    schedule: str = "cyclic"
-    """The order of the groups: "cyclic", "shuffled", or "greedy" for the largest residual last seen."""
-    directions: int | None = None
-    """How many moves to remember. None takes what the budget and the arithmetic afford; 0 is plain."""
-
-    def __post_init__(self) -> None:
-        if not (isinstance(self.fraction, numbers.Real) and 0 < self.fraction <= 1):
-            raise InputError(f"fraction must be above 0 and at most 1, not {self.fraction!r}.")
-        if not isinstance(self.schedule, str) or self.schedule not in SCHEDULES:
-            raise InputError(f"{self.schedule!r} is not a schedule. Give one of {', '.join(SCHEDULES)}.")
-        if self.directions not in (None, 0):
-            check_count(self.directions, "directions")
-        selector_for(self.rule)
-
-    @abstractmethod
-    def takes_probe(self, shape: tuple[int, int], objective: Objective) -> bool:
-        """Whether a probe can show the sensitivity of such a problem."""
-
-    def cost(self, problem: ProblemSize) -> Cost:
-        """With remembered directions, an action takes a little under half the passes of LSQR."""
-        return Cost(1 + 0.45 * problem.krylov_iterations, threaded=False)
-
-    def _needs(self, problem: ProblemSize, equations: int, width: int, length: int) -> MemoryNeeds:
-        """For M of this shape, and an iterate (v, y) of this length."""
-        selector, vector = selector_for(self.rule), length * problem.itemsize
-        group_bytes = min(problem.memory // 4, _LARGEST_GROUP)
-        useful = max(group_bytes // _DIRECTIONS_SHARE, _CHEAP_DIRECTIONS * problem.itemsize) // vector
-        asked = min(self.directions or 0, equations, length)
-        wanted = min(useful, equations, length) * problem.n_rhs * vector if self.directions is None else 0
-        probes = self.takes_probe((problem.n_rows, problem.n_cols), problem.objective)
-        probe = probes * budgeted((PROBE_VECTORS + asked) * vector)
-        wanted += probe + int(probes * _PROBE_SHARE * wanted / problem.n_rhs)
-        gram = min(equations, 20_000) ** 2 * problem.itemsize * (selector.tracks_residual and not problem.sparse)
-        own = (3 + asked) * problem.n_rhs * vector + 4 * vector
-        return MemoryNeeds(
-            fixed=own + selector.workspace(equations, width, problem.itemsize) + (2 + problem.has_x0) * problem.x_bytes,
-            per_lane=2 * width * (problem.n_rhs + 1) * problem.itemsize,
-            per_row=problem.pass_row_bytes + 12 * problem.itemsize,
-            group_bytes=group_bytes,
-            group_copies=selector.group_copies + 2 * (selector.tracks_residual and problem.sparse),
-            most_rows=selector.most_rows,
-            wanted=wanted + gram,
-            reserved=probe,
-            sequential=True,
-        )
 
 
 @saveable("ActionState")
@@ -184,7 +117,7 @@ class Projector(Solver):
 
     def level(self, check: Check, column: int) -> float:
         """The norm of the misfits that `assess` finds for the x of this check, over all groups."""
-        return math.sqrt(self.state.tracks[column].watch.misfits.sum())
+        return math.sqrt(self.state.tracks[column].monitor.misfits.sum())
 
     def begin(self, iterates: Array) -> None:
         """Start from these iterates, one in each column."""
@@ -203,7 +136,7 @@ class Projector(Solver):
         self.state.rejections += 1
         for track, met in zip(self.state.tracks, self.system.acceptance.met(check, trusted=False), strict=True):
             if not met:
-                track.watch.tighten()
+                track.monitor.tighten()
 
     def improve(self, check: Check) -> bool:
         state, acceptance = self.state, self.system.acceptance
@@ -245,11 +178,11 @@ class Projector(Solver):
         state = self.state
         if not live and state.probe and state.probe.needed is not None:
             return (state.stays - state.probe.needed) / len(self.groups)  # The longer it has taken, the longer it will.
-        forecasts = [state.tracks[column].watch.forecast for column in live]
+        forecasts = [state.tracks[column].monitor.forecast for column in live]
         return None if None in forecasts else max((f for f in forecasts if f is not None), default=None)
 
     def _candidate(self) -> Candidate:
-        reason = next((track.watch.stalled for track in self.state.tracks if track.watch.stalled), "")
+        reason = next((track.monitor.stalled for track in self.state.tracks if track.monitor.stalled), "")
         if not reason and self.state.rejections >= _MOST_REJECTIONS:
             reason = "x keeps failing verification"
         return replace(self.so_far(), giving_up=reason and f"{reason}. {self.advice}")
@@ -270,11 +203,11 @@ class Projector(Solver):
         """How many directions each column of b remembers."""
         capacity, columns, vector = self.options.directions, self.system.n_rhs, length * self.system.dtype.itemsize
         if capacity is None:
-            useful = max(self.groups.most_entries // _DIRECTIONS_SHARE, _CHEAP_DIRECTIONS) // length
+            useful = max(self.groups.most_entries // DIRECTIONS_SHARE, CHEAP_DIRECTIONS) // length
             capacity = min(useful, self._spare // (columns * vector), self.equations, length)
-            if self._has_probe(length) and self._probe_bytes(length, _PROBE_SHARE * capacity):
+            if self._has_probe(length) and self._probe_bytes(length, PROBE_SHARE * capacity):
                 room = max(self._spare - self._probe_bytes(length, 0), 0) // vector
-                capacity = min(capacity, int(room / (columns + _PROBE_SHARE)))
+                capacity = min(capacity, int(room / (columns + PROBE_SHARE)))
         return min(capacity, self.equations, length)
 
     def _add_probe(self) -> Steps[None]:
@@ -283,7 +216,7 @@ class Projector(Solver):
             capacity = self._capacity(length)
             for track in state.tracks:  # A checkpoint of the first release has left no room for the probe.
                 track.limit_directions(capacity)
-            capacity = capacity if self.options.directions else int(_PROBE_SHARE * capacity)
+            capacity = capacity if self.options.directions else int(PROBE_SHARE * capacity)
             track = Track.start((yield from self.first_probe()), len(self.groups), capacity)
             state.probe = Probe.start(track, self.x_of(track.iterate))
         state.probed = True
@@ -291,18 +224,18 @@ class Projector(Solver):
     def _awaits_probe(self) -> bool:
         """Whether to carry on for the probe alone, now that b is finished."""
         state, count = self.state, len(self.groups)
-        if state.probe is None or any(track.watch.stalled for track in state.tracks):
+        if state.probe is None or any(track.monitor.stalled for track in state.tracks):
             return False
         state.probe.needed = state.stays if state.probe.needed is None else state.probe.needed
         return state.stays / count < last_pass(state.probe.needed / count, self.system.acceptance)
 
     def _judge_probe(self, probe: Probe) -> None:
         """Retire the probe when it has vanished, come to rest or stalled."""
-        state, watch, z = self.state, probe.track.watch, self.x_of(probe.track.iterate)
+        state, monitor, z = self.state, probe.track.monitor, self.x_of(probe.track.iterate)
         wide = self.system.shape[0] < self.system.shape[1]
-        gone = watch.done if wide else bool(np.linalg.norm(z) <= GONE)
-        probe.observe(z, len(self.groups), last=gone or watch.done)
-        if gone or watch.done:
+        gone = monitor.done if wide else bool(np.linalg.norm(z) <= GONE)
+        probe.observe(z, len(self.groups), last=gone or monitor.done)
+        if gone or monitor.done:
             state.deviations, state.deficient = probe.findings(len(self.groups)), not gone
         if gone or not probe.track.is_live:
             state.probe = None
@@ -312,7 +245,7 @@ class Projector(Solver):
 
     def _stay(self, block: Block, group: Group, column: int) -> Stay:
         state, ridge, track = self.state, self.system.objective.ridge, self._track(column)
-        watch, probe = track.watch, state.probe if column == _PROBE else None
+        monitor, probe = track.monitor, state.probe if column == _PROBE else None
         place = slice(self.width + group.start, self.width + group.stop)
         product = block.arrive(track.iterate[: self.width])
         if probe:
@@ -324,10 +257,10 @@ class Projector(Solver):
             residual -= ridge * track.iterate[place]
         misfit = self.assess_probe(block, probe, residual) if probe else self.assess(block, group, column, residual)
         goal = misfit.goal if track.target is None else track.target**2 * block.size / self.equations
-        watch.arrive(group.index, misfit.squares, goal, misfit.size, len(self.groups) if probe else self._window())
-        if not watch.plain and self._is_runaway(track, block, residual, rhs):
+        monitor.arrive(group.index, misfit.squares, goal, misfit.size, len(self.groups) if probe else self._window())
+        if not monitor.plain and self._is_runaway(track, block, residual, rhs):
             track.restore()
-            watch.distrust_directions()
+            monitor.distrust_directions()
             return self._stay(block, group, column)
 
         # A user's rule sees only the user's problem, and the probe is not worth the cost of a greedy one.
@@ -340,8 +273,8 @@ class Projector(Solver):
         track.zeta = zeta if len(self.groups) == 1 else None
         # With rows to spare, a consistent group yields quickly. One that does not is the first sign of noise.
         resisted = report.residual > max(self.options.fraction, _RESISTANT) * report.initial_residual
-        if resisted and report.sweeps and len(block.active) >= 2 * block.width and not (watch.plain or ridge):
-            watch.distrust_directions()
+        if resisted and report.sweeps and len(block.active) >= 2 * block.width and not (monitor.plain or ridge):
+            monitor.distrust_directions()
         if correction.steps:
             self._take(track, self._move(correction, place), np.vdot(correction.y, residual))
         return report
@@ -356,7 +289,7 @@ class Projector(Solver):
         return move
 
     def _take(self, track: Track, move: Array, along_error: Any) -> None:
-        if not track.watch.plain:
+        if not track.monitor.plain:
             q = move.copy()
             before, after, noise = track.directions.remove_from(q, self._metric)
             if after > _COLLAPSED * before:
@@ -368,11 +301,11 @@ class Projector(Solver):
                     track.directions.push(q, noise / after)
                     q *= step
                     track.iterate += q
-                    track.watch.round_energy += abs(step) ** 2
+                    track.monitor.round_energy += abs(step) ** 2
                     return
         track.directions.clear()
         track.iterate += move
-        track.watch.round_energy += self.square(move)
+        track.monitor.round_energy += self.square(move)
 
     def square(self, vector: Array) -> float:
         return float(np.vdot(vector, self._metric(vector)).real)
@@ -388,21 +321,21 @@ class Projector(Solver):
             return False
         distance, start = (np.mean(abs(r[block.active]) ** 2 / block.squares[block.active]) for r in (residual, rhs))
         known = track.best[: self.width]
-        return track.watch.is_runaway(
+        return track.monitor.is_runaway(
             float(distance), max(float(start), float(np.vdot(known, known).real) / len(known))
         )
 
     def _end_round(self, track: Track) -> None:
-        if track.watch.done:
+        if track.monitor.done:
             return
-        verdict = track.watch.end_round(
+        outcome = track.monitor.end_round(
             self.square(track.iterate - track.best),
             unlimited=self.system.options.max_passes is None,
             free=self.system.all_resident,
         )
-        if verdict is Verdict.BEST:
+        if outcome is RoundOutcome.BEST:
             track.best[:] = track.round_start
-        elif verdict is Verdict.RESTORE:
+        elif outcome is RoundOutcome.RESTORE:
             track.restore()
         track.round_start[:] = track.iterate
 

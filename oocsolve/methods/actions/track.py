@@ -29,7 +29,7 @@ class Misfit(NamedTuple):
     """What the residual is measured against."""
 
 
-@saveable("Track")
+@saveable("Track", renamed={"monitor": "watch"})
 @dataclass(eq=False)
 class Track:
     """One right-hand side's iterate, v followed by y, and what guards it."""
@@ -38,7 +38,7 @@ class Track:
     best: Array
     round_start: Array
     directions: Directions
-    watch: ConvergenceMonitor
+    monitor: ConvergenceMonitor
     zeta: Any = None
     """The rule's state, which outlasts a stay only if there is no other group."""
     target: float | None = None
@@ -57,19 +57,19 @@ class Track:
 
     @property
     def is_live(self) -> bool:
-        return not (self.watch.done or self.watch.stalled)
+        return not (self.monitor.done or self.monitor.stalled)
 
     def aim_at(self, target: float) -> None:
         """Carry on from the present iterate towards a new goal, with progress judged afresh."""
         self.target, self.best[:], self.round_start[:] = target, self.iterate, self.iterate
-        self.watch = ConvergenceMonitor.start(len(self.watch.misfits), directions=self.directions.capacity > 0)
+        self.monitor = ConvergenceMonitor.start(len(self.monitor.misfits), directions=self.directions.capacity > 0)
 
     def limit_directions(self, capacity: int) -> None:
         """Remember no more than this many moves. A store that is larger is emptied."""
         if self.directions.capacity > capacity:
             self.directions = Directions.empty(capacity, len(self.iterate), self.iterate.dtype)
         if not capacity:
-            self.watch.plain, self.watch.may_use_directions = True, False
+            self.monitor.plain, self.monitor.may_use_directions = True, False
 
     def restore(self) -> None:
         self.iterate[:] = self.round_start[:] = self.best
@@ -77,10 +77,10 @@ class Track:
 
     def best_iterate(self) -> Array:
         """The present iterate, unless there are signs that it has got worse."""
-        watch = self.watch
-        level = watch.misfits.sum()
-        falling = not watch.lowest or (level <= watch.lowest[-1] and not watch.stalled)
-        return self.iterate if watch.done or (falling and np.isfinite(level)) else self.best
+        monitor = self.monitor
+        level = monitor.misfits.sum()
+        falling = not monitor.lowest or (level <= monitor.lowest[-1] and not monitor.stalled)
+        return self.iterate if monitor.done or (falling and np.isfinite(level)) else self.best
 
 
 @saveable("ActionProbe")

@@ -1,152 +1,34 @@
-"""LSQR (Paige and Saunders, 1982) at one pass an iteration, and with no vector of length n.
-
-The bidiagonalisation's left vector is always u = c·b − A·p for a number c and a vector p of length d. Keeping
-those in its place lets one read of a group give both u_g and its share of Aᴴu, so there is no scratch file,
-a checkpoint is small, and a cluster's workers hold no state.
-"""
+"""The iteration of LSQR, for the columns of b and for the probe beside them."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from oocsolve.core.checks import check_count
-from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg import probe
 from oocsolve.linalg.acceptance import EPSILON, Check, Sensitivity
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.directions import Directions
 from oocsolve.linalg.products import RowProducts, norms, squared_norms
-from oocsolve.linalg.system import RowSystem, System
-from oocsolve.methods.base import Cost, Estimate, Method, ProblemSize, Run, Solver
-from oocsolve.paging.budget import MemoryNeeds
+from oocsolve.linalg.system import RowSystem
+from oocsolve.methods.base import Estimate, Run, Solver
+from oocsolve.methods.lsqr.state import Bidiagonal, LSQRState
 
 # Columns are scaled when their lengths differ by more than this; below it, scaling saves few iterations.
 _UNEQUAL = 8
 # Estimates must beat the tolerance by this much, since a failed verification costs a pass and a restart.
 _MARGIN = 0.8
-# Remembered vectors may outnumber the matrix's entries only up to this many, which take 10 ms to use.
-_CHEAP_BASIS = 1 << 23
 _MOST_RESTARTS = 5
-# A group takes at most this part of the budget, since vectors to reorthogonalise against save passes.
-_GROUP_SHARE = 8
-# Groups are not made smaller than this for their sake, as each group has a cost of its own.
-_SMALL_GROUP_BYTES = 128_000
 # What the probe takes in vectors of length d: its recurrence, and its share of two workers' passes.
-_PROBE_VECTORS = 12
+PROBE_VECTORS = 12
 # Exact arithmetic ends within min(n, d) iterations. Rounding stretches that, but rarely this much.
 _MOST_ITERATIONS = 40
 
 
-@dataclass(frozen=True)
-class LSQR(Method):
-    """Least squares of any shape, sparse or dense, noisy or not, in the memory of a few vectors of length d.
-
-    ‖b − Ax‖² + λ‖x‖² falls at every iteration. The iterations grow with the condition of A.
-    """
-
-    reorthogonalize: int | None = None
-    """How many vectors to keep and orthogonalise against. None takes what spare memory affords."""
-
-    name = "lsqr"
-    parallel = True
-
-    def __post_init__(self) -> None:
-        if self.reorthogonalize not in (None, 0):
-            check_count(self.reorthogonalize, "reorthogonalize")
-
-    def merit(self, problem: ProblemSize) -> str:
-        return f"LSQR suits {'sparse' if problem.sparse else 'any'} data at one pass an iteration"
-
-    def cost(self, problem: ProblemSize) -> Cost:
-        return Cost(2 + problem.krylov_iterations)
-
-    def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
-        # Scaling the columns depends on the probe, so there it is a need. Elsewhere spare memory holds it.
-        needed, columns = problem.n_rows >= problem.n_cols and not problem.objective.is_penalised, problem.n_rhs
-        single = problem.n_cols * problem.itemsize
-        problem = replace(problem, n_rhs=columns + needed)
-        useful = min(problem.n_rows, problem.n_cols, max(problem.entries // 4, _CHEAP_BASIS) // problem.n_cols)
-        asked = min(self.reorthogonalize or 0, problem.n_rows, problem.n_cols)
-        reserved = 0 if needed else probe.budgeted((_PROBE_VECTORS + asked) * single)
-        return MemoryNeeds(
-            fixed=(8 + asked + 2 * problem.has_x0) * problem.x_bytes + 3 * problem.n_cols * 8,
-            per_lane=problem.pass_lane_bytes,
-            per_row=problem.pass_row_bytes,
-            group_bytes=min(problem.pass_group_bytes, max(problem.memory // _GROUP_SHARE, _SMALL_GROUP_BYTES)),
-            wanted=reserved + (useful * (columns + 1) * single if self.reorthogonalize is None else 0),
-            reserved=reserved,
-        )
-
-    def start(self, system: System, state: Any = None) -> Solver:
-        assert isinstance(system, RowSystem)
-        return _Solver(system, state or LSQRState(system.first_x()), self.reorthogonalize)
-
-
-@saveable("Bidiagonal")
-@dataclass(eq=False)
-class Bidiagonal:
-    """The recurrences for [A; √λI]·D⁻¹, a column for each right-hand side. The names are the paper's."""
-
-    c: Array
-    p: Array
-    v: Array
-    w: Array
-    alpha: Array
-    phibar: Array
-    rhobar: Array
-    active: Array
-    basis: list[Directions]
-    """The first vectors v. They hold the singular vectors that converge first, which rounding brings back."""
-    inverse_norm: float = 0.0
-    """In a checkpoint of the first release, the longest step d_k; see `LSQRState.inverse_squares`."""
-
-    def with_probe(self, c: float, p: Array, basis: Directions) -> Bidiagonal:
-        """Add a column for which the next iteration finds u = c·b − A·p, and so the first vectors of a recurrence."""
-        scalars = {"c": c, "alpha": -1.0, "phibar": 0.0, "rhobar": 0.0, "active": True}
-        vectors = {"p": p, "v": np.zeros_like(p), "w": np.zeros_like(p)}
-        parts: dict[str, Any] = {name: np.append(getattr(self, name), value) for name, value in scalars.items()}
-        parts |= {name: np.vstack([getattr(self, name).T, value]).T for name, value in vectors.items()}
-        return Bidiagonal(**parts, basis=[*self.basis, basis])
-
-    def without_probe(self) -> Bidiagonal:
-        arrays = {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}
-        parts: dict[str, Any] = {name: part[..., :-1].copy("F") for name, part in arrays.items()}
-        return Bidiagonal(**parts, basis=self.basis[:-1])
-
-
-@saveable("LSQRState")
-@dataclass(eq=False)
-class LSQRState:
-    """The iterates, their recurrences, and what the probe has found."""
-
-    x: Array
-    """While the probe is being solved, it is a last column."""
-    rhs: Array | None = None
-    """‖b‖ for each column of x."""
-    lengths: Array | None = None
-    """D, if the columns are scaled."""
-    recurrence: Bidiagonal | None = None
-    iterations: int = 0
-    restarts: int = 0
-    deficient: bool = False
-    probed: bool = False
-    """The probe has been started, or there is to be none."""
-    probe_rhs: Array | None = None
-    inverse_squares: Array = field(default_factory=lambda: np.zeros(2))
-    """Σ‖d_k‖² and Σ‖D·d_k‖² over the probe's steps d_k, which have ‖A·d_k‖ = 1. They grow past 1/σ_min²."""
-    needed: int | None = None
-    """The iterations after which b was finished, and only the probe was left."""
-    sensitivity: Sensitivity | None = None
-    gradients: Array | None = None
-    """‖g‖² and ‖D⁻¹g‖² for each column of b by the recurrences, as they were when the column was last worked on."""
-
-
-class _Solver(Solver):
+class LSQRSolver(Solver):
     """LSQR for each column of b and for the probe.
 
     Scaling the columns can save most of the iterations, but changes which solution has the least norm. So if the
@@ -246,7 +128,7 @@ class _Solver(Solver):
         (rows, width), itemsize = self.system.shape, self.system.dtype.itemsize
         if rows >= width and not self.system.objective.is_penalised:
             return 0
-        return probe.budgeted((_PROBE_VECTORS + (self._keep or 0)) * width * itemsize)
+        return probe.budgeted((PROBE_VECTORS + (self._keep or 0)) * width * itemsize)
 
     @property
     def _may_probe(self) -> bool:

@@ -1,0 +1,82 @@
+"""What row and column action declare in common: their options, their memory and their cost."""
+
+from __future__ import annotations
+
+import numbers
+from abc import abstractmethod
+from dataclasses import dataclass
+
+from oocsolve.core.checks import check_count
+from oocsolve.errors import InputError
+from oocsolve.linalg.objective import Objective
+from oocsolve.linalg.probe import budgeted
+from oocsolve.methods.actions.track import PROBE_VECTORS
+from oocsolve.methods.base import Cost, Method, ProblemSize
+from oocsolve.paging.budget import MemoryNeeds
+from oocsolve.paging.schedule import SCHEDULES
+from oocsolve.selection import selector_for
+from oocsolve.selection.rule import Rule, Selector
+
+# Directions may hold this share of a group's numbers, since more gain few passes and slow every stay; or this
+# many, which cost a millisecond a stay.
+DIRECTIONS_SHARE = 8
+CHEAP_DIRECTIONS = 1 << 20
+# A stay on a larger group would delay signals and checkpoints, and gains nothing.
+_LARGEST_GROUP = 256_000_000
+# The probe has less far to go than a column of b, so it gets this share of the directions that such a column has.
+PROBE_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Action(Method):
+    """The options that row and column action share."""
+
+    fraction: float = 0.5
+    """Leave a group when its residual is this share of what it was on arrival."""
+    rule: str | Selector | Rule = "random_cyclic"
+    """How rows are chosen within the resident group."""
+    schedule: str = "cyclic"
+    """The order of the groups: "cyclic", "shuffled", or "greedy" for the largest residual last seen."""
+    directions: int | None = None
+    """How many moves to remember. None takes what the budget and the arithmetic afford; 0 is plain."""
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.fraction, numbers.Real) and 0 < self.fraction <= 1):
+            raise InputError(f"fraction must be above 0 and at most 1, not {self.fraction!r}.")
+        if not isinstance(self.schedule, str) or self.schedule not in SCHEDULES:
+            raise InputError(f"{self.schedule!r} is not a schedule. Give one of {', '.join(SCHEDULES)}.")
+        if self.directions not in (None, 0):
+            check_count(self.directions, "directions")
+        selector_for(self.rule)
+
+    @abstractmethod
+    def takes_probe(self, shape: tuple[int, int], objective: Objective) -> bool:
+        """Whether a probe can show the sensitivity of such a problem."""
+
+    def cost(self, problem: ProblemSize) -> Cost:
+        """With remembered directions, an action takes a little under half the passes of LSQR."""
+        return Cost(1 + 0.45 * problem.krylov_iterations, threaded=False)
+
+    def _needs(self, problem: ProblemSize, equations: int, width: int, length: int) -> MemoryNeeds:
+        """For M of this shape, and an iterate (v, y) of this length."""
+        selector, vector = selector_for(self.rule), length * problem.itemsize
+        group_bytes = min(problem.memory // 4, _LARGEST_GROUP)
+        useful = max(group_bytes // DIRECTIONS_SHARE, CHEAP_DIRECTIONS * problem.itemsize) // vector
+        asked = min(self.directions or 0, equations, length)
+        wanted = min(useful, equations, length) * problem.n_rhs * vector if self.directions is None else 0
+        probes = self.takes_probe((problem.n_rows, problem.n_cols), problem.objective)
+        probe = probes * budgeted((PROBE_VECTORS + asked) * vector)
+        wanted += probe + int(probes * PROBE_SHARE * wanted / problem.n_rhs)
+        gram = min(equations, 20_000) ** 2 * problem.itemsize * (selector.tracks_residual and not problem.sparse)
+        own = (3 + asked) * problem.n_rhs * vector + 4 * vector
+        return MemoryNeeds(
+            fixed=own + selector.workspace(equations, width, problem.itemsize) + (2 + problem.has_x0) * problem.x_bytes,
+            per_lane=2 * width * (problem.n_rhs + 1) * problem.itemsize,
+            per_row=problem.pass_row_bytes + 12 * problem.itemsize,
+            group_bytes=group_bytes,
+            group_copies=selector.group_copies + 2 * (selector.tracks_residual and problem.sparse),
+            most_rows=selector.most_rows,
+            wanted=wanted + gram,
+            reserved=probe,
+            sequential=True,
+        )

@@ -1,0 +1,72 @@
+"""The saveable state of LSQR."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array
+from oocsolve.linalg.acceptance import Sensitivity
+from oocsolve.linalg.directions import Directions
+
+
+@saveable("Bidiagonal")
+@dataclass(eq=False)
+class Bidiagonal:
+    """The recurrences for [A; √λI]·D⁻¹, a column for each right-hand side. The names are the paper's."""
+
+    c: Array
+    p: Array
+    v: Array
+    w: Array
+    alpha: Array
+    phibar: Array
+    rhobar: Array
+    active: Array
+    basis: list[Directions]
+    """The first vectors v. They hold the singular vectors that converge first, which rounding brings back."""
+    inverse_norm: float = 0.0
+    """In a checkpoint of the first release, the longest step d_k; see `LSQRState.inverse_squares`."""
+
+    def with_probe(self, c: float, p: Array, basis: Directions) -> Bidiagonal:
+        """Add a column for which the next iteration finds u = c·b − A·p, and so the first vectors of a recurrence."""
+        scalars = {"c": c, "alpha": -1.0, "phibar": 0.0, "rhobar": 0.0, "active": True}
+        vectors = {"p": p, "v": np.zeros_like(p), "w": np.zeros_like(p)}
+        parts: dict[str, Any] = {name: np.append(getattr(self, name), value) for name, value in scalars.items()}
+        parts |= {name: np.vstack([getattr(self, name).T, value]).T for name, value in vectors.items()}
+        return Bidiagonal(**parts, basis=[*self.basis, basis])
+
+    def without_probe(self) -> Bidiagonal:
+        arrays = {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+        parts: dict[str, Any] = {name: part[..., :-1].copy("F") for name, part in arrays.items()}
+        return Bidiagonal(**parts, basis=self.basis[:-1])
+
+
+@saveable("LSQRState")
+@dataclass(eq=False)
+class LSQRState:
+    """The iterates, their recurrences, and what the probe has found."""
+
+    x: Array
+    """While the probe is being solved, it is a last column."""
+    rhs: Array | None = None
+    """‖b‖ for each column of x."""
+    lengths: Array | None = None
+    """D, if the columns are scaled."""
+    recurrence: Bidiagonal | None = None
+    iterations: int = 0
+    restarts: int = 0
+    deficient: bool = False
+    probed: bool = False
+    """The probe has been started, or there is to be none."""
+    probe_rhs: Array | None = None
+    inverse_squares: Array = field(default_factory=lambda: np.zeros(2))
+    """Σ‖d_k‖² and Σ‖D·d_k‖² over the probe's steps d_k, which have ‖A·d_k‖ = 1. They grow past 1/σ_min²."""
+    needed: int | None = None
+    """The iterations after which b was finished, and only the probe was left."""
+    sensitivity: Sensitivity | None = None
+    gradients: Array | None = None
+    """‖g‖² and ‖D⁻¹g‖² for each column of b by the recurrences, as they were when the column was last worked on."""
