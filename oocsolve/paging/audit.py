@@ -30,7 +30,7 @@ from oocsolve.paging.signature import descriptors, flush_writers, holds_replaced
 from oocsolve.paging.window import Portable
 from oocsolve.result import IO
 from oocsolve.storage.matrices.components import components
-from oocsolve.storage.matrices.origin import Provenance, digest
+from oocsolve.storage.matrices.provenance import Provenance, digest
 from oocsolve.storage.stack.rows import Stack
 
 # On a worker: the signature that each set of paths had when the process last held no handle to any of them. A

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 import psutil
 
-from oocsolve.storage.matrices.origin import digest
+from oocsolve.storage.matrices.provenance import digest
 
 # Files that were written together can share both size and time, so some of their bytes are compared too.
 _FILES_SAMPLED = 16

@@ -1,5 +1,7 @@
 """Rechunking real files, and reading our own output, through the real readers."""
 
+from dataclasses import replace
+
 import dask.array
 import h5py
 import numpy as np
@@ -49,6 +51,16 @@ def test_packed_data_is_known_to_need_wide_scratch(tmp_path):
     with open_matrix(tmp_path / "a.h5") as source, rechunked(source, 10**8, counter) as copy:
         assert np.array_equal(copy.read_rows(0, 3000), raw * 0.1)
         assert counter.scratch_bytes == rechunk_scratch(source) == VALUES.nbytes
+
+
+def test_packing_is_known_through_stacks_and_transposes_whatever_the_format_is_called(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["plain"] = file["scaled"] = VALUES.astype("i2")
+        file["scaled"].attrs["scale_factor"] = 0.1
+    for key, size in (("plain", 2), ("scaled", 8)):
+        with open_matrix([f"{tmp_path}/a.h5::plain", f"{tmp_path}/a.h5::{key}"], transpose=True) as source:
+            source.layout = replace(source.layout, format="packed" if key == "plain" else "HDF5")
+            assert rechunk_scratch(source) == 2 * VALUES.size * size
 
 
 def test_irregular_dask_blocks_are_computed_once():

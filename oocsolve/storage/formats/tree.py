@@ -15,7 +15,7 @@ from oocsolve.core.matrix import OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.arrays.base import StoredArray
-from oocsolve.storage.matrices.origin import Provenance, Reopener, digest
+from oocsolve.storage.matrices.provenance import Provenance, Reopener, digest
 from oocsolve.storage.stores.address import Address, redact
 
 # Labels and shapes are read whole. Sixteen megabytes of them is a million column names.

@@ -18,7 +18,7 @@ from oocsolve.storage.arrays.packed import PackedArray
 from oocsolve.storage.formats.conventions.netcdf import default_fill, packing_of
 from oocsolve.storage.matrices.dense import StoredMatrix
 from oocsolve.storage.matrices.memory import MemoryArray
-from oocsolve.storage.matrices.origin import Provenance, Reopener
+from oocsolve.storage.matrices.provenance import Provenance, Reopener
 from oocsolve.storage.stores.address import redact
 from oocsolve.storage.stores.blob import PIECE
 

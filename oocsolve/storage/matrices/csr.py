@@ -13,7 +13,7 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
 from oocsolve.errors import OocsolveError
 from oocsolve.storage.arrays.base import StoredArray, covering, overlap
-from oocsolve.storage.matrices.origin import ArrayBackedMatrix, Provenance
+from oocsolve.storage.matrices.provenance import ArrayBackedMatrix, Provenance
 from oocsolve.storage.matrices.scan import SCAN_ENTRIES, Entries, ScannableMatrix, check_room
 
 # A remote scan asks for this many entries at once, since each request costs a round trip.
@@ -111,19 +111,19 @@ class CsrMatrix(ArrayBackedMatrix, ScannableMatrix):
             )
 
 
-def block_length(stored_array: StoredArray) -> int:
+def block_length(vector: StoredArray) -> int:
     """Whole chunks, so that a scan decodes each of them once."""
-    chunk = stored_array.chunks[0] if stored_array.chunks else 1
-    wanted = _REMOTE_SCAN_ENTRIES if stored_array.remote else SCAN_ENTRIES
-    return max(1, min(-(-wanted // chunk) * chunk, stored_array.shape[0]))
+    chunk = vector.chunks[0] if vector.chunks else 1
+    wanted = _REMOTE_SCAN_ENTRIES if vector.remote else SCAN_ENTRIES
+    return max(1, min(-(-wanted // chunk) * chunk, vector.shape[0]))
 
 
 class _Cursor:
     """A reader that moves through a vector from front to back, and holds one block of it."""
 
-    def __init__(self, stored_array: StoredArray, dtype: Any, counter: IOCounter) -> None:
-        self._stored_array, self._counter = stored_array, counter
-        self._block = np.empty(block_length(stored_array), dtype)
+    def __init__(self, vector: StoredArray, dtype: Any, counter: IOCounter) -> None:
+        self._stored_array, self._counter = vector, counter
+        self._block = np.empty(block_length(vector), dtype)
         self._held = -1
 
     def take(self, start: int, stop: int) -> Array:

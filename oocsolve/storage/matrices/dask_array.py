@@ -24,7 +24,7 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
 from oocsolve.storage.arrays.base import Pair, StoredArray, as_pair, assign, overlap
 from oocsolve.storage.matrices.dense import StoredMatrix
-from oocsolve.storage.matrices.origin import Provenance, digest
+from oocsolve.storage.matrices.provenance import Provenance, digest
 from oocsolve.storage.stores.address import redact
 
 # A graph does not say what its tasks allocate. This allows for a block, two inputs and a temporary.

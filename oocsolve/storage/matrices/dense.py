@@ -9,8 +9,8 @@ from oocsolve.core.matrix import DenseMatrix, Layout, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.storage.arrays.base import StoredArray, number_type
-from oocsolve.storage.matrices.origin import ArrayBackedMatrix, Provenance, reading_rows
 from oocsolve.storage.matrices.packed_layout import PackedLayout
+from oocsolve.storage.matrices.provenance import ArrayBackedMatrix, Provenance, reading_rows
 from oocsolve.storage.matrices.transpose import Transpose
 
 

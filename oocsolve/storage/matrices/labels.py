@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 
 from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
-from oocsolve.storage.matrices.origin import digest
+from oocsolve.storage.matrices.provenance import digest
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ from oocsolve.core.types import Array
 from oocsolve.storage.arrays.base import BOOKKEEPING, StoredArray, as_pair, assign, number_type, tiles
 from oocsolve.storage.arrays.packed import masked_warning
 from oocsolve.storage.matrices.dense import StoredMatrix
-from oocsolve.storage.matrices.origin import Provenance
+from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.matrices.scan import ForwardingMatrix
 from oocsolve.storage.matrices.sparse import Compressed
 

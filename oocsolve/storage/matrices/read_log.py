@@ -15,7 +15,7 @@ from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.chunked import Gaps
 from oocsolve.storage.matrices.components import components
-from oocsolve.storage.matrices.origin import Provenance
+from oocsolve.storage.matrices.provenance import Provenance
 
 Key = tuple[int, ...]
 

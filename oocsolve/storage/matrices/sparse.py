@@ -10,7 +10,7 @@ from oocsolve.core.matrix import Layout, working_dtype
 from oocsolve.errors import InputError
 from oocsolve.storage.arrays.base import BOOKKEEPING, MOST_ALONG_AXIS, Pair, StoredArray, number_type
 from oocsolve.storage.matrices.csr import CsrMatrix, block_length
-from oocsolve.storage.matrices.origin import Provenance, reading_rows
+from oocsolve.storage.matrices.provenance import Provenance, reading_rows
 from oocsolve.storage.matrices.scan import SCAN_BYTES_AN_ENTRY, SCAN_ENTRIES, ScannableMatrix, SparseTranspose
 
 
@@ -56,12 +56,10 @@ class StoredCsr(CsrMatrix):
         )
 
     def scan_workspace(self) -> int:
-        blocks = [(stored_array, block_length(stored_array)) for stored_array in self._stored_arrays]
+        blocks = [(vector, block_length(vector)) for vector in self._stored_arrays]
         held = self.dtype.itemsize * blocks[0][1] + 8 * (blocks[1][1] + blocks[2][1])
         sorting = SCAN_BYTES_AN_ENTRY * min(self._count, SCAN_ENTRIES) + 24 * min(self.shape[0], SCAN_ENTRIES)
-        return (
-            2 * BOOKKEEPING + held + sorting + max(stored_array.workspace(length, 1) for stored_array, length in blocks)
-        )
+        return 2 * BOOKKEEPING + held + sorting + max(vector.workspace(length, 1) for vector, length in blocks)
 
     def transposed(self) -> ScannableMatrix:
         return SparseTranspose(self, self.layout.format)
@@ -75,14 +73,10 @@ class StoredCsr(CsrMatrix):
         start, stop = self._clip(start, stop)
         first, last = self._offset(start), self._offset(stop)
         fetched = total = 0
-        for stored_array, low, high in zip(
-            self._stored_arrays, (first, first, start), (last, last, stop + 1), strict=True
-        ):
-            total += stored_array.shape[0] * stored_array.dtype.itemsize
+        for vector, low, high in zip(self._stored_arrays, (first, first, start), (last, last, stop + 1), strict=True):
+            total += vector.shape[0] * vector.dtype.itemsize
             if high > low:
-                fetched += (
-                    stored_array.band(0, high - 1)[1] - stored_array.band(0, low)[0]
-                ) * stored_array.dtype.itemsize
+                fetched += (vector.band(0, high - 1)[1] - vector.band(0, low)[0]) * vector.dtype.itemsize
         return fetched / total
 
     def prefetch(self, start: int, stop: int) -> None:

@@ -6,7 +6,7 @@ from operator import methodcaller
 from typing import Any, Generic, TypeVar
 
 from oocsolve.core.matrix import Matrix
-from oocsolve.storage.matrices.origin import digest
+from oocsolve.storage.matrices.provenance import digest
 
 M = TypeVar("M", bound=Matrix)
 

@@ -13,7 +13,7 @@ from oocsolve.errors import InputError
 from oocsolve.storage.formats.tree import Node
 from oocsolve.storage.matrices.labels import Labels, labelled
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
-from oocsolve.storage.matrices.origin import Reopener
+from oocsolve.storage.matrices.provenance import Reopener
 from oocsolve.storage.stores.address import Address
 
 

@@ -7,7 +7,7 @@ import zlib
 import numpy as np
 
 from oocsolve.core.types import Array
-from oocsolve.storage.matrices.origin import digest
+from oocsolve.storage.matrices.provenance import digest
 
 
 class ContentChecksum:

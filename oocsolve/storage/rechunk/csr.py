@@ -15,7 +15,7 @@ from oocsolve.core.types import Array
 from oocsolve.errors import StorageError
 from oocsolve.storage.arrays.base import BOOKKEEPING
 from oocsolve.storage.matrices.csr import CsrMatrix
-from oocsolve.storage.matrices.origin import Provenance
+from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.matrices.scan import SCAN_BYTES_AN_ENTRY, SCAN_ENTRIES, SparseTranspose
 from oocsolve.storage.rechunk.cells import Cells
 from oocsolve.storage.rechunk.panels import PanelArray

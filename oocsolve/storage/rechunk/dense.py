@@ -20,7 +20,7 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.base import covering, overlap
-from oocsolve.storage.matrices.origin import Provenance
+from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.rechunk.cells import OVERHEAD_BYTES, PIECE_CELL_BYTES, Cells, likely_dtype, piece_for
 from oocsolve.storage.rechunk.panels import PanelMatrix
 

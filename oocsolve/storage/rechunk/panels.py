@@ -15,7 +15,7 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.storage.arrays.base import BOOKKEEPING, StoredArray
 from oocsolve.storage.matrices.dense import StoredMatrix
-from oocsolve.storage.matrices.origin import Provenance
+from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.rechunk.cells import Cells
 from oocsolve.storage.rechunk.checksum import ContentChecksum
 

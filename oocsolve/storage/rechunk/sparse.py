@@ -11,7 +11,7 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, SparseMatrix
 from oocsolve.core.types import Array
-from oocsolve.storage.matrices.origin import Provenance
+from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.matrices.scan import SCAN_ENTRIES, ScannableMatrix
 from oocsolve.storage.rechunk.cells import OVERHEAD_BYTES, PIECE_CELL_BYTES, likely_dtype
 from oocsolve.storage.rechunk.csr import CsrBuilder, SparseScratch, index_type

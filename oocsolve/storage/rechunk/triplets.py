@@ -16,7 +16,7 @@ from oocsolve.core.matrix import SparseMatrix, working_dtype
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
 from oocsolve.errors import BudgetError, InputError
-from oocsolve.storage.matrices.origin import Provenance
+from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.rechunk.cells import PIECE_CELL_BYTES, Cells, piece_for
 from oocsolve.storage.rechunk.checksum import ContentChecksum
 from oocsolve.storage.rechunk.csr import CsrBuilder, SparseScratch, index_type

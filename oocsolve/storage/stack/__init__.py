@@ -7,7 +7,7 @@ from typing import Any
 
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.storage.matrices.origin import Reopener
+from oocsolve.storage.matrices.provenance import Reopener
 from oocsolve.storage.stack.dense import DenseStack
 from oocsolve.storage.stack.pool import PartOpener, Pool, StackPart
 from oocsolve.storage.stack.sparse import SparseStack

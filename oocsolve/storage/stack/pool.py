@@ -15,7 +15,7 @@ from typing import Any
 from oocsolve.core.matrix import Layout, Matrix, OpenOptions
 from oocsolve.errors import StorageError
 from oocsolve.storage.matrices.components import components
-from oocsolve.storage.matrices.origin import Provenance, Reopener
+from oocsolve.storage.matrices.provenance import Provenance, Reopener
 from oocsolve.storage.matrices.read_log import ReadLog, absorb, log_of
 from oocsolve.storage.matrices.scan import ScannableMatrix
 from oocsolve.storage.stores.address import Address, parse_address

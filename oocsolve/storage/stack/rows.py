@@ -12,8 +12,8 @@ import numpy as np
 
 from oocsolve.core.matrix import Layout, Matrix
 from oocsolve.storage.arrays.base import BOOKKEEPING, overlap
-from oocsolve.storage.matrices.origin import Provenance, digest
 from oocsolve.storage.matrices.packed_layout import PackedLayout
+from oocsolve.storage.matrices.provenance import Provenance, digest
 from oocsolve.storage.matrices.read_log import LogKeeper, ReadLog, absorb
 from oocsolve.storage.stack.pool import Pool, StackPart
 

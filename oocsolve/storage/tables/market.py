@@ -12,7 +12,7 @@ import numpy as np
 from oocsolve.core.matrix import Matrix, OpenOptions, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.matrices.origin import Provenance
+from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.rechunk.cells import Cells
 from oocsolve.storage.rechunk.panels import PanelMatrix
 from oocsolve.storage.rechunk.triplets import TripletSpool

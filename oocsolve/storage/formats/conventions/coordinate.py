@@ -12,7 +12,7 @@ from oocsolve.core.matrix import Layout, Matrix, working_dtype
 from oocsolve.errors import InputError
 from oocsolve.storage.formats.conventions.compressed import declared_shape, vector_in
 from oocsolve.storage.formats.tree import Node
-from oocsolve.storage.matrices.origin import ArrayBackedMatrix
+from oocsolve.storage.matrices.provenance import ArrayBackedMatrix
 from oocsolve.storage.matrices.scan import SCAN_ENTRIES, ForwardingMatrix, ScannableMatrix, SparseTranspose
 from oocsolve.storage.stores.scratch import check_space
 
@@ -57,8 +57,8 @@ class _SortedMatrix(ArrayBackedMatrix, ForwardingMatrix):
             for first in range(0, count, SCAN_ENTRIES):
                 length = min(SCAN_ENTRIES, count - first)
                 rows, columns, values = (np.empty(length, kind) for kind in (np.int64, np.int64, self.dtype))
-                for stored_array, out in zip(self._stored_arrays, (rows, columns, values), strict=True):
-                    stored_array.read(out[:, None], first, 0, open_options.counter)
+                for vector, out in zip(self._stored_arrays, (rows, columns, values), strict=True):
+                    vector.read(out[:, None], first, 0, open_options.counter)
                 outside = (rows < 0) | (rows >= self.shape[0]) | (columns < 0) | (columns >= self.shape[1])
                 if outside.any():
                     entry = outside.argmax()
