@@ -124,3 +124,12 @@ def failing_at(number):
             raise StorageError("injected")
 
     return on_read
+
+
+def with_intercept(rows, width):
+    """A column of ones, followed by Gaussian columns."""
+    return np.c_[np.ones(rows), normal(rows, width - 1)]
+
+
+# Budgets in which each method must page `easy_square(700)`.
+BUDGETS = {"kaczmarz": 2.4e6, "coordinate": 2.4e6, "lsqr": 1.5e6, "qr": 6e6, "lu": 1.5e6}

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse
+from in_process import flags_by_command
 from systems import consistent, normal, store
-from test_surface import commands
 
 import oocsolve
 
@@ -23,6 +23,7 @@ def text(name):
     return (ROOT / "docs" / name).read_text("utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if re.search("```(python|sh)\n", page.read_text("utf-8"))],
@@ -50,11 +51,30 @@ def test_links_lead_somewhere(page):
     assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
 
 
-def test_the_reference_is_complete():
+def flags_in(prose):
+    """Whole flags, so that `--rules` does not stand for `--rule`."""
+    return set(re.findall(r"(?<![\w-])--\w[\w-]*", prose))
+
+
+def names_in(prose):
+    """The names that begin a code span, so that neither `solve_stream` nor the plain word stands for `solve`."""
+    return {name for span in re.findall(r"`([^`\n]+)`", prose) for name in re.findall(r"^\w+", span)}
+
+
+def test_a_longer_flag_or_name_does_not_stand_for_a_shorter_one():
+    assert flags_in("`--rules` and --checkpoint-every=5") == {"--rules", "--checkpoint-every"}
+    assert names_in("`solve_stream(batches)` can solve, as can `oocsolve`") == {"solve_stream", "oocsolve"}
+
+
+def test_the_manual_names_every_flag():
     manual = "".join(page.read_text("utf-8") for page in PAGES)
-    flags = {flag for options in commands().values() for flag in options if flag.startswith("--")}
-    assert [flag for flag in flags if flag not in manual] == []
-    assert [name for name in oocsolve.__all__ if name not in text("reference.md")] == []
+    flags = {flag for options in flags_by_command().values() for flag in options if flag.startswith("--")}
+    assert "--rule" in flags
+    assert flags - flags_in(manual) == set()
+
+
+def test_the_manual_names_every_public_name_rule_and_json_field():
+    assert set(oocsolve.__all__) - names_in(text("reference.md")) == set()
     assert [name for name in oocsolve.rules.RULES if f"| `{name}` |" not in text("rules.md")] == []
     report = oocsolve.solve(*consistent(9, 3)).to_dict()
     assert [name for name in [*report, *report["io"]] if f"`{name}`" not in text("pipelines.md")] == []

@@ -10,18 +10,12 @@ import json
 import tempfile
 from pathlib import Path
 
-import typer
-from systems import consistent, run, store, strict_json
+from in_process import flags_by_command, report
+from systems import consistent, store
 
 import oocsolve
-from oocsolve.cli import app
 
 HERE = Path(__file__).parent
-
-
-def commands():
-    found = typer.main.get_command(app).commands
-    return {name: sorted(flag for option in command.params for flag in option.opts) for name, command in found.items()}
 
 
 def parameters(function):
@@ -46,15 +40,15 @@ def surface():
     names = {f"{m.__name__}.{name}": described(getattr(m, name)) for m in modules for name in m.__all__}
     with tempfile.TemporaryDirectory() as folder:
         system = store(Path(folder, "s.h5"), *consistent(9, 3))
-        solved, planned = (strict_json(run(command, *system, "--json").stdout) for command in ("solve", "plan"))
-        listed = strict_json(run("info", Path(folder, "s.h5"), "--json").stdout)["arrays"][0]
+        solved, planned = (report(command, *system) for command in ("solve", "plan"))
+        listed = report("info", Path(folder, "s.h5"))["arrays"][0]
     fields = {
         "solve": sorted(solved),
         "solve.io": sorted(solved["io"]),
         "plan": sorted(planned),
         "info": sorted(listed),
     }
-    return {"python": names, "flags": commands(), "json": fields}
+    return {"python": names, "flags": flags_by_command(), "json": fields}
 
 
 def test_the_public_surface_is_as_pinned():

@@ -1,5 +1,7 @@
 """Odd input that must just work, and bad input that must be named."""
 
+import tracemalloc
+
 import dask.array
 import h5py
 import numpy as np
@@ -7,8 +9,9 @@ import pytest
 import scipy.sparse
 import zarr
 from systems import METHODS, consistent, dense_answer, easy_square, error, normal, store
+from tiers import slow_except
 
-from oocsolve import BudgetError, InputError, Kaczmarz, NotConverged, OocsolveError, Status, open_matrix, solve
+from oocsolve import BudgetError, InputError, Kaczmarz, NotConverged, Status, open_matrix, solve
 
 ODD = {
     "identity": np.eye(50),
@@ -42,7 +45,7 @@ def test_zero_rhs(method):
 
 @pytest.mark.parametrize("of_b", [1e-150, 1, 1e150])
 @pytest.mark.parametrize("of_a", [1e-150, 1, 1e150])
-@pytest.mark.parametrize("method", ["auto", *METHODS])
+@pytest.mark.parametrize("method", slow_except(["auto", *METHODS], "auto", "kaczmarz", "lsqr"))
 def test_extreme_scales(method, of_a, of_b):
     A, b = easy_square(40)
     result = solve(A * of_a, b * of_b, method=method, group_rows=7)
@@ -98,7 +101,7 @@ def test_the_callers_arrays_are_not_written_to(method):
     given = [A * 1e150, b * 1e-100, normal(30) * 1e-250]
     for array in given:
         array.flags.writeable = False
-    assert solve(given[0], given[1], x0=given[2], method=method).converged
+    assert error(solve(given[0], given[1], x0=given[2], method=method).x * 1e250, np.linalg.solve(A, b)) < 1e-7
 
 
 @pytest.mark.parametrize(("given", "returned"), [((30,), (4,)), ((30, 1), (4, 1)), ((1, 30), (4,)), ((30, 3), (4, 3))])
@@ -193,7 +196,7 @@ def test_bad_method_options_are_named(options):
         Kaczmarz(**options)
 
 
-@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.csc_array])
+@pytest.mark.parametrize("form", slow_except([np.asarray, scipy.sparse.csr_array, scipy.sparse.csc_array], np.asarray))
 @pytest.mark.parametrize("method", ["auto", *METHODS])
 def test_a_refusal_names_a_budget_that_works(method, form):
     A, b = easy_square(100)
@@ -204,14 +207,29 @@ def test_a_refusal_names_a_budget_that_works(method, form):
 
 
 @pytest.mark.parametrize(
-    ("shape", "chunks"), [((10**15, 10**6), (1, 1)), ((10**6, 10**12), (1, 8)), ((10**5, 10**5), (20_000, 20_000))]
+    ("shape", "chunks", "refusal", "cause"),
+    [
+        ((10**15, 10**6), (1, 1), InputError, "beyond the limits"),
+        ((10**6, 10**12), (1, 8), InputError, "beyond the limits"),
+        ((2, 10**8), (1, 10**6), BudgetError, "at least"),
+        ((10**5, 10**5), (20_000, 20_000), BudgetError, "chunks"),
+    ],
 )
-def test_absurd_declarations_are_refused_without_allocating(tmp_path, shape, chunks):
+def test_absurd_declarations_are_refused_without_allocating(tmp_path, shape, chunks, refusal, cause):
     group = zarr.open_group(tmp_path / "s.zarr", mode="w")
     group.create_array("A", shape=shape, chunks=chunks, dtype="f8")
     group.create_array("b", shape=shape[:1], chunks=(1000,), dtype="f8")
-    with pytest.raises(OocsolveError):
-        solve(f"{tmp_path}/s.zarr::A", f"{tmp_path}/s.zarr::b", memory="100MB")
+    # An array with no chunk at all would be refused for that, whatever its size.
+    for chunk in (tmp_path / "s.zarr/A/c/0/0", tmp_path / "s.zarr/b/c/0"):
+        chunk.parent.mkdir(parents=True)
+        chunk.write_bytes(b"never read")
+    tracemalloc.start()
+    try:
+        with pytest.raises(refusal, match=cause):
+            solve(f"{tmp_path}/s.zarr::A", f"{tmp_path}/s.zarr::b", memory="100MB")
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()
 
 
 def test_not_converged_carries_the_result():

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.io
-from systems import dense_answer, error, normal, run, store, strict_json
+from in_process import call
+from systems import dense_answer, error, normal, store, strict_json
+from tiers import slow_except
 
-from oocsolve import solve
+from oocsolve import open_matrix, solve
 
 ROW_ACTION = ["ash219", "ash958", "WorldCities", "abb313", "rel6", "crew1", "Maragal_2", "Trefethen_300"]
 OTHERS = [
@@ -26,7 +28,7 @@ def manifest(public_data):
 
 
 @pytest.mark.parametrize("suffix", ["h5", "zarr"])
-@pytest.mark.parametrize("name", ROW_ACTION)
+@pytest.mark.parametrize("name", slow_except(ROW_ACTION, "ash219"))
 def test_row_action_finds_the_minimum_norm(public_data, tmp_path, name, suffix):
     A = scipy.io.mmread(public_data / f"matrices/{name}.mtx.gz").toarray()
     b = A @ normal(A.shape[1])
@@ -34,7 +36,7 @@ def test_row_action_finds_the_minimum_norm(public_data, tmp_path, name, suffix):
     assert error(result.x, dense_answer(A, b)) < 1e-6
 
 
-@pytest.mark.parametrize("name", ROW_ACTION + OTHERS)
+@pytest.mark.parametrize("name", slow_except(ROW_ACTION + OTHERS, "ash219", "lp_afiro"))
 def test_auto_matches_a_dense_solve(public_data, manifest, name):
     entry, sparse = manifest["matrices"][name], scipy.io.mmread(public_data / f"matrices/{name}.mtx.gz")
     A = sparse.toarray()
@@ -74,21 +76,18 @@ def test_tables(public_data, manifest, name):
     )
     target = frame.pop(entry["target"])
     flags = ["--target", entry["target"], "--columns", ",".join(frame), "--intercept", "--drop-missing", "--json"]
-    report = strict_json(run("solve", public_data / entry["file"], *flags).stdout)
+    report = strict_json(call("solve", public_data / entry["file"], *flags).stdout)
     assert report["column_names"] == ["intercept", *frame]
     np.testing.assert_allclose(report["x"], np.linalg.lstsq(np.c_[np.ones(len(frame)), frame], target)[0], rtol=1e-7)
 
 
-def test_info_survives_every_file_and_its_addresses_open(public_data, capsys):
-    from oocsolve import open_matrix
-    from oocsolve.cli.info import info
-
+@pytest.mark.slow
+def test_info_survives_every_file_and_its_addresses_open(public_data):
     opened = 0
     for entry in json.loads((public_data / "files/MANIFEST.json").read_text())["files"]:
-        info(str(public_data / "files" / entry["file"]))
-        shown = capsys.readouterr().out
-        info(str(public_data / "files" / entry["file"]), as_json=True)
-        for array in strict_json(capsys.readouterr().out)["arrays"]:
+        path = public_data / "files" / entry["file"]
+        shown = call("info", path).stdout
+        for array in strict_json(call("info", path, "--json").stdout)["arrays"]:
             if array["problem"] is None:
                 assert array["address"] in shown
                 with open_matrix(array["address"]) as matrix:

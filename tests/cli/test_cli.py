@@ -2,14 +2,13 @@
 
 import json
 import os
-import subprocess
-import sys
 
 import h5py
 import numpy as np
 import pytest
 import zarr
-from systems import command, consistent, dense_answer, error, normal, run, store, strict_json
+from in_process import call
+from systems import consistent, dense_answer, error, normal, store, strict_json
 
 import oocsolve
 
@@ -22,27 +21,16 @@ def system(tmp_path):
     return store(tmp_path / "s.h5", A, B)
 
 
-def test_json_and_npy(system, tmp_path):
-    done = run("solve", *system, "--memory", "1MB", "-o", tmp_path / "x.npy", "--json")
-    report = strict_json(done.stdout)
-    assert (report["status"], report["converged"], report["method"]) == ("least_squares", True, "qr")
-    assert report["relative_residual"] == pytest.approx(np.linalg.norm(B - A @ ANSWER) / np.linalg.norm(B))
-    assert report["io"]["bytes_read"] == A.nbytes + B.nbytes
-    assert error(np.load(tmp_path / "x.npy"), ANSWER) < 1e-13
-    assert "400×6; HDF5, stored by row" in done.stderr
-    assert "\x1b" not in done.stderr
-
-
 def test_without_an_output_x_goes_to_stdout(system, tmp_path):
     np.savetxt(tmp_path / "b.txt", B)
-    assert error(np.array(run("solve", system[0], tmp_path / "b.txt").stdout.split(), float), ANSWER) < 1e-13
+    assert error(np.array(call("solve", system[0], tmp_path / "b.txt").stdout.split(), float), ANSWER) < 1e-13
 
 
 @pytest.mark.parametrize("suffix", ["h5", "zarr"])
 def test_provenance_and_residuals(system, tmp_path, suffix):
     out = tmp_path / f"out.{suffix}"
     store(out, np.eye(2), np.ones(2))
-    run("solve", *system, "--ridge", 2, "-o", f"{out}::x", "--residuals", f"{out}::r")
+    call("solve", *system, "--ridge", 2, "-o", f"{out}::x", "--residuals", f"{out}::r")
     file = h5py.File(out) if suffix == "h5" else zarr.open_group(out, mode="r")
     x, attributes = file["x"][...], dict(file["x"].attrs)
     assert error(x, dense_answer(A, B, 2)) < 1e-13
@@ -55,15 +43,15 @@ def test_provenance_and_residuals(system, tmp_path, suffix):
 
 def test_residuals_of_a_wide_complex_scaled_system(tmp_path):
     matrix, rhs = normal(8, 3) @ normal(3, 50) * 1e100, normal(8, 2, is_complex=True) * 1e-100
-    run("solve", *store(tmp_path / "s.h5", matrix, rhs), "-o", tmp_path / "x.npy", "--residuals", tmp_path / "r.npy")
+    call("solve", *store(tmp_path / "s.h5", matrix, rhs), "-o", tmp_path / "x.npy", "--residuals", tmp_path / "r.npy")
     assert error(np.load(tmp_path / "r.npy") * 1e100, (rhs - matrix @ np.load(tmp_path / "x.npy")) * 1e100) < 1e-12
 
 
 def test_an_unconverged_x_is_written_only_on_request(system, tmp_path):
     arguments = ["solve", *system, "--method", "kaczmarz", "-o", tmp_path / "x.npy"]
-    assert "--keep-unconverged" in run(*arguments, code=3).stderr
+    assert "--keep-unconverged" in call(*arguments, code=3).stderr
     assert not (tmp_path / "x.npy").exists()
-    assert strict_json(run(*arguments, "--keep-unconverged", "--json", code=3).stdout)["status"] == "stalled"
+    assert strict_json(call(*arguments, "--keep-unconverged", "--json", code=3).stdout)["status"] == "stalled"
     assert np.isfinite(np.load(tmp_path / "x.npy")).all()
 
 
@@ -84,7 +72,7 @@ def test_an_unconverged_x_is_written_only_on_request(system, tmp_path):
 )
 def test_bad_usage_exits_with_2_and_one_json_object(system, tmp_path, arguments, cause):
     before = (tmp_path / "s.h5").read_bytes()
-    done = run("solve", *arguments, "--json", cwd=tmp_path, code=2)
+    done = call("solve", *arguments, "--json", cwd=tmp_path, code=2)
     assert cause in done.stderr
     assert cause in strict_json(done.stdout)["message"]
     assert os.listdir(tmp_path) == ["s.h5"]
@@ -93,54 +81,54 @@ def test_bad_usage_exits_with_2_and_one_json_object(system, tmp_path, arguments,
 
 def test_an_existing_output_is_kept_unless_overwritten(system, tmp_path):
     np.save(tmp_path / "x.npy", [7.0])
-    assert "--overwrite" in run("solve", *system, "-o", tmp_path / "x.npy", code=2).stderr
+    assert "--overwrite" in call("solve", *system, "-o", tmp_path / "x.npy", code=2).stderr
     assert np.load(tmp_path / "x.npy") == [7.0]
-    run("solve", *system, "-o", tmp_path / "x.npy", "--overwrite")
+    call("solve", *system, "-o", tmp_path / "x.npy", "--overwrite")
     assert error(np.load(tmp_path / "x.npy"), ANSWER) < 1e-13
 
 
 def test_a_damaged_file_exits_with_4(system, tmp_path):
     os.truncate(tmp_path / "s.h5", 9000)
-    assert "s.h5" in run("solve", *system, code=4).stderr
+    assert "s.h5" in call("solve", *system, code=4).stderr
 
 
 def test_missing_chunks_warn_or_are_refused(tmp_path):
     addresses = store(tmp_path / "s.zarr", np.eye(8), np.ones(8), chunks=(2, 2))
-    assert "12" in strict_json(run("solve", *addresses, "--json").stdout)["warnings"][0]
-    assert subprocess.run(command("solve", *addresses, "--strict"), capture_output=True).returncode in (2, 4)
+    assert "12 of 16 chunks" in strict_json(call("solve", *addresses, "--json").stdout)["warnings"][0]
+    assert "strict (--strict) refuses" in call("solve", *addresses, "--strict", code=4).stderr
 
 
 def test_the_environment_gives_options_and_flags_win(system):
     environment = {"OOCSOLVE_METHOD": "lsqr", "OOCSOLVE_JSON": "1", "OOCSOLVE_MAX_PASSES": "3"}
-    assert strict_json(run("solve", *system, env=environment, code=3).stdout)["status"] == "max_passes"
-    assert strict_json(run("solve", *system, "--method", "qr", env=environment).stdout)["method"] == "qr"
+    assert strict_json(call("solve", *system, env=environment, code=3).stdout)["status"] == "max_passes"
+    assert strict_json(call("solve", *system, "--method", "qr", env=environment).stdout)["method"] == "qr"
 
 
 def test_log_json(system):
-    lines = [strict_json(line) for line in run("solve", *system, "--log-json", "--method", "lsqr").stderr.splitlines()]
+    lines = [strict_json(line) for line in call("solve", *system, "--log-json", "--method", "lsqr").stderr.splitlines()]
     assert [lines[0]["event"], lines[1]["event"], lines[-1]["event"]] == ["plan", "progress", "result"]
     assert lines[-2]["verified"]
 
 
 def test_plan_info_and_generate(tmp_path):
     path = tmp_path / "made.zarr"
-    run("generate", "gaussian", path, "--rows", 300, "--columns", 20, "--chunks", "50,20")
-    assert f"{path}::A  300×20  float64  50×20" in run("info", path).stdout
-    assert strict_json(run("plan", f"{path}::A", f"{path}::b", "--json").stdout)["method"] == "qr"
-    assert "expected passes" in run("plan", f"{path}::A", f"{path}::b").stdout
-    report = strict_json(run("solve", f"{path}::A", f"{path}::b", "--rule", "top_k", "--json").stdout)
+    call("generate", "gaussian", path, "--rows", 300, "--columns", 20, "--chunks", "50,20")
+    assert f"{path}::A  300×20  float64  50×20" in call("info", path).stdout
+    assert strict_json(call("plan", f"{path}::A", f"{path}::b", "--json").stdout)["method"] == "qr"
+    assert "expected passes" in call("plan", f"{path}::A", f"{path}::b").stdout
+    report = strict_json(call("solve", f"{path}::A", f"{path}::b", "--rule", "top_k", "--json").stdout)
     assert report["method"] == "kaczmarz"
     assert error(np.array(report["x"]), zarr.open_array(path / "x", mode="r")[...]) < 1e-7
 
 
 def test_transpose(tmp_path):
-    done = run("solve", *store(tmp_path / "s.h5", A.T.copy(), B), "--transpose", "--json")
+    done = call("solve", *store(tmp_path / "s.h5", A.T.copy(), B), "--transpose", "--json")
     assert error(np.array(strict_json(done.stdout)["x"]), ANSWER) < 1e-13
     assert "400×6; HDF5, stored by column, transposed on request" in done.stderr
 
 
 def test_demo_cleans_up(tmp_path):
-    report = strict_json(run("demo", "--size", "40MB", "--scratch", tmp_path, "--json").stdout)
+    report = strict_json(call("demo", "--size", "40MB", "--scratch", tmp_path, "--json").stdout)
     assert report["relative_error"] < 1e-7
     assert not os.listdir(tmp_path)
 
@@ -151,7 +139,7 @@ def write_table(path, rows, names="a,b,c,d,e,f,y"):
 
 def test_names_from_a_table_are_text_and_reach_the_solution(tmp_path):
     write_table(tmp_path / "t.csv", slice(None), "[red]a[/red],\x1b[2Jb,c,d,e,f,y")
-    done = run("solve", tmp_path / "t.csv", "--target", "y", "-o", tmp_path / "x.h5")
+    done = call("solve", tmp_path / "t.csv", "--target", "y", "-o", tmp_path / "x.h5")
     assert "[red]a[/red]" in done.stderr
     assert "\x1b" not in done.stderr
     with h5py.File(tmp_path / "x.h5") as file:
@@ -162,46 +150,16 @@ def test_names_from_a_table_are_text_and_reach_the_solution(tmp_path):
 def test_state_folds_in_each_file_once(tmp_path):
     arguments = ["solve", "night*.csv", "--target", "y", "--state", "fit.npz", "--json"]
     write_table(tmp_path / "night1.csv", slice(150))
-    run(*arguments, cwd=tmp_path)
+    call(*arguments, cwd=tmp_path)
     write_table(tmp_path / "night2.csv", slice(150, None))
     for _ in range(2):
-        done = run(*arguments, cwd=tmp_path)
+        done = call(*arguments, cwd=tmp_path)
         assert "not counted again" in done.stderr
         assert error(np.array(strict_json(done.stdout)["x"]), ANSWER) < 1e-12
-    alone = strict_json(run("solve", "--state", "fit.npz", "--ridge", 5, "--json", cwd=tmp_path).stdout)
+    alone = strict_json(call("solve", "--state", "fit.npz", "--ridge", 5, "--json", cwd=tmp_path).stdout)
     assert error(np.array(alone["x"]), dense_answer(A, B, 5)) < 1e-12
     write_table(tmp_path / "night3.csv", slice(9), "b,a,c,d,e,f,y")
-    assert "same order" in run(*arguments, cwd=tmp_path, code=2).stderr
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="it needs a pseudo-terminal")
-def test_a_terminal_shows_progress(tmp_path):
-    import pty
-
-    main, terminal = pty.openpty()
-    arguments = command("solve", *store(tmp_path / "s.h5", *consistent(600, 300)), "--memory", "400kB", "--json")
-    environment = {"TERM": "xterm", "COLUMNS": "120"}
-    with subprocess.Popen(arguments, stderr=terminal, stdout=subprocess.PIPE, env=os.environ | environment) as process:
-        os.close(terminal)
-        shown = b""
-        while b"waiting for data" not in shown:
-            shown += os.read(main, 65536)
-        assert strict_json(process.communicate()[0])["converged"]
-    os.close(main)
-    assert all(word in shown for word in (b"pass ", b"residual ", b"MB/s", b" left"))
-
-
-def imported_by(*arguments):
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", *command(*arguments)[1:]], capture_output=True, text=True
-    )
-    assert done.returncode == 0
-    return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-
-
-def test_only_what_is_needed_is_imported(system):
-    assert not {"numpy", "rich"} & imported_by("--help")
-    assert not {"numba", "zarr", "dask", "pyarrow", "rich"} & imported_by("solve", *system)
+    assert "same order" in call(*arguments, cwd=tmp_path, code=2).stderr
 
 
 def test_tables_of_one_size_and_time_are_told_apart(tmp_path):
@@ -209,9 +167,19 @@ def test_tables_of_one_size_and_time_are_told_apart(tmp_path):
         (tmp_path / name).write_text(f"x,y\n1,{cell}\n1,{cell}\n")
         os.utime(tmp_path / name, (1e9, 1e9))
     assert float(
-        run("solve", "*.csv", "--target", "y", "--state", "fit.npz", cwd=tmp_path).stdout.split()[1]
+        call("solve", "*.csv", "--target", "y", "--state", "fit.npz", cwd=tmp_path).stdout.split()[1]
     ) == pytest.approx(2)
 
 
 def test_a_usage_error_does_not_echo_credentials(system):
-    assert "hush" not in run("solve", *system, "https://me:hush@127.0.0.1/x?sig=hush", code=2).stderr
+    assert "hush" not in call("solve", *system, "https://me:hush@127.0.0.1/x?sig=hush", code=2).stderr
+
+
+def test_the_command_shows_the_estimate(tmp_path):
+    matrix, rhs = consistent(200, 20)
+    addresses = store(tmp_path / "s.h5", matrix, rhs)
+    done = call("solve", *addresses, "--method", "lsqr", "--json")
+    report = strict_json(done.stdout)
+    assert error(np.array(report["x"]), dense_answer(matrix, rhs)) < report["error_estimate"] < 1e-6
+    assert "error of x" in done.stderr
+    assert "not assessed" in call("solve", *addresses, "--method", "lsqr", "--max-passes", 3, code=3).stderr

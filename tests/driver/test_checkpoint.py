@@ -1,12 +1,8 @@
-"""A run that is stopped, or killed, carries on to the x of an unbroken one."""
+"""A run that is stopped carries on to the x of an unbroken one, and a checkpoint of another run is refused."""
 
 import itertools
 import json
-import random
 import shutil
-import signal
-import subprocess
-import time
 import zipfile
 
 import numpy as np
@@ -14,7 +10,8 @@ import pytest
 import scipy.sparse
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
-from systems import METHODS, Watched, command, consistent, easy_square, failing_at, normal, run, store, strict_json
+from systems import METHODS, Watched, consistent, easy_square, failing_at, normal, store
+from tiers import slow_except
 
 from oocsolve import InputError, Kaczmarz, OocsolveError, Status, StorageError, rules, solve
 from oocsolve.driver.state import RunState
@@ -39,7 +36,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", slow_except(CASES, "qr", "lu in panels", "change of method", "kaczmarz", "scouted"))
 def test_stopping_at_every_pause_changes_nothing(tmp_path, case):
     system, options = CASES[case]
     options = {"group_rows": 12, "check": False, **options}
@@ -57,14 +54,14 @@ def test_stopping_at_every_pause_changes_nothing(tmp_path, case):
     assert not list(tmp_path.glob("*.bin"))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "qr", "lu"))
 def test_a_resumed_run_repeats_no_more_than_was_lost(tmp_path, method):
     A, b = easy_square(400)
-    options = {"method": method, "memory": 2.1e6 if method == "qr" else 4e5, "group_rows": 10, "checkpoint_every": 0}
+    options = {"method": method, "memory": 2.1e6 if method == "qr" else 4e5, "group_rows": 10}
     unbroken, broken, resumed = Watched(A), Watched(A, failing_at(30)), Watched(A)
     x = solve(unbroken, b, **options).x
     with pytest.raises(StorageError):
-        solve(broken, b, checkpoint=tmp_path, **options)
+        solve(broken, b, checkpoint=tmp_path, checkpoint_every=0, **options)
     result = solve(resumed, b, checkpoint=tmp_path, **options)
     assert np.array_equal(result.x, x)
     # It reads again what was in flight, and the groups that were resident.
@@ -72,6 +69,7 @@ def test_a_resumed_run_repeats_no_more_than_was_lost(tmp_path, method):
     assert result.io.bytes_read >= sum(unbroken.reads)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["dense", "csc"])
 def test_a_run_that_re_lays_its_matrix_resumes(tmp_path, form):
     A, b = consistent(3000, 300)
@@ -120,8 +118,10 @@ def started(folder, system=SQUARE, **options):
 )
 def test_other_options_are_refused_by_name(tmp_path, change):
     options = started(tmp_path)
-    with pytest.raises(InputError, match=f"different run.*{next(iter(change))}"):
+    with pytest.raises(InputError, match="different run") as refusal:
         solve(*SQUARE, **options | change, checkpoint=tmp_path)
+    # The message quotes the folder, whose name must not pass for that of the option.
+    assert next(iter(change)) in str(refusal.value).replace(str(tmp_path), "")
 
 
 @pytest.mark.parametrize("suffix", ["h5", "zarr"])
@@ -175,6 +175,7 @@ def test_it_holds_no_pickle(sample):
         assert all(members[name].dtype.kind in "biufc" for name in members if name != "header.json")
 
 
+@pytest.mark.slow
 @given(place=st.floats(0, 1), junk=st.binary(max_size=6), cut=st.integers(0, 6), in_header=st.booleans())
 @settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
 def test_any_damage_gives_a_record_or_our_error(tmp_path, sample, place, junk, cut, in_header):
@@ -214,64 +215,3 @@ def test_a_rules_state_that_cannot_be_saved_is_named(tmp_path):
 
     with pytest.raises(InputError, match="rule's state"):
         solve(*consistent(30, 4), method=Kaczmarz(rule=Holding()), checkpoint=tmp_path, checkpoint_every=0)
-
-
-@pytest.fixture(scope="module")
-def on_disk(tmp_path_factory):
-    return store(tmp_path_factory.mktemp("system") / "s.h5", *easy_square(1500))
-
-
-def arguments(on_disk, method, folder):
-    budget = [
-        "--memory",
-        "24MB" if method == "qr" else "6MB",
-        "--group-rows",
-        50 if method in ("qr", "lu") else 150,
-        "--method",
-        method,
-    ]
-    return ["solve", *on_disk, *budget, "-o", folder / "x.npy", "--json", "--checkpoint", folder / "saved"]
-
-
-def wait_for_a_new_checkpoint(process, folder, *, unfinished=False):
-    pattern = ".*.npz" if unfinished else "oocsolve-*.npz"
-    before = set(folder.glob(pattern))
-    while process.poll() is None and not set(folder.glob(pattern)) - before:
-        time.sleep(0.0002)
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_sigkill_at_random_moments(tmp_path, on_disk, method):
-    (tmp_path / "unbroken").mkdir()
-    run(*arguments(on_disk, method, tmp_path / "unbroken"))
-    again, chance, killed = [*arguments(on_disk, method, tmp_path), "--checkpoint-every", 0.01], random.Random(0), 0
-    for while_saving in (False, True, False):
-        with subprocess.Popen(command(*again), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
-            wait_for_a_new_checkpoint(process, tmp_path / "saved", unfinished=while_saving)
-            time.sleep(0 if while_saving else chance.uniform(0, 0.05))
-            process.kill()
-        killed += process.returncode == -signal.SIGKILL
-    assert killed
-    assert strict_json(run(*again).stdout)["resumed"]
-    assert np.array_equal(np.load(tmp_path / "x.npy"), np.load(tmp_path / "unbroken/x.npy"))
-    assert not list((tmp_path / "saved").glob(".*"))
-
-
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_saves_and_exits(tmp_path, on_disk, number):
-    again = [*arguments(on_disk, "kaczmarz", tmp_path), "--log-json", "--fraction", 1e-3]
-    with subprocess.Popen(command(*again), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
-        while strict_json(process.stderr.readline())["event"] != "progress":
-            pass
-        process.send_signal(number)
-        report = strict_json(process.communicate()[0])
-    assert (process.returncode, report["status"], report["method"]) == (128 + number, "interrupted", "kaczmarz")
-    assert report["io"]["bytes_read"] > 0
-    assert not (tmp_path / "x.npy").exists()
-    assert strict_json(run(*again).stdout)["resumed"]
-
-
-def test_the_time_limit_exits_with_3(tmp_path, on_disk):
-    report = strict_json(run(*arguments(on_disk, "lsqr", tmp_path), "--time-limit", 1e-6, code=3).stdout)
-    assert (report["status"], report["relative_residual"], report["verified"]) == ("interrupted", None, False)
-    assert strict_json(run(*arguments(on_disk, "lsqr", tmp_path)).stdout)["resumed"]

@@ -8,10 +8,11 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import xarray as xr
-from in_process import call, report
+from in_process import report, table_reports
 from systems import dense_answer, error, normal
+from tiers import slow_except
 
-from oocsolve import InputError, LeastSquares, convert, open_matrix, solve
+from oocsolve import LeastSquares, convert, open_matrix, solve
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.driver.problem import open_problem
 
@@ -43,16 +44,6 @@ def results(A, b):
     later.add(A, b)
     later.save("later.npz")
     return solve(A, b), first.solve(), LeastSquares.load("later.npz").solve()
-
-
-def table_reports(source, *flags):
-    """By the command: at once, through a saved fit, and through a converted copy."""
-    call("solve", source, *flags, "--state", "fit.npz")
-    reports = [report("solve", source, *flags), report("solve", "--state", "fit.npz")]
-    for copy in ("copy.h5", "copy.zarr"):
-        written = report("convert", source, copy, *flags)
-        reports.append(report("solve", written["A"], written["b"]))
-    return reports
 
 
 @pytest.mark.parametrize(
@@ -147,7 +138,7 @@ def test_b_that_is_a_column_of_a_table():
     assert [found["warnings"] for found in table_reports("t*.csv", "--target", "y")] == [[]] * 4
 
 
-@pytest.mark.parametrize("source", ["t/*/*.parquet", "t/**", "t/*", "t"])
+@pytest.mark.parametrize("source", slow_except(["t/*/*.parquet", "t/**", "t/*", "t"], "t"))
 def test_partition_keys_that_are_left_out(source):
     FRAME.assign(dose=np.arange(60) % 3).to_parquet("t", partition_cols=["dose"], index=False)
     for found in table_reports(source, "--target", "y"):
@@ -218,52 +209,3 @@ def test_the_json_counts_dropped_rows():
         assert (found["shape"][0], found["dropped_rows"]) == (kept, 60 - kept)
     assert kept < 60
     assert report("solve", "--state", "fit.npz")["dropped_rows"] == 0
-
-
-@pytest.mark.parametrize("source", ["t", "t/", "t/*", "t/part-*"])
-@pytest.mark.parametrize("write", [pd.DataFrame.to_parquet, pd.DataFrame.to_csv], ids=["parquet", "csv"])
-def test_a_spark_folder_opens_however_it_is_named(source, write):
-    Path("t/_temporary").mkdir(parents=True)
-    for number, rows in enumerate([FRAME[:0], FRAME[:25], FRAME[:0], FRAME[25:], FRAME[:0]]):
-        write(rows, f"t/part-{number}", index=False)
-    write(FRAME, "t/_temporary/part-0", index=False)
-    Path("t/.part-1.crc").write_bytes(b"crc\0")
-    Path("t/_committed_7").write_text("{}")
-    Path("t/_SUCCESS").touch()
-    Path("t/part-5").touch()
-    with open_matrix(source) as matrix:
-        assert np.array_equal(matrix.read_rows(0, 100), TABLE)
-    assert error(solve(source, f"{source}::y").x, np.array([0.0, 0, 1])) < 1e-12
-    for found in table_reports(source, "--target", "y"):
-        assert (found["shape"], found["warnings"]) == ([60, 2], [])
-        assert error(np.array(found["x"]), dense_answer(X, Y.to_numpy())) < 1e-12
-
-
-def test_what_may_be_data_is_never_skipped():
-    Path("t").mkdir()
-    FRAME[:20].to_parquet("t/_early.parquet")
-    FRAME[20:].to_parquet("t/late.parquet")
-    with open_matrix("t/*") as matrix:
-        assert np.array_equal(matrix.read_rows(0, 100), TABLE)
-    Path("t/failed.parquet").touch()
-    with pytest.raises(InputError, match=r"failed\.parquet is empty"):
-        open_matrix("t")
-    Path("t/_delta_log").mkdir()
-    with pytest.raises(InputError, match="Delta Lake"):
-        open_matrix("t")
-
-
-def test_a_folder_of_only_empty_parts_is_refused():
-    Path("t").mkdir()
-    for number in range(2):
-        FRAME[:0].to_parquet(f"t/{number}.parquet")
-    with pytest.raises(InputError, match="has no rows"):
-        open_matrix("t")
-    for state in ([], ["--state", "fit.npz"]):
-        assert "has no rows" in call("solve", "t", "--target", "y", *state, code=2).stderr
-
-
-def test_a_few_columns_of_a_very_wide_table_convert():
-    pd.DataFrame(normal(3, 6000)).add_prefix("c").to_csv("wide.csv", index=False)
-    converted = convert("wide.csv", "wide.h5", target="c1", columns="c0")
-    assert error(solve(converted.A, converted.b).x, dense_answer(normal(3, 6000)[:, :1], normal(3, 6000)[:, 1])) < 1e-12

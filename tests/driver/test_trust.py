@@ -4,10 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
-from systems import METHODS, consistent, dense_answer, easy_square, error, normal, run, store, strict_json
+from systems import METHODS, consistent, dense_answer, easy_square, error, normal, with_intercept
+from tiers import slow_except
 from treacherous import errors, precise_answer, trial
 
-from oocsolve import QR, BudgetError, LeastSquares, Status, solve, solve_stream
+from oocsolve import QR, BudgetError, LeastSquares, Status, solve
 
 ITERATIONS = ["kaczmarz", "coordinate", "lsqr"]
 # Errors below this are rounding, which an estimate need not follow.
@@ -24,7 +25,7 @@ def check_promise(result, case):
         assert not result.warnings
 
 
-@pytest.mark.parametrize("seed", range(300))
+@pytest.mark.parametrize("seed", slow_except(range(300), *range(12)))
 def test_converged_without_a_warning_is_right(seed):
     case = trial(seed)
     try:
@@ -35,15 +36,11 @@ def test_converged_without_a_warning_is_right(seed):
     assert result.converged or case.hazards or case.options["method"] in ("kaczmarz", "coordinate")
 
 
-@pytest.mark.parametrize("seed", range(100))
+@pytest.mark.parametrize("seed", slow_except(range(100), *range(12)))
 def test_a_fit_without_a_warning_is_right(seed):
     case, fit = trial(seed), LeastSquares()
     fit.add(case.matrix, case.b)
     check_promise(fit.solve(case.options["ridge"]), case)
-
-
-def with_intercept(rows, width):
-    return np.c_[np.ones(rows), normal(rows, width - 1)]
 
 
 @pytest.mark.parametrize("memory", ["1MB", "100MB"])
@@ -56,7 +53,7 @@ def test_the_first_rows_do_not_speak_for_the_rest_under_an_offset(memory, noise)
     assert not result.warnings
 
 
-@pytest.mark.parametrize("method", ["auto", *ITERATIONS])
+@pytest.mark.parametrize("method", slow_except(["auto", *ITERATIONS], "auto"))
 def test_an_offset_does_not_hide_the_slopes(method):
     A, x = with_intercept(900, 200), np.r_[1.7e9, normal(199)]
     result = solve(A, A @ x, method=method, memory=300_000)
@@ -64,6 +61,7 @@ def test_an_offset_does_not_hide_the_slopes(method):
     assert not result.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "lsqr"])
 @pytest.mark.parametrize(("gap", "noise"), [(1e-5, 1), (1e-6, 1), (1e-7, 0)])
 def test_a_nearly_collinear_pair_is_resolved_without_a_factorisation(method, gap, noise):
@@ -111,7 +109,7 @@ def test_equal_columns_under_a_tiny_ridge_raise_an_alarm_only_if_x_is_wrong(widt
 
 
 @pytest.mark.parametrize("memory", [None, "1500kB"])
-@pytest.mark.parametrize("ridge", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("ridge", slow_except([1e-3, 1, 1e3], 1))
 @pytest.mark.parametrize("columns", ["counts", "a timestamp"])
 def test_qr_keeps_its_wide_ridge_solution(columns, ridge, memory):
     rng = np.random.default_rng(1)
@@ -162,7 +160,7 @@ def test_answers_with_nothing_to_measure_against_raise_no_alarm(method, x):
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-5])
-@pytest.mark.parametrize("method", ITERATIONS)
+@pytest.mark.parametrize("method", slow_except(ITERATIONS, "lsqr"))
 def test_a_loose_tolerance_still_saves_passes(method, tol):
     A, b = consistent(600, 200)
     loose, tight = (solve(A, b, method=method, memory=400_000, tol=each) for each in (tol, 1e-8))
@@ -204,51 +202,3 @@ def test_two_passes_are_enough_for_qr_to_converge(method):
     A, b = normal(20_000, 30), normal(20_000)
     result = solve(A, b, method=method, memory="1MB", max_passes=2)
     assert error(result.x, dense_answer(A, b)) <= 10 * result.error_estimate < 1e-8
-
-
-def batches_of(A, b):
-    return ((A[top : top + 500], b[top : top + 500]) for top in range(0, len(b), 500))
-
-
-@pytest.mark.parametrize("late", ["varied", "constant"])
-def test_a_stream_is_not_solved_while_a_column_has_been_zero(late):
-    A, x = with_intercept(30_000, 5), np.arange(1.0, 6)
-    A[:, 4] = (np.arange(len(A)) >= 20_000) * (A[:, 4] if late == "varied" else 1)
-    result = solve_stream(batches_of(A, A @ x), check=False)
-    assert result.shape[0] > 20_000
-    assert result.converged == (late == "varied") == (error(result.x, x) < 1e-6)
-    assert not solve_stream(batches_of(A, A @ x), max_batches=30, check=False).converged
-
-
-def test_a_stream_that_ends_with_a_column_of_zeros_says_so():
-    A = normal(3000, 4) * [1, 1, 0, 1]
-    result = solve_stream(batches_of(A, A @ np.ones(4)))
-    assert error(result.x, np.array([1.0, 1, 0, 1])) < 1e-6
-    assert any("column 2 has been zero" in warning for warning in result.warnings)
-
-
-def test_an_offset_does_not_hide_the_slopes_of_a_stream():
-    A, x = with_intercept(40_000, 200), np.r_[1.7e9, normal(199)]
-    assert error(solve_stream(batches_of(A, A @ x)).x[1:], x[1:]) < 1e-4
-
-
-@pytest.mark.parametrize("noise", [1e-6, 1])
-def test_a_noisy_stream_under_an_offset_is_right_or_warned_of(noise):
-    A, x = with_intercept(100_000, 4), np.array([1e9, 1, 2, 3])
-    result = solve_stream(batches_of(A, A @ x + noise * normal(len(A))))
-    assert (error(result.x[1:], x[1:]) > 1e-3) == any("correct digits" in warning for warning in result.warnings)
-
-
-def test_a_callback_cuts_an_exact_stream_short():
-    result = solve_stream(batches_of(*consistent(2000, 4)), method="qr", callback=lambda _: True, check=False)
-    assert (result.status, result.shape) == (Status.INTERRUPTED, (500, 4))
-
-
-def test_the_command_shows_the_estimate(tmp_path):
-    A, b = consistent(200, 20)
-    addresses = store(tmp_path / "s.h5", A, b)
-    done = run("solve", *addresses, "--method", "lsqr", "--json")
-    report = strict_json(done.stdout)
-    assert error(np.array(report["x"]), dense_answer(A, b)) < report["error_estimate"] < 1e-6
-    assert "error of x" in done.stderr
-    assert "not assessed" in run("solve", *addresses, "--method", "lsqr", "--max-passes", 3, code=3).stderr

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 from systems import METHODS, consistent, dense_answer, easy_square, error, normal, store, with_singular_values
+from tiers import slow_except
 
 import oocsolve.driver.verdict
 from oocsolve import InputError, Status, solve
-from oocsolve.linalg import lapack
 
 SHAPES = {
     "tall": (240, 40, 40),
@@ -33,7 +33,7 @@ def reports_its_own_residual(result, A, b):
 
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array, scipy.sparse.csc_array])
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("kind", SHAPES)
+@pytest.mark.parametrize("kind", slow_except(SHAPES, "tall", "wide_deficient"))
 @pytest.mark.parametrize("method", MINIMUM_NORM)
 def test_consistent_gives_the_minimum_norm(method, kind, is_complex, form):
     A = matrix(kind, is_complex)
@@ -77,7 +77,7 @@ def test_right_hand_sides_share_the_passes(method):
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize("kind", SHAPES)
+@pytest.mark.parametrize("kind", slow_except(SHAPES, "tall"))
 @pytest.mark.parametrize("method", [*MINIMUM_NORM, "coordinate"])
 def test_ridge_from_a_cold_and_a_warm_start(method, kind, is_complex):
     A = matrix(kind, is_complex)
@@ -147,6 +147,7 @@ def test_the_anti_identity_needs_pivots_from_other_groups(method):
     np.testing.assert_allclose(solve(np.eye(300)[::-1], b, method=method, memory=300_000).x, b[::-1], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_square_matrix_in_chunks_larger_than_a_group(tmp_path):
     A, b = consistent(2321, 2321)
     result = solve(*store(tmp_path / "s.h5", A, b, chunks=(1024, 1024)), memory="24MB")
@@ -156,7 +157,7 @@ def test_a_square_matrix_in_chunks_larger_than_a_group(tmp_path):
 
 @pytest.mark.parametrize("memory", [None, 150_000])
 @pytest.mark.parametrize("noisy", [False, True])
-@pytest.mark.parametrize("nullity", [1, 60])
+@pytest.mark.parametrize("nullity", slow_except([1, 60], 60))
 def test_lu_hands_a_singular_matrix_on(nullity, noisy, memory):
     A = with_singular_values(160, 160, np.linspace(1, 0.1, 160 - nullity))
     b = normal(160) if noisy else A @ normal(160)
@@ -207,6 +208,7 @@ def test_lsqr_scales_unequal_columns():
     assert result.io.passes < 25
 
 
+@pytest.mark.slow
 def test_reorthogonalisation_saves_passes():
     A, b = with_singular_values(2000, 80, np.geomspace(1, 1e-3, 80)), normal(2000)
     with_it, without = (solve(A, b, method=oocsolve.LSQR(keep), memory=400_000) for keep in (None, 0))
@@ -246,14 +248,3 @@ def test_a_start_so_far_away_that_the_running_residual_drifts():
     A, b = consistent(200, 20)
     result = solve(A, b, method="coordinate", x0=1e10 * normal(20), group_rows=3, check=False)
     assert result.converged == (np.linalg.norm(b - A @ result.x) <= 1e-8 * np.linalg.norm(b))
-
-
-@pytest.mark.parametrize("is_complex", [False, True])
-def test_a_gram_matrix_is_formed_and_factored_in_blocks(monkeypatch, is_complex):
-    monkeypatch.setattr(lapack, "LARGEST_SYMMETRIC", 7)
-    rows = normal(60, 22, is_complex=is_complex)
-    gram, whole = np.zeros((22, 22), rows.dtype, "F"), rows.T @ rows.conj()
-    lapack.add_outer_products(rows.T, gram)
-    np.testing.assert_allclose(gram, np.triu(whole), atol=1e-12)
-    assert lapack.cholesky(gram)
-    np.testing.assert_allclose(gram, np.linalg.cholesky(whole).conj().T, atol=1e-12)

@@ -6,7 +6,6 @@ from systems import consistent, dense_answer, error, normal
 
 from oocsolve import Kaczmarz, Status, gallery, solve
 from oocsolve.methods.actions.stay import MOST_SWEEPS
-from oocsolve.paging.schedule import Schedule
 
 
 def stays(result):
@@ -33,29 +32,7 @@ def test_every_order_converges(schedule, directions):
     assert error(result.x, dense_answer(A, b)) < 1e-7
 
 
-def visits(name, residuals, count):
-    schedule, order = Schedule.start(name, len(residuals), seed=1), []
-    for group in schedule.order():
-        order.append(group)
-        schedule.finish(residuals[group])
-        if len(order) == count:
-            break
-    return order
-
-
-def test_shuffled_draws_a_new_order_for_each_round():
-    rounds = np.reshape(visits("shuffled", np.ones(9), 45), (5, 9))
-    assert (np.sort(rounds) == np.arange(9)).all()
-    assert len({tuple(order) for order in rounds}) == 5
-
-
-def test_greedy_prefers_large_residuals_and_starves_none():
-    order = np.array(visits("greedy", [0, 0, 5, 0, 9, 1, 7, 0], 400))
-    assert order[8] == 4
-    assert (order == 4).sum() > 3 * (order == 0).sum()
-    assert all(np.diff(np.flatnonzero(order == group), append=400).max() <= 3 * 8 for group in range(8))
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "columns", "prototype"),
     [
@@ -76,6 +53,7 @@ def test_passes_in_a_quarter_of_the_matrix(name, rows, columns, prototype):
     assert result.io.passes <= 1.15 * prototype + 2
 
 
+@pytest.mark.slow
 def test_directions_save_passes():
     A, b = consistent(1600, 800)
     plain, remembering = (solve(A, b, method=Kaczmarz(directions=d), memory=A.nbytes // 4) for d in (0, None))
@@ -144,6 +122,7 @@ def test_the_callback_can_end_the_run():
     assert 1e-3 < result.relative_residual == pytest.approx(np.linalg.norm(b - A @ result.x) / np.linalg.norm(b))
 
 
+@pytest.mark.slow
 def test_the_history_is_bounded():
     A, b = consistent(200, 200)
     result = solve(A, b, method=Kaczmarz(directions=0), group_rows=2, max_passes=100, check=False)

@@ -4,13 +4,14 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from systems import METHODS, dense_answer, normal, store, with_singular_values
+from tiers import slow_except
 
-from oocsolve import BudgetError, InputError, solve
-from oocsolve.core.sizes import format_size, parse_size
+from oocsolve import BudgetError, solve
 
 
 @st.composite
@@ -41,9 +42,7 @@ def cases(draw):
     return A.astype(dtype), b, x0, scale, options, storage, (draw(st.integers(1, rows)), draw(st.integers(1, columns)))
 
 
-@given(cases())
-@settings(max_examples=400)
-def test_right_or_not_converged(case):
+def check_right_or_not_converged(case):
     A, b, x0, scale, options, storage, chunks = case
     ridge = options["ridge"]
     options = options | {"ridge": ridge * scale**2, "x0": x0, "check": False}
@@ -76,23 +75,6 @@ def test_right_or_not_converged(case):
         assert norm(difference) <= allowed
 
 
-@given(
-    st.text() | st.from_regex(r"\s?[0-9.e+-]{1,8}\s?[kKmMgGtTx]?i?[bB]?", fullmatch=True) | st.floats() | st.integers()
-)
-def test_a_size_parses_or_is_refused(text):
-    try:
-        size = parse_size(text)
-    except InputError:
-        return
-    assert isinstance(size, int)
-    assert size >= 1
-
-
-@given(st.integers(1, 10**17))
-def test_a_size_that_is_rounded_up_is_enough(size):
-    assert size <= parse_size(format_size(size, round_up=True)) <= 1.011 * size
-
-
-def test_sizes():
-    texts = ["512MB", "2GiB", "1.5 gb", "1e6", " 3 k ", 7.0]
-    assert list(map(parse_size, texts)) == [512_000_000, 2 << 30, 1_500_000_000, 1_000_000, 3000, 7]
+@pytest.mark.parametrize("examples", slow_except([20, 400], 20))
+def test_right_or_not_converged(examples):
+    settings(max_examples=examples)(given(cases())(check_right_or_not_converged))()

@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse
 from servers import local_cluster
 from systems import consistent, dense_answer, error, normal, run, store, strict_json
+from tiers import slow_except
 
 from oocsolve import InputError, Status, StorageError, plan, solve
 from oocsolve.paging import cluster
@@ -29,7 +30,7 @@ def addresses(tmp_path_factory):
     return store(tmp_path_factory.mktemp("cluster") / "s.h5", A, B)
 
 
-@pytest.mark.parametrize("method", ["auto", "qr", "lsqr"])
+@pytest.mark.parametrize("method", slow_except(["auto", "qr", "lsqr"], "qr"))
 def test_it_matches_the_local_answer(client, addresses, method):
     first, second = (solve(*addresses, method=method, memory="2MB", client=client) for _ in range(2))
     assert error(first.x, solve(*addresses, method=first.method, memory="2MB").x) < 1e-7
@@ -38,12 +39,14 @@ def test_it_matches_the_local_answer(client, addresses, method):
     assert first.io.bytes_read == pytest.approx(first.io.passes * (A.nbytes + B.nbytes), rel=0.01)
 
 
+@pytest.mark.slow
 def test_workers_hold_their_groups_where_they_have_room(client, addresses):
     tight, roomy = (solve(*addresses, method="lsqr", memory=m, group_rows=1000, client=client) for m in ("1MB", "9MB"))
     assert roomy.io.passes == 1
     assert tight.io.passes > 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["dask", "persisted", "numpy", "csr", "zarr", "wide", "huge"])
 def test_sources(client, tmp_path, kind):
     matrix, rhs = (A[:900].T, B[:40]) if kind == "wide" else (A[:900], B[:900])
@@ -59,6 +62,7 @@ def test_sources(client, tmp_path, kind):
     assert error(solve(*source, client=client, group_rows=100).x, dense_answer(matrix, rhs)) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_little_reaches_the_client(client, addresses, monkeypatch, lazy):
     from distributed.comm import tcp
@@ -78,6 +82,7 @@ def test_little_reaches_the_client(client, addresses, monkeypatch, lazy):
     assert 0 < sum(received) < (blocks if lazy else A).nbytes / 20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["qr", "lsqr"])
 def test_a_worker_is_killed_in_mid_pass(client, addresses, monkeypatch, method):
     monkeypatch.setattr(cluster, "_TASK_BYTES", 3_000_000)
@@ -98,6 +103,7 @@ def test_a_worker_is_killed_in_mid_pass(client, addresses, monkeypatch, method):
     client.wait_for_workers(2)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_between_waves(client, addresses, monkeypatch, tmp_path):
     monkeypatch.setattr(cluster, "_TASK_BYTES", 3_000_000)
     options = {"method": "qr", "memory": "4MB", "client": client, "check": False}
@@ -132,17 +138,20 @@ def test_the_planner_says_what_it_chose_among(client):
     assert "parallel" in chosen.reason
 
 
+@pytest.mark.slow
 def test_the_command(client, addresses):
     report = strict_json(run("solve", *addresses, "--scheduler", client.scheduler.address, "--json").stdout)
     assert error(np.array(report["x"]), ANSWER) < 1e-12
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_that_starts_empty(addresses):
     with local_cluster(0) as client:
         client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=2)
         assert error(solve(*addresses, client=client).x, ANSWER) < 1e-12
 
 
+@pytest.mark.slow
 def test_a_cluster_that_stays_empty_is_reported(addresses, monkeypatch):
     monkeypatch.setattr(cluster, "_SECONDS_FOR_A_WORKER", 0)
     with local_cluster(0) as client, pytest.raises(StorageError, match="no workers"):

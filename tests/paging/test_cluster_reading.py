@@ -21,7 +21,7 @@ from systems import dense_answer, error, normal
 from oocsolve import InputError, Status, StorageError, convert, open_matrix, solve
 from oocsolve.paging import cluster, futures
 
-pytestmark = pytest.mark.xdist_group("cluster_reading")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster_reading")]
 linux = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
 
 A, B = normal(1200, 4), normal(1200)

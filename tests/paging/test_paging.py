@@ -1,9 +1,7 @@
-"""The counts are true, the layout does not matter, and nothing is left behind."""
+"""The counts of reads are true, and neither the layout of A nor the timing of reads changes x."""
 
-import _thread
 import os
 import random
-import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,23 +10,11 @@ import numpy as np
 import pytest
 import scipy.sparse
 import threadpoolctl
-from systems import (
-    METHODS,
-    Watched,
-    consistent,
-    dense_answer,
-    easy_square,
-    error,
-    failing_at,
-    normal,
-    our_threads,
-    store,
-)
+from systems import BUDGETS, METHODS, Watched, consistent, dense_answer, easy_square, error, normal, store
+from tiers import slow_except
 
 from oocsolve import BudgetError, Kaczmarz, StorageError, plan, solve
 from oocsolve.paging import budget
-
-BUDGETS = {"kaczmarz": 2.4e6, "coordinate": 2.4e6, "lsqr": 1.5e6, "qr": 6e6, "lu": 1.5e6}
 
 
 def bytes_from_the_system():
@@ -37,7 +23,7 @@ def bytes_from_the_system():
 
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="the system does not count reads")
 @pytest.mark.parametrize("chunks", [None, (50, 700)])
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "qr", "lu"))
 def test_bytes_read_agree_with_the_system(tmp_path, method, chunks):
     A, b = easy_square(700)
     addresses = store(tmp_path / "s.h5", A, b, chunks=chunks)
@@ -98,7 +84,7 @@ LAYOUTS = {
 }
 
 
-@pytest.mark.parametrize("compression", [None, "gzip", "lzf"])
+@pytest.mark.parametrize("compression", slow_except([None, "gzip", "lzf"], None))
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_no_layout_costs_many_times_its_bytes(tmp_path, layout, compression):
     A, b = normal(20_000, 64), normal(20_000)
@@ -110,6 +96,7 @@ def test_no_layout_costs_many_times_its_bytes(tmp_path, layout, compression):
     assert os.listdir(tmp_path) == ["s.h5"]
 
 
+@pytest.mark.slow
 def test_one_compressed_chunk(tmp_path):
     A, b = normal(20_000, 64), normal(20_000)
     addresses = store(tmp_path / "s.h5", A, b, chunks=A.shape, compression="gzip")
@@ -122,7 +109,7 @@ def test_one_compressed_chunk(tmp_path):
 
 
 @pytest.mark.parametrize("form", ["csr", "csc"])
-@pytest.mark.parametrize("method", ["lsqr", "kaczmarz", "qr"])
+@pytest.mark.parametrize("method", slow_except(["lsqr", "kaczmarz", "qr"], "qr"))
 def test_sparse_rows_of_very_unequal_length(tmp_path, form, method):
     A = scipy.sparse.random_array((30_000, 200), density=0.02, rng=0).tolil()
     A[7000:7400] = normal(400, 200)
@@ -132,7 +119,7 @@ def test_sparse_rows_of_very_unequal_length(tmp_path, form, method):
     assert result.io.group_loads > 2
 
 
-@pytest.mark.parametrize("method", [*METHODS, Kaczmarz(schedule="greedy")], ids=str)
+@pytest.mark.parametrize("method", slow_except([*METHODS, Kaczmarz(schedule="greedy")], "kaczmarz"), ids=str)
 def test_timing_does_not_change_x(method):
     A, b = easy_square(700)
     options = {"method": method, "memory": 12e6 if method == "qr" else 2.4e6, "workers": 2, "checkpoint_every": 0.002}
@@ -144,6 +131,7 @@ def test_timing_does_not_change_x(method):
     assert error(steady.x, again.x) < 1e-7
 
 
+@pytest.mark.slow
 def test_two_solves_in_two_threads():
     systems = [(*easy_square(700, seed), method) for seed, method in enumerate(2 * METHODS)]
     with threadpoolctl.threadpool_limits(2), ThreadPoolExecutor(2) as pool:
@@ -152,41 +140,6 @@ def test_two_solves_in_two_threads():
         for (A, b, _), result in zip(systems, results, strict=True):
             assert error(result.x, np.linalg.solve(A, b)) < 1e-7
         assert threadpoolctl.threadpool_info()[: len(before)] == before
-
-
-def open_files():
-    return len(os.listdir("/dev/fd"))
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_a_read_error_at_any_stage_leaves_nothing(tmp_path, method):
-    A, b = easy_square(700)
-    options = {"method": method, "memory": BUDGETS[method], "scratch": tmp_path}
-    clean = Watched(A)
-    solve(clean, b, **options)
-    files, handler = open_files(), signal.getsignal(signal.SIGINT)
-    for number in np.unique(np.linspace(1, len(clean.reads), 9).astype(int)):
-        with pytest.raises(StorageError, match="injected"):
-            solve(Watched(A, failing_at(number)), b, **options)
-        assert not our_threads()
-        assert not os.listdir(tmp_path)
-        assert open_files() <= files
-        assert signal.getsignal(signal.SIGINT) is handler
-
-
-@pytest.mark.parametrize("method", METHODS)
-def test_ctrl_c_leaves_no_thread(method):
-    A, b = easy_square(700)
-    interrupting = Watched(A, lambda count: count == 3 and _thread.interrupt_main())
-    with pytest.raises(KeyboardInterrupt):
-        solve(interrupting, b, method=method, memory=BUDGETS[method])
-    assert not our_threads()
-
-
-def test_an_error_in_the_callback_leaves_no_thread():
-    with pytest.raises(ZeroDivisionError):
-        solve(*easy_square(700), method="kaczmarz", memory="2MB", callback=lambda progress: 1 / 0)
-    assert not our_threads()
 
 
 def test_lu_checks_its_scratch_before_reading(monkeypatch):

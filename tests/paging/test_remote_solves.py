@@ -9,6 +9,7 @@ import pytest
 import zarr
 from servers import http_server, s3_server
 from systems import dense_answer, error, normal, our_threads, run, store
+from tiers import slow_except
 
 from oocsolve import StorageError, open_matrix, solve
 
@@ -23,7 +24,7 @@ def folder(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("name", ["s.h5", "s.zarr"])
+@pytest.mark.parametrize("name", slow_except(["s.h5", "s.zarr"], "s.h5"))
 def test_passing_faults_do_not_change_the_answer(folder, name):
     with http_server(folder) as site:
         addresses = f"{site.url}/{name}::A", f"{site.url}/{name}::b"
@@ -36,13 +37,15 @@ def test_passing_faults_do_not_change_the_answer(folder, name):
 
 
 @pytest.mark.parametrize("status", [403, 500])
-def test_a_lasting_fault_never_becomes_zeros(folder, status):
+def test_a_lasting_fault_never_becomes_zeros(folder, monkeypatch, status):
+    monkeypatch.setattr("oocsolve.storage.stores.remote.sleep", lambda seconds: None)
     with http_server(folder, rule=lambda path, headers: status if "A/c/41/1" in path else None) as site:
-        with pytest.raises(StorageError, match=str(status)):
+        with pytest.raises(StorageError, match=rf"\b{status}\b"):
             solve(f"{site.url}/s.zarr::A", f"{site.url}/s.zarr::b", memory="3MB")
         assert not our_threads()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["s.h5", "s.zarr"])
 def test_s3_and_its_credentials(folder, tmp_path, name, caplog):
     with s3_server() as bucket, caplog.at_level(logging.DEBUG, "oocsolve"):
@@ -62,6 +65,7 @@ def test_s3_and_its_credentials(folder, tmp_path, name, caplog):
     assert bucket.storage_options["secret"].encode() not in written + (done.stdout + done.stderr + caplog.text).encode()
 
 
+@pytest.mark.slow
 def test_a_signed_url_stays_out_of_all_output(folder, tmp_path):
     with http_server(folder) as site:
         url = f"{site.url}/s.h5?signature=hush"
@@ -71,6 +75,7 @@ def test_a_signed_url_stays_out_of_all_output(folder, tmp_path):
     assert b"hush" not in written + "".join(done.stdout + done.stderr for done in runs).encode()
 
 
+@pytest.mark.slow
 def test_a_finished_checkpoint_does_not_vouch_for_a_changed_store(tmp_path):
     store(tmp_path / "s.zarr", A, B, chunks=(100, 40))
     with http_server(tmp_path) as site:

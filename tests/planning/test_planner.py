@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from systems import Watched, consistent, dense_answer, error, normal, store
+from tiers import slow_except
 
 from oocsolve import BudgetError, Status, gallery, plan, solve
 
@@ -60,6 +61,7 @@ def test_a_very_tall_noisy_system_takes_two_passes(tmp_path):
     assert changes(result)[0].startswith("Changed from kaczmarz to qr")
 
 
+@pytest.mark.slow
 def test_noise_that_row_action_meets_is_handed_to_lsqr():
     A, b = normal(1600, 800), normal(1600)
     result = solve(A, b, memory=A.nbytes // 4)
@@ -76,6 +78,7 @@ def test_a_change_of_method_keeps_x():
     assert max(after) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "columns"),
     [("rbf", 2000, 2000), ("ct", None, None), ("gaussian", 1600, 1600), ("uniform", 3200, 1600)],
@@ -86,7 +89,7 @@ def test_what_row_action_finds_hard_in_a_quarter_of_the_matrix(name, rows, colum
     assert error(solve(A, b, memory=A.nbytes // 4).x, system.x) < 1e-5
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse"])
+@pytest.mark.parametrize("form", slow_except(["dense", "sparse"], "dense"))
 def test_a_refusal_names_large_chunks_and_the_least_budget(tmp_path, form):
     A = normal(20_000, 50)
     stored = (A, A.shape) if form == "dense" else (scipy.sparse.csr_array(A), True)
@@ -97,6 +100,6 @@ def test_a_refusal_names_large_chunks_and_the_least_budget(tmp_path, form):
             file["A"].move("whole", "data")
     with pytest.raises(BudgetError, match=r"chunks.* unpacked whole") as refusal:
         plan(*addresses, memory="4MB")
-    assert solve(*addresses, memory=refusal.value.needed).converged
+    assert error(solve(*addresses, memory=refusal.value.needed).x, np.eye(50)[0]) < 1e-7
     with pytest.raises(BudgetError):
         plan(*addresses, memory=0.97 * refusal.value.needed)

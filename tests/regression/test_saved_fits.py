@@ -54,6 +54,7 @@ def assert_holds(result, rows, warning=None):
     assert [warning in text for text in found["warnings"]] == ([True] if warning else []), found["warnings"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
 @given(st.lists(st.integers(16, 1500), min_size=2, max_size=6), st.randoms())
 def test_known_parts_are_found_in_any_concatenation(form, lengths, random):
