@@ -13,8 +13,6 @@ from systems import dense_answer, error, normal
 from tiers import slow_except
 
 from oocsolve import LeastSquares, convert, open_matrix, solve
-from oocsolve.core.matrix import OpenOptions
-from oocsolve.driver.problem import open_problem
 
 FRAME = pd.DataFrame(normal(60, 3), columns=["u", "v", "y"])
 X, Y = FRAME[["u", "v"]], FRAME["y"]
@@ -195,8 +193,7 @@ def test_a_ridge_that_shrinks_the_intercept():
         assert error(np.array(found["x"]), dense_answer(np.c_[np.ones(60), X], Y.to_numpy(), 3)) < 1e-12
         assert report("solve", *arguments)["warnings"] == []
     assert report("solve", *table, "--ridge", 3)["warnings"] == []
-    with open_problem(converted.A, converted.b, None, OpenOptions(), ridge=3.0) as problem:
-        assert "shrinks the intercept" in only(problem.warnings())
+    assert "shrinks the intercept" in only(solve(converted.A, converted.b, ridge=3.0).warnings)
 
 
 def test_the_json_counts_dropped_rows():
