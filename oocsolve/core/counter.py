@@ -36,8 +36,6 @@ class IOCounter:
         self.passes = self.seconds_waited = 0.0
         self.work = 0.0
         """Passes over the data, resident or not. Unlike `passes`, no read-ahead or restart changes it."""
-        self.uncached = False
-        """What is read with this counter would gain little from the system's cache, so it may go round it."""
 
     def read(self, nbytes: int, requests: int = 1) -> None:
         """Count bytes as they were fetched: compressed, and whole chunks even if a part was wanted."""

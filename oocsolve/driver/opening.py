@@ -60,16 +60,17 @@ class SystemOpener:
         # The cache pays for a matrix that is read many times, if it fits there.
         revisited = stage.sweeps > _FEW_SWEEPS and not paging.all_resident
         fits = paging.groups.offsets[-1] * matrix.layout.stored_dtype.itemsize < psutil.virtual_memory().available
-        counter.uncached = not (revisited and fits)
-        source = GroupReader(matrix, None if by_columns else rhs, paging.held)
-        pager = stack.enter_context(closing(Pager(source, paging, magnitudes, counter)))
+        reader = GroupReader(matrix, None if by_columns else rhs, paging.held)
+        pager = stack.enter_context(
+            closing(Pager(reader, paging, magnitudes, counter, bypass_cache=not (revisited and fits)))
+        )
         executor: Executor
         if options.client is None:
             executor = ThreadExecutor(pager, min(_PAUSE_SECONDS, options.checkpoint_every))
         else:
             from oocsolve.paging.cluster import ClusterExecutor
 
-            executor = ClusterExecutor(options.client, source, paging, magnitudes, counter)
+            executor = ClusterExecutor(options.client, reader, paging, magnitudes, counter)
         stack.callback(executor.close)
         start = None if problem.x0 is None else scale.solution_in(problem.x0)
         kind = partial(ColumnSystem, rhs=self._all_of(rhs, magnitudes)) if by_columns else RowSystem

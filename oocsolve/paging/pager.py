@@ -23,22 +23,22 @@ class Pager:
 
     def __init__(
         self,
-        source: GroupReader,
+        reader: GroupReader,
         paging: Paging,
         magnitudes: Magnitudes,
         counter: IOCounter,
         *,
-        bypass_cache: bool | None = None,
+        bypass_cache: bool = False,
     ) -> None:
-        self.source, self.paging, self.groups, self.counter = source, paging, paging.groups, counter
-        self.bypass_cache = counter.uncached if bypass_cache is None else bypass_cache
+        self.reader, self.paging, self.groups, self.counter = reader, paging, paging.groups, counter
+        self.bypass_cache = bypass_cache
         """The data would gain little from the operating system's page cache, so reads may go round it."""
         self._magnitudes = magnitudes
         self._measured = np.zeros(len(self.groups), bool)
         self._resident: dict[int, Future[Group]] = {}
         self._idle: deque[Buffer] = deque()
         self._capacity = self.groups.most_entries
-        self._viewing = source.matrix.is_ready and not magnitudes.scale.matrix
+        self._viewing = reader.matrix.is_ready and not magnitudes.scale.matrix
         self._loaders = ThreadPoolExecutor(min(paging.readers, paging.buffers), "oocsolve-loader")
         self._readers = ThreadPoolExecutor(paging.readers, "oocsolve-reader")
 
@@ -49,13 +49,13 @@ class Pager:
         depends on earlier results is still reproducible.
         """
         # A read from the page cache is itself work for a core, best done by the worker that will use it.
-        layout = self.source.matrix.layout
+        layout = self.reader.matrix.layout
         workers_read = lanes > 1 and not self.bypass_cache and not layout.remote and layout.reads_in_flight == 1
         ahead = 0 if workers_read else self.paging.buffers // lanes - 1
         pending: deque[tuple[Future[Group], Buffer | None]] = deque()
         order = iter(order)
         # With more reader threads than groups in flight, each group is split among the threads.
-        split = self.paging.readers > lanes * max(ahead, 1) and not self.source.held
+        split = self.paging.readers > lanes * max(ahead, 1) and not self.reader.held
         try:
             while True:
                 with self.counter.waiting(lanes):
@@ -95,7 +95,7 @@ class Pager:
     def _hint(self, index: int) -> None:
         """Ask the operating system to prefetch a group, for a worker that has no spare buffer to read ahead into."""
         if index < len(self.groups) and index not in self._resident:
-            self.source.matrix.prefetch(*self.groups.span(index))
+            self.reader.matrix.prefetch(*self.groups.span(index))
 
     def _request(self, index: int, *, background: bool, split: bool) -> tuple[Future[Group], Buffer | None]:
         """Start loading a group. Also returns the borrowed buffer, if any, to release once the group is used."""
@@ -103,7 +103,7 @@ class Pager:
             return self._resident[index], None
         stays, buffer = index < self.paging.resident, None
         if not self._viewing:
-            buffer = Buffer.for_matrix(self.source.matrix, self.groups.entries(index)) if stays else self._borrow()
+            buffer = Buffer.for_matrix(self.reader.matrix, self.groups.entries(index)) if stays else self._borrow()
         future: Future[Group] = Future()
         if background and not self._viewing:
             future = self._loaders.submit(self._load, index, buffer, split)
@@ -116,10 +116,10 @@ class Pager:
     def _load(self, index: int, buffer: Buffer | None, split: bool) -> Group:
         mapper = self.read_pieces if split else None
         with bypassing_cache(self.bypass_cache):
-            group = self.source.load(index, self.groups.span(index), buffer, self.counter, mapper)
+            group = self.reader.load(index, self.groups.span(index), buffer, self.counter, mapper)
         if not self._measured[index]:
             sizes = np.zeros_like(self._magnitudes.largest)
-            sizes[: 1 + group.rhs.shape[1]] = self.source.measure(group)
+            sizes[: 1 + group.rhs.shape[1]] = self.reader.measure(group)
             self._magnitudes.observe(sizes)
             self._measured[index] = True
         apply_scale(group, self._magnitudes.scale)
@@ -129,7 +129,7 @@ class Pager:
         try:
             return self._idle.pop()
         except IndexError:
-            return Buffer.for_matrix(self.source.matrix, self._capacity)
+            return Buffer.for_matrix(self.reader.matrix, self._capacity)
 
     def _release(self, buffer: Buffer | None) -> None:
         if buffer is not None:
