@@ -100,7 +100,7 @@ def test_a_twofold_overrun_would_be_caught(folder, method):
 
 @pytest.mark.xfail(
     platform.libc_ver()[0] == "glibc",
-    reason="in most runs glibc keeps memory that lu has freed resident, which adds over half of the budget",
+    reason="in some runs glibc keeps memory that lu has freed resident, which adds over half of the budget",
     strict=False,
 )
 def test_lu_grows_by_no_more_than_the_budget(folder):
