@@ -24,7 +24,9 @@ class Status(enum.StrEnum):
     LEAST_SQUARES = "least_squares"
     """‖Aᴴr − λx‖ ≤ tol·‖A‖_F·‖r‖, or that gradient is as small as rounding allows."""
     MAX_PASSES = "max_passes"
+    """The limit on passes was reached, or a stream ended, before x converged."""
     STALLED = "stalled"
+    """The method could not bring x to the tolerance."""
     INTERRUPTED = "interrupted"
     """Stopped by a signal, the time limit or the callback."""
 
@@ -38,11 +40,11 @@ class Stay:
     initial_residual: float
     """The norm of the group's residual on arrival."""
     residual: float
-    """The same when the selector had finished; for a group of over 32 MB, it may be from a sample of rows."""
+    """That norm at the end of the stay. For a group of over 32 MB, it may be estimated from a sample of rows."""
     sweeps: int
-    """Cycles through the group that were begun."""
+    """The number of cycles through the group that were begun."""
     position: int
-    """Steps taken in the last of those cycles."""
+    """The number of steps taken in the last of those cycles."""
 
 
 @saveable("Progress")
@@ -55,10 +57,10 @@ class Progress:
     bytes_read: int
     seconds: float
     relative_residual: float
-    """An estimate unless `verified`. Before the first estimate it is 1."""
+    """‖r‖/‖b‖, which is an estimate unless `verified`. Before the first estimate it is 1."""
     verified: bool = False
     passes_left: float | None = None
-    """A forecast, where the method has one."""
+    """A forecast of the passes still needed, if the method has one."""
     state: Stay | None = None
     note: str = ""
     """Why the method changed, on the entry at which it did."""
@@ -88,7 +90,7 @@ class Result:
     condition: float | None = None
     """An estimate of σ_max / σ_rank."""
     warnings: tuple[str, ...] = ()
-    """What makes x less trustworthy than the status suggests, or the data other than it seems."""
+    """Reasons why x is less trustworthy than the status suggests, or why the data may not be what was meant."""
     verified: bool = True
     """False when the residual is an estimate (row action on a stream), or was not measured."""
     resumed: bool = False
@@ -104,7 +106,10 @@ class Result:
         return self.status in (Status.SOLVED, Status.LEAST_SQUARES)
 
     def to_dict(self) -> dict[str, Any]:
-        """All but x and the history, as strict JSON values: what is not finite becomes None."""
+        """Every field except x, the history and the column names, as strict JSON values.
+
+        NaN and infinity become None.
+        """
         return {
             "status": self.status.value,
             "converged": self.converged,
@@ -126,5 +131,5 @@ class Result:
 
 
 def finite_or_none(value: float | None) -> float | None:
-    """JSON has no NaN and no infinity."""
+    """The value as a float, or None in place of NaN and infinity, which JSON cannot hold."""
     return float(value) if value is not None and math.isfinite(value) else None

@@ -28,7 +28,7 @@ from oocsolve.storage.output import Destination
 
 logger = logging.getLogger("oocsolve")
 
-# Unpacking a text format gains nothing from more than this.
+# Unpacking a text format gains nothing from more memory than this.
 _UNPACKING_MEMORY = 128_000_000
 
 
@@ -44,7 +44,7 @@ class Job:
     checkpoints: Checkpoints | None
 
     def run(self, observers: Sequence[Callback] = (), residuals: Destination | None = None) -> Result:
-        """`residuals` is where b − Ax goes, if x converges."""
+        """Run the plan, from the checkpoint if there is one. If x converges, b − Ax is written to `residuals`."""
         problem, options, summary, checkpoints = self.problem, self.options, self.plan.summary, self.checkpoints
         stages, saved = self.plan.stages, None
         if checkpoints is not None:
@@ -69,6 +69,7 @@ class Job:
 
 
 def open_options_for(options: SolveOptions, counter: IOCounter) -> OpenOptions:
+    """The options with which a solve opens its inputs."""
     memory = default_memory() if options.memory is None else parse_size(options.memory)
     return OpenOptions(
         strict=options.strict,
@@ -83,7 +84,10 @@ def open_options_for(options: SolveOptions, counter: IOCounter) -> OpenOptions:
 def open_job(
     A: Any, b: Any, options: SolveOptions, *, counter: IOCounter | None = None, dry: bool = False
 ) -> Iterator[Job]:
-    """`counter` may hold the cost of reading that came before. A `dry` job leaves the checkpoint folder alone."""
+    """Open and plan a problem.
+
+    `counter` may already hold the cost of earlier reading. A `dry` job leaves the checkpoint folder alone.
+    """
     counter = counter or IOCounter()
     chosen_method(options.method)  # A wrong name is refused before any input is opened.
     with ExitStack() as stack:
@@ -106,6 +110,7 @@ def open_job(
 
 
 def _workers(options: SolveOptions) -> int:
+    """The default number of workers: that of this machine, or the most threads that a worker of the cluster has."""
     if options.client is None:
         return default_workers()
     from oocsolve.paging.cluster import worker_threads

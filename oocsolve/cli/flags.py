@@ -95,7 +95,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs th
 
 
 def storage_options(text: str | None) -> dict[str, Any] | None:
-    """The text may hold credentials, so no error repeats it."""
+    """Parse the JSON of --storage-options. The text may hold credentials, so no error repeats it."""
     if text is None:
         return None
     try:

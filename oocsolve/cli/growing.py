@@ -16,12 +16,14 @@ from oocsolve.storage.opening.sources import EmptyTableError, expand, open_sourc
 
 @dataclass
 class Added:
+    """The counts of files read and of rows dropped while adding to a fit."""
+
     files_read: int = 0
     dropped_rows: int = 0
 
 
 def add_files(fit: LeastSquares, request: Request, open_options: OpenOptions) -> Added:
-    """Files are added one by one, so that a pattern may match last night's too."""
+    """Add the command's files to the fit one by one, so that a pattern may also match files that are in it already."""
     parts, added, empty_parts = _parts(request, open_options), Added(), 0
     keys = () if request.columns else partition_keys([a for a, _ in parts])
     for a, b in parts:
@@ -48,6 +50,7 @@ def add_files(fit: LeastSquares, request: Request, open_options: OpenOptions) ->
 
 
 def _parts(request: Request, open_options: OpenOptions) -> list[tuple[str, str | None]]:
+    """Pair each file of A with its file of b, or with None if b is a column of the table."""
     if request.a is None:
         return []
     matrices = expand(request.a, open_options)

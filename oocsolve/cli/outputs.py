@@ -36,13 +36,18 @@ _REPORTED = (
 
 @dataclass(frozen=True)
 class Outputs:
+    """The checked destinations of x, the residuals and the plot. Each is None if it was not asked for."""
+
     x: Destination | None
     residuals: Destination | None
     plot: Path | None
 
     @classmethod
     def check(cls, request: Request, inputs: Iterable[Path]) -> "Outputs":
-        """A run that resumes may replace what its earlier attempts wrote, since a kill can come at any time."""
+        """Check that each output can be written, and would replace none of the inputs.
+
+        A run that resumes may replace what its earlier attempts wrote, since a kill can come at any time.
+        """
         inputs, claims = tuple(inputs), _claims(request)
         x = residuals = plot = None
 
@@ -65,7 +70,7 @@ class Outputs:
         return cls(x, residuals, plot)
 
     def write(self, request: Request, options: SolveOptions, result: Result) -> bool:
-        """True if x was written."""
+        """Write x and the plot, where they are wanted. Returns whether x was written."""
         wanted = self.x is not None and (result.converged or request.keep_unconverged)
         if self.x is not None and wanted:
             self.x.save(result.x, _provenance(request, options, result))
@@ -85,11 +90,13 @@ def claim_outputs(request: Request) -> None:
 
 
 def _collide(first: Destination, second: Destination) -> bool:
+    """Whether writing one destination would replace the other."""
     whole_file = first.suffix == ".npy" or (first.suffix == ".zarr" and (first.bare or second.bare))
     return first.path == second.path and (whole_file or first.key == second.key)
 
 
 def _claims(request: Request) -> list[str]:
+    """The outputs that an earlier attempt noted in the checkpoint folder, if that holds a checkpoint."""
     with suppress(OSError, ValueError):
         if (folder := request.options["checkpoint"]) is not None and any(folder.glob("oocsolve-checkpoint-*.npz")):
             claims = json.loads((folder / _CLAIMS).read_text())
@@ -102,6 +109,7 @@ def _absolute(name: object) -> str:
 
 
 def _provenance(request: Request, options: SolveOptions, result: Result) -> dict[str, Any]:
+    """The attributes that are stored beside x: its inputs, its options and how the solve ended."""
     report = result.to_dict()
     recorded = {
         name: (vars(request) | request.options)[name]

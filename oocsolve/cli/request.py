@@ -71,7 +71,7 @@ class Request:
 
     @contextmanager
     def sources(self, a: str | None, b: str | None, open_options: OpenOptions) -> Iterator[Inputs]:
-        """A and b, of which a table's are parsed here."""
+        """Yield A and b as the library takes them. If any table flag was given, the table is parsed here."""
         if a is None:
             raise InputError("A is missing. For example: oocsolve solve system.h5::A system.h5::b -o x.npy")
         if (b is None) == (not self.target):
@@ -91,6 +91,7 @@ class Request:
             yield Inputs(table.A, table.b or b, table.dropped)
 
     def _method(self) -> str | Method:
+        """The value of the option `method`: its name, or an action object if the flags of an action were given."""
         given = {name: getattr(self, name) for name in ("fraction", "rule", "schedule", "directions")}
         given = {name: value for name, value in given.items() if value is not None}
         method: str = self.options["method"]

@@ -1,4 +1,4 @@
-"""What solve and plan do."""
+"""The work of the commands solve and plan, which is imported only when one of them runs."""
 
 import dataclasses
 import time
@@ -23,11 +23,14 @@ from oocsolve.storage.output.locks import taking_turns
 from oocsolve.storage.stores.address import parse_address
 
 _NOT_CONVERGED = 3
+# --log-json writes routine progress at most this often, so that short steps do not flood the log.
 _LOG_SECONDS = 0.5
 
 
 @dataclass(frozen=True)
 class _Outcome:
+    """A result, with the outputs to write it to and the facts about the input that the summary shows."""
+
     result: Result
     outputs: Outputs
     layout: str
@@ -43,7 +46,7 @@ def run_plan(request: Request) -> None:
 
 
 def run_solve(request: Request) -> int:
-    """The exit code."""
+    """Solve, write the outputs and the summary, and return the exit code."""
     if request.keep_alike and request.state is None:
         raise InputError("--keep-alike is an option of --state. Without --state, every file is counted.")
     with request.solve_options() as options:
@@ -100,7 +103,7 @@ def _solve(request: Request, options: SolveOptions) -> _Outcome:
 
 
 def _grow(request: Request, options: SolveOptions) -> _Outcome:
-    """Fold each file into the saved fit, and solve."""
+    """Serve --state: add each file to the saved fit, and solve for all of its rows."""
     from oocsolve.cli.growing import add_files
     from oocsolve.regression.fit import LeastSquares
 
@@ -132,6 +135,7 @@ def _grow(request: Request, options: SolveOptions) -> _Outcome:
 
 
 def _named_files(request: Request) -> list[Path]:
+    """The local files that the command names as inputs, which no output may replace."""
     addresses = [parse_address(text) for text in (request.a, request.b, request.options["x0"]) if text is not None]
     return [Path(address.location) for address in addresses if not address.remote] + [*filter(None, [request.state])]
 

@@ -1,4 +1,4 @@
-"""Results and plans, for people."""
+"""Results and plans, formatted for printing."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from oocsolve.core.types import Array
 from oocsolve.planning.summary import Plan
 from oocsolve.result import Result
 
-# A fit of named columns is shown in the summary up to this many.
+# The summary lists the coefficients of named columns only if there are at most this many.
 _MOST_SHOWN = 40
 
 
@@ -47,7 +47,7 @@ def of_solution(result: Result) -> str:
 
 
 def listed(x: Array) -> Any:
-    """For JSON, in which a complex number is [real, imaginary]."""
+    """x as nested lists for JSON, in which a complex number is [real, imaginary]."""
     return (np.stack([x.real, x.imag], axis=-1) if x.dtype.kind == "c" else x).tolist()
 
 

@@ -1,1 +1,1 @@
-"""Stopping, verification, history, callbacks and checkpoints: once, for every method."""
+"""The driver, which does the stopping, verification, history, callbacks and checkpoints for every method."""

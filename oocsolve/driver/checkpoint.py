@@ -1,4 +1,4 @@
-"""A checkpoint folder: the last two records of a run, the lock, and LU's factors while it needs them."""
+"""A checkpoint folder: the last two saved states of a run, the lock, and LU's factors while it needs them."""
 
 from __future__ import annotations
 
@@ -60,33 +60,34 @@ class Checkpoints:
         return None
 
     def load(self, identity: dict[str, Any], method: Method | str) -> RunState | None:
-        """The newest sound record. One of another problem, or of other options, is refused."""
+        """Load the newest undamaged state, if any. A checkpoint of another problem or of other options is refused."""
         self.identity, self._method = identity | {"method": describe(method)}, method
         for path in self._files():
             try:
                 self._refuse_other(read_summary(path, _KIND))
-                record: RunState = read_state(path, _KIND, RunState)
+                state: RunState = read_state(path, _KIND, RunState)
             except StorageError as error:
                 self.warnings.append(f"{error} It was passed over.")
                 logger.warning("%s", self.warnings[-1])
             else:
                 self._sound = path
-                return record.upgraded()
+                return state.upgraded()
         return None
 
     @property
     def loaded_bytes(self) -> int:
-        """About what the loaded record takes in memory."""
+        """Roughly the bytes that the loaded state takes in memory."""
         return self._sound.stat().st_size if self._sound else 0
 
-    def save(self, record: RunState) -> None:
+    def save(self, state: RunState) -> None:
+        """Write a new checkpoint, and delete the older ones except the last that is known to be undamaged."""
         if self._factors is not None:
             self._factors.sync()
         files = self._files()
         number = int(files[0].stem.rpartition("-")[2]) + 1 if files else 0
         path = self.folder / f"oocsolve-checkpoint-{number:09d}.npz"
         try:
-            write_archive(path, _KIND, self.identity, record, like=files[0] if files else None)
+            write_archive(path, _KIND, self.identity, state, like=files[0] if files else None)
         except TypeError as error:
             raise InputError(
                 f"The rule's state cannot go into a checkpoint: {error}. Use numbers, arrays, tuples, lists and dicts."
@@ -96,13 +97,14 @@ class Checkpoints:
                 old.unlink(missing_ok=True)
         self._sound = path
 
-    def finish(self, record: RunState) -> None:
+    def finish(self, state: RunState) -> None:
         """Keep the answer, so that the same command gives it again at once, and free the rest."""
-        self.save(record)
-        self.save(record)  # The record before it would need the factors.
+        self.save(state)
+        self.save(state)  # Twice, since the previous checkpoint is kept and would need the factors.
         self.drop_factors()
 
     def open_factors(self, needed: int) -> PositionalFile:
+        """Open the folder's file for LU's factors, after checking that the disk has room for `needed` bytes."""
         path = self.folder / FACTORS
         check_space(self.folder, needed - (path.stat().st_size if path.exists() else 0))
         try:
@@ -126,9 +128,11 @@ class Checkpoints:
         self._factors = None
 
     def _files(self) -> list[Path]:
+        """The checkpoint files, newest first."""
         return sorted((path for path in self.folder.iterdir() if _NAME.fullmatch(path.name)), reverse=True)
 
     def _refuse_other(self, saved: dict[str, Any]) -> None:
+        """Raise InputError, naming each difference, if the saved identity is not that of this run."""
         # A run that did not know of an option ran with its default.
         saved = SolveOptions().identity() | saved
         known = set(re.findall(r"(\w+)=", str(saved["method"])))

@@ -1,4 +1,4 @@
-"""What ends a run before it has an answer: a limit on passes or time, a signal, or the callback."""
+"""The limits on passes and time, and the exception by which they, a signal or the callback end a run early."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Limits:
             raise Stop(Status.INTERRUPTED, f"Reached the time limit of {limit:g} s", verify=False)
 
     def check_passes(self, passes: float) -> None:
-        """Stop unless so many passes, and one more for verification, are within the limit.
+        """Raise `Stop` unless this many passes, and one more for verification, are within the limit.
 
         A limit of 1 to 2 allows one pass of work, and a limit below 1 allows that share of a pass.
         """
@@ -40,4 +40,5 @@ class Limits:
         return time.monotonic() - self._saved_at >= self._options.checkpoint_every
 
     def saved(self) -> None:
+        """Restart the clock for the next checkpoint."""
         self._saved_at = time.monotonic()

@@ -42,6 +42,7 @@ def likely_mistakes(matrix: Matrix, rhs: Matrix) -> tuple[str, ...]:
 
 
 def ridge_warnings(column_names: Sequence[str] | None, ridge: float) -> tuple[str, ...]:
+    """A warning if the ridge would shrink the column that --intercept added."""
     if not ridge or _INTERCEPT not in (column_names or ()):
         return ()
     return (
@@ -84,7 +85,7 @@ def _target_in_table(matrix: Matrix, rhs: Matrix) -> str | None:
 
 
 def _target_in_memory(matrix: Matrix, rhs: Matrix) -> str | None:
-    """The column of A, as a message names it, of which b is a view, or in a frame a copy."""
+    """The column of A, as a message names it, that shares b's memory, or that equals b if either is a data frame."""
     values, targets = _values_of(matrix), _values_of(rhs)
     if values is None or targets is None:
         return None

@@ -17,7 +17,7 @@ from oocsolve.result import IO, Progress, Result, Status
 
 @dataclass(frozen=True)
 class RunFacts:
-    """What a result says of the run and the data, whatever x turned out to be."""
+    """The fields of a result that describe the run and the data, and not x."""
 
     method: str
     shape: tuple[int, int]
@@ -28,7 +28,7 @@ class RunFacts:
     column_names: tuple[str, ...] | None = None
     resumed: bool = False
     estimated: bool = False
-    """The candidate's check is from a sample of the rows, not from all of them."""
+    """Whether the candidate's check is from a sample of the rows, not from all of them."""
 
 
 def result_of(

@@ -29,12 +29,12 @@ _PLAIN = Objective()
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What is to be solved, as the user gave it: open, but not yet read, scaled or paged."""
+    """The problem as the user gave it: open, but not yet read, scaled or paged."""
 
     matrix: Matrix
     rhs: Rhs
     x0: Array | None
-    """In the working type, with a column for each right-hand side."""
+    """The starting point, in the working type and with a column for each right-hand side. None stands for zero."""
     is_vector: bool
     """b was given as a vector, so x is returned as one."""
     objective: Objective
@@ -58,7 +58,10 @@ class Problem:
 def open_problem(
     A: Any, b: Any, x0: Any, open_options: OpenOptions, *, transpose: bool = False, objective: Objective = _PLAIN
 ) -> Iterator[Problem]:
-    """Reads only metadata, and x0. What the caller had opened stays open."""
+    """Open A, b and x0, and check their shapes. Only metadata and x0 are read.
+
+    A matrix that the caller had opened stays open afterwards.
+    """
     with ExitStack() as stack:
 
         def opened(source: Any) -> Matrix:
@@ -76,30 +79,31 @@ def open_problem(
 
 
 def check_matrix(matrix: Matrix, *, transpose: bool = False) -> Matrix:
-    """Refuse what cannot be A."""
-    rows, width = matrix.shape
+    """Refuse a vector, an empty matrix or an impossible shape as A. Returns A, transposed if that is asked for."""
+    n_rows, n_cols = matrix.shape
     if matrix.is_vector:
         raise InputError(
-            f"A must have two dimensions, but {matrix.name} has one, of length {rows}. "
+            f"A must have two dimensions, but {matrix.name} has one, of length {n_rows}. "
             "Were A and b swapped? For a single column, give the shape (n, 1)."
         )
-    if not rows or not width:
-        raise InputError(f"A is empty: {matrix.name} has shape {rows}×{width}.")
-    if max(rows, width, rows * width if matrix.layout.nonzeros is None else 0) > _MOST_CELLS:
-        raise InputError(f"{matrix.name} declares the shape {rows}×{width}, which no storage can hold.")
+    if not n_rows or not n_cols:
+        raise InputError(f"A is empty: {matrix.name} has shape {n_rows}×{n_cols}.")
+    if max(n_rows, n_cols, n_rows * n_cols if matrix.layout.nonzeros is None else 0) > _MOST_CELLS:
+        raise InputError(f"{matrix.name} declares the shape {n_rows}×{n_cols}, which no storage can hold.")
     return transpose_with_labels(matrix) if transpose else matrix
 
 
 def _as_columns(rhs: Matrix, matrix: Matrix) -> tuple[Matrix, bool]:
-    rows, width = matrix.shape
-    if rhs.shape[0] == rows and rhs.shape[1]:
+    """b with a row for each row of A, and whether it was given as a vector."""
+    n_rows, n_cols = matrix.shape
+    if rhs.shape[0] == n_rows and rhs.shape[1]:
         return rhs, rhs.is_vector
-    if rhs.shape == (1, rows):
+    if rhs.shape == (1, n_rows):
         return transpose_with_labels(rhs), True
     given = f"length {rhs.shape[0]}" if rhs.is_vector else f"shape {rhs.shape[0]}×{rhs.shape[1]}"
-    hint = " If A was stored transposed, use transpose (--transpose)." if width in rhs.shape else ""
+    hint = " If A was stored transposed, use transpose (--transpose)." if n_cols in rhs.shape else ""
     raise InputError(
-        f"b must have {rows} rows, as A ({matrix.name}, {rows}×{width}) has, but {rhs.name} has {given}.{hint}"
+        f"b must have {n_rows} rows, as A ({matrix.name}, {n_rows}×{n_cols}) has, but {rhs.name} has {given}.{hint}"
     )
 
 

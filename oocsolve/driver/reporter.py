@@ -26,7 +26,7 @@ def asks_to_stop(answer: object) -> bool:
 
 
 class Reporter:
-    """Turns the events of a run into `Progress` entries."""
+    """The object that turns the events of a run into `Progress` entries, for the observers and the history."""
 
     def __init__(self, counter: IOCounter, observers: Sequence[Callback], history: History, seconds: float) -> None:
         """The history and the seconds are those of earlier runs from the same checkpoint."""
@@ -42,14 +42,14 @@ class Reporter:
         return time.monotonic() - self._began
 
     def enter(self, stage: Stage, note: str = "") -> None:
-        """A stage begins. The note says why the one before it gave way."""
+        """Report that a stage begins. The note says why the previous stage gave way."""
         self._method, self._passes_left = stage.method.name, stage.sweeps
         if note:
             logger.info("%s", note)
             self._announce(note=note)
 
     def paused(self, event: Estimate | None) -> bool:
-        """The work has paused, after a step or inside one. True if an observer asks to stop."""
+        """Report a pause, after a step or (with None) inside one. Returns whether an observer asks to stop."""
         if event is None:
             return time.monotonic() - self._spoke_at >= _QUIET_SECONDS and self._announce(keep=False)
         self._passes_left = event.passes_left

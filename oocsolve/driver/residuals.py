@@ -14,9 +14,9 @@ def write_residuals(
     problem: Problem, system: System, scale: Scale, answer: Candidate, destination: Destination
 ) -> Steps[None]:
     """Write b − Ax for the answer. That takes a pass, unless verification has kept the residual."""
-    rows, sample = system.shape[0], problem.present(answer.x[:1])
+    n_rows, sample = system.shape[0], problem.present(answer.x[:1])
     with destination.writing() as out:
-        writer = out.dense((rows, *sample.shape[1:]), sample.dtype)
+        writer = out.dense((n_rows, *sample.shape[1:]), sample.dtype)
 
         def write(start: int, residual: Array) -> None:
             writer.write(start, problem.present(shifted(residual, scale.rhs)))

@@ -51,7 +51,10 @@ class _TooSlow(Exception):
 
 
 class Driver:
-    """Runs each method, verifies what it puts forward, and serves limits and checkpoints whenever it pauses."""
+    """The loop that runs each stage's method and verifies its candidates.
+
+    Whenever the method pauses, the driver reports progress, applies the limits and writes any checkpoint that is due.
+    """
 
     def __init__(
         self,
@@ -75,11 +78,11 @@ class Driver:
         self._limits, self._signals = Limits(options), HeldSignals()
         self._system: System | None = None
         self._may_stop = False
-        """The state is up to date whenever the work pauses, so the limits apply."""
+        """Whether the limits apply, which they do only while the state can be saved at every pause."""
 
     def run(self, opener: SystemOpener, residuals: Destination | None) -> Result:
-        """`residuals` is where b − Ax goes, if x converges."""
-        # Overflow is looked for in the results, and a method's rejected steps may meet it on the way.
+        """Run the stages to a result. If x converges, b − Ax is written to `residuals`."""
+        # Overflow is detected in the results, so NumPy need not warn of it in steps that a method rejects anyway.
         with self._signals, closing(opener), np.errstate(all="ignore"):
             result = None
             while result is None:
@@ -102,7 +105,7 @@ class Driver:
         return self._problem.acceptance(self._options.tol, self._magnitudes.scale)
 
     def _run_stage(self, opener: SystemOpener, residuals: Destination | None, stack: ExitStack) -> Result | None:
-        """None if another stage takes over."""
+        """Run the present stage. Returns the result, or None if the next stage takes over."""
         state, solver = self._state, None
         state.enter(state.stage, self._stage.method)
         self._reporter.enter(self._stage)
@@ -122,6 +125,7 @@ class Driver:
         return self._result(state.candidate, Status(state.status), state.message)
 
     def _start(self, system: System) -> Solver:
+        """Start the stage's solver, from as much of the saved state as is still valid."""
         state, method, groups = self._state, self._stage.method, system.groups
         state.adopt(Paged(method.name, len(groups), groups.most_rows, system.executor.lanes, system.spare), method)
         may_start_there = state.guess_keeps_null_space or not self._stage.iterates
@@ -197,6 +201,7 @@ class Driver:
         return _Next.NEXT_METHOD
 
     def _finish(self, answer: Candidate, giving_up: str = "") -> _Next:
+        """End the run with this answer, as converged or as stalled, and write the final checkpoint."""
         if status := verdict.status_of(answer, self._acceptance):
             message = verdict.message_of(status, self._relative(answer))
         else:
@@ -210,7 +215,10 @@ class Driver:
         return _Next.FINISHED
 
     def _end_early(self, stop: Stop, solver: Solver | None, residuals: Destination | None) -> Result:
-        """Save the run as it stands, so that carrying on takes the steps of an unbroken run. Then look at x."""
+        """End a run that was stopped, with the best x so far, verified if there is time.
+
+        The state is saved before that verification, so that a resumed run takes the same steps as an unbroken one.
+        """
         if self._may_stop:
             self._save()
         self._may_stop, system, acceptance = False, self._system, self._acceptance
@@ -237,7 +245,7 @@ class Driver:
         return Candidate(self._magnitudes.scale.solution_in(problem.x0))
 
     def _best_at_stop(self, latest: Candidate) -> Candidate:
-        """An x that has not been measured replaces one that has only if its method's estimate is lower."""
+        """The better of the latest x and the best verified one. An unmeasured x is judged by its method's estimate."""
         best = self._state.best
         if latest.check is not None:
             return verdict.better_of(latest, best, self._acceptance)
@@ -251,7 +259,7 @@ class Driver:
             self._follow(write_residuals(self._problem, self._system, self._magnitudes.scale, answer, destination))
 
     def _follow(self, steps: Generator[Estimate | None, None, _T]) -> _T:
-        """Run a piece of work to its end, attending to the outside world whenever it pauses."""
+        """Run a generator of steps to its end, calling `_attend` at each pause, and return its value."""
         with closing(steps):
             while True:
                 try:
@@ -262,6 +270,7 @@ class Driver:
                 self._attend(event)
 
     def _attend(self, event: Estimate | None) -> None:
+        """At a pause: report progress, stop for a signal, the callback or a limit, and save any checkpoint due."""
         asked_to_stop = self._reporter.paused(event)
         if event is not None:
             self._state.expect(event.next_passes)
@@ -298,7 +307,10 @@ class Driver:
         return norms_of(candidate, self._magnitudes.scale)[1]
 
     def _data_warnings(self) -> tuple[str, ...]:
-        """The warnings of this run, and those of earlier runs that it has not met again with another count."""
+        """The warnings about the data, from this run and from earlier runs of the same checkpoint.
+
+        An earlier warning is dropped if this run has one that differs from it only in its numbers.
+        """
         met = self._problem.warnings()
         kinds = {re.sub(r"[\d,]+", "", warning) for warning in met}
         return (*met, *(warning for warning in self._state.warnings if re.sub(r"[\d,]+", "", warning) not in kinds))

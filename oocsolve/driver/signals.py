@@ -1,4 +1,4 @@
-"""Hold SIGINT and SIGTERM until the run is at rest."""
+"""Hold SIGINT and SIGTERM until the run has reached a point at which it can stop."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, Self
 
 
 class HeldSignals:
-    """The first signal is noted, and delivered to its usual handler on exit. A second is delivered at once.
+    """A context that notes the first signal, and passes it to its usual handler on exit. A second is passed at once.
 
     Python handles signals in the main thread only, so in any other this does nothing.
     """

@@ -28,6 +28,7 @@ class Stage:
     seconds: float
     """The predicted time of the whole stage. It serves only to compare methods."""
     sweep_seconds: float
+    """The predicted time of one pass over A."""
     patience: float = math.inf
     """The stage gives way to the next if more sweeps than this are forecast."""
 

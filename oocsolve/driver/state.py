@@ -33,10 +33,11 @@ class History:
 
     entries: list[Progress] = field(default_factory=list)
     stride: int = 1
+    """Only one in this many of the entries that are offered is kept."""
     offered: int = 0
 
     def add(self, entry: Progress) -> None:
-        """Verifications and changes of method are always kept."""
+        """Offer an entry, which thinning may drop. Verifications and changes of method are always kept."""
         self.offered += 1
         if self.offered % self.stride == 0 or entry.verified or entry.note:
             self.entries.append(entry)
@@ -58,10 +59,13 @@ class Paged(NamedTuple):
 @saveable("Record")
 @dataclass(eq=False)
 class RunState:
-    """What a checkpoint holds. Other objects read its fields, and change them only through its methods."""
+    """The state of a run, as a checkpoint holds it.
+
+    Other objects read its fields, but change them only by its methods.
+    """
 
     largest: Array
-    """The sizes seen in the data, which decide its scale."""
+    """The largest sizes seen in A and in each column of b, which decide the scale of the data."""
     stage: int = 0
     """The place in the plan, which tells apart two stages of one method."""
     method: str = ""
@@ -71,8 +75,12 @@ class RunState:
     guess: Array | None = None
     """The x that the last stage handed on."""
     guess_keeps_null_space: bool = True
-    """If not, it may be shown as the best x so far, but an iteration must not start from it."""
+    """Whether `guess` differs from x0 only within the row space of A.
+
+    If not, it may be shown as the best x so far, but an iteration must not start from it.
+    """
     solver: Any = None
+    """The `state` of the solver at work."""
     partial: PartialPass | None = None
     column_squares: Array | None = None
     candidate: Candidate | None = None
@@ -80,18 +88,23 @@ class RunState:
     best: Candidate | None = None
     """The best x that has been verified and was not final."""
     next_passes: float = 0.0
+    """The passes that the solver's next step will take."""
     status: str = ""
     """Set once the run has ended for good."""
     message: str = ""
     io: IO = field(default_factory=IO)
     work: float = 0.0
+    """The passes made so far, resident or not, which is what `max_passes` limits."""
     seconds: float = 0.0
     history: History = field(default_factory=History)
     warnings: tuple[str, ...] = ()
 
     @classmethod
     def fresh(cls, objective: Objective, n_rhs: int) -> RunState:
-        """The rows that the penalty adds to A count towards its scale."""
+        """The state of a new run.
+
+        The scale of A starts at √λ, since the rows that the penalty adds count towards it.
+        """
         return cls(np.append(objective.penalty_norm, np.zeros(n_rhs)))
 
     def upgraded(self) -> RunState:
@@ -128,6 +141,7 @@ class RunState:
         self.status, self.candidate = "", answer
 
     def enter(self, place: int, method: Method) -> None:
+        """Note the stage that is running: its place in the plan, and its method."""
         self.stage, self.method = place, method.stored_name
 
     def track(self, solver: Solver) -> None:
@@ -165,7 +179,7 @@ class RunState:
     def snapshot(
         self, counter: IOCounter, seconds: float, largest: Array, warnings: tuple[str, ...], system: System | None
     ) -> RunState:
-        """A copy to save, with what lives elsewhere during the run: the costs, and the pass under way."""
+        """A copy to save, completed with what lives elsewhere during the run: the costs, and the pass under way."""
         copy = replace(
             self, io=counter.reading(), work=counter.work, seconds=seconds, largest=largest, warnings=warnings
         )

@@ -17,7 +17,7 @@ _GAIN = 2
 
 
 def status_of(candidate: Candidate, acceptance: Acceptance) -> Status | None:
-    """None if x has not converged."""
+    """The candidate's status, or None if it is unchecked or has not converged."""
     if candidate.check is None:
         return None
     return acceptance.status(candidate.check, trusted=candidate.trusted, error=candidate.refined_error)
@@ -43,7 +43,7 @@ def has_gained(candidate: Candidate, earlier: Candidate | None) -> bool:
 
 
 def better_of(latest: Candidate, earlier: Candidate | None, acceptance: Acceptance) -> Candidate:
-    """Of two verified candidates: one that has converged, then the lower estimated error, then the lower objective."""
+    """The better of two verified candidates: by convergence, then by estimated error, then by the objective."""
 
     def badness(candidate: Candidate) -> tuple[bool, float, float]:
         assert candidate.check is not None
@@ -70,19 +70,19 @@ def _objectives(check: Check, acceptance: Acceptance) -> Array:
 
 
 def warnings_of(candidate: Candidate, acceptance: Acceptance) -> tuple[str, ...]:
-    """What the user should know of a converged x."""
-    check, (rows, width), notes = candidate.check, acceptance.shape, list(candidate.warnings)
+    """The warnings about a converged x: on the rank, on collinearity as stored, and on its accuracy."""
+    check, (n_rows, n_cols), notes = candidate.check, acceptance.shape, list(candidate.warnings)
     assert check is not None
-    if candidate.rank is not None and candidate.rank < min(rows, width):
+    if candidate.rank is not None and candidate.rank < min(n_rows, n_cols):
         notes.append(
-            f"A is rank-deficient: its rank is {candidate.rank} of {min(rows, width)}. "
+            f"A is rank-deficient: its rank is {candidate.rank} of {min(n_rows, n_cols)}. "
             "Of the many solutions, x is the one of smallest norm (nearest x0, if that was given)."
         )
-    elif candidate.rank is None and check.sums.empty and rows >= width:
+    elif candidate.rank is None and check.sums.empty and n_rows >= n_cols:
         notes.append(f"A is rank-deficient: {check.sums.empty} of its columns are zero.")
     if candidate.separation is not None and acceptance.is_collinear_as_stored(candidate.separation):
         notes.append(
-            f"The {'columns' if rows >= width else 'rows'} of A are collinear to the precision in which they are "
+            f"The {'columns' if n_rows >= n_cols else 'rows'} of A are collinear to the precision in which they are "
             f"stored (float32 or less, here {acceptance.stored_epsilon:.0e}), so x fits their rounding errors and "
             "may have no correct digits. Drop a redundant one, use a ridge, or store A as float64."
         )
@@ -97,6 +97,7 @@ def warnings_of(candidate: Candidate, acceptance: Acceptance) -> tuple[str, ...]
 
 
 def _digits_warning(error: float, check: Check, acceptance: Acceptance, *, trusted: bool) -> str:
+    """The warning that x has few correct digits, with the likeliest cause: tol, an offset in b, or the condition."""
     digits = f"only about {max(0, math.floor(-math.log10(min(error, 1))))} correct digits"
     if not trusted and error <= acceptance.aim:
         return f"With tol = {acceptance.tol:g}, x may have {digits}. Lower tol."

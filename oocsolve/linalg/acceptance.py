@@ -23,19 +23,20 @@ from oocsolve.result import Status
 
 EPSILON = float(np.finfo(float).eps)
 ROUNDING = 4 * EPSILON
-"""What a few roundings of each term leave in a sum, relative to the terms."""
+"""The error that a few roundings of each term leave in a sum, relative to the size of the terms."""
 DOMINANCE = 10
 """A column dominates b when its term ‖a_j‖·|x_j| is this many times the norm of all the other terms."""
 # Where a method cannot vouch for the rank, a rounding floor above this share of b means that x is huge.
 _HIGHEST_FLOOR = math.sqrt(EPSILON)
-# An iteration carries on until its estimated error is at most this multiple of tol, or of the default tol.
+# An iteration carries on until its estimated error is at most this multiple of tol, or of the default tol if that is
+# larger. At the default, this asks for four correct digits.
 _ERROR_OVER_TOL = 1e4
 _DEFAULT_TOL = 1e-8
 # Terms of Ax are taken to be zero if their error is below this share of b, and they are within a few such errors
 # of zero, or within the rounding of b.
 _NEGLIGIBLE, _ZERO_ERRORS = 1e-12, 3
-# The errors above which the user is warned. A direct method estimates the typical effect of rounding, which
-# structured data can exceed a hundredfold. An iteration's estimate is close to an upper bound.
+# The user is warned when the estimated error is above these. A direct method estimates the typical effect of rounding,
+# which structured data can exceed a hundredfold. An iteration's estimate is close to an upper bound.
 _FEW_DIGITS_DIRECT = 1e-5
 _FEW_DIGITS_ITERATIVE = 5e-4
 # Columns of unit length are collinear to their stored precision if σ_min is below this many of its roundings.
@@ -45,20 +46,21 @@ _STORED_ROUNDINGS = 5
 @saveable("Check")
 @dataclass(eq=False)
 class Check:
-    """What one x gives on all of the data, for each right-hand side."""
+    """The residual and the gradient of one x, measured on all of the data, for each right-hand side."""
 
     residual: Array
     """‖b − Ax‖."""
     rhs: Array
-    """‖b‖; where that is zero, the size of A·x0."""
+    """‖b‖. Where b is zero, the typical size of A·x0 stands in for it."""
     sums: ColumnSums
     gradient: Array | None = None
     """Aᴴr − λx, if it was kept."""
     residual_vector: Array | None = None
+    """r itself, if it was kept."""
     unit_rows: Array | None = None
     """‖r‖ and ‖b‖ with each row of A scaled to unit length, if they were measured."""
     homogeneous: Array | bool = False
-    """Where b is zero."""
+    """True for each right-hand side that is zero."""
 
     @classmethod
     def of_norms(cls, residual: Array, rhs: Array) -> Check:
@@ -95,14 +97,20 @@ class Sensitivity:
 
     @classmethod
     def of_entries(cls, deviations: Array, column_squares: Array | None, *, unit_rows: bool) -> Sensitivity:
-        """From the error that the residual can hide in each entry of x, and the ‖a_j‖² if they are known."""
+        """Build the sensitivity from the error that a residual of norm 1 can hide in each entry of x.
+
+        `column_squares` holds the ‖a_j‖². Without them there is no bound on ‖De‖.
+        """
         scaled = math.inf if column_squares is None else math.sqrt(deviations**2 @ column_squares)
         return cls(float(np.linalg.norm(deviations)), scaled, unit_rows)
 
 
 @dataclass(frozen=True)
 class Acceptance:
-    """The test for one problem. Each method returns a value for each right-hand side, unless it says otherwise."""
+    """The acceptance test for one problem.
+
+    Each method returns a value for each right-hand side, unless it says otherwise.
+    """
 
     tol: float
     objective: Objective
@@ -120,7 +128,10 @@ class Acceptance:
         return Status.SOLVED if self.solved(check, self.floor(check, trusted=trusted)).all() else Status.LEAST_SQUARES
 
     def met(self, check: Check, *, trusted: bool) -> Array:
-        """x is `solved` or `stationary`. With a ridge, a small residual proves nothing."""
+        """Whether x is `solved` or `stationary`.
+
+        With a ridge a small residual proves nothing, so x must be stationary.
+        """
         floor = self.floor(check, trusted=trusted)
         stationary = self.stationary(check, floor, trusted=trusted)
         return stationary if self.objective.is_penalised else stationary | self.solved(check, floor)
@@ -137,23 +148,26 @@ class Acceptance:
         return np.where(floor <= _HIGHEST_FLOOR * check.rhs, floor, 0.0)
 
     def solved(self, check: Check, floor: Array | float) -> Array:
-        """‖r‖ ≤ max(tol·‖b‖, floor)."""
+        """Whether ‖r‖ ≤ max(tol·‖b‖, floor)."""
         return np.asarray(check.residual <= np.maximum(self.tol * check.rhs, floor))
 
     def stationary(self, check: Check, floor: Array | float, *, trusted: bool) -> Array:
-        """‖g‖ ≤ ‖A‖_F·(tol·‖r‖ + floor). Long columns can hide short ones, so an iteration must pass on D⁻¹g too."""
+        """Whether ‖g‖ ≤ ‖A‖_F·(tol·‖r‖ + floor).
+
+        Long columns can hide short ones, so an x that is not `trusted` must pass the same test on D⁻¹g.
+        """
         slack, sums = max(self.tol, ROUNDING) * check.residual + floor, check.sums
         plain = np.sqrt(sums.gradient_squared) <= math.sqrt(sums.frobenius_squared) * slack
         scaled = np.sqrt(sums.scaled_gradient_squared) <= math.sqrt(self.shape[1]) * slack
         return np.asarray(plain & (scaled | trusted) & np.isfinite(slack))
 
     def exact(self, check: Check) -> Array:
-        """x passes with a tolerance of zero."""
+        """Whether x passes the test with a tolerance of zero, so that only rounding errors remain."""
         return replace(self, tol=0.0).met(check, trusted=False)
 
     @property
     def ridge_sensitivity(self) -> Sensitivity | None:
-        """What a ridge guarantees for any A: ‖e‖ ≤ ‖Ae‖/√λ, where A stands for [A; √λI]."""
+        """The sensitivity that a ridge guarantees for any A: ‖e‖ ≤ ‖Ae‖/√λ, where A stands for [A; √λI]."""
         return Sensitivity(1 / self.objective.penalty_norm) if self.objective.is_penalised else None
 
     def error(self, check: Check, sensitivity: Sensitivity | None) -> Array:
@@ -177,7 +191,7 @@ class Acceptance:
         return np.asarray(np.maximum(np.where(vanishing, scaled / check.size, error), EPSILON))
 
     def lesser_terms(self, check: Check) -> Array:
-        """‖Dx‖ without its largest entry: what is left of b without its dominant column."""
+        """‖Dx‖ without its largest entry, which measures the part of b that the dominant column does not explain."""
         return np.asarray(np.sqrt(check.sums.terms.others) if self.shape[1] > 1 else check.scaled_x)
 
     @property
@@ -186,12 +200,12 @@ class Acceptance:
         return _ERROR_OVER_TOL * max(self.tol, _DEFAULT_TOL)
 
     def residual_goal(self, check: Check) -> Array:
-        """tol·min(‖b‖, DOMINANCE·lesser terms), so that an offset in b does not loosen the tolerance."""
+        """The ‖r‖ to aim for: tol·min(‖b‖, DOMINANCE·lesser terms), so that an offset in b does not loosen tol."""
         rest = np.where(check.homogeneous, np.inf, DOMINANCE * self.lesser_terms(check))
         return np.asarray(self.tol * np.minimum(check.rhs, rest))
 
     def finished(self, check: Check, sensitivity: Sensitivity | None, margin: float) -> Array:
-        """An iteration may stop. The tests are applied with tol·margin, so that verification seldom fails.
+        """Whether an iteration may stop. The tests use tol·margin, so that verification seldom fails.
 
         x must be `stationary`, or have ‖r‖ within the `residual_goal`. If its error has a bound,
         that must be within the `aim`. An x at the rounding floor is finished in any case.
@@ -206,14 +220,21 @@ class Acceptance:
         return np.asarray(small & accurate | at_floor | ~np.isfinite(check.residual))
 
     def has_few_digits(self, error: float, *, trusted: bool) -> bool:
+        """Whether this estimated error is large enough to warn the user of."""
         return error > (_FEW_DIGITS_DIRECT if trusted else _FEW_DIGITS_ITERATIVE)
 
     def is_collinear_as_stored(self, separation: float) -> bool:
-        """`separation` is σ_min of the columns at unit length. Storing them has moved each by about ε/2."""
+        """Whether A's columns are collinear to the precision in which they are stored.
+
+        `separation` is σ_min of the columns at unit length. Storing them has moved each by about ε/2.
+        """
         return separation < _STORED_ROUNDINGS * self.stored_epsilon
 
     def _bound(self, check: Check, sensitivity: Sensitivity) -> Array:
-        """‖Ae‖ is at most ‖r‖, and since ‖Ae‖² = |gᴴe|, it is also at most plain·‖g‖ and scaled·‖D⁻¹g‖."""
+        """Bound the relative error of x by way of a bound on ‖Ae‖.
+
+        ‖Ae‖ is at most ‖r‖, and since ‖Ae‖² = |gᴴe|, it is also at most plain·‖g‖ and scaled·‖D⁻¹g‖.
+        """
         sums, plain, scaled = check.sums, sensitivity.plain, sensitivity.scaled
         if sensitivity.unit_rows:
             residual, rhs = np.full((2, len(check.rhs)), np.inf) if check.unit_rows is None else check.unit_rows

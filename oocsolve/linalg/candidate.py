@@ -22,9 +22,9 @@ class Candidate:
     check: Check | None = None
     """The measurement of this very x on all of the data, once one has been made."""
     giving_up: str = ""
-    """If the method can do no better, the reason."""
+    """The reason why the method cannot improve on this x, or "" if it may."""
     trusted: bool = False
-    """The method has found the rank, so x is not the work of a tiny singular value that should be zero."""
+    """Whether the method has found the rank, so that x is not inflated by a singular value that should be zero."""
     rank: int | None = None
     condition: float | None = None
     error: float | None = None
@@ -33,15 +33,15 @@ class Candidate:
     sensitivity: Sensitivity | None = None
     """The sensitivity from which verification has estimated the error."""
     separation: float | None = None
-    """About the least singular value that is not zero, with the columns (a wide A's rows) at unit length."""
+    """An estimate of the least nonzero singular value, with the columns (a wide A's rows) at unit length."""
     refined_error: float = math.inf
-    """The same as `error`, if that comes from the very pass that made `check`."""
+    """A copy of `error` if that was estimated in the same pass as `check`, and infinity otherwise."""
 
     @classmethod
     def of_factor(
         cls, x: Array, check: Check | None, factor: Factor, acceptance: Acceptance, error: float | None
     ) -> Candidate:
-        """The answer of a triangular factor, with what the factor knows of the rank and the condition."""
+        """The candidate for an x found with a triangular factor, with the factor's rank and condition."""
         scaled, penalised = factor.sensitivity().scaled, acceptance.objective.is_penalised
         return cls(
             x,

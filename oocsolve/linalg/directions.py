@@ -27,7 +27,7 @@ class Remainder(NamedTuple):
 @saveable("Directions")
 @dataclass(eq=False)
 class Directions:
-    """The last `capacity` vectors pushed, one in each row."""
+    """A ring buffer of the last `capacity` vectors pushed, one in each row."""
 
     rows: Array
     noise: Array

@@ -20,20 +20,21 @@ from oocsolve.linalg.products import norms
 
 GRAM_CONDITION = 1e6
 """The Gram matrix is used up to this scaled condition κ: each refinement then gains κ²ε, four digits."""
-# Power iteration stops when a step changes the estimate by less than this share.
+# Power iteration stops when a step changes the estimate by less than this share, or after this many steps. A condition
+# number is needed to only a digit or two.
 _ESTIMATE_TOLERANCE = 0.002
 _ESTIMATE_STEPS = 24
 # With this many random vectors, an estimate of a Frobenius norm is three times too low about once in a thousand.
 _SAMPLES = 8
 
 
-def rank_cutoff(width: int) -> float:
-    """A singular value of unit columns below this is zero.
+def rank_cutoff(n_cols: int) -> float:
+    """The singular value below which a matrix with unit columns counts as rank-deficient.
 
     Exactly dependent columns leave 1e-16 to 1e-14, more when there are more of them, whatever the number
     of rows; the worst full-rank problem in NIST's reference sets has 6e-10.
     """
-    return 2e-13 * max(1.0, math.sqrt(width) / 16)
+    return 2e-13 * max(1.0, math.sqrt(n_cols) / 16)
 
 
 class NoRoom(Exception):
@@ -43,17 +44,19 @@ class NoRoom(Exception):
 @saveable("Factor")
 @dataclass(eq=False)
 class Factor:
-    """(M / lengths)[:, order] = Q·r, where only the first `size` rows of r count."""
+    """The factorisation (M / lengths)[:, order] = Q·r, without Q. Only the first `size` rows of r count."""
 
     r: Array
     lengths: Array
+    """The norm of each column of M, with 1 for a column of zeros."""
     empty: Array
-    """Columns of zeros. They stand in r as unit vectors, which keeps them out of the null basis."""
+    """True for each column of zeros. These stand in r as unit vectors, which keeps them out of the null basis."""
     order: Array
     size: int
     null: tuple[Array, Array, Array] | None = None
     """A basis N of the null space, and the Q and R of N."""
     scaled_condition: float = math.inf
+    """The condition number of M with its columns at unit length."""
     condition: float = math.inf
 
     @property
@@ -62,7 +65,7 @@ class Factor:
 
     @classmethod
     def from_gram(cls, gram: Array) -> Factor | None:
-        """Factor MᴴM in place. None if it is too ill-conditioned for refinement to restore its digits."""
+        """Factor MᴴM in place. Returns None if it is too ill-conditioned for refinement to restore its digits."""
         factor = cls._scaling(gram, np.sqrt(gram.diagonal().real), both_sides=True)
         if not lapack.cholesky(gram):
             return None
@@ -74,7 +77,11 @@ class Factor:
 
     @classmethod
     def from_triangle(cls, r: Array, side: Array, memory: float) -> Factor:
-        """Take over R in place, and turn `side` along with it. A null space may take `memory` bytes."""
+        """Build the factor in place from the R of M = QR, with column pivoting if R is nearly singular.
+
+        `side` holds Qᴴb, and is updated in place to match. Raises `NoRoom` if the null space needs more than `memory`
+        bytes.
+        """
         factor = cls._scaling(r, norms(r), both_sides=False)
         cutoff = rank_cutoff(len(r))
         if abs(r.diagonal()).min() > cutoff:
@@ -88,7 +95,7 @@ class Factor:
         return factor
 
     def solve(self, side: Array, anchor: Array | None = None) -> Array:
-        """The least-squares solution nearest the anchor, from Qᴴb."""
+        """The least-squares solution that is nearest to `anchor` (or to zero), given `side` = Qᴴb."""
         x = self._back_substitute(np.array(side[: self.size], order="F"))
         return self.project(x) if anchor is None else self.project(x) + (anchor - self.project(anchor))
 
@@ -116,19 +123,21 @@ class Factor:
         return self._sampled(self.solve(self._samples()), lengths)
 
     def gradient_sensitivity(self) -> Sensitivity:
-        """The errors ‖e‖ and ‖De‖ that errors of size ‖m_j‖ in each entry of the gradient Mᴴr cause."""
+        """Estimate the ‖e‖ and ‖De‖ that result when each entry j of the gradient Mᴴr has an error of size ‖m_j‖."""
         return self._sampled(self.solve_normal(self.project(self._samples() * self.lengths[:, np.newaxis])))
 
     def _samples(self) -> Array:
         return np.random.default_rng(0).standard_normal((len(self.r), _SAMPLES)).astype(self.r.dtype)
 
     def _sampled(self, errors: Array, lengths: Array | None = None) -> Sensitivity:
+        """The root mean squares of ‖e‖ and ‖De‖ over sampled errors e, which are the columns of `errors`."""
         scaled = errors * (self.lengths if lengths is None else lengths)[:, np.newaxis]
         root = math.sqrt(_SAMPLES)
         return Sensitivity(float(np.linalg.norm(errors)) / root, float(np.linalg.norm(scaled)) / root)
 
     @classmethod
     def _scaling(cls, upper: Array, lengths: Array, *, both_sides: bool) -> Factor:
+        """Scale a triangle, or with `both_sides` a Gram matrix, to unit columns in place, and wrap it in a factor."""
         empty = lengths == 0
         lengths[empty] = 1
         upper /= lengths
@@ -138,20 +147,21 @@ class Factor:
         return cls(upper, lengths, empty, np.arange(len(upper)), len(upper))
 
     def _find_null_space(self, cutoff: float, memory: float) -> None:
+        """Set `null` from the pivoted triangle [R₁ R₂], whose null space is spanned by [−R₁⁻¹R₂; I]."""
         from scipy.linalg import qr
 
-        width, size = len(self.r), self.size
-        nullity = width - size
+        n_cols, size = len(self.r), self.size
+        nullity = n_cols - size
         if not nullity:
             return
-        if (2 * width + 1.2 * nullity) * nullity * self.r.itemsize > memory:
+        if (2 * n_cols + 1.2 * nullity) * nullity * self.r.itemsize > memory:
             raise NoRoom(f"its null space, of dimension {nullity}, does not fit the budget")
         weights = np.array(self.r[:size, size:], order="F")
         lapack.solve_triangular(self.r[:size, :size], weights)
-        basis = np.zeros((width, nullity), self.r.dtype, "F")
+        basis = np.zeros((n_cols, nullity), self.r.dtype, "F")
         for j, column in enumerate(weights.T):
             # Rounding noise on a short column would become a large entry once the scaling is undone.
-            basis[self.order[:size], j] = np.where(abs(column) > cutoff / math.sqrt(width), -column, 0)
+            basis[self.order[:size], j] = np.where(abs(column) > cutoff / math.sqrt(n_cols), -column, 0)
             basis[self.order[size + j], j] = 1
         del weights, column
         basis /= self.lengths[:, np.newaxis]
@@ -160,6 +170,7 @@ class Factor:
         self.null = basis, q, np.asfortranarray(r)
 
     def _back_substitute(self, values: Array) -> Array:
+        """Solve with the leading triangle, overwriting `values`, and undo the pivoting and the scaling."""
         lapack.solve_triangular(self.r[: self.size, : self.size], values)
         x = np.zeros((len(self.r), values.shape[1]), self.r.dtype)
         x[self.order[: self.size]] = values
@@ -194,6 +205,7 @@ class Factor:
         return math.sqrt(self._largest_eigenvalue(forward)) * math.sqrt(self._largest_eigenvalue(inverse))
 
     def _largest_eigenvalue(self, apply: Callable[[Array], Array]) -> float:
+        """Estimate the largest eigenvalue of a positive semidefinite operator by power iteration."""
         v = np.random.default_rng(0).standard_normal((len(self.r), 1)).astype(self.r.dtype)
         v /= np.linalg.norm(v)
         value = 0.0

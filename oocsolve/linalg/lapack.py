@@ -19,11 +19,11 @@ from oocsolve.errors import InputError
 LARGEST_SYMMETRIC = 4096
 """Symmetric products are made in blocks of this order: OpenBLAS's threaded syrk crashed on one of 20,000."""
 BLOCK = 32
-"""Columns in a block of Householder reflections. Work arrays are about this many columns wide."""
+"""The columns in a block of Householder reflections. Work arrays are about this many columns wide."""
 
 
 def multiply_subtract(a: Array, b: Array, c: Array, *, transpose: bool = False) -> None:
-    """c -= a·b, or aᵀ·b."""
+    """c -= a·b, or with `transpose`, c -= aᵀ·b."""
     one = c.dtype.type(1)
     if c.size and b.size:
         _call("gemm", "T" if transpose else "N", "N", *c.shape, len(b), -one, *_at(a), *_at(b), one, *_at(c))
@@ -89,14 +89,17 @@ def swap_rows(a: Array, swaps: Array, *, undo: bool = False) -> None:
 
 
 def absorb_rows(r: Array, z: Array, rows: Array, rhs: Array) -> None:
-    """Update the triangle r and z = Qᴴb by more rows. `rhs` is left holding what they add to the residual."""
-    height, width = rows.shape
-    block = min(BLOCK, width)
-    t, work = np.empty((block, width), r.dtype, "F"), np.empty(block * max(width, z.shape[1]), r.dtype)
-    _call("tpqrt", height, width, 0, block, *_at(r), *_at(rows), *_at(t), work, status=True)
+    """Update the triangle r and z = Qᴴb with more rows, which are overwritten.
+
+    `rhs` is left holding the part of the residual that those rows add.
+    """
+    n_rows, n_cols = rows.shape
+    block = min(BLOCK, n_cols)
+    t, work = np.empty((block, n_cols), r.dtype, "F"), np.empty(block * max(n_cols, z.shape[1]), r.dtype)
+    _call("tpqrt", n_rows, n_cols, 0, block, *_at(r), *_at(rows), *_at(t), work, status=True)
     if z.size:
         operands = (*_at(rows), *_at(t), *_at(z), *_at(rhs), work)
-        _call("tpmqrt", "L", _adjoint(r), height, z.shape[1], width, 0, block, *operands, status=True)
+        _call("tpmqrt", "L", _adjoint(r), n_rows, z.shape[1], n_cols, 0, block, *operands, status=True)
 
 
 def pivoted_qr(a: Array, z: Array) -> Array:
@@ -127,7 +130,10 @@ def _at(a: Array) -> tuple[Array, int]:
 
 
 def _call(name: str, *arguments: Any, status: bool = False) -> int:
-    """Call the real or complex routine, as the arrays are. A negative status, a bad argument, raises."""
+    """Call the real or the complex routine, to match the arrays. With `status`, return LAPACK's `info`.
+
+    A negative `info` means a bad argument, and raises ValueError.
+    """
     integer = _integer()
     is_complex = any(isinstance(a, np.ndarray) and a.dtype.kind == "c" for a in arguments)
     if any(isinstance(a, int) and a > np.iinfo(integer).max for a in arguments):
@@ -146,6 +152,7 @@ def _call(name: str, *arguments: Any, status: bool = False) -> int:
 
 @cache
 def _routine(name: str) -> tuple[Any, bytes]:
+    """The routine of this name as a ctypes function, with its C signature."""
     from scipy.linalg import cython_blas, cython_lapack
 
     capsule = {**cython_blas.__pyx_capi__, **cython_lapack.__pyx_capi__}[name]

@@ -1,4 +1,4 @@
-"""What a solve minimises. Methods take the objective as one value, and ask it for the terms beside ‖b − Ax‖²."""
+"""The function that a solve minimises. Methods ask it for every term other than ‖b − Ax‖²."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from oocsolve.core.types import Array
 
 @dataclass(frozen=True)
 class Objective:
-    """‖b − Ax‖² + λ‖x‖², which is ‖b − Ax‖² for the stacked matrix [A; √λI] and b followed by zeros."""
+    """The objective ‖b − Ax‖² + λ‖x‖², which is plain least squares for [A; √λI] and b followed by zeros."""
 
     ridge: float = 0.0
     """λ."""

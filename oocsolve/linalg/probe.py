@@ -14,7 +14,10 @@ from oocsolve.core.types import Array
 from oocsolve.linalg.acceptance import Acceptance
 
 GONE = 1e-3
-"""The norm below which the probe has vanished. A direction that was never met leaves less once in a thousand."""
+"""The norm below which the probe has vanished.
+
+A component that the iteration never reduced is standard normal, so it is this small about once in a thousand.
+"""
 AT_REST = 1e-13
 """A probe whose residual has fallen by this factor, and which has not vanished, lies in the null space."""
 DEFICIENT = "A is rank-deficient, or nearly so; x is the solution of smallest norm."
@@ -30,7 +33,7 @@ def random_values(count: int, seed: int, place: int = 0) -> Array:
 
 
 def budgeted(nbytes: int) -> int:
-    """What a probe of this size takes of the spare memory."""
+    """The bytes of spare memory that a probe of `nbytes` is charged, which is none for a small probe."""
     return nbytes if nbytes > UNBUDGETED_BYTES else 0
 
 

@@ -17,18 +17,20 @@ from oocsolve.linalg.forms import kernel_form
 from oocsolve.linalg.objective import Objective
 from oocsolve.paging.reader import Group
 
-# Both products use a tile of this size while it is still in the cache.
+# A dense group is cut into tiles of this size, so that a tile is still in the cache for its second product. A tile of
+# very wide rows gets the least number of rows instead, so that it remains a matrix product.
 _TILE_BYTES = 1 << 20
 _LEAST_TILE_ROWS = 16
 
 
 def squared_norms(values: Array) -> Array:
-    """Of each column, without a temporary of the array's size."""
+    """The squared norm of each column, computed without a temporary of the array's size."""
     parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
     return np.asarray(sum(np.einsum("ij,ij->j", part, part) for part in parts))
 
 
 def norms(values: Array) -> Array:
+    """The norm of each column."""
     return np.asarray(np.sqrt(squared_norms(values)))
 
 
@@ -37,15 +39,18 @@ def norms(values: Array) -> Array:
 class RowTotal:
     """The sums of a pass over row groups.
 
-    For a sparse matrix, each sum over columns has a companion beside it, on a last axis of two."""
+    `gradients` and `columns` have a last axis of length 1 for a dense matrix, and 2 for a sparse one. The sum is in
+    its last slot. The sparse kernels keep x, or a work value, in the first, so that one cache miss fetches both.
+    """
 
     gradients: Array
-    """A row for each column of x."""
+    """Aᴴr, of shape (n_rhs, n_cols, slots)."""
     columns: Array | None
+    """‖a_j‖² for each column of A, if they were asked for."""
     residual_squares: Array
     rhs_squares: Array
     pieces: list[tuple[int, Array]] = field(default_factory=list)
-    """Parts of r, by first row, if they were asked for."""
+    """Pieces of r, each with the number of its first row, if they were asked for."""
     unit_squares: Array | None = None
     """‖r‖² and ‖b‖² with each row of A scaled to unit length, if they were asked for."""
 
@@ -61,7 +66,10 @@ class RowTotal:
 
 @dataclass(frozen=True, eq=False)
 class RowProducts:
-    """r = b·weights − A·x and Aᴴr, from one read of each group. A column of x beyond b's is the probe."""
+    """The pass that computes r = b·weights − A·x and Aᴴr from one read of each row group.
+
+    If x has one more column than b, that column is the probe.
+    """
 
     x: Array
     sparse: bool
@@ -71,17 +79,18 @@ class RowProducts:
     precise: bool = False
     """Use the platform's long double, which is slow, so that refinement gains the last digits."""
     measure_rows: bool = False
+    """Also sum ‖r‖² and ‖b‖² with each row of A scaled to unit length."""
     probe_rhs: Array | None = None
     """The probe's right-hand side, for all rows. None is zero."""
 
     def start(self) -> RowTotal:
-        (width, count), slots = self.x.shape, 1 + self.sparse
-        gradients = np.zeros((count, width, slots), self._dtype)
+        (n_cols, n_rhs), slots = self.x.shape, 1 + self.sparse
+        gradients = np.zeros((n_rhs, n_cols, slots), self._dtype)
         if self.sparse:
             gradients[..., 0] = self.x.T
-        columns = np.zeros((width, slots), self.x.dtype if self.sparse else float) if self.measure_columns else None
-        unit_squares = np.zeros((2, count)) if self.measure_rows else None
-        return RowTotal(gradients, columns, np.zeros(count), np.zeros(count), unit_squares=unit_squares)
+        columns = np.zeros((n_cols, slots), self.x.dtype if self.sparse else float) if self.measure_columns else None
+        unit_squares = np.zeros((2, n_rhs)) if self.measure_rows else None
+        return RowTotal(gradients, columns, np.zeros(n_rhs), np.zeros(n_rhs), unit_squares=unit_squares)
 
     def add(self, total: RowTotal, group: Group) -> None:
         given = group.rhs.shape[1]
@@ -147,7 +156,7 @@ def unit_row_squares(values: Array, row_squares: Array) -> Array:
 @saveable("Split")
 @dataclass(frozen=True)
 class Split:
-    """A sum of squares, with its largest term kept apart, since subtracting that would lose the others."""
+    """A sum of squares with its largest term kept apart, since subtracting that term later would cancel the others."""
 
     largest: Array | float = 0.0
     others: Array | float = 0.0
@@ -172,11 +181,11 @@ class ColumnSums:
     """Sums over the columns a_j of A, for each right-hand side. With a ridge, ‖a_j‖² includes λ."""
 
     frobenius_squared: float
-    """Without the ridge."""
+    """‖A‖_F², without the ridge."""
     shortest: float
     """The least ‖a_j‖ that is not zero."""
     empty: int
-    """Columns that are zero."""
+    """The number of columns that are zero."""
     reach: Array
     """Σ‖a_j‖·|x_j|."""
     scaled_x_squared: Array
@@ -186,7 +195,7 @@ class ColumnSums:
     """Σ|g_j|²/‖a_j‖²."""
     x_squared: Array | float = 0.0
     terms: Split = field(default_factory=Split)
-    """Σ‖a_j‖²·|x_j|² again."""
+    """The same sum as `scaled_x_squared`, with its largest term kept apart."""
     lengths: Split = field(default_factory=Split)
     """Σ‖a_j‖², without the ridge."""
 
@@ -194,17 +203,21 @@ class ColumnSums:
     def scaling_gain(self) -> float:
         """A number c with ‖De‖ ≤ ‖Ae‖ + c·‖e‖ for every e, where D holds the lengths of the columns.
 
-        The longest column would do. So does twice the norm of the others, as ‖Ae‖ and they bound its term.
+        The length of the longest column is such a number. So is twice the norm of all the other columns, because the
+        longest column's term in Ae is at most ‖Ae‖ plus their terms. This is the smaller of the two.
         """
         return math.sqrt(min(np.max(self.lengths.largest), 4 * np.max(self.lengths.others)))
 
     def data_share(self, inverse_norm: float) -> float:
-        """Under a ridge far above ‖A‖², only the part ‖A‖/√λ of the stacked matrix [A; √λI] has rounding errors."""
+        """The share of [A; √λI] that carries rounding errors, given the norm of its pseudoinverse.
+
+        That is 1 unless the ridge is far above ‖A‖², when it is about ‖A‖/√λ.
+        """
         return min(1.0, math.sqrt(self.frobenius_squared) * inverse_norm)
 
     @classmethod
     def of(cls, squares: Array, objective: Objective, x: Array, gradient: Array | None) -> ColumnSums:
-        """For some columns with these squared norms. The gradient's sums are infinite if it is not known."""
+        """The sums over the columns that have these squared norms. Without a gradient, its sums are infinite."""
         lengths = np.sqrt(objective.column_squares(squares))
         used = lengths > 0
         scaled_x = abs(x)
@@ -244,12 +257,15 @@ class ColumnTotal:
     """A·x."""
     sums: ColumnSums
     pieces: list[tuple[int, Array]] = field(default_factory=list)
-    """Parts of the updated x, by first row."""
+    """Pieces of the updated x, each with the number of its first row."""
 
 
 @dataclass(frozen=True, eq=False)
 class ColumnProducts:
-    """A·x over groups of the rows of Aᵀ, after x += Aᴴ·update; and the gradient, given its residual."""
+    """The pass that computes A·x from groups of the rows of Aᵀ.
+
+    With `update`, it first adds Aᴴ·update to x. With `residual`, it also measures the gradient for that residual.
+    """
 
     x: Array
     rows: int

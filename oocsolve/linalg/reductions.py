@@ -15,13 +15,14 @@ from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.products import squared_norms
 from oocsolve.paging.reader import Group
 
-# Householder updates run fastest on a tile that fits the second-level cache, and need some rows to pay.
+# Householder updates run fastest on a tile that fits the second-level cache, but a tile of few rows does not repay the
+# cost of going through the triangle.
 _TILE_BYTES = 1 << 19
 _LEAST_TILE_ROWS = 128
 
 
 def tile_rows(n_cols: int, itemsize: int, memory: int) -> int:
-    """The rows that one Householder update takes."""
+    """The rows in one Householder update. The tile takes at most a sixteenth of `memory`, or else one row."""
     row = n_cols * itemsize
     return max(1, min(max(_LEAST_TILE_ROWS, _TILE_BYTES // row), memory // (16 * row)))
 
@@ -29,11 +30,13 @@ def tile_rows(n_cols: int, itemsize: int, memory: int) -> int:
 @saveable("Square")
 @dataclass(eq=False)
 class Square:
-    """A d×d upper triangle in Fortran order, with what goes beside it for each right-hand side."""
+    """The result of `Gram` or `Householder`: a d×d upper triangle in Fortran order, and the reduced form of b."""
 
     upper: Array
     side: Array
+    """Aᴴb or Qᴴb, with a column for each right-hand side."""
     squares: Array
+    """‖b‖², or the part of it that Q leaves out, for each right-hand side."""
 
     @classmethod
     def zeros(cls, n_cols: int, n_rhs: int, dtype: np.dtype[Any]) -> Square:
@@ -42,7 +45,10 @@ class Square:
 
 @dataclass(frozen=True)
 class Gram:
-    """upper = conj(AᴴA), side = Aᴴb, squares = ‖b‖². Half the flops of `Householder`, all at full speed."""
+    """The pass that sums upper = conj(AᴴA), side = Aᴴb and squares = ‖b‖².
+
+    It takes half the flops of `Householder`, and all of them run at the speed of matrix products.
+    """
 
     n_cols: int
     n_rhs: int
@@ -70,7 +76,7 @@ class Gram:
 
 @dataclass(frozen=True)
 class Householder:
-    """upper = R and side = Qᴴb for A = QR; squares is the part of ‖b‖² that Q leaves out."""
+    """The pass that factors A = QR: upper = R, side = Qᴴb, and squares is the part of ‖b‖² that Q leaves out."""
 
     n_cols: int
     n_rhs: int

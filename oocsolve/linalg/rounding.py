@@ -22,7 +22,9 @@ _STEP_MARGIN = 100
 def error_of_refined(
     factor: Factor, check: Check, acceptance: Acceptance, step: Array, *, left: float, epsilon: float = EPSILON
 ) -> float:
-    """For a tall A, where the check calls for `step`, of which the share `left` remains as an error in x.
+    """The error of a refined x for a tall A.
+
+    `step` is the correction that the check calls for, and `left` is the share of it that remains as an error in x.
 
     Rounding in r adds A⁺·δr. Rounding in Aᴴr adds (AᴴA)⁻¹·δg, which can be far smaller than its estimate, as
     when two columns are equal, and the step shows if it is. `epsilon` is the precision of r and g. However fine
@@ -39,7 +41,10 @@ def error_of_refined(
 
 
 def error_of_unrefined(factor: Factor, check: Check, acceptance: Acceptance) -> float:
-    """For a Householder triangle whose rows cannot be read again. The terms are those of `error_of_refined`."""
+    """The error of an x from a Householder triangle whose rows cannot be read again to refine it.
+
+    The terms are those of `error_of_refined`.
+    """
     sensitivity = factor.sensitivity()
     share = check.sums.data_share(sensitivity.plain)
     in_rhs = _pair(sensitivity) * share * EPSILON * check.size
@@ -48,12 +53,13 @@ def error_of_unrefined(factor: Factor, check: Check, acceptance: Acceptance) -> 
 
 
 def error_of_wide(factor: Factor, check: Check, acceptance: Acceptance, y: Array, step: Array, misfit: Array) -> float:
-    """For x = x0 + Aᴴy and a factor of Aᵀ, where the check calls for a step in x whose norm is at most `step`.
+    """The error of x = x0 + Aᴴy for a wide A, given a factor of Aᵀ.
 
-    The step would remove a part of r whose norm is `misfit`. Only that shows an error in a long column's entry.
+    `step` bounds the norm of the correction to x that the check calls for. `misfit` is the norm of the part of r that
+    the correction would remove, which is the only sign of an error in the entry of a long column.
 
-    Rounding in r, in proportion to each row's length, adds A⁺·δr. Rounding in Aᴴy adds an error of which no
-    residual shows the part in the null space; that of the longest column is left out, as little of it lies there.
+    Rounding in r, in proportion to each row's length, adds A⁺·δr. Rounding in Aᴴy adds an error whose part in the
+    null space shows in no residual. The longest column's rounding is left out, as little of it lies there.
     """
     sensitivity, sums = factor.sensitivity(), check.sums
     in_residual = sensitivity.scaled * ROUNDING * check.size / np.linalg.norm(factor.lengths)
@@ -67,4 +73,5 @@ def error_of_wide(factor: Factor, check: Check, acceptance: Acceptance, y: Array
 
 
 def _pair(sensitivity: Sensitivity) -> Array:
+    """The plain and the scaled sensitivity as a column, to broadcast against the right-hand sides."""
     return np.array([[sensitivity.plain], [sensitivity.scaled]])

@@ -1,7 +1,7 @@
 """Compiled passes over a CSR group. Indices come unsigned, and were checked when the group was read.
 
-With many columns, these wait on cache misses rather than on arithmetic. So the two numbers that a column
-needs lie side by side, and are asked for a little ahead of their use.
+With many columns, these loops wait on cache misses rather than on arithmetic. So the two numbers that a column needs
+lie side by side, and are prefetched a little ahead of their use.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from oocsolve.core.types import Array
 
 Csr = tuple[Array, Array, Array]
 
-# Entries ahead: about as many misses as a core can have open.
+# Prefetching runs this many entries ahead, which is about as many cache misses as a core can have open.
 _AHEAD = np.uint64(48)
 
 

@@ -39,9 +39,9 @@ class System(ABC):
     """The user's options. Those that depend on the scale of the data are in `acceptance`, `anchor` and `guess`."""
     acceptance: Acceptance
     anchor: Array | None
-    """The answer is the solution nearest to this; None is zero."""
+    """The answer is the solution nearest to this x, or to zero if it is None."""
     guess: Array | None
-    """Where to start: x0, or the x that the method before this one reached."""
+    """The x to start from: x0, or the x that the previous method reached."""
     pager: Pager
     executor: Executor
     scratch_file: Callable[[int], PositionalFile]
@@ -63,7 +63,7 @@ class System(ABC):
 
     @property
     def lanes(self) -> int:
-        """The workers for which the budget holds a total of a pass."""
+        """The number of workers for which the budget holds separate partial sums of a pass."""
         return self.pager.paging.lanes
 
     @property
@@ -88,7 +88,7 @@ class System(ABC):
         return self.zeros() if self.guess is None else self.guess.copy()
 
     def resume(self, guess: Array | None, partial: PartialPass | None, column_squares: Array | None) -> None:
-        """Take what an earlier stage or run has left: an x to start from, a pass under way, the columns' lengths."""
+        """Restore what an earlier stage or run has left: an x to start from, a pass under way, and the ‖a_j‖²."""
         self.guess = self.guess if guess is None else guess
         self.executor.partial, self.column_squares = partial, column_squares
 
@@ -129,7 +129,7 @@ class System(ABC):
         yield from ()
 
     def _reference(self, rhs: Array, sums: ColumnSums) -> Array:
-        """‖b‖, or where that is zero, the typical size of A·x0."""
+        """The norm that residuals are measured against: ‖b‖, or where b is zero, the typical size of A·x0."""
         if self.anchor is None or rhs.all():
             return rhs
         start = np.resize(norms(self.anchor), len(rhs))  # There may be a probe beside the columns of b.
@@ -178,7 +178,7 @@ class ColumnSystem(System):
         return Check(norms(residual), reference, total.sums, residual_vector=residual, homogeneous=rhs == 0)
 
     def complete(self, x: Array, check: Check, *, trusted: bool) -> Steps[None]:
-        """Measure the gradient in another pass, unless the residual settles the matter."""
+        """Measure the gradient in another pass, unless x passes the test on its residual alone."""
         if np.isinf(check.sums.gradient_squared).any() and not self.acceptance.met(check, trusted=trusted).all():
             products = ColumnProducts(x, self.shape[0], self.objective, residual=check.residual_vector)
             check.sums = (yield from self.reduce(products)).sums

@@ -17,10 +17,11 @@ from oocsolve.linalg.system import System
 from oocsolve.paging.budget import MemoryNeeds, Paging
 from oocsolve.result import Stay
 
-# The size of group for a map-reduce pass, in a small budget and in a large one. Each group costs about a
-# millisecond in requests and in handing over the GIL; groups larger than these would only leave the cache.
+# The size of a group for a map-reduce pass, in a small budget and in a large one. Each group costs about a millisecond
+# in requests and in handing over the GIL; larger groups would only overflow the cache.
 _PASS_GROUP_BYTES = (8_000_000, 24_000_000)
-# A square matrix's shape says nothing of its condition. This many iterations lie between the easy and the hopeless.
+# A square matrix's shape says nothing of its condition, so its iterations are guessed: more than an easy problem
+# needs, and fewer than a hopeless one.
 _SQUARE_ITERATIONS = 400
 
 
@@ -64,12 +65,12 @@ class ProblemSize:
 
     @property
     def pass_row_bytes(self) -> int:
-        """The temporaries of a pass, for each row of a group."""
+        """The bytes of temporaries that a pass needs for each row of a group."""
         return 4 * self.n_rhs * self.itemsize + 16
 
     @property
     def pass_lane_bytes(self) -> int:
-        """What each worker holds in a pass over row groups: the gradient, the column norms, and their updates."""
+        """The bytes that each worker holds in a pass over row groups: the gradient, the column norms, and updates."""
         return 2 * self.x_bytes + 2 * self.n_cols * self.itemsize
 
     @property
@@ -109,18 +110,19 @@ class Role(enum.Enum):
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a solver yields when it has finished a step."""
+    """The progress report that a solver yields after each step."""
 
     relative_residual: float | None
     next_passes: float
     """The passes that the next step takes, unless that step is itself the verification."""
     passes_left: float | None = None
+    """A forecast of the passes still needed, if the solver has one."""
     state: Stay | None = None
 
 
 @dataclass(frozen=True)
 class Handover:
-    """What a solver returns when its method is the wrong one for the data."""
+    """A solver's request, returned in place of a candidate, that the next method take over."""
 
     reason: str
 
@@ -132,8 +134,8 @@ class Solver(ABC):
     """One method at work on one system.
 
     Whenever `run` yields, `state` and the pass under way hold all that the solver knows: a new solver that is given
-    both takes the very same steps from there. So between a yield and the start of a pass, nothing may change that
-    would change again if it were repeated.
+    both takes the very same steps from there. A resumed solver repeats the code between the last yield and the start
+    of the pass, so that code must be safe to run twice.
     """
 
     state: Any
@@ -158,7 +160,7 @@ class Solver(ABC):
         """Take note that the candidate failed this check. `run` will be called again."""
 
     def improve(self, check: Check) -> bool:
-        """Take note that the candidate passed this check with its error in doubt. True if `run` can do better."""
+        """Take note that x passed this check, but with its error in doubt. Returns whether `run` can do better."""
         return False
 
 
@@ -174,7 +176,7 @@ class Method(ABC):
     keeps_null_space: ClassVar[bool] = False
     """Its x differs from x0 only within the row space of A, so the next iteration may start from that x."""
     paging_in_state: ClassVar[tuple[str, ...]] = ()
-    """The parts of the paging that a saved state is valid for: "groups", and "spare" for the spare memory."""
+    """The parts of the paging that must not change if a saved state is to be resumed: "groups", "spare" or both."""
 
     @property
     def stored_name(self) -> str:
@@ -182,7 +184,7 @@ class Method(ABC):
         return self.name
 
     def refusal(self, problem: ProblemSize) -> str | None:
-        """Why the method cannot solve such a problem, and what can; None if it can."""
+        """A message that says why the method cannot solve this problem and which can, or None if it can solve it."""
         return None
 
     def suits(self, problem: ProblemSize) -> bool:

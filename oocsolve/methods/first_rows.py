@@ -28,12 +28,12 @@ from oocsolve.paging.budget import MemoryNeeds
 from oocsolve.paging.reader import Group
 
 SAMPLE = 3
-"""Rows to a column. The surplus tests for noise, and keeps the sample nearly as well conditioned as A."""
+"""The rows sampled per column of A. The surplus reveals noise, and keeps the sample nearly as well conditioned as A."""
 # Beyond this scaled condition, the sample would lose digits that qr, which sees all rows, may keep.
 _LARGEST_CONDITION = 1e3
-# Groups are at most this share of the rows, so that little is lost if the sample shows noise.
+# The rows are cut into at least this many groups, so that little reading is lost if the sample shows noise.
 _FEWEST_GROUPS = 64
-# From this many rows to a column, trying the first rows alone risks no more than an eighth of a pass.
+# With at least this many rows per column, the sample costs no more than an eighth of a pass.
 _VERY_TALL = 24
 
 
@@ -81,12 +81,13 @@ class FirstRowsState:
 
     total: Square
     added: int = 0
+    """The number of groups that are in `total`."""
     factor: Factor | None = None
     x: Array | None = None
 
 
 class _SampleSolver(Solver):
-    """Solve the sample, and measure that x on all rows."""
+    """The solver that finds x from the sample, and then measures that x on all rows."""
 
     state: FirstRowsState
 
@@ -115,6 +116,7 @@ class _SampleSolver(Solver):
         return answer
 
     def _solve_sample(self) -> Steps[Handover | None]:
+        """Set the state's factor and x, refined once. Returns a handover if the sample cannot decide x."""
         system, total = self.system, self.state.total
         with self._groups(self.state.added) as groups:
             for group in groups:

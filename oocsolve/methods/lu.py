@@ -29,10 +29,13 @@ from oocsolve.paging.groups import Groups
 
 # Matrix products reach full speed at about this inner dimension; wider strips only take room from the panel.
 _WIDEST_STRIP = 256
-# Random right-hand sides that go along with b, half of them for ‖A⁻¹‖ and half for the same after scaling.
+# This many random right-hand sides are solved along with b: half to estimate ‖A⁻¹‖, and half to estimate it for A with
+# its rows and columns scaled.
 _PROBES = 8
+# Each refinement costs a pass, so their number is bounded even while each halves the residual.
 _MOST_REFINEMENTS = 5
-# x is refined at least once if its estimated error is above the first, and this many times what rounding explains.
+# x is refined at least once if its estimated error is above _WORTH_A_PASS, and is also _WORTH_A_PASS_OVER_ROUNDING
+# times what rounding explains.
 _WORTH_A_PASS, _WORTH_A_PASS_OVER_ROUNDING = 1e-8, 100
 # The estimate of the error allows the noise in one direction this many times its typical size.
 _NOISE_MARGIN = 3
@@ -40,7 +43,7 @@ _NOISE_MARGIN = 3
 
 @dataclass(frozen=True)
 class LU(Method):
-    """Square systems of any condition that are too large for `qr`: 2n³/3 flops, and scratch the size of A.
+    """LU for square systems of any condition that are too large for `qr`: 2n³/3 flops, and scratch the size of A.
 
     It has no ridge. A singular matrix is detected and handed to a method that returns the minimum norm.
     """
@@ -105,20 +108,22 @@ class LUState:
     """How far the factorisation and the solves have come. The finished strips are in the factor file."""
 
     swaps: Array
+    """The row swaps of every strip, as LAPACK gives them."""
     values: Array
-    """Right-hand sides on their way to being solutions: b and the probes at first, then each residual."""
+    """The right-hand sides, which substitution turns into solutions in place: b and the probes, then each residual."""
     balanced_squares: Array
     """Squared column norms of A, once its rows are scaled to unit length."""
     sketch: Array
     """AᴴA times two fixed vectors, for an estimate of ‖A‖."""
     panel: Array | None = None
     loaded: int = 0
-    """Groups that have been put in a panel."""
+    """The number of groups that have been put in a panel."""
     applied: int = 0
-    """Strips that have been applied to the present panel."""
+    """The number of strips that have been applied to the present panel."""
     factored: int = 0
+    """The number of strips that have been factored and written."""
     substituted: int = 0
-    """Steps of the present solve: each strip forward, then each strip backward."""
+    """The steps done in the present solve, which goes forward through the strips and then backward."""
     x: Array | None = None
     refinements: int = 0
     last_residual: float = math.inf
@@ -129,7 +134,7 @@ class LUState:
 
 
 class _LUSolver(Solver):
-    """Factor panel by panel, substitute, and refine against the original A."""
+    """The solver that factors panel by panel, substitutes, and refines against the original A."""
 
     state: LUState
 
@@ -137,17 +142,17 @@ class _LUSolver(Solver):
         self.system, self.state = system, state
         self._size = size = system.shape[0]
         self._groups = system.groups
-        self._width = strip_width(size, system.dtype.itemsize, system.memory)
+        self._strip_width = strip_width(size, system.dtype.itemsize, system.memory)
         height = _panel_rows(self._groups, system.spare, size * system.dtype.itemsize)
         self._panels = _panels(self._groups.bounds, height)
         edges = [int(self._groups.bounds[group]) for group in self._panels]
         self._strips = [
-            (left, min(left + self._width, stop))
+            (left, min(left + self._strip_width, stop))
             for start, stop in pairwise(edges)
-            for left in range(start, stop, self._width)
+            for left in range(start, stop, self._strip_width)
         ]
-        self._file = system.open_factor_file((size + self._width) * size * system.dtype.itemsize)
-        self._buffer = np.empty(size * self._width, system.dtype)
+        self._file = system.open_factor_file((size + self._strip_width) * size * system.dtype.itemsize)
+        self._buffer = np.empty(size * self._strip_width, system.dtype)
         self._probes = np.random.default_rng(system.options.seed).standard_normal((size, _PROBES))
 
     def best(self) -> Array:
@@ -187,7 +192,7 @@ class _LUSolver(Solver):
             yield Estimate(check.relative_residual, 1, 2)
 
     def _judge(self, check: Check) -> Candidate | Handover | None:
-        """None while refinement still helps."""
+        """Return the answer or a handover, or None if x should be refined again."""
         state, acceptance = self.state, self.system.acceptance
         floor = acceptance.floor(check, trusted=True)
         helping = check.relative_residual < state.last_residual / 2 and state.refinements < _MOST_REFINEMENTS
@@ -212,7 +217,7 @@ class _LUSolver(Solver):
         return Sensitivity.of_entries(deviations, self.system.column_squares, unit_rows=True)
 
     def _factor_panel(self) -> Steps[bool]:
-        """False at a pivot that is zero."""
+        """Load, update and factor the next panel. Returns False at a pivot that is exactly zero."""
         state = self.state
         left = self._strips[state.factored][0]
         number = int(np.searchsorted(self._groups.bounds[self._panels], left, "right")) - 1
@@ -222,7 +227,7 @@ class _LUSolver(Solver):
             state.panel, state.applied = np.empty((self._size, stop - start), self.system.dtype, "F"), 0
         yield from self._load(state.panel, start, last)
         while state.applied < state.factored:
-            self._eliminate(state.applied, self._read(state.applied, lower=True, then=1), state.panel)
+            self._eliminate(state.applied, self._read(state.applied, lower=True, ahead=1), state.panel)
             state.applied += 1
             yield
         while state.factored < len(self._strips) and self._strips[state.factored][0] < stop:
@@ -242,7 +247,11 @@ class _LUSolver(Solver):
         return True
 
     def _load(self, panel: Array, start: int, last: int) -> Steps[None]:
-        state, columns, half = self.state, self.system.n_rhs, _PROBES // 2
+        """Copy the groups before `last` into the panel that begins at row `start`.
+
+        The same read fills in the right-hand sides, and the sums from which the condition is estimated.
+        """
+        state, n_rhs, half = self.state, self.system.n_rhs, _PROBES // 2
         with self.system.stream(range(state.loaded, last)) as groups:
             for group in groups:
                 rows, place = (panel.T[group.start - start : group.stop - start], slice(group.start, group.stop))
@@ -251,9 +260,9 @@ class _LUSolver(Solver):
                 else:
                     group.rows.toarray(out=rows)
                 squares = squared_norms(rows.T)
-                state.values[place, :columns] = group.rhs
-                state.values[place, columns:] = self._probes[place]
-                state.values[place, columns + half :] *= np.sqrt(squares)[:, np.newaxis]
+                state.values[place, :n_rhs] = group.rhs
+                state.values[place, n_rhs:] = self._probes[place]
+                state.values[place, n_rhs + half :] *= np.sqrt(squares)[:, np.newaxis]
                 weights = np.divide(1, squares, out=np.zeros(len(rows)), where=squares > np.finfo(float).tiny)
                 self._add_balanced(rows, weights)
                 state.sketch += ((rows @ self._sketched()).conj().T @ rows).conj().T
@@ -261,15 +270,15 @@ class _LUSolver(Solver):
                 yield
 
     def _add_balanced(self, rows: Array, weights: Array) -> None:
-        """The strip's buffer is idle during a load, and takes the squares."""
-        for top in range(0, len(rows), self._width):
-            part = rows[top : top + self._width]
+        """Add these rows to `balanced_squares`. The strip's buffer is idle during a load, so it holds the squares."""
+        for top in range(0, len(rows), self._strip_width):
+            part = rows[top : top + self._strip_width]
             squares = self._buffer.view(float)[: part.size].reshape(part.shape)
             np.square(np.abs(part, out=squares), out=squares)
-            self.state.balanced_squares += weights[top : top + self._width] @ squares
+            self.state.balanced_squares += weights[top : top + self._strip_width] @ squares
 
     def _sketched(self) -> Array:
-        """A random vector, and the constant one, which is near the top singular vector of positive data."""
+        """The sketch's two vectors: a random one, and all ones, which is near positive data's top singular vector."""
         return np.column_stack([self._probes[:, 0], np.ones(self._size)])
 
     def _eliminate(self, strip: int, lower: Array, columns: Array) -> None:
@@ -293,18 +302,22 @@ class _LUSolver(Solver):
         lapack.swap_rows(values[left:], self.state.swaps[left:right], undo=True)
 
     def _substitute(self) -> Steps[None]:
+        """Finish the forward and backward substitution of `state.values`, reading each strip from scratch."""
         state, count = self.state, len(self._strips)
         while state.substituted < 2 * count:
             if state.substituted < count:
-                self._forward(state.substituted, self._read(state.substituted, lower=False, then=1))
+                self._forward(state.substituted, self._read(state.substituted, lower=False, ahead=1))
             else:
                 strip = 2 * count - 1 - state.substituted
-                self._backward(strip, self._read(strip, lower=True, then=-1))
+                self._backward(strip, self._read(strip, lower=True, ahead=-1))
             state.substituted += 1
             yield
 
     def _estimate_condition(self) -> bool:
-        """False if A is singular. For a standard normal w, ‖A⁻¹w‖² averages ‖A⁻¹‖_F²."""
+        """Estimate the condition of A from the solved probes. Returns False if A is singular to working precision.
+
+        For a standard normal w, ‖A⁻¹w‖² averages ‖A⁻¹‖_F².
+        """
         state, half = self.state, _PROBES // 2
         if not np.isfinite(squared_norms(state.values)).all():
             return False
@@ -317,10 +330,13 @@ class _LUSolver(Solver):
         return bool(inverse * rank_cutoff(self._size) < 1)
 
     def _place(self, strip: int, *, lower: bool) -> tuple[int, Array]:
-        """Where half of a strip is in scratch, and its room in the buffer. Both halves hold the diagonal."""
+        """The byte offset in scratch of a strip's L or U part, and a view of the buffer in the shape of that part.
+
+        Both parts include the diagonal block.
+        """
         left, right = self._strips[strip]
         width = right - left
-        offset = left * (self._size + self._width) + (0 if lower else (self._size - left) * width)
+        offset = left * (self._size + self._strip_width) + (0 if lower else (self._size - left) * width)
         height = self._size - left if lower else right
         return offset * self._buffer.itemsize, self._buffer[: width * height].reshape(width, height).T
 
@@ -331,9 +347,10 @@ class _LUSolver(Solver):
             room[...] = part
             self._file.write(room.T, offset)
 
-    def _read(self, strip: int, *, lower: bool, then: int) -> Array:
-        if 0 <= strip + then < self.state.factored:
-            offset, room = self._place(strip + then, lower=lower)
+    def _read(self, strip: int, *, lower: bool, ahead: int) -> Array:
+        """Read a strip's L or U part into the buffer, and prefetch the same part of strip number `strip + ahead`."""
+        if 0 <= strip + ahead < self.state.factored:
+            offset, room = self._place(strip + ahead, lower=lower)
             self._file.prefetch(offset, room.nbytes)
         offset, room = self._place(strip, lower=lower)
         self._file.read_into(self._buffer[: room.size], offset)
@@ -341,7 +358,10 @@ class _LUSolver(Solver):
 
 
 def _panels(bounds: Array, height: int) -> list[int]:
-    """The first group of each panel, and the number of groups. The short panel goes first: it reads nothing."""
+    """The first group of each panel, followed by the number of groups.
+
+    The short panel goes first, because the first panel has no earlier strips to read back.
+    """
     edges = [len(bounds) - 1]
     while edges[-1]:
         edges.append(int(np.searchsorted(bounds, bounds[edges[-1]] - height)))

@@ -22,11 +22,11 @@ from oocsolve.linalg.system import ColumnSystem, RowSystem, System
 from oocsolve.methods.base import Cost, Estimate, Handover, Method, ProblemSize, Role, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
 
-# Below this many flops the stable path takes no noticeable time, so the Gram matrix is not tried.
+# Below this many flops Householder reflections take no noticeable time, so the Gram matrix is not tried.
 _SMALL_FLOPS = 5e8
-# Up to this many entries, residuals are taken in long double.
+# Up to this many entries in A, residuals are computed in long double, which is too slow for more.
 _PRECISE_ENTRIES = 100_000
-# Their precision, with a margin: the roundings in rows that are nearly alike are not independent.
+# The precision of such residuals, with a margin, since the roundings in nearly equal rows are not independent.
 _PRECISE_EPSILON = min(64 * float(np.finfo(np.longdouble).eps), EPSILON)
 # No further pass is spent on an x whose error is below this.
 _ACCURATE = 1e-11
@@ -34,6 +34,7 @@ _ACCURATE = 1e-11
 _WORTH_A_PASS = 1e-6
 # A refinement leaves about ε·κ of the error, or ε·κ² with the Gram matrix. The estimate allows this many times that.
 _CONTRACTION_MARGIN = 100
+# Each refinement costs a pass and should gain digits, so a run that needs more than this is stuck.
 _MOST_REFINEMENTS = 10
 # The rank-k update reaches the BLAS's full speed from about this many rows.
 _LEAST_ROWS = 512
@@ -91,6 +92,7 @@ class QR(Method):
 
 
 def _precise_bytes(entries: int, itemsize: int) -> int:
+    """The memory for computing residuals in long double, or 0 if A is too large for that."""
     return 16 * entries * itemsize if entries <= _PRECISE_ENTRIES else 0
 
 
@@ -100,6 +102,7 @@ class QRState:
     """The factor, and x as far as it has been refined."""
 
     stable: bool
+    """Whether to factor by Householder reflections instead of through the Gram matrix."""
     factor: Factor | None = None
     x: Array | None = None
     refinements: int = 0
@@ -114,7 +117,7 @@ class QRState:
 
 @dataclass(frozen=True)
 class _Refinement:
-    """What one pass has found out about x."""
+    """The findings of one refinement pass over x."""
 
     check: Check
     change: float
@@ -125,7 +128,7 @@ class _Refinement:
 
 
 class _Factored(Solver):
-    """Factor, then refine while that helps. The subclasses say what a refinement is."""
+    """A solver that factors, and then refines while that helps. The subclasses define a refinement."""
 
     state: QRState
 
@@ -154,15 +157,19 @@ class _Factored(Solver):
                     return Handover(f"A is rank-deficient, and {error}")
                 yield Estimate(None, 0 if state.factor else 1, 1 if state.factor else 2)
                 continue
-            look = yield from self._refine(state.factor)
-            check, change = look.check, look.change
+            refinement = yield from self._refine(state.factor)
+            check, change = refinement.check, refinement.change
             state.refinements += 1
             stuck = not change < state.last_change / 2 or state.refinements >= _MOST_REFINEMENTS
-            answer = Candidate.of_factor(self.best(), check, state.factor, self.system.acceptance, look.error)
-            answer.giving_up, answer.refined_error = "refinement has stopped improving x", look.error
-            if look.final or (stuck and (state.stable or self._is_rounding(state.factor, look))):
+            answer = Candidate.of_factor(self.best(), check, state.factor, self.system.acceptance, refinement.error)
+            answer.giving_up, answer.refined_error = "refinement has stopped improving x", refinement.error
+            if refinement.final or (stuck and (state.stable or self._is_rounding(state.factor, refinement))):
                 earlier = state.previous
-                return earlier if earlier and not look.final and 2 * earlier.refined_error < look.error else answer
+                return (
+                    earlier
+                    if earlier and not refinement.final and 2 * earlier.refined_error < refinement.error
+                    else answer
+                )
             # The last refinement may make x worse.
             state.previous = replace(answer, x=answer.x.copy()) if self._has_room_for(answer.x) else None
             if stuck:
@@ -173,8 +180,9 @@ class _Factored(Solver):
             yield Estimate(check.relative_residual, 0 if state.factor else 1, 1)
 
     def _try_gram(self) -> Steps[None]:
+        """Factor through the Gram matrix in one pass. If that is too ill-conditioned, set `stable` instead."""
         system, side = self.system, min(self.system.shape)
-        total = yield from system.reduce(Gram(side, self._carried, system.dtype))
+        total = yield from system.reduce(Gram(side, self._n_rhs_factored, system.dtype))
         if system.dtype.kind == "c":
             np.conjugate(total.upper, out=total.upper)
         squares = total.upper.diagonal().real.copy()
@@ -186,9 +194,10 @@ class _Factored(Solver):
             self._begin(factor, squares, factor.solve_normal(total.side))
 
     def _reflect(self) -> Steps[None]:
+        """Factor by Householder reflections in one pass."""
         system, side = self.system, min(self.system.shape)
         height = tile_rows(side, system.dtype.itemsize, system.memory)
-        reduction = Householder(side, self._carried, system.dtype, height)
+        reduction = Householder(side, self._n_rhs_factored, system.dtype, height)
         total = yield from system.reduce(reduction)
         squares = squared_norms(total.upper)
         reduction.add_penalty(total, system.objective)
@@ -196,16 +205,16 @@ class _Factored(Solver):
         self.state.factor = factor = Factor.from_triangle(total.upper, total.side, room)
         self._begin(factor, squares, factor.solve(total.side))
 
-    def _is_rounding(self, factor: Factor, look: _Refinement) -> bool:
-        """Whether rounding alone would keep making a change of this size: ε·κ·(1 + κ·‖r‖/‖Dx‖), within tenfold."""
-        condition, check = factor.scaled_condition, look.check
+    def _is_rounding(self, factor: Factor, refinement: _Refinement) -> bool:
+        """Whether rounding alone explains the refinement's change: ε·κ·(1 + κ·‖r‖/‖Dx‖), within a factor of ten."""
+        condition, check = factor.scaled_condition, refinement.check
         attainable = EPSILON * condition * (1 + condition * np.max(check.residual / check.size))
-        return bool(look.change <= max(_ACCURATE, 10 * attainable))
+        return bool(refinement.change <= max(_ACCURATE, 10 * attainable))
 
     @property
     @abstractmethod
-    def _carried(self) -> int:
-        """The right-hand sides that go through the factoring pass."""
+    def _n_rhs_factored(self) -> int:
+        """The number of right-hand sides that go through the factoring pass."""
 
     @abstractmethod
     def _has_room_for(self, x: Array) -> bool:
@@ -213,7 +222,7 @@ class _Factored(Solver):
 
     @abstractmethod
     def _begin(self, factor: Factor, squares: Array, solution: Array) -> None:
-        """Set the first x, given the squared norms of the factored columns and their own solution."""
+        """Set the first x, given the factored matrix's squared column norms and its least-squares solution."""
 
     @abstractmethod
     def _refine(self, factor: Factor) -> Steps[_Refinement]:
@@ -225,12 +234,12 @@ class _Factored(Solver):
 
 
 class _Tall(_Factored):
-    """The factor is of A, and each refinement solves the seminormal equations for the gradient."""
+    """The solver for a tall or square A. It factors A, and refines by the seminormal equations."""
 
     system: RowSystem
 
     @property
-    def _carried(self) -> int:
+    def _n_rhs_factored(self) -> int:
         return self.system.n_rhs
 
     def _has_room_for(self, x: Array) -> bool:
@@ -255,22 +264,22 @@ class _Tall(_Factored):
             # An entry of the step that is below the spacing of x's own entry is no error.
             return error_of_refined(factor, check, acceptance, (x + step) - x, left=left, epsilon=epsilon)
 
-        look = _Refinement(check, change, error(left=1))
+        refinement = _Refinement(check, change, error(left=1))
         if not acceptance.met(check, trusted=True).all():
-            return look
-        if system.all_resident:  # Another look costs no read.
-            settled = change <= (EPSILON if precise else _ACCURATE) and look.error <= _WORTH_A_PASS
-            return replace(look, final=self.state.refinements > 0 and settled)
+            return refinement
+        if system.all_resident:  # Another refinement costs no read.
+            settled = change <= (EPSILON if precise else _ACCURATE) and refinement.error <= _WORTH_A_PASS
+            return replace(refinement, final=self.state.refinements > 0 and settled)
         contraction = EPSILON * factor.scaled_condition ** (1 if self.state.stable else 2)
         if change * contraction > max(_ACCURATE, EPSILON * factor.scaled_condition):
-            return look
+            return refinement
         after = error(left=min(1.0, _CONTRACTION_MARGIN * contraction))
         if not acceptance.has_few_digits(after, trusted=True) and (
             corrected := self._corrected(check, x, step, change)
         ):
             self.state.x = x + step
             return _Refinement(corrected, change, after, final=True)
-        return replace(look, final=self._is_rounding(factor, look) and look.error <= _WORTH_A_PASS)
+        return replace(refinement, final=self._is_rounding(factor, refinement) and refinement.error <= _WORTH_A_PASS)
 
     def _corrected(self, check: Check, x: Array, step: Array, change: float) -> Check | None:
         """The check of x + step without a pass, where rounding cannot spoil it.
@@ -293,7 +302,7 @@ class _Tall(_Factored):
 
 
 class _Wide(_Factored):
-    """The factor is of Aᵀ, and solves (AAᴴ + λI)·y = b − A·x0."""
+    """The solver for a wide A. It factors Aᵀ, and solves (AAᴴ + λI)·y = b − A·x0."""
 
     system: ColumnSystem
 
@@ -303,7 +312,7 @@ class _Wide(_Factored):
         return found and Sensitivity(found.plain)
 
     @property
-    def _carried(self) -> int:
+    def _n_rhs_factored(self) -> int:
         return 0
 
     def _has_room_for(self, x: Array) -> bool:
@@ -350,4 +359,5 @@ class _Wide(_Factored):
         ).conj()
 
     def _solve(self, factor: Factor, misfit: Array) -> Array:
+        """Solve (AAᴴ + λI)·y = misfit. The factor is of Aᵀ, not of Aᴴ, hence the conjugates."""
         return factor.solve_normal(factor.project(misfit.conj())).conj()

@@ -33,10 +33,10 @@ from oocsolve.selection.cyclic import RandomCyclic
 from oocsolve.selection.rule import Custom, Selector
 from oocsolve.storage.opening.sources import open_matrix
 
-# x is accepted once it has satisfied, unchanged, this many batches and this many rows to a column.
+# x is accepted once it has satisfied this many new batches in a row, with this many rows per column of A in them.
 _FRESH_BATCHES = 2
 _FRESH_ROWS = 2
-# Progress is judged over stretches of this many rows to a column, and at least this many rows.
+# Progress is judged over stretches of this many rows per column of A, and of at least this many rows.
 _STRETCH = 16
 _LEAST_STRETCH = 1024
 # Where one column dominates b, the residual may be this many times what `solve` would aim at. Unlike `solve`, a
@@ -47,8 +47,8 @@ _OFFSET_SLACK = 100
 class StreamAction:
     """Row action on each batch as it arrives.
 
-    Batches that arrive satisfied confirm x only if the rows so far have determined it, which a probe shows.
-    From then on x stays as it is while batches arrive satisfied, so their residual is that of the x returned.
+    Batches that x already satisfies confirm it only if the rows so far have determined x, which a probe shows. From
+    then on x stays as it is while it satisfies each new batch, so their residual is that of the x returned.
     """
 
     def __init__(self, method: Kaczmarz, options: SolveOptions) -> None:
@@ -66,21 +66,26 @@ class StreamAction:
         """Squared norms of r, of b and of the goal for r, for each right-hand side, in units of 4^_unit."""
         self._satisfied = False
         self._rows_within_tol = 0
-        """The last rows that met tol·‖b‖ but not the goal for a dominant column."""
+        """The number of latest rows that met tol·‖b‖, but not the stricter goal for a b with a dominant column."""
         self._refuted = False
-        """Rows arrived satisfied, and later ones did not. So x may have moved away from what the earlier rows said."""
+        """Whether x satisfied some rows and then failed later ones, so that it may no longer fit earlier rows."""
         self._probe: Array | None = None
-        """None once it has vanished."""
+        """The probe's iterate, or None once it has vanished."""
         self._used = np.zeros(0, bool)
-        """The columns that have not been zero in every row."""
+        """True for each column of A that has had a nonzero entry."""
 
     @property
     def finished(self) -> bool:
-        """Columns that are collinear are waited for only so long; one that is zero, until the stream ends."""
+        """Whether to stop reading, because x is confirmed or the residual has stalled.
+
+        If collinear columns leave x undetermined, the wait for rows that settle it is limited. If a column has been
+        zero in every row, the wait lasts until the stream ends.
+        """
         waited = self._used.all() and self._fresh_rows >= _long_wait(len(self._used))
         return (self._satisfied and (self._probe is None or bool(waited))) or bool(self._monitor.stalled)
 
     def take(self, rows: Any, rhs: Any) -> Progress:
+        """Test x on a new batch, and then update x unless it is determined and satisfies the batch."""
         block, values, exponent = self._load(rows, rhs)
         assert self._x is not None
         residual = values - block.rows @ self._x
@@ -109,6 +114,7 @@ class StreamAction:
         return Progress("kaczmarz", 1.0, self._counter.bytes_read, 0.0, self._relative(), state=state)
 
     def result(self, *, stopped: bool, ended: bool) -> Result:
+        """The result so far. The callback may have `stopped` the stream, or it may have `ended` by itself."""
         assert self._x is not None
         relative, doubts = self._relative(), self._doubts()
         if self._satisfied and (self._probe is None or ((self.finished or ended) and not self._refuted)):
@@ -139,6 +145,7 @@ class StreamAction:
         return result_of(candidate, status, f"{message} {estimate}", scale, partial(presented, self._is_vector), facts)
 
     def _doubts(self) -> list[str]:
+        """A warning if the rows so far have not determined x."""
         if self._probe is None:
             return []
         zero = np.flatnonzero(~self._used)
@@ -149,9 +156,9 @@ class StreamAction:
         """The squared residuals that satisfy this batch, by the acceptance test for an iteration."""
         assert self._x is not None
         dense = isinstance(block.rows, np.ndarray)
-        columns = squared_norms(block.rows) if dense else row_squares(block.rows.T.tocsr())
-        self._used |= columns > 0
-        sums = ColumnSums.of(columns, Objective(), shifted(self._x, exponent - self._unit), None)
+        column_squares = squared_norms(block.rows) if dense else row_squares(block.rows.T.tocsr())
+        self._used |= column_squares > 0
+        sums = ColumnSums.of(column_squares, Objective(), shifted(self._x, exponent - self._unit), None)
         rhs = np.sqrt(rhs_squares)
         tol, check = self._options.tol, Check(rhs, rhs, sums)
         acceptance = Acceptance(tol, Objective(), (block.size, block.width))
@@ -179,12 +186,12 @@ class StreamAction:
     def _load(self, rows: Any, rhs: Any) -> tuple[Block, Array, int]:
         """The batch's equations, checked and divided by 2^exponent, which leaves their solutions alone."""
         with open_problem(rows, rhs, None, OpenOptions()) as problem:
-            source, shape = (
+            reader, shape = (
                 GroupReader(problem.matrix, problem.rhs),
                 (problem.matrix.shape[1], problem.rhs.matrix.shape[1]),
             )
-            group = source.whole(self._counter)
-            scale = Magnitudes(source.measure(group)).scale
+            group = reader.whole(self._counter)
+            scale = Magnitudes(reader.measure(group)).scale
             apply_scale(group, replace(scale, rhs=np.full_like(scale.rhs, scale.matrix)))
             values = problem.rhs.presented(group.rhs)
         if self._x is None:
@@ -202,6 +209,7 @@ class StreamAction:
         return block, values.astype(self._x.dtype, copy=False), scale.matrix
 
     def _judge_stretch(self, squares: Array, block: Block) -> None:
+        """Add a batch that x failed to the present stretch. The monitor judges each full stretch as one round."""
         self._stretch, self._stretch_rows = self._stretch + squares, self._stretch_rows + block.size
         if self._stretch_rows >= max(_STRETCH * block.width, _LEAST_STRETCH):
             misfit, size = self._stretch[:2].sum(axis=1)
@@ -215,6 +223,6 @@ class StreamAction:
         return math.sqrt(misfit / size) if size else math.sqrt(misfit)
 
 
-def _long_wait(width: int) -> int:
-    """So many satisfied rows are taken to show all that the stream holds."""
-    return _STRETCH * max(_STRETCH * width, _LEAST_STRETCH)
+def _long_wait(n_cols: int) -> int:
+    """The number of satisfied rows in a row after which the stream is taken to have nothing new to show."""
+    return _STRETCH * max(_STRETCH * n_cols, _LEAST_STRETCH)

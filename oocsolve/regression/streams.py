@@ -1,4 +1,4 @@
-"""Equations that are seen once."""
+"""`solve_stream`: solve from batches of equations that are each seen once."""
 
 from __future__ import annotations
 
@@ -22,6 +22,7 @@ from oocsolve.regression.fit import LeastSquares
 from oocsolve.regression.stream_action import StreamAction
 from oocsolve.result import Callback, Progress, Result, Status
 
+# A cursor's rows are fetched this many at a time, which spreads the fixed cost of a batch over many rows.
 _CURSOR_ROWS = 4096
 
 
@@ -40,13 +41,13 @@ def solve_stream(
 ) -> Result:
     """Solve from batches of equations that are each seen once, in memory that does not grow.
 
-    `batches` is an iterable of (rows, rhs); a queue of them, ended by None; or a database cursor, or other
-    object with `fetchmany`, whose last column is the right-hand side.
+    `batches` is an iterable of (rows, rhs); a queue of them, ended by None; or a database cursor, or other object
+    with `fetchmany`, whose last column is the right-hand side.
 
-    By row action ("kaczmarz", or a `Kaczmarz` object) it stops as soon as fresh batches, not yet used, arrive
-    satisfied, once the rows have determined x. That residual is an estimate, `result.verified` is False, and
-    the accuracy of x is not assessed. With "qr" it reads to the end and
-    gives the exact least-squares solution of all that it saw. The other arguments are those of `solve`.
+    Row action ("kaczmarz", or a `Kaczmarz` object) stops as soon as the rows so far have determined x, and x
+    satisfies new batches that it was not fitted to. The residual is then an estimate, `result.verified` is False, and
+    the accuracy of x is not assessed. The method "qr" reads to the end, and gives the exact least-squares solution of
+    all the rows that it saw. The other arguments are those of `solve`.
     """
     options = SolveOptions(method=method, memory=memory, tol=tol, ridge=ridge, x0=x0, seed=seed, callback=callback)
     if max_batches is not None:
@@ -54,24 +55,24 @@ def solve_stream(
     chosen = chosen_method(method) or QR()
     if not isinstance(chosen, Kaczmarz | QR):
         raise InputError(f"{chosen.name} needs more than one pass, so it cannot take a stream. Use kaczmarz or qr.")
-    learner = StreamAction(chosen, options) if isinstance(chosen, Kaczmarz) else _Exact(options)
+    solver = StreamAction(chosen, options) if isinstance(chosen, Kaczmarz) else _Exact(options)
     history, began, stopped, ended = History(), time.monotonic(), False, False
     for number, batch in enumerate(_pairs(batches), 1):
         try:
-            entry = None if _is_empty(batch[0]) else learner.take(*batch)
+            entry = None if _is_empty(batch[0]) else solver.take(*batch)
         except OocsolveError as error:
             error.args = (f"Batch {number}: {error}",)
             raise
         if entry is not None:
             history.add(entry := replace(entry, seconds=time.monotonic() - began))
             stopped = callback is not None and asks_to_stop(callback(entry))
-        if stopped or learner.finished or number == max_batches:
+        if stopped or solver.finished or number == max_batches:
             break
     else:
         ended = True
     if not history.offered:
         raise InputError("The stream held no rows.")
-    result = learner.result(stopped=stopped, ended=ended)
+    result = solver.result(stopped=stopped, ended=ended)
     io = replace(result.io, passes=1.0, group_loads=history.offered)
     result = replace(result, io=io, history=tuple(history.entries), seconds=time.monotonic() - began)
     if check and not result.converged:
@@ -80,6 +81,7 @@ def solve_stream(
 
 
 def _pairs(batches: Any) -> Iterator[tuple[Any, Any]]:
+    """Yield (rows, rhs) from an iterable, a queue or a cursor. A single equation becomes a batch of one row."""
     if hasattr(batches, "fetchmany"):
         batches = _from_cursor(batches)
     elif isinstance(batches, queue.Queue | queue.SimpleQueue) or hasattr(batches, "get_nowait"):
@@ -125,7 +127,10 @@ class _Exact:
         return Progress("qr", 1.0, self._fit.io.bytes_read, 0.0, 1.0)
 
     def result(self, *, stopped: bool, ended: bool) -> Result:
-        """`max_batches` chooses the rows to solve for, but a callback cuts the stream short."""
+        """Solve for the rows so far.
+
+        Reaching `max_batches` is a normal end, but a callback's stop is an interruption.
+        """
         result = self._fit.solve(self._options.ridge, x0=self._options.x0, tol=self._options.tol)
         if not stopped:
             return result

@@ -21,10 +21,11 @@ from oocsolve.paging.scale import Magnitudes, Scale, shift, shifted
 @saveable("Triangle")
 @dataclass(eq=False)
 class Triangle:
-    """R and Qᴴb of all rows so far, in the scale that `largest` calls for."""
+    """R and Qᴴb for all rows so far, in the scale that `largest` calls for."""
 
     square: Square
     largest: Array
+    """The largest size seen in A, followed by that in each column of b."""
     rows: int = 0
 
     @classmethod
@@ -57,13 +58,16 @@ class Triangle:
         self.rows += other.rows
 
     def solve(self, acceptance: Acceptance, x0: Array | None, memory: int) -> tuple[Candidate, Acceptance, Scale]:
-        """The answer with its check, and the test in the same scale. ‖r‖² is ‖Qᴴb − Rx‖² plus what Q leaves out."""
-        source, given = self, acceptance.objective
+        """Return the checked answer, the acceptance test in the same scale, and that scale.
+
+        No rows are needed, since ‖r‖² is ‖Qᴴb − Rx‖² plus the part of ‖b‖² that Q leaves out.
+        """
+        triangle, given = self, acceptance.objective
         with_ridge = np.append(max(given.penalty_norm, self.largest[0]), self.largest[1:])
         if Magnitudes(with_ridge).scale.matrix != self.scale.matrix:
-            source = self.copy()
-            source._widen(with_ridge, self.square.upper.dtype)
-        scale, square, work = source.scale, source.square, source.copy().square
+            triangle = self.copy()
+            triangle._widen(with_ridge, self.square.upper.dtype)
+        scale, square, work = triangle.scale, triangle.square, triangle.copy().square
         anchor = None if x0 is None or given.is_penalised else scale.solution_in(x0)
         objective = given.scaled(scale.matrix)
         self._reduction(memory).add_penalty(work, objective)
@@ -74,9 +78,8 @@ class Triangle:
             misfit = square.side - square.upper @ x
             return misfit, objective.gradient((misfit.conj().T @ square.upper).conj().T, x)
 
-        if (
-            objective.is_penalised
-        ):  # Reflections lose the digits of rows that are small beside later ones, as A's may be here.
+        if objective.is_penalised:
+            # Reflections lose the digits of rows that are small beside later ones, as A's may be here.
             x += factor.solve_normal(residuals()[1])
         misfit, gradient = residuals()
         sums = ColumnSums.of(squared_norms(square.upper), objective, x, gradient)
@@ -92,7 +95,7 @@ class Triangle:
         return Householder(n_cols, n_rhs, dtype, tile_rows(n_cols, dtype.itemsize, memory))
 
     def _widen(self, sizes: Array, dtype: np.dtype[Any]) -> None:
-        """Make room for data of these sizes and this type. A change of scale is exact."""
+        """Rescale and promote the triangle to suit data of these sizes and this type. A change of scale is exact."""
         if not np.can_cast(dtype, self.square.upper.dtype):
             self.square = self.copy(dtype).square
         before = self.scale

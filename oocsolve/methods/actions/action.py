@@ -17,8 +17,8 @@ from oocsolve.paging.schedule import SCHEDULES
 from oocsolve.selection import selector_for
 from oocsolve.selection.rule import Rule, Selector
 
-# Directions may hold this share of a group's numbers, since more gain few passes and slow every stay; or this
-# many, which cost a millisecond a stay.
+# The remembered directions hold at most 1/DIRECTIONS_SHARE as many numbers as a group, since more save few passes and
+# slow every stay. They may always hold CHEAP_DIRECTIONS numbers, which cost a millisecond a stay.
 DIRECTIONS_SHARE = 8
 CHEAP_DIRECTIONS = 1 << 20
 # A stay on a larger group would delay signals and checkpoints, and gains nothing.
@@ -38,7 +38,7 @@ class Action(Method):
     schedule: str = "cyclic"
     """The order of the groups: "cyclic", "shuffled", or "greedy" for the largest residual last seen."""
     directions: int | None = None
-    """How many moves to remember. None takes what the budget and the arithmetic afford; 0 is plain."""
+    """How many moves to remember. None takes what the budget and the arithmetic afford; 0 gives the plain method."""
 
     def __post_init__(self) -> None:
         if not (isinstance(self.fraction, numbers.Real) and 0 < self.fraction <= 1):
@@ -57,8 +57,8 @@ class Action(Method):
         """With remembered directions, an action takes a little under half the passes of LSQR."""
         return Cost(1 + 0.45 * problem.krylov_iterations, threaded=False)
 
-    def _needs(self, problem: ProblemSize, equations: int, width: int, length: int) -> MemoryNeeds:
-        """For M of this shape, and an iterate (v, y) of this length."""
+    def _needs(self, problem: ProblemSize, equations: int, unknowns: int, length: int) -> MemoryNeeds:
+        """The memory needs when the matrix M is `equations` × `unknowns`, and an iterate (v, y) has this length."""
         selector, vector = selector_for(self.rule), length * problem.itemsize
         group_bytes = min(problem.memory // 4, _LARGEST_GROUP)
         useful = max(group_bytes // DIRECTIONS_SHARE, CHEAP_DIRECTIONS * problem.itemsize) // vector
@@ -70,8 +70,10 @@ class Action(Method):
         gram = min(equations, 20_000) ** 2 * problem.itemsize * (selector.tracks_residual and not problem.sparse)
         own = (3 + asked) * problem.n_rhs * vector + 4 * vector
         return MemoryNeeds(
-            fixed=own + selector.workspace(equations, width, problem.itemsize) + (2 + problem.has_x0) * problem.x_bytes,
-            per_lane=2 * width * (problem.n_rhs + 1) * problem.itemsize,
+            fixed=own
+            + selector.workspace(equations, unknowns, problem.itemsize)
+            + (2 + problem.has_x0) * problem.x_bytes,
+            per_lane=2 * unknowns * (problem.n_rhs + 1) * problem.itemsize,
             per_row=problem.pass_row_bytes + 12 * problem.itemsize,
             group_bytes=group_bytes,
             group_copies=selector.group_copies + 2 * (selector.tracks_residual and problem.sparse),

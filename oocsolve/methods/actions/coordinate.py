@@ -43,7 +43,7 @@ class Coordinate(Action):
         return replace(needs, fixed=needs.fixed + 4 * problem.b_bytes, by_columns=True)
 
     def takes_probe(self, shape: tuple[int, int], objective: Objective) -> bool:
-        """No probe vanishes if A is wide."""
+        """A wide A has a null space, in which the probe would never vanish."""
         return shape[0] >= shape[1]
 
     def start(self, system: System, state: Any = None) -> Solver:
@@ -68,10 +68,10 @@ class _Columns(Projector):
         return (yield from super().run())
 
     def x_of(self, iterate: Array) -> Array:
-        return iterate[self.width :].conj()
+        return iterate[self.unknowns :].conj()
 
     def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
-        """The residual of these equations is the gradient. It is weighed by the columns' lengths."""
+        """Judge the residual of M's equations, which here is the gradient, with A's columns at unit length."""
         system, track = self.system, self.state.tracks[column]
         left, size = self._squares(column)
         misfit = _on_unit_columns(residual, block)
@@ -81,19 +81,19 @@ class _Columns(Projector):
         return Misfit(misfit, goal, size)
 
     def first_probe(self) -> Steps[Array]:
-        system, (rows, width) = self.system, self.system.shape
-        z = random_values(width, system.options.seed).astype(system.dtype)[:, np.newaxis]
-        total = yield from system.reduce(ColumnProducts(z, rows, system.objective))
-        system.column_squares = np.zeros(width)
+        system, (n_rows, n_cols) = self.system, self.system.shape
+        z = random_values(n_cols, system.options.seed).astype(system.dtype)[:, np.newaxis]
+        total = yield from system.reduce(ColumnProducts(z, n_rows, system.objective))
+        system.column_squares = np.zeros(n_cols)
         return np.vstack([total.product, z])[:, 0].conj()
 
     def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
-        """The iterate holds the probe's own residual, A·z, from which it is seen to be at rest."""
+        """Judge the probe on arrival at a group. Its iterate holds its residual A·z, which shows when it is at rest."""
         squares, iterate = self.system.column_squares, probe.track.iterate
         assert squares is not None
         columns = slice(block.start, block.start + block.size)
         squares[columns] = block.squares - self.system.objective.ridge
-        for z in (iterate[self.width :], probe.mark):  # Columns of zeros are known, and need not be found.
+        for z in (iterate[self.unknowns :], probe.mark):  # Columns of zeros are known, and need not be found.
             z[columns][block.squares == 0] = 0
         left = self.square(iterate)
         probe.misfit += left / len(self.groups)
@@ -111,20 +111,21 @@ class _Columns(Projector):
         return math.sqrt(left / size) if size else 0.0
 
     def so_far(self) -> Candidate:
-        candidate, (rows, width) = super().so_far(), self.system.shape
+        candidate, (n_rows, n_cols) = super().so_far(), self.system.shape
         if not self.system.objective.is_penalised and (self.state.deviations is None or self.state.deficient):
-            doubt = "A is wide, so" if rows < width else "If A is rank-deficient,"
+            doubt = "A is wide, so" if n_rows < n_cols else "If A is rank-deficient,"
             candidate.warnings = (f"{doubt} column action's x need not be the solution of smallest norm.",)
         return candidate
 
     def _squares(self, column: int) -> tuple[float, float]:
         """‖r‖² and ‖b‖²; where b is zero, the first ‖r‖² stands in for it."""
         track = self.state.tracks[column]
-        v = track.iterate[: self.width]
+        v = track.iterate[: self.unknowns]
         left = float(np.vdot(v, v).real)
         size = track.monitor.sizes.max() or squared_norms(self.system.rhs[:, column : column + 1])[0] or left
         return left, float(size)
 
 
 def _on_unit_columns(gradient: Array, block: Block) -> float:
+    """The squared norm of the gradient, with the group's nonzero columns scaled to unit length."""
     return float(np.sum(abs(gradient[block.active]) ** 2 / block.squares[block.active]))

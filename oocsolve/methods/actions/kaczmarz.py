@@ -22,12 +22,14 @@ from oocsolve.paging.budget import MemoryNeeds
 from oocsolve.paging.reader import Group
 from oocsolve.selection.block import Block
 
-# A group with this many rows to a column nearly solves a well-conditioned system alone. Larger ones would
-# only lengthen the part of a very tall matrix that is read before verification begins.
+# A group with this many rows per column nearly solves a well-conditioned system alone. Larger groups would only
+# lengthen the part of a very tall matrix that is read before verification begins.
 _TALL_GROUP = 4
+# Each group has a cost of its own, so a narrow matrix may have groups of up to this size instead, as long as it still
+# has the number of groups below.
 _SMALL_GROUP_BYTES = 4_000_000
 _FEWEST_TALL_GROUPS = 64
-# Rows to a column that take a Gaussian system from 1 to 1e-8: each step removes 1/d of the squared error.
+# The rows per column that take a Gaussian system's error from 1 to 1e-8: each step removes 1/d of its square.
 _ROWS_TO_CONVERGE = 37
 
 
@@ -71,7 +73,7 @@ class Kaczmarz(Action):
         )
 
     def takes_probe(self, shape: tuple[int, int], objective: Objective) -> bool:
-        """A ridge alone bounds the error of [A √λI], whose residual verification cannot measure."""
+        """A ridge bounds the error by itself, and verification cannot measure the residual of [A √λI]."""
         return not objective.is_penalised
 
     def start(self, system: System, state: Any = None) -> Solver:
@@ -98,23 +100,22 @@ class _Rows(Projector):
         return (yield from super().run())
 
     def x_of(self, iterate: Array) -> Array:
-        return iterate[: self.width]
+        return iterate[: self.unknowns]
 
     def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
         system, track = self.system, self.state.tracks[column]
-        if (
-            track.target is not None and not system.objective.is_penalised
-        ):  # The error is judged on rows of unit length.
+        if track.target is not None and not system.objective.is_penalised:
+            # The error is judged on rows of unit length.
             misfit, size = (_on_unit_rows(values, block) for values in (residual, group.rhs[:, column]))
             return Misfit(misfit, 0.0, size)
         misfit, size = (float(np.vdot(v, v).real) for v in (residual, group.rhs[:, column]))
         measure = size
         if system.objective.is_penalised:
             # The gradient is Aᴴ times this residual, and the true residual is λy.
-            y = track.iterate[self.width + group.start : self.width + group.stop]
+            y = track.iterate[self.unknowns + group.start : self.unknowns + group.stop]
             measure = system.objective.ridge**2 * float(np.vdot(y, y).real)
         elif system.anchor is not None and not size and not track.monitor.sizes.any():
-            measure = float(block.squares.sum() * squared_norms(system.anchor)[column] / self.width)
+            measure = float(block.squares.sum() * squared_norms(system.anchor)[column] / self.unknowns)
         return Misfit(misfit, max(system.acceptance.tol**2 * measure, ROUNDING**2 * max(size, measure)), size)
 
     def level(self, check: Check, column: int) -> float:
@@ -122,7 +123,7 @@ class _Rows(Projector):
 
     def first_probe(self) -> Steps[Array]:
         yield from ()  # It takes no pass.
-        z = np.zeros(self.width) if self._is_wide else random_values(self.width, self.system.options.seed)
+        z = np.zeros(self.unknowns) if self._is_wide else random_values(self.unknowns, self.system.options.seed)
         return z.astype(self.system.dtype)
 
     def probe_rhs(self, block: Block, group: Group) -> Array:
@@ -147,18 +148,22 @@ class _Rows(Projector):
 
     @property
     def _is_wide(self) -> bool:
-        return bool(self.equations < self.width)
+        return bool(self.equations < self.unknowns)
 
     def relative_residual(self) -> float:
         monitors = [track.monitor for track in self.state.tracks]
         misfit, size = (
-            sum(w.misfits[w.recent].sum() for w in monitors),
-            sum(w.sizes[w.recent].sum() for w in monitors),
+            sum(monitor.misfits[monitor.recent].sum() for monitor in monitors),
+            sum(monitor.sizes[monitor.recent].sum() for monitor in monitors),
         )
         if not size:
-            misfit, size = sum(w.misfits.sum() for w in monitors), sum(w.sizes.sum() for w in monitors)
+            misfit, size = (
+                sum(monitor.misfits.sum() for monitor in monitors),
+                sum(monitor.sizes.sum() for monitor in monitors),
+            )
         return math.sqrt(misfit / size) if size else float(misfit > 0)
 
 
 def _on_unit_rows(values: Array, block: Block) -> float:
+    """The squared norm of `values`, with each entry divided by the length of its row."""
     return float(unit_row_squares(values[:, np.newaxis], block.squares)[0])

@@ -37,16 +37,19 @@ from oocsolve.selection.block import Block, Correction
 from oocsolve.selection.cyclic import RandomCyclic
 from oocsolve.selection.rule import Custom
 
-# A move that lies this nearly within the remembered ones would magnify their errors beyond use.
+# A move with less than this share of its length outside the remembered ones would magnify their errors too much.
 _COLLAPSED = 1e-6
 # The rounding error of one step may be this share of the tolerance, or this much whatever the tolerance.
 _DRIFT = 1e-3
 _LEAST_DRIFT = 1e-13
+# After this many failed verifications, each of which costs a pass, the method gives up.
 _MOST_REJECTIONS = 5
+# A group has resisted a stay if more than this share of its residual is left, and more than `fraction`.
 _RESISTANT = 0.7
-# An x in doubt is taken this far beyond the aim, since each try costs a pass to verify.
+# When x is in doubt, the new target puts its error this many times below the aim, since each try costs a pass to
+# verify.
 _IMPROVEMENT = 100
-# The probe's place among the columns of b.
+# The column number that stands for the probe, where the columns of b count from 0.
 _PROBE = -1
 
 
@@ -68,17 +71,17 @@ class ActionState:
 
 
 class Projector(Solver):
-    """The loop over stays. A subclass says what M, v, y and t are."""
+    """The solver that loops over stays, for both actions. A subclass says what M, v, y and t are."""
 
     state: ActionState
     advice: str
     """What to try when the run stalls."""
 
     def __init__(self, system: System, options: Action, state: ActionState | None, shape: tuple[int, int]) -> None:
-        """`shape` is that of M."""
+        """`shape` is that of M: its equations, and its unknowns, which are the entries of v."""
         self.system, self.options = system, options
         self.groups = system.groups
-        self.equations, self.width = shape
+        self.equations, self.unknowns = shape
         if state is None or len(state.schedule.round) != len(self.groups):
             # The iterates hold good under any grouping of the rows. What was learnt of each group does not.
             schedule, saved = (
@@ -102,7 +105,7 @@ class Projector(Solver):
 
     @abstractmethod
     def relative_residual(self) -> float:
-        """An estimate, for the history."""
+        """An estimate of ‖r‖/‖b‖, for the history."""
 
     @abstractmethod
     def first_probe(self) -> Steps[Array]:
@@ -113,6 +116,7 @@ class Projector(Solver):
         """Judge the probe's residual on arrival at a group, and add to `probe.misfit`."""
 
     def probe_rhs(self, block: Block, group: Group) -> Array:
+        """The probe's right-hand side t for this group."""
         return np.zeros(block.size, self.system.dtype)
 
     def level(self, check: Check, column: int) -> float:
@@ -175,6 +179,7 @@ class Projector(Solver):
         return self._candidate()
 
     def _forecast(self, live: list[int]) -> float | None:
+        """The passes still needed by the slowest of the `live` columns of b, or by the probe if only that is left."""
         state = self.state
         if not live and state.probe and state.probe.needed is not None:
             return (state.stays - state.probe.needed) / len(self.groups)  # The longer it has taken, the longer it will.
@@ -193,6 +198,7 @@ class Projector(Solver):
         return suits and self._probe_bytes(length, self.options.directions or 0) <= self._spare
 
     def _probe_bytes(self, length: int, directions: float) -> int:
+        """The spare memory that a probe takes with this many directions."""
         return budgeted(int((PROBE_VECTORS + directions) * length * self.system.dtype.itemsize))
 
     @property
@@ -201,13 +207,13 @@ class Projector(Solver):
 
     def _capacity(self, length: int) -> int:
         """How many directions each column of b remembers."""
-        capacity, columns, vector = self.options.directions, self.system.n_rhs, length * self.system.dtype.itemsize
+        capacity, n_rhs, vector = self.options.directions, self.system.n_rhs, length * self.system.dtype.itemsize
         if capacity is None:
             useful = max(self.groups.most_entries // DIRECTIONS_SHARE, CHEAP_DIRECTIONS) // length
-            capacity = min(useful, self._spare // (columns * vector), self.equations, length)
+            capacity = min(useful, self._spare // (n_rhs * vector), self.equations, length)
             if self._has_probe(length) and self._probe_bytes(length, PROBE_SHARE * capacity):
                 room = max(self._spare - self._probe_bytes(length, 0), 0) // vector
-                capacity = min(capacity, int(room / (columns + PROBE_SHARE)))
+                capacity = min(capacity, int(room / (n_rhs + PROBE_SHARE)))
         return min(capacity, self.equations, length)
 
     def _add_probe(self) -> Steps[None]:
@@ -244,10 +250,11 @@ class Projector(Solver):
         return self.state.probe.track if column == _PROBE and self.state.probe else self.state.tracks[column]
 
     def _stay(self, block: Block, group: Group, column: int) -> Stay:
+        """Make one stay on the group for a column of b, or for the probe, and move its iterate."""
         state, ridge, track = self.state, self.system.objective.ridge, self._track(column)
         monitor, probe = track.monitor, state.probe if column == _PROBE else None
-        place = slice(self.width + group.start, self.width + group.stop)
-        product = block.arrive(track.iterate[: self.width])
+        place = slice(self.unknowns + group.start, self.unknowns + group.stop)
+        product = block.arrive(track.iterate[: self.unknowns])
         if probe:
             rhs = self.probe_rhs(block, group)
         else:
@@ -282,13 +289,18 @@ class Projector(Solver):
     def _move(self, correction: Correction, place: slice) -> Array:
         """The correction, laid out like the iterate."""
         length = len(self.state.tracks[0].iterate)
-        if length == self.width:
+        if length == self.unknowns:
             return correction.delta
         move = np.zeros(length, self.system.dtype)
-        move[: self.width], move[place] = correction.delta, correction.y
+        move[: self.unknowns], move[place] = correction.delta, correction.y
         return move
 
     def _take(self, track: Track, move: Array, along_error: Any) -> None:
+        """Apply a move to the iterate.
+
+        Where it is safe, the move is first made orthogonal to the remembered ones, and given the best length.
+        `along_error` is the inner product of the move with the error.
+        """
         if not track.monitor.plain:
             q = move.copy()
             before, after, noise = track.directions.remove_from(q, self._metric)
@@ -308,24 +320,26 @@ class Projector(Solver):
         track.monitor.round_energy += self.square(move)
 
     def square(self, vector: Array) -> float:
+        """The squared length of (v, √λy), for a vector that is laid out like an iterate."""
         return float(np.vdot(vector, self._metric(vector)).real)
 
     def _metric(self, vector: Array) -> Array:
-        """Lengths are those of (v, √λy)."""
-        if len(vector) == self.width:
+        """Multiply the y part by λ, so that inner products are those of (v, √λy)."""
+        if len(vector) == self.unknowns:
             return vector
-        return np.concatenate([vector[: self.width], self.system.objective.ridge * vector[self.width :]])
+        return np.concatenate([vector[: self.unknowns], self.system.objective.ridge * vector[self.unknowns :]])
 
     def _is_runaway(self, track: Track, block: Block, residual: Array, rhs: Array) -> bool:
         if not len(block.active):
             return False
         distance, start = (np.mean(abs(r[block.active]) ** 2 / block.squares[block.active]) for r in (residual, rhs))
-        known = track.best[: self.width]
+        known = track.best[: self.unknowns]
         return track.monitor.is_runaway(
             float(distance), max(float(start), float(np.vdot(known, known).real) / len(known))
         )
 
     def _end_round(self, track: Track) -> None:
+        """Have the monitor judge the round, and then keep or restore the best iterate."""
         if track.monitor.done:
             return
         outcome = track.monitor.end_round(
@@ -344,10 +358,11 @@ class Projector(Solver):
         count = len(self.groups)
         if self.state.rejections:
             return count
-        telling = -(-2 * self.width * count // self.equations)
+        telling = -(-2 * self.unknowns * count // self.equations)
         return min(count, max(2, min(telling, count // 4, LONGEST_WINDOW)))
 
     def _gram_bytes(self) -> int:
+        """The spare memory for a group's Gram matrix, or 0 if the rule has no use for one or it does not fit."""
         needed = self.groups.most_rows**2 * self.system.dtype.itemsize
         usable = self._selector.tracks_residual and not self.system.sparse and needed <= self.system.spare
         return needed if usable else 0

@@ -16,8 +16,9 @@ MOST_SWEEPS = 32
 # It also ends after this many sweeps in a row that fail to lower the residual by a hundredth.
 _IDLE_SWEEPS = 2
 _PROGRESS = 0.99
-# Measuring a group that is larger than the cache costs half as much as sweeping it. So a sample of its rows is
-# measured first, and is believed if it is clearly below the goal. An error can only end one stay early.
+# Computing the residual of a group that is larger than the cache costs half as much as sweeping it. So a sample of its
+# rows is measured first, and is believed if it is clearly below the goal. A misleading sample can only end one stay
+# early.
 _CACHE_BYTES = 32_000_000
 _SAMPLE_ROWS = 96
 _CLEARLY = 0.75
@@ -32,7 +33,7 @@ def stay(
     fraction: float,
     floor: float,
 ) -> tuple[Stay, Any]:
-    """Build up the correction, and return the record of the stay and the rule's new state.
+    """Build up the correction, and return the report of the stay and the rule's new state.
 
     A residual at or below `floor` is rounding noise. That of zero rows cannot change, and is left out.
     """
@@ -54,7 +55,7 @@ def stay(
 
 
 def _sampled(correction: Correction) -> float:
-    """An estimate of the residual's norm, or infinity where that would save little."""
+    """The residual's norm as estimated from a sample of rows, or infinity where sampling would save little."""
     block = correction.block
     if block.sparse or block.rows.nbytes < _CACHE_BYTES or len(block.active) < 4 * _SAMPLE_ROWS:
         return math.inf

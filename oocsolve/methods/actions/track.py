@@ -14,25 +14,25 @@ from oocsolve.linalg.directions import Directions
 from oocsolve.methods.actions.monitor import ConvergenceMonitor
 
 PROBE_VECTORS = 6
-"""What the probe holds beside its directions: three iterates, its mark, its deviations and a temporary."""
+"""The vectors that the probe holds beside its directions: three iterates, its mark, its deviations and a temporary."""
 # The probe falls by about e^-10 before it vanishes. If that takes R rounds, each round removes about 10/R of the
 # error, so the error is R/10 times a round's move. Half of that 10 is taken, as a margin.
 _ROUNDS_PER_MOVE = 5
 
 
 class Misfit(NamedTuple):
-    """A group's residual on arrival. All three are squared norms."""
+    """A group's residual on arrival, and its goal. All three fields are squared norms."""
 
     squares: float
     goal: float
     size: float
-    """What the residual is measured against."""
+    """The squared norm that the residual is relative to."""
 
 
 @saveable("Track", renamed={"monitor": "watch"})
 @dataclass(eq=False)
 class Track:
-    """One right-hand side's iterate, v followed by y, and what guards it."""
+    """One right-hand side's iterate (v followed by y), with its best iterate, its directions and its monitor."""
 
     iterate: Array
     best: Array
@@ -72,6 +72,7 @@ class Track:
             self.monitor.plain, self.monitor.may_use_directions = True, False
 
     def restore(self) -> None:
+        """Go back to the best iterate, and forget the directions."""
         self.iterate[:] = self.round_start[:] = self.best
         self.directions.clear()
 
@@ -96,9 +97,10 @@ class Probe:
     """The probe at the start of the present stretch."""
     deviations: Array
     misfit: float = 0.0
-    """The squared residuals that were met in the present stretch."""
+    """The sum of the squared residuals that were met in the present stretch."""
     stays: int = 0
     marked_at: int = 0
+    """The value of `stays` at the start of the present stretch."""
     needed: int | None = None
     """The stays after which b was finished, and only the probe was left."""
 

@@ -1,4 +1,4 @@
-"""What LSQR declares: its option, its memory and its cost."""
+"""LSQR's declaration for the planner: its option, its memory and its cost."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from oocsolve.methods.lsqr.solver import PROBE_VECTORS, LSQRSolver
 from oocsolve.methods.lsqr.state import LSQRState
 from oocsolve.paging.budget import MemoryNeeds
 
-# Remembered vectors may outnumber the matrix's entries only up to this many, which take 10 ms to use.
+# The basis for reorthogonalising holds at most a quarter as many numbers as A, or this many, which take 10 ms to use.
 _CHEAP_BASIS = 1 << 23
-# A group takes at most this part of the budget, since vectors to reorthogonalise against save passes.
+# A group takes at most 1/_GROUP_SHARE of the budget, which leaves room for the basis, and the basis saves passes.
 _GROUP_SHARE = 8
-# Groups are not made smaller than this for their sake, as each group has a cost of its own.
+# Groups are not made smaller than this to make room for the basis, as each group has a cost of its own.
 _SMALL_GROUP_BYTES = 128_000
 
 
@@ -45,19 +45,20 @@ class LSQR(Method):
         return Cost(2 + problem.krylov_iterations)
 
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
-        # Scaling the columns depends on the probe, so there it is a need. Elsewhere spare memory holds it.
-        needed, columns = problem.n_rows >= problem.n_cols and not problem.objective.is_penalised, problem.n_rhs
-        single = problem.n_cols * problem.itemsize
-        problem = replace(problem, n_rhs=columns + needed)
+        # The columns of A may be scaled only if a probe checks the rank, so where they may be, the probe is a fixed
+        # need. Otherwise it lives in spare memory.
+        needs_probe, n_rhs = problem.n_rows >= problem.n_cols and not problem.objective.is_penalised, problem.n_rhs
+        vector_bytes = problem.n_cols * problem.itemsize
+        problem = replace(problem, n_rhs=n_rhs + needs_probe)
         useful = min(problem.n_rows, problem.n_cols, max(problem.entries // 4, _CHEAP_BASIS) // problem.n_cols)
         asked = min(self.reorthogonalize or 0, problem.n_rows, problem.n_cols)
-        reserved = 0 if needed else probe.budgeted((PROBE_VECTORS + asked) * single)
+        reserved = 0 if needs_probe else probe.budgeted((PROBE_VECTORS + asked) * vector_bytes)
         return MemoryNeeds(
             fixed=(8 + asked + 2 * problem.has_x0) * problem.x_bytes + 3 * problem.n_cols * 8,
             per_lane=problem.pass_lane_bytes,
             per_row=problem.pass_row_bytes,
             group_bytes=min(problem.pass_group_bytes, max(problem.memory // _GROUP_SHARE, _SMALL_GROUP_BYTES)),
-            wanted=reserved + (useful * (columns + 1) * single if self.reorthogonalize is None else 0),
+            wanted=reserved + (useful * (n_rhs + 1) * vector_bytes if self.reorthogonalize is None else 0),
             reserved=reserved,
         )
 

@@ -21,10 +21,11 @@ from oocsolve.methods.lsqr.state import Bidiagonal, LSQRState
 _UNEQUAL = 8
 # Estimates must beat the tolerance by this much, since a failed verification costs a pass and a restart.
 _MARGIN = 0.8
+# After this many restarts from a failed verification, the failure is put down to rounding errors.
 _MOST_RESTARTS = 5
-# What the probe takes in vectors of length d: its recurrence, and its share of two workers' passes.
+# The vectors of length d that the probe takes: its recurrence, and its share of two workers' passes.
 PROBE_VECTORS = 12
-# Exact arithmetic ends within min(n, d) iterations. Rounding stretches that, but rarely this much.
+# Exact arithmetic ends within min(n, d) iterations. Rounding stretches that, but rarely by this factor.
 _MOST_ITERATIONS = 40
 
 
@@ -43,7 +44,10 @@ class LSQRSolver(Solver):
             self._adopt_older_probe()
 
     def _adopt_older_probe(self) -> None:
-        """The first release had a probe only for scaled columns, began it in a pass of its own, and kept no sums."""
+        """Convert a state that the first release saved. A new state is left as it is.
+
+        That release had a probe only for scaled columns, began it in a pass of its own, and kept no sums.
+        """
         state = self.state
         if self._probing and state.recurrence is None:
             state.x = self.best()
@@ -111,28 +115,34 @@ class LSQRSolver(Solver):
 
     @property
     def _rank_matters(self) -> bool:
+        """Whether x might not have the least norm if A were rank-deficient: the columns are scaled, with no ridge."""
         return self.state.lengths is not None and not self.system.objective.is_penalised
 
     @property
     def _units(self) -> Array | float:
+        """The column scaling D, shaped to multiply x, or 1 if the columns are not scaled."""
         return 1.0 if self.state.lengths is None else self.state.lengths[:, np.newaxis]
 
     @property
     def _rhs(self) -> Array:
+        """‖b‖ for each right-hand side, without the probe's."""
         assert self.state.rhs is not None
         return self.state.rhs[: self.system.n_rhs]
 
     @property
     def _probe_bytes(self) -> int:
         """The spare memory that the probe takes, beside its basis."""
-        (rows, width), itemsize = self.system.shape, self.system.dtype.itemsize
-        if rows >= width and not self.system.objective.is_penalised:
+        (n_rows, n_cols), itemsize = self.system.shape, self.system.dtype.itemsize
+        if n_rows >= n_cols and not self.system.objective.is_penalised:
             return 0
-        return probe.budgeted((PROBE_VECTORS + (self._keep or 0)) * width * itemsize)
+        return probe.budgeted((PROBE_VECTORS + (self._keep or 0)) * n_cols * itemsize)
 
     @property
     def _may_probe(self) -> bool:
-        """With a ridge, x0 can put an error in a wide A's null space, where the probe never goes."""
+        """Whether a probe is still to be started, fits in memory, and would bound the error.
+
+        With a ridge, a starting guess can put an error in a wide A's null space, where the probe never goes.
+        """
         system = self.system
         astray = system.objective.is_penalised and system.shape[0] < system.shape[1]
         astray = astray and (system.guess is not None or self.state.lengths is not None)
@@ -168,29 +178,32 @@ class LSQRSolver(Solver):
         self.state.recurrence = Bidiagonal(c, x * c, v, v.copy("F"), alpha, beta, alpha.copy(), alpha > 0, basis)
 
     def _new_basis(self) -> Directions:
+        """An empty basis for reorthogonalising one column of x, of the size asked for or that spare memory affords."""
         system, probes = self.system, self._may_probe
-        columns_bytes = (system.n_rhs + probes) * system.shape[1] * system.dtype.itemsize
-        afforded = (system.spare - probes * self._probe_bytes) // columns_bytes
+        bytes_per_direction = (system.n_rhs + probes) * system.shape[1] * system.dtype.itemsize
+        afforded = (system.spare - probes * self._probe_bytes) // bytes_per_direction
         capacity = min(afforded if self._keep is None else self._keep, *system.shape)
         return Directions.empty(capacity, system.shape[1], system.dtype)
 
     def _add_probe(self, r: Bidiagonal) -> None:
-        system, state, (rows, width) = self.system, self.state, self.system.shape
+        """Append the probe to x and to the recurrence, if there is to be one."""
+        system, state, (n_rows, n_cols) = self.system, self.state, self.system.shape
         if self._may_probe:
             assert system.column_squares is not None
-            z = np.zeros(width, system.dtype)
-            if rows < width:
-                state.probe_rhs = probe.random_values(rows, system.options.seed)
+            z = np.zeros(n_cols, system.dtype)
+            if n_rows < n_cols:
+                state.probe_rhs = probe.random_values(n_rows, system.options.seed)
             else:  # Columns of zeros are known, and need not be found.
-                z += probe.random_values(width, system.options.seed) * (
+                z += probe.random_values(n_cols, system.options.seed) * (
                     system.objective.column_squares(system.column_squares) > 0
                 )
                 z /= 1.0 if state.lengths is None else state.lengths
-            state.recurrence = r.with_probe(float(rows < width), z, self._new_basis())
+            state.recurrence = r.with_probe(float(n_rows < n_cols), z, self._new_basis())
             state.x, state.rhs = np.column_stack([state.x, z]), np.append(self._rhs, 1.0)
         state.probed = True
 
     def _iterate(self, r: Bidiagonal) -> Steps[Check]:
+        """Make one iteration in one pass, and return the check that the recurrences predict for the new x."""
         system, state = self.system, self.state
         assert state.rhs is not None
         starting, working = r.alpha < 0, r.active[: system.n_rhs].copy()
@@ -234,6 +247,7 @@ class LSQRSolver(Solver):
         return estimate
 
     def _measure_step(self, step: Array) -> None:
+        """Add one step of the probe to `inverse_squares`."""
         assert self.system.column_squares is not None
         squares = abs(step if self.state.lengths is None else step / self.state.lengths) ** 2
         self.state.inverse_squares += [
@@ -246,7 +260,7 @@ class LSQRSolver(Solver):
         return Sensitivity(*np.sqrt(self.state.inverse_squares).tolist()) if self.state.inverse_squares.any() else None
 
     def _finished(self, check: Check) -> Array:
-        """For the columns of b."""
+        """Whether each column of b may stop iterating. The probe is left out."""
         system, state = self.system, self.state
         sensitivity = self._measured() if self._probing else state.sensitivity
         if sensitivity is None and state.probed and not self._probing:
@@ -276,17 +290,19 @@ class LSQRSolver(Solver):
             state.x, state.lengths, state.recurrence = system.first_x(), None, None
 
     def _gives_up_waiting(self, estimate: Check) -> bool:
+        """Whether to drop an unsettled probe now that b is finished. The first call notes how long b took."""
         state = self.state
         state.needed = state.iterations if state.needed is None else state.needed
         late = state.iterations >= probe.last_pass(state.needed, self.system.acceptance)
         return (late and not self._rank_matters) or self._is_accurate(estimate, None)
 
     def _report(self, estimate: Check) -> Estimate:
-        columns, state = self.system.n_rhs, self.state
-        relative = float(np.linalg.norm(estimate.residual[:columns]) / (np.linalg.norm(estimate.rhs[:columns]) or 1))
+        """The progress report, with a forecast of the passes left from the rate of convergence so far."""
+        n_rhs, state = self.system.n_rhs, self.state
+        relative = float(np.linalg.norm(estimate.residual[:n_rhs]) / (np.linalg.norm(estimate.rhs[:n_rhs]) or 1))
         sums = estimate.sums
         steepness = np.sqrt(sums.gradient_squared / sums.frobenius_squared) * _reciprocal(estimate.residual)
-        reached = float(np.max(np.minimum(steepness, estimate.residual * _reciprocal(estimate.rhs))[:columns]))
+        reached = float(np.max(np.minimum(steepness, estimate.residual * _reciprocal(estimate.rhs))[:n_rhs]))
         # Both measures start near 1, and the steepness at about 1/√d.
         start = min(1.0, 4 / math.sqrt(min(self.system.shape)))
         goal = max(self.system.acceptance.tol, EPSILON)

@@ -16,7 +16,10 @@ from oocsolve.linalg.directions import Directions
 @saveable("Bidiagonal")
 @dataclass(eq=False)
 class Bidiagonal:
-    """The recurrences for [A; √λI]·D⁻¹, a column for each right-hand side. The names are the paper's."""
+    """The LSQR recurrences for [A; √λI]·D⁻¹, with a column for each right-hand side.
+
+    The left vector is u = c·b − A·p. The other names of vectors and scalars are Paige and Saunders's.
+    """
 
     c: Array
     p: Array
@@ -26,13 +29,20 @@ class Bidiagonal:
     phibar: Array
     rhobar: Array
     active: Array
+    """Whether each column is still being iterated."""
     basis: list[Directions]
-    """The first vectors v. They hold the singular vectors that converge first, which rounding brings back."""
+    """The first vectors v of each column, against which later ones are reorthogonalised.
+
+    They span the singular vectors that converge first, which rounding would otherwise bring back.
+    """
     inverse_norm: float = 0.0
     """In a checkpoint of the first release, the longest step d_k; see `LSQRState.inverse_squares`."""
 
     def with_probe(self, c: float, p: Array, basis: Directions) -> Bidiagonal:
-        """Add a column for which the next iteration finds u = c·b − A·p, and so the first vectors of a recurrence."""
+        """Append a column for the probe. The next iteration computes its u = c·b − A·p, which starts its recurrence.
+
+        A negative alpha marks the column until then.
+        """
         scalars = {"c": c, "alpha": -1.0, "phibar": 0.0, "rhobar": 0.0, "active": True}
         vectors = {"p": p, "v": np.zeros_like(p), "w": np.zeros_like(p)}
         parts: dict[str, Any] = {name: np.append(getattr(self, name), value) for name, value in scalars.items()}
@@ -51,7 +61,7 @@ class LSQRState:
     """The iterates, their recurrences, and what the probe has found."""
 
     x: Array
-    """While the probe is being solved, it is a last column."""
+    """The iterates, one for each right-hand side. While the probe is being solved, it is an extra last column."""
     rhs: Array | None = None
     """‖b‖ for each column of x."""
     lengths: Array | None = None
@@ -60,6 +70,7 @@ class LSQRState:
     iterations: int = 0
     restarts: int = 0
     deficient: bool = False
+    """Whether the probe has shown that A is rank-deficient."""
     probed: bool = False
     """The probe has been started, or there is to be none."""
     probe_rhs: Array | None = None
