@@ -58,8 +58,10 @@ class Layout:
     """The number of concurrent reads that hides the latency of the storage."""
     remote: bool = False
     """At least a part of the data is fetched over a network."""
-    from_files: bool | None = None
-    """Each read costs a request to a local file. None means that this is so if the matrix has `paths`."""
+    from_files: bool = False
+    """The data lies in local files, so each read costs a request. Only dense matrices set this, to cost short reads."""
+    packed: bool = False
+    """Reads scale or offset the stored values, so the values that they return may not fit in `stored_dtype`."""
 
 
 def working_dtype(stored: np.dtype[Any], name: str) -> np.dtype[Any]:

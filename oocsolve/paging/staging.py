@@ -145,8 +145,7 @@ def _request_bytes(matrix: Matrix) -> int:
     layout = matrix.layout
     if layout.remote:
         return REMOTE_REQUEST_BYTES
-    from_files = bool(matrix.paths) if layout.from_files is None else layout.from_files
-    return LOCAL_REQUEST_BYTES if from_files else 0
+    return LOCAL_REQUEST_BYTES if layout.from_files else 0
 
 
 def _is_csc(matrix: Matrix) -> bool:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.matrix import DenseMatrix, Layout, Matrix, working_dtype
+from oocsolve.core.matrix import DenseMatrix, Layout, Matrix
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.paging.parcel import PICKLING_ERRORS, pack
@@ -36,9 +36,9 @@ class Portable:
 
 
 def portable(matrix: Matrix, client: Any) -> Portable:
-    if isinstance(matrix, ArrayMatrix | SparseArrayMatrix):
+    if matrix.in_memory:
         return Portable(matrix, matrix.read_rows)
-    if isinstance(matrix, DaskMatrix):
+    if matrix.array is not None:  # An array that is not in memory is a dask array.
         return _portable_graph(matrix, client)
     try:
         # As bytes, so that the scheduler, which may not reach the data, does not open it.
@@ -51,7 +51,7 @@ def portable(matrix: Matrix, client: Any) -> Portable:
     return Portable(matrix, lambda start, stop: address, True, paths, lambda: address)
 
 
-def _portable_graph(matrix: DaskMatrix, client: Any) -> Portable:
+def _portable_graph(matrix: Matrix, client: Any) -> Portable:
     from distributed import futures_of
     from distributed.protocol.pickle import dumps
 
@@ -96,7 +96,7 @@ class _RowBlockMatrix(DenseMatrix):
     """A matrix of the full shape, of which only the block of rows that a task was given can be read."""
 
     def __init__(self, block: ArrayMatrix, first: int, shape: tuple[int, int]) -> None:
-        self.name, self.shape, self.dtype = "the array", shape, working_dtype(block.dtype, block.name)
+        self.name, self.shape, self.dtype = "the array", shape, block.dtype
         self.layout = Layout("block", block.layout.stored_dtype)
         self._block, self._first = block, first
 
@@ -104,7 +104,7 @@ class _RowBlockMatrix(DenseMatrix):
         self._block.read_into(out, row - self._first, column, counter)
 
     def transposed(self) -> Matrix:
-        raise TypeError("a window is read by rows only")
+        raise TypeError("a block of rows cannot be transposed")
 
     def fingerprint(self) -> str:
         return self._block.fingerprint()

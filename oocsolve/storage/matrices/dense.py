@@ -9,7 +9,6 @@ from oocsolve.core.matrix import DenseMatrix, Layout, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.storage.arrays.base import StoredArray, number_type
-from oocsolve.storage.matrices.packed_layout import PackedLayout
 from oocsolve.storage.matrices.provenance import ArrayBackedMatrix, Provenance, reading_rows
 from oocsolve.storage.matrices.transpose import Transpose
 
@@ -21,13 +20,15 @@ class StoredMatrix(ArrayBackedMatrix, DenseMatrix):
         super().__init__(provenance, stored_array)
         stored = number_type(stored_array.dtype)
         self.shape, self.dtype = stored_array.shape, working_dtype(stored, self.name)
-        self.layout = (PackedLayout if stored_array.packed else Layout)(
+        self.layout = Layout(
             ", ".join((format, *stored_array.details)),
             stored,
             stored_array.chunks,
             by_column=stored_array.by_column and min(stored_array.shape) > 1,
             reads_in_flight=provenance.reads_in_flight(stored_array.remote),
             remote=stored_array.remote,
+            from_files=bool(self.paths),
+            packed=stored_array.packed,
         )
         self._stored_array, self._format = stored_array, format
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ class XarrayDaskMatrix(DaskMatrix):
     def __init__(self, array: Any, name: str, paths: tuple[Path, ...], notes: tuple[str, ...]) -> None:
         super().__init__(array, name)
         self.paths, self._attribute_notes = paths, notes
+        self.layout = replace(self.layout, from_files=bool(paths))
 
     def transposed(self) -> DaskMatrix:
         return XarrayDaskMatrix(self.array.T, self.name, self.paths, self._attribute_notes)

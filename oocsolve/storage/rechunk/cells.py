@@ -12,7 +12,6 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.base import tiles
-from oocsolve.storage.matrices.packed_layout import PackedLayout
 from oocsolve.storage.stores.scratch import check_space, scratch_file
 
 # Cells converted at a time: enough to hide the cost of a call, and few enough to stay in cache.
@@ -36,7 +35,7 @@ def likely_dtype(matrix: Matrix) -> np.dtype[Any]:
     """
     stored, wide = matrix.layout.stored_dtype, matrix.dtype
     fits = stored.kind in ("c" if wide.kind == "c" else "biuf") and stored.itemsize < wide.itemsize
-    return stored.newbyteorder("=") if fits and not isinstance(matrix.layout, PackedLayout) else wide
+    return stored.newbyteorder("=") if fits and not matrix.layout.packed else wide
 
 
 class Cells:

@@ -12,7 +12,6 @@ import numpy as np
 
 from oocsolve.core.matrix import Layout, Matrix
 from oocsolve.storage.arrays.base import BOOKKEEPING, overlap
-from oocsolve.storage.matrices.packed_layout import PackedLayout
 from oocsolve.storage.matrices.provenance import Provenance, digest
 from oocsolve.storage.matrices.read_log import LogKeeper, ReadLog, absorb
 from oocsolve.storage.stack.pool import Pool, StackPart
@@ -34,8 +33,7 @@ class Stack(Matrix, LogKeeper):
         formats = " and ".join(dict.fromkeys(layout.format for layout in layouts))
         chunks = [layout.chunks for layout in layouts if layout.chunks]
         dense = first.layout.nonzeros is None
-        packed = any(isinstance(layout, PackedLayout) for layout in layouts)
-        self.layout = (PackedLayout if packed else Layout)(
+        self.layout = Layout(
             f"{len(parts)} parts of {formats}" if len(parts) > 1 else formats,
             np.result_type(*{layout.stored_dtype for layout in layouts}),
             (max(chunk[0] for chunk in chunks), max(chunk[1] for chunk in chunks)) if chunks else None,
@@ -44,6 +42,8 @@ class Stack(Matrix, LogKeeper):
             nonzeros=None if dense else sum(layout.nonzeros or 0 for layout in layouts),
             reads_in_flight=max(layout.reads_in_flight for layout in layouts),
             remote=any(layout.remote for layout in layouts),
+            from_files=bool(self.paths),
+            packed=any(layout.packed for layout in layouts),
         )
         self._weights = [part.shape[0] + (part.layout.nonzeros or 0) for part in parts]
         self._weight = sum(self._weights)
