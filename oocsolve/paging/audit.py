@@ -11,7 +11,7 @@ import hashlib
 import os
 import pickle
 import socket
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
@@ -21,14 +21,15 @@ import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
-from oocsolve.core.types import Array
+from oocsolve.core.steps import run_to_end
+from oocsolve.core.types import Array, Steps
 from oocsolve.errors import OocsolveError, StorageError
 from oocsolve.paging.futures import result_of, waiting
 from oocsolve.paging.groups import Groups
-from oocsolve.paging.reader import read_new
 from oocsolve.paging.signature import descriptors, flush_writers, holds_replaced_file, signature
 from oocsolve.paging.window import Portable
 from oocsolve.result import IO
+from oocsolve.storage.matrices.buffers import read_new
 from oocsolve.storage.matrices.components import components
 from oocsolve.storage.matrices.provenance import Provenance, digest
 from oocsolve.storage.stack.rows import Stack
@@ -136,9 +137,7 @@ class _InputAudit:
         if self._counts_passes:
             self._counter.loaded(io.passes, io.group_loads)
 
-    def _ask(
-        self, workers: Iterable[str], task: Callable[..., Any], *arguments: Any
-    ) -> Generator[None, None, dict[str, Any]]:
+    def _ask(self, workers: Iterable[str], task: Callable[..., Any], *arguments: Any) -> Steps[dict[str, Any]]:
         """Run a task on each of these workers. One that leaves the cluster meanwhile gives no answer."""
         client, answers = self._client, {}
         futures = {worker: client.submit(task, *arguments, workers=[worker], pure=False) for worker in sorted(workers)}
@@ -171,16 +170,13 @@ def _read_all(whole: bytes, shape: tuple[int, int], bounds: Array) -> tuple[str,
         with pickle.loads(whole) as matrix:
             if matrix.shape != shape:
                 return "", IO(), f"it finds the shape {matrix.shape}, and the client {shape}."
-            steps = _digest_values(matrix, bounds, counter)
-            while True:
-                next(steps)
-    except StopIteration as end:
-        return end.value, counter.reading(), ""
+            found = run_to_end(_digest_values(matrix, bounds, counter))
     except OocsolveError as error:
         return "", counter.reading(), str(error)
+    return found, counter.reading(), ""
 
 
-def _digest_values(matrix: Matrix, bounds: Array, counter: IOCounter) -> Generator[None, None, str]:
+def _digest_values(matrix: Matrix, bounds: Array, counter: IOCounter) -> Steps[str]:
     """Reads one group at a time, and yields after each."""
     content = hashlib.sha256()
     for start, stop in pairwise(bounds.tolist()):

@@ -11,7 +11,7 @@ import copy
 import pickle
 import sys
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.types import Array
+from oocsolve.core.types import Array, Steps
 from oocsolve.errors import InputError, StorageError
 from oocsolve.paging.audit import Audit
 from oocsolve.paging.budget import Paging
@@ -202,7 +202,7 @@ class ClusterExecutor:
         self._held: dict[int, Any] = {}
         self._audit = Audit(client, self._inputs, paging.groups, counter)
 
-    def reduce(self, reduction: Reduction[T]) -> Generator[None, None, T]:
+    def reduce(self, reduction: Reduction[T]) -> Steps[T]:
         partial = self.partial = self.partial or PartialPass([], [0])
         for saved in partial.totals[1:]:
             self._absorb([ReadLog(*fields) for fields in saved])

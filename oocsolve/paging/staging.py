@@ -7,8 +7,6 @@ predicted from the metadata, and a copy is made when that is cheaper.
 from __future__ import annotations
 
 import enum
-from collections.abc import Generator
-from contextlib import closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix, SparseMatrix
+from oocsolve.core.types import Steps
 from oocsolve.paging.budget import Budget, MemoryNeeds, Paging
 from oocsolve.paging.groups import SPARSE_ROW_BYTES, RowProfile
 from oocsolve.storage.matrices.buffers import read_new
@@ -119,9 +118,7 @@ def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> tuple[Copy, Bud
     return Copy.NONE, replace(budget, rhs_workspace=rhs.workspace(high - low))
 
 
-def make_copy(
-    matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, counter: IOCounter
-) -> Generator[None, None, Matrix]:
+def make_copy(matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, counter: IOCounter) -> Steps[Matrix]:
     """Copy a matrix into memory or scratch, yielding between pieces of the work. The caller closes the copy."""
     if copy is Copy.MEMORY:
         if _converts_in_memory(matrix, memory):
@@ -130,14 +127,7 @@ def make_copy(
         else:
             rows = read_new(matrix, 0, matrix.shape[0], counter)
         return ArrayMatrix(rows, matrix.name) if isinstance(rows, np.ndarray) else SparseArrayMatrix(rows, matrix.name)
-    with closing(rechunk(matrix, memory=memory, scratch=scratch, counter=counter)) as steps:
-        try:
-            while True:
-                next(steps)
-                yield  # Not the fraction done, which the driver would take for an estimate of x.
-        except StopIteration as end:
-            rechunked: Matrix = end.value
-            return rechunked
+    return (yield from rechunk(matrix, memory=memory, scratch=scratch, counter=counter))
 
 
 def _request_bytes(matrix: Matrix) -> int:

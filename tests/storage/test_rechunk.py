@@ -2,6 +2,7 @@
 
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import psutil
@@ -10,6 +11,7 @@ import scipy.sparse
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Layout, SparseMatrix
+from oocsolve.core.steps import run_to_end
 from oocsolve.errors import BudgetError, StorageError
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes, rechunk_scratch
@@ -60,16 +62,11 @@ class WholeLines(SparseMatrix):
 
 
 def rechunked(matrix, memory, counter=None):
-    """The copy, once its making is known to have kept to the budget and reported its progress."""
+    """The copy, once its making is known to have kept to the budget."""
     tracemalloc.start()
     try:
-        steps, last = rechunk(matrix, memory=memory, scratch=None, counter=counter or IOCounter()), 0.0
-        while True:
-            fraction = next(steps)
-            assert last <= fraction <= 1
-            last = fraction
-    except StopIteration as end:
-        copy, peak = end.value, tracemalloc.get_traced_memory()[1]
+        copy = run_to_end(rechunk(matrix, memory=memory, scratch=None, counter=counter or IOCounter()))
+        peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak <= memory
@@ -185,8 +182,14 @@ SOURCES = {
 def test_stopping_releases_the_scratch(kind, stop_at):
     source, open_files = SOURCES[kind](), psutil.Process().num_fds
     before = open_files()
-    steps = rechunk(source, memory=rechunk_memory(source), scratch=None, counter=IOCounter())
-    next(fraction for fraction in steps if fraction >= stop_at)
+    start = partial(rechunk, source, memory=rechunk_memory(source), scratch=None, counter=IOCounter())
+
+    def closing_the_copy():
+        (yield from start()).close()
+
+    count, steps = len(list(closing_the_copy())), start()
+    for _ in range(1 + int(stop_at * count)):
+        next(steps)
     assert open_files() > before
     steps.close()
     assert open_files() == before

@@ -9,7 +9,8 @@ import scipy.sparse
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.errors import BudgetError, InputError
-from oocsolve.storage.rechunk import DenseSpool, TripletSpool, spool_memory
+from oocsolve.storage.rechunk.panels import DenseSpool
+from oocsolve.storage.rechunk.triplets import TripletSpool, spool_memory
 
 
 def spooled(blocks, dtype="f8", **identity):

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from itertools import pairwise
 from typing import Any
 
 from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
 from oocsolve.core.sizes import format_size
+from oocsolve.core.steps import run_to_end
 from oocsolve.errors import BudgetError
 from oocsolve.storage.matrices.buffers import Buffer, read_block
 from oocsolve.storage.matrices.cuts import (
@@ -36,13 +37,7 @@ def by_rows(matrix: Matrix, open_options: OpenOptions) -> Iterator[Matrix]:
         yield matrix
         return
     steps = rechunk(matrix, memory=open_options.memory, scratch=open_options.scratch, counter=open_options.counter)
-    with closing(steps):
-        try:
-            while True:
-                next(steps)
-        except StopIteration as end:
-            copy: Matrix = end.value
-    with copy:
+    with run_to_end(steps) as copy:
         yield copy
 
 

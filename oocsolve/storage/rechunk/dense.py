@@ -7,7 +7,6 @@ band by band instead, and a second sweep puts each band in row order where it li
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,8 +17,9 @@ import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix
-from oocsolve.core.types import Array
+from oocsolve.core.types import Array, Steps
 from oocsolve.storage.arrays.base import covering, overlap
+from oocsolve.storage.matrices.cuts import cut_at_chunks
 from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.rechunk.cells import OVERHEAD_BYTES, PIECE_CELL_BYTES, Cells, likely_dtype, piece_for
 from oocsolve.storage.rechunk.panels import PanelMatrix
@@ -65,21 +65,16 @@ class DenseRechunker:
     def passes(self, memory: int) -> float:
         return 2.0 if self._plan(memory).band else 1.0
 
-    def run(self, memory: int, scratch: Path | None, counter: IOCounter) -> Generator[float, None, Matrix]:
+    def run(self, memory: int, scratch: Path | None, counter: IOCounter) -> Steps[Matrix]:
         matrix, plan, total = self._matrix, self._plan(memory), self._rows * self._columns
-        edges = np.fromiter(_cuts(matrix.transposed(), plan.width), np.int64)
+        edges = np.fromiter(cut_at_chunks(matrix.transposed(), plan.width), np.int64)
         with ExitStack() as on_failure:
             cells = Cells(likely_dtype(matrix), matrix.dtype, total, scratch, counter, piece_for(memory))
             on_failure.callback(cells.close)
             buffer = np.empty(max(plan.height * plan.width, (plan.band or 0) * self._columns), matrix.dtype)
-            steps = [self._copy(plan, edges, buffer, cells, counter)]
+            yield from self._copy(plan, edges, buffer, cells, counter)
             if plan.band:
-                steps.append(self._order_bands(plan.band, edges, buffer, cells, counter))
-            done = 0
-            for sweep in steps:
-                for count in sweep:
-                    done += count
-                    yield done / (len(steps) * total)
+                yield from self._order_bands(plan.band, edges, buffer, cells, counter)
             panels = np.array([0, self._columns]) if plan.band else edges
             copy = PanelMatrix(Provenance.of_copy(matrix), cells, self._rows, panels)
             on_failure.pop_all()
@@ -114,9 +109,9 @@ class DenseRechunker:
             height = max(height, _whole(min(cells, _TALLEST_CELLS) // width, down, self._rows))
         return height, width
 
-    def _copy(self, plan: _Tiling, edges: Array, buffer: Array, cells: Cells, counter: IOCounter) -> Iterator[int]:
-        band = plan.band or self._rows
-        for top, bottom in pairwise(_cuts(self._matrix, plan.height)):
+    def _copy(self, plan: _Tiling, edges: Array, buffer: Array, cells: Cells, counter: IOCounter) -> Steps[None]:
+        band = plan.band or max(self._rows, 1)
+        for top, bottom in pairwise(cut_at_chunks(self._matrix, plan.height)):
             for left, right in pairwise(map(int, edges)):
                 height, width = bottom - top, right - left
                 order: Literal["C", "F"] = "F" if self._matrix.layout.by_column else "C"
@@ -127,9 +122,9 @@ class DenseRechunker:
                     here, there = overlap(top, height, first, last)
                     at = first * self._columns + left * (last - first) + there.start * width
                     cells.write(rectangle[here], at)
-                yield rectangle.size
+                yield
 
-    def _order_bands(self, band: int, edges: Array, buffer: Array, cells: Cells, counter: IOCounter) -> Iterator[int]:
+    def _order_bands(self, band: int, edges: Array, buffer: Array, cells: Cells, counter: IOCounter) -> Steps[None]:
         for top in range(0, self._rows, band):
             height, at = min(band, self._rows - top), top * self._columns
             # As stored, so that the values need no converting and no second check.
@@ -137,19 +132,9 @@ class DenseRechunker:
             for left, right in pairwise(map(int, edges)):
                 cells.read_into(rows[:, left:right], at + left * height, counter)
             cells.write(rows, at)
-            yield rows.size
+            yield
 
 
 def _whole(most: int, chunk: int, length: int) -> int:
     """The longest stretch of whole chunks within `most`, and at least one chunk."""
     return max(length if most >= length else most - most % chunk, chunk)
-
-
-def _cuts(matrix: Matrix, most: int) -> Iterator[int]:
-    """Edges of bands of chunks, which may be irregular, at most this many rows apart."""
-    cut, rows = 0, matrix.shape[0]
-    yield cut
-    while cut < rows:
-        edge = matrix.band(cut + most)[0] if cut + most < rows else rows
-        cut = edge if edge > cut else cut + most
-        yield cut

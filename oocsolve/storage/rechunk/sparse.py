@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, SparseMatrix
-from oocsolve.core.types import Array
+from oocsolve.core.types import Array, Steps
+from oocsolve.storage.matrices.cuts import cut_by_size
 from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.matrices.scan import SCAN_ENTRIES, ScannableMatrix
 from oocsolve.storage.rechunk.cells import OVERHEAD_BYTES, PIECE_CELL_BYTES, likely_dtype
@@ -31,7 +33,6 @@ class SparseRechunker:
         # A stack of CSC files is not itself by column, but the rows of each file are fetched together.
         self._sorts = matrix.layout.by_column or (matrix.shape[0] > 0 and matrix.band(0)[1] > 1)
         self._entries = matrix.layout.nonzeros or 0
-        self._copied = 0.0
         self._scanner = _EntryScanner(matrix) if isinstance(matrix, ScannableMatrix) else _LineReader(matrix)
 
     def least_memory(self) -> int:
@@ -52,14 +53,14 @@ class SparseRechunker:
         levels = merge_levels(shape, dtype, memory - self._scanner.memory, self._entries)
         return 1 + levels * (entry + index_type(shape[0]).itemsize) / entry
 
-    def run(self, memory: int, scratch: Path | None, counter: IOCounter) -> Generator[float, None, Matrix]:
+    def run(self, memory: int, scratch: Path | None, counter: IOCounter) -> Steps[Matrix]:
         check_space(scratch, self.scratch_bytes())
         copy = None if self._sorts else (yield from self._copy(scratch, counter))
         return copy or (yield from self._sort(memory - self._scanner.memory, scratch, counter))
 
-    def _copy(self, scratch: Path | None, counter: IOCounter) -> Generator[float, None, Matrix | None]:
+    def _copy(self, scratch: Path | None, counter: IOCounter) -> Steps[Matrix | None]:
         """None if the entries turn out not to be in row order, as in a stack of both CSR and CSC files."""
-        matrix, done, last_row = self._matrix, 0, 0
+        matrix, last_row = self._matrix, 0
         with ExitStack() as files:
             storage = SparseScratch(matrix.shape, self._narrow, matrix.dtype, scratch, counter, SCAN_ENTRIES)
             csr = CsrBuilder(storage, self._entries, files)
@@ -69,27 +70,18 @@ class SparseRechunker:
                 if rows[0] < last_row or (rows[1:] < rows[:-1]).any():
                     return None
                 csr.append(rows, columns, values)
-                done, last_row = done + len(rows), int(rows[-1])
-                self._copied = done / max(self._entries, done)
-                yield self._copied
+                last_row = int(rows[-1])
+                yield
             copy = csr.finish(Provenance.of_copy(matrix))
             files.pop_all()
             return copy
 
-    def _sort(self, memory: int, scratch: Path | None, counter: IOCounter) -> Generator[float, None, Matrix]:
-        half = (1 - self._copied) / 2
+    def _sort(self, memory: int, scratch: Path | None, counter: IOCounter) -> Steps[Matrix]:
         with closing(TripletSpool(self._matrix.shape, self._narrow, memory, scratch, counter)) as spool:
             for entries in self._scanner.entries(counter):
                 spool.add(*entries)
-                yield max(self._copied, 1 - half * (2 - spool.entries / max(self._entries, spool.entries, 1)))
-            with closing(spool.finishing(Provenance.of_copy(self._matrix))) as steps:
-                while True:
-                    try:
-                        fraction = next(steps)
-                    except StopIteration as end:
-                        copy: Matrix = end.value
-                        return copy
-                    yield 1 - half * (1 - fraction)
+                yield
+            return (yield from spool.finishing(Provenance.of_copy(self._matrix)))
 
 
 class _EntryScanner:
@@ -120,14 +112,11 @@ class _LineReader:
     def entries(self, counter: IOCounter) -> Iterator[tuple[Array, Array, Array]]:
         data, indices = np.empty(self._size, self._lines.dtype), np.empty(self._size, self._lines.index_dtype)
         for top, offsets in self._offsets(counter):
-            start = 0
-            while start < len(offsets) - 1:
-                stop = int(np.searchsorted(offsets, offsets[start] + self._size, "right")) - 1
+            for start, stop in pairwise(cut_by_size(offsets, self._size)):
                 indptr = self._lines.read_entries(top + start, top + stop, data, indices, counter)
                 lines = np.repeat(np.arange(top + start, top + stop), np.diff(indptr))
                 rows, columns = (indices[: len(lines)], lines) if self._flip else (lines, indices[: len(lines)])
                 yield rows, columns, data[: len(lines)]
-                start = stop
 
     def _offsets(self, counter: IOCounter) -> Iterator[tuple[int, Array]]:
         count = self._lines.shape[0]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,8 @@ from numpy.typing import DTypeLike
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import SparseMatrix, working_dtype
 from oocsolve.core.sizes import format_size
-from oocsolve.core.types import Array
+from oocsolve.core.steps import run_to_end
+from oocsolve.core.types import Array, Steps
 from oocsolve.errors import BudgetError, InputError
 from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.rechunk.cells import PIECE_CELL_BYTES, Cells, piece_for
@@ -104,16 +105,10 @@ class TripletSpool:
     def finish(self, name: str, *, paths: tuple[Path, ...] = (), fingerprint: str | None = None) -> SparseMatrix:
         """The matrix, which owns its scratch. Its fingerprint is by default a checksum of the entries."""
         stamp = fingerprint or self._checksum.digest(self._storage.shape)
-        steps = self.finishing(Provenance(name, paths, source_fingerprint=lambda: stamp))
-        while True:
-            try:
-                next(steps)
-            except StopIteration as end:
-                matrix: SparseMatrix = end.value
-                return matrix
+        return run_to_end(self.finishing(Provenance(name, paths, source_fingerprint=lambda: stamp)))
 
-    def finishing(self, provenance: Provenance) -> Generator[float, None, SparseMatrix]:
-        """`finish` in bounded steps, each of which yields the fraction done."""
+    def finishing(self, provenance: Provenance) -> Steps[SparseMatrix]:
+        """Do the work of `finish` in bounded steps, and give the matrix this provenance."""
         with closing(self), ExitStack() as files:
             csr = CsrBuilder(self._storage, self.entries, files)
             self._empty_batch(self._runs.append if self._runs.entries else csr.append)
@@ -148,23 +143,21 @@ class TripletSpool:
             emit(*(field[order[at : at + piece]] for field in self._batch))
         self._held = 0
 
-    def _merge_all(self, emit: Emit) -> Iterator[float]:
+    def _merge_all(self, emit: Emit) -> Steps[None]:
         levels = merge_levels(self._storage.shape, self._storage.wide, self._memory, self.entries)
         # The fewest runs at a time that take no more levels, since fewer runs have longer windows.
         fan = next(fan for fan in itertools.count(2) if self._capacity * fan**levels >= self.entries)
-        done = 0
         for level in range(1, levels + 1):
             with closing(self._runs) as runs:
                 span = runs.length * fan
                 if level < levels:
                     self._runs = _Runs(self._storage, span, self.entries)
                 for start in range(0, self.entries, span):
-                    for count in self._merge(runs, start, min(start + span, self.entries)):
+                    for _ in self._merge(runs, start, min(start + span, self.entries)):
                         self._empty_batch(self._runs.append if level < levels else emit)
-                        done += count
-                        yield done / (levels * self.entries)
+                        yield
 
-    def _merge(self, runs: _Runs, start: int, stop: int) -> Iterator[int]:
+    def _merge(self, runs: _Runs, start: int, stop: int) -> Steps[None]:
         """Fill the batch, again and again, with entries that nothing still unread can come before."""
         unread = np.arange(start, stop, runs.length)
         ends = np.minimum(unread + runs.length, stop)
@@ -191,7 +184,7 @@ class TripletSpool:
                     field[self._held : self._held + count] = window[run, low[run] : low[run] + count]
                 low[run] += count
                 self._held += count
-            yield self._held
+            yield
 
 
 class _Runs:
