@@ -13,8 +13,6 @@ import psutil
 from oocsolve.paging.groups import Groups, RowProfile
 from oocsolve.storage.matrices.cuts import TOLERATED_AMPLIFICATION
 
-__all__ = ["TOLERATED_AMPLIFICATION", "Budget", "MemoryNeeds", "Paging", "default_memory"]
-
 # The bookkeeping for each group: its bounds, its offsets and the schedule's records.
 _BYTES_PER_GROUP = 96
 # The Python objects of a resident group.

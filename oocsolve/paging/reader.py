@@ -14,8 +14,6 @@ from oocsolve.errors import InputError
 from oocsolve.paging.scale import Scale, magnitude, shift
 from oocsolve.storage.matrices.buffers import Buffer, Mapper, Rows, read_block, read_new
 
-__all__ = ["Buffer", "Group", "GroupReader", "Rhs", "Rows", "apply_scale", "column_sizes", "read_dense", "read_new"]
-
 
 @dataclass(frozen=True, eq=False)
 class Group:

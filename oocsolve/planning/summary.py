@@ -9,10 +9,10 @@ from typing import Any
 from oocsolve.core.options import SolveOptions
 from oocsolve.driver.problem import Problem
 from oocsolve.driver.stage import Stage
-from oocsolve.paging.budget import TOLERATED_AMPLIFICATION
 from oocsolve.paging.staging import Copy
 from oocsolve.planning.choice import Choice
 from oocsolve.result import finite_or_none
+from oocsolve.storage.matrices.cuts import TOLERATED_AMPLIFICATION
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,9 @@ from oocsolve.errors import BudgetError
 from oocsolve.linalg.acceptance import Check
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.paging.groups import Groups, RowProfile
-from oocsolve.paging.reader import Buffer, read_new
 from oocsolve.paging.scale import Scale
 from oocsolve.result import Progress, Result, Status
+from oocsolve.storage.matrices.buffers import Buffer, read_new
 
 # The residuals of this many sampled rows estimate the norm of the full residual to about 10%.
 _WINDOW = 128

@@ -18,8 +18,8 @@ from oocsolve.bench.records.sweep import BASELINE, Trial
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
 from oocsolve.driver.problem import Problem
-from oocsolve.paging.reader import read_new
 from oocsolve.result import Result, Status
+from oocsolve.storage.matrices.buffers import read_new
 
 # The size of the warm-up system and of its groups. The system is tiny, but has several groups so that it is paged.
 _REHEARSAL_SIZE = 24

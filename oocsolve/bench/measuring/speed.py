@@ -15,7 +15,7 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
 from oocsolve.errors import StorageError
 from oocsolve.paging.groups import RowProfile
-from oocsolve.paging.reader import read_new
+from oocsolve.storage.matrices.buffers import read_new
 
 # The duration of the bandwidth test: long enough to outlast a device's first burst, and short beside a study.
 _SECONDS = 1.0

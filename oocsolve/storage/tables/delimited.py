@@ -16,7 +16,7 @@ from oocsolve.storage.tables.bulk import BulkParser
 from oocsolve.storage.tables.header import read_top
 from oocsolve.storage.tables.numerals import TRUTH, Kind, Numerals, ambiguity, infer_numerals, kind_of
 from oocsolve.storage.tables.options import WHITESPACE, TableOptions
-from oocsolve.storage.tables.part import DROP_ADVICE, Part
+from oocsolve.storage.tables.part import DROP_ADVICE, TablePart
 from oocsolve.storage.tables.records import OpenQuoteError, is_comment, split
 from oocsolve.storage.tables.sample import Row, Sample, divide, divide_best, first_lines
 from oocsolve.storage.tables.text import FORMATS, TextFile
@@ -31,7 +31,7 @@ _TOTAL_ROUNDING = 1e-3
 _TOTAL = re.compile(r"\W*(grand )?(total|sum|mean|average)s?\W", re.IGNORECASE)
 
 
-class DelimitedPart(Part):
+class DelimitedPart(TablePart):
     """One file of delimited text, as a part of a table."""
 
     def __init__(self, text: TextFile, options: TableOptions) -> None:

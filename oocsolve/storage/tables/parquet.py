@@ -16,7 +16,7 @@ from oocsolve.errors import InputError, StorageError, require
 from oocsolve.storage.stores.scratch import scratch_file
 from oocsolve.storage.tables.columns import Heading
 from oocsolve.storage.tables.files import CountedFile
-from oocsolve.storage.tables.part import Part
+from oocsolve.storage.tables.part import TablePart
 from oocsolve.storage.tables.wording import quoted
 
 # A block exists as pages, as pyarrow's columns, as ours, and as the rows that are kept of it.
@@ -27,7 +27,7 @@ _LARGEST_BLOCK = 32_000_000
 _READ_BUFFER = 1 << 18
 
 
-class ParquetPart(Part):
+class ParquetPart(TablePart):
     """One Parquet file, as a part of a table."""
 
     def __init__(self, path: Path, open_options: OpenOptions) -> None:

@@ -16,7 +16,7 @@ from oocsolve.storage.tables.wording import quoted
 DROP_ADVICE = "Give --drop-missing to leave out such rows, or choose other columns with --columns."
 
 
-class Part(ABC):
+class TablePart(ABC):
     """One file of a table, in any format: its columns, and its rows from top to bottom."""
 
     heading: Heading

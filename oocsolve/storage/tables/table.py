@@ -17,7 +17,7 @@ from oocsolve.storage.matrices.labels import Labels, labelled
 from oocsolve.storage.rechunk.panels import DenseSpool
 from oocsolve.storage.tables.columns import INTERCEPT, Heading, Selection, positions_in_later_file, select
 from oocsolve.storage.tables.options import TableOptions
-from oocsolve.storage.tables.part import Part
+from oocsolve.storage.tables.part import TablePart
 from oocsolve.storage.tables.wording import counted, listed, quoted
 
 # A thousand files with a title each need not say so a thousand times.
@@ -57,7 +57,7 @@ class TableSource:
     """A table that has not been parsed yet: its parts, its name and its fingerprint."""
 
     name: str
-    parts: Sequence[Callable[[], Part]]
+    parts: Sequence[Callable[[], TablePart]]
     """Each is opened in its turn, so that there may be more of them than a process can keep open."""
     paths: tuple[Path, ...]
     fingerprint: str
@@ -119,11 +119,16 @@ def unpack(source: TableSource, options: TableOptions, open_options: OpenOptions
 
 
 def _blocks(
-    source: TableSource, first: Part, chosen: Selection, options: TableOptions, notes: list[str], categorical: set[int]
+    source: TableSource,
+    first: TablePart,
+    chosen: Selection,
+    options: TableOptions,
+    notes: list[str],
+    categorical: set[int],
 ) -> Iterator[Array]:
     """The rows of every part. `notes` and `categorical`, which numbers the chosen columns, fill as they are read."""
 
-    def read(part: Part, positions: Sequence[int]) -> Iterator[Array]:
+    def read(part: TablePart, positions: Sequence[int]) -> Iterator[Array]:
         marked = {column for column, position in enumerate(positions) if position in part.heading.categorical}
         for block in part.blocks(positions, options.drop_missing):
             categorical.update([column for column in marked - categorical if not _is_indicator(block[:, column])])

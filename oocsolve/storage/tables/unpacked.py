@@ -14,7 +14,7 @@ from oocsolve.storage.tables.market import open_market
 from oocsolve.storage.tables.market_text import is_market
 from oocsolve.storage.tables.options import TableOptions
 from oocsolve.storage.tables.parquet import ParquetPart
-from oocsolve.storage.tables.part import Part
+from oocsolve.storage.tables.part import TablePart
 from oocsolve.storage.tables.table import TableSource, unpack
 from oocsolve.storage.tables.text import TextFile
 
@@ -26,7 +26,7 @@ def open_unpacked(path: Path, key: str | None, open_options: OpenOptions) -> Mat
     """
     options = TableOptions(columns=None if key is None else (key,))
     if _is_parquet(path, open_options):
-        part: Part = ParquetPart(path, open_options)
+        part: TablePart = ParquetPart(path, open_options)
     else:
         with ExitStack() as unless_table:
             text = unless_table.enter_context(closing(TextFile(path, open_options)))
@@ -44,7 +44,7 @@ def open_unpacked(path: Path, key: str | None, open_options: OpenOptions) -> Mat
         return unpack(source, options, open_options, as_matrix=True).A
 
 
-def open_part(path: Path, options: TableOptions, open_options: OpenOptions) -> Part:
+def open_part(path: Path, options: TableOptions, open_options: OpenOptions) -> TablePart:
     if _is_parquet(path, open_options):
         return ParquetPart(path, open_options)
     with ExitStack() as on_failure:
