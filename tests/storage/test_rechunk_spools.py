@@ -13,11 +13,11 @@ from oocsolve.storage.rechunk.panels import DenseSpool
 from oocsolve.storage.rechunk.triplets import TripletSpool, spool_memory
 
 
-def spooled(blocks, dtype="f8", **identity):
+def spooled(blocks, dtype="f8"):
     spool = DenseSpool(blocks[0].shape[1], dtype, None, IOCounter())
     for block in blocks:
         spool.append(block)
-    return spool.finish("table", **identity)
+    return spool.finish("table", fingerprint="print")
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "c16"])
@@ -40,11 +40,14 @@ def test_a_value_that_does_not_fit_widens_the_scratch(narrow, misfit):
         np.testing.assert_array_equal(matrix.read_rows(0, 10**6), np.vstack(blocks))
 
 
-def test_fingerprint_follows_the_values_and_not_the_blocks():
-    values = np.arange(12.0).reshape(6, 2)
+def test_fingerprint_follows_the_entries_and_not_the_blocks():
+    places, values = np.arange(6), np.arange(6.0)
     prints = []
-    for blocks in ([values], [values[:1], values[1:]], [values[::-1]]):
-        with spooled(blocks) as matrix:
+    for given, cuts in ((values, []), (values, [1]), (values[::-1], [])):
+        spool = TripletSpool((6, 6), "f8", 10**6, None, IOCounter())
+        for block in np.split(places, cuts):
+            spool.add(block, block, given[block])
+        with spool.finish("entries") as matrix:
             prints.append(matrix.fingerprint())
     assert prints[0] == prints[1] != prints[2]
 

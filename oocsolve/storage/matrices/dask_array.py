@@ -42,10 +42,10 @@ class DaskMatrix(StoredMatrix):
         if any(math.isnan(length) for length in array.shape):
             raise InputError(f"The shape of {name} is unknown. Call its compute_chunk_sizes() first.")
         as_pair(array.shape, name)
-        working_dtype(array.dtype, name)
+        working = working_dtype(array.dtype, name)
         self._given = array
         if isinstance(array._meta, np.ma.MaskedArray):  # So that no user of `array` sees what is masked.
-            array = dask.array.ma.filled(array.astype(working_dtype(array.dtype, name)), np.nan)
+            array = dask.array.ma.filled(array.astype(working), np.nan)
         self.array = array[:, None] if array.ndim == 1 else array
         self._blocks = _DaskBlocks(self.array)
         super().__init__(self._blocks, Provenance(name, is_vector=array.ndim == 1), "dask array")

@@ -96,10 +96,7 @@ class DenseWriter:
         if block.ndim == 1 and self._columns == 1:
             block = block[:, None]
         if block.ndim != 2 or block.shape[1] != self._columns or start_row + len(block) > self._rows:
-            raise InputError(
-                f"A block of shape {shape} at row {start_row} does not fit {self._name}, "
-                f"whose shape is {self._spec.shape}."
-            )
+            raise _misfit(self._name, self._spec.shape, shape, start_row)
         if start_row != expected:
             raise InputError(f"{self._name} is written in order: row {expected} is next, not {start_row}.")
         _check_kind(block.dtype, self._spec.dtype, self._name)
@@ -153,10 +150,7 @@ class SparseWriter:
         """Add the next rows."""
         rows = rows.tocsr()
         if rows.shape[1:] != self._spec.shape[1:] or self._rows + rows.shape[0] > self._spec.shape[0]:
-            raise InputError(
-                f"A block of shape {rows.shape} at row {self._rows} does not fit {self._name}, "
-                f"whose shape is {self._spec.shape}."
-            )
+            raise _misfit(self._name, self._spec.shape, rows.shape, self._rows)
         _check_kind(rows.dtype, self._spec.dtype, self._name)
         with reporting(self._target):
             self._data.extend(rows.data[: rows.nnz])
@@ -203,6 +197,10 @@ class _GrowingVector:
 def _check_kind(given: np.dtype[Any], stored: np.dtype[Any], name: str) -> None:
     if not np.can_cast(given, stored, "same_kind"):
         raise InputError(f"{name} holds {stored}, which cannot keep values of type {given}.")
+
+
+def _misfit(name: str, shape: tuple[int, ...], block_shape: tuple[int, ...], row: int) -> InputError:
+    return InputError(f"A block of shape {block_shape} at row {row} does not fit {name}, whose shape is {shape}.")
 
 
 def _incomplete(name: str, written: int, rows: int) -> InputError:

@@ -17,7 +17,6 @@ from oocsolve.storage.arrays.base import BOOKKEEPING, StoredArray
 from oocsolve.storage.matrices.dense import StoredMatrix
 from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.rechunk.cells import Cells
-from oocsolve.storage.rechunk.checksum import ContentChecksum
 
 # Reading past this many unwanted bytes costs about as much as another call.
 _SKIP_BYTES = 2**14
@@ -84,44 +83,38 @@ class DenseSpool:
         stored = np.dtype(dtype).newbyteorder("=")
         self._dtype = working_dtype(stored, "A scratch matrix")
         self._cells: Cells | None = Cells(stored, self._dtype, 0, scratch, counter)
-        self._checksum = ContentChecksum(1)
 
     def append(self, rows: Array) -> None:
-        """Add rows. Those of a single column may come as a vector."""
+        """Add a two-dimensional block of rows."""
         assert self._cells is not None, "the spool is finished"
-        block = rows[:, None] if rows.ndim == 1 and self.columns == 1 else rows
-        if block.shape[1:] != (self.columns,) or not np.can_cast(block.dtype, self._dtype, "same_kind"):
+        if rows.shape[1:] != (self.columns,) or not np.can_cast(rows.dtype, self._dtype, "same_kind"):
             raise InputError(
                 f"Rows of shape {rows.shape} and type {rows.dtype} do not belong in a matrix of "
                 f"{self.columns} columns of {self._dtype}."
             )
-        self._cells.append(block)
-        step = max(self._cells.piece // max(self.columns, 1), 1)
-        for top in range(0, len(block), step):
-            self._checksum.add(block[top : top + step])
-        self.rows += len(block)
+        self._cells.append(rows)
+        self.rows += len(rows)
 
     def finish(
         self,
         name: str,
         *,
+        fingerprint: str,
         is_vector: bool = False,
         column_names: tuple[str, ...] | None = None,
         paths: tuple[Path, ...] = (),
-        fingerprint: str | None = None,
         warnings: tuple[str, ...] = (),
     ) -> DenseMatrix:
-        """The matrix, which now owns the scratch. Its fingerprint is by default a checksum of the rows."""
+        """Return the rows as a matrix, which takes over the scratch file."""
         cells, self._cells = self._cells, None
         assert cells is not None, "the spool is finished"
-        stamp = fingerprint or self._checksum.digest((self.rows, self.columns))
         provenance = Provenance(
             name,
             paths,
             is_vector=is_vector,
             column_names=column_names,
             notes=warnings,
-            source_fingerprint=lambda: stamp,
+            source_fingerprint=lambda: fingerprint,
         )
         return PanelMatrix(provenance, cells, self.rows, np.array([0, self.columns]))
 

@@ -55,9 +55,7 @@ class BulkParser:
         """One row for each line, with NaN for what is missing; or None."""
         lines = block.count("\n")
         worth_arrow = len(block) >= _ARROW_FROM_CHARACTERS and lines >= _ARROW_FROM_ROWS
-        values = None if worth_arrow and self._has_arrow else self._with_numpy(block)
-        if values is None and worth_arrow and self._has_arrow:
-            values = self._with_arrow(block)
+        values = self._with_arrow(block) if worth_arrow and self._has_arrow else self._with_numpy(block)
         # Fewer rows mean empty lines, which are to be counted, or a quoted cell that ran over a line's end.
         return values if values is not None and len(values) == lines else None
 

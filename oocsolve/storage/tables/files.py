@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import bz2
 import gzip
-import hashlib
 import io
 import lzma
 import zlib
@@ -15,6 +14,7 @@ from typing import Any
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.matrices import provenance
 from oocsolve.storage.stores.blob import stamp_file
 
 PARQUET_MAGIC = b"PAR1"
@@ -68,5 +68,4 @@ def reading(path: Path) -> Iterator[None]:
 
 def digest(paths: Iterable[Path], *details: object) -> str:
     """A fingerprint of these files, from their paths, sizes and times, and of how they are read."""
-    stamps = list(map(stamp_file, paths))
-    return hashlib.sha256(ascii((stamps, details)).encode()).hexdigest()
+    return provenance.digest(list(map(stamp_file, paths)), details)

@@ -72,11 +72,10 @@ class ParquetPart(TablePart):
 
     def blocks(self, positions: Sequence[int], keep_missing: bool) -> Iterator[Array]:
         leaves = self._leaves(positions)
-        height = max(1, self._block_bytes // (8 * len(positions)))
         first_row = 0
         for group in range(self._reader.num_row_groups):
             rows = self._reader.metadata.row_group(group).num_rows
-            read = self._whole if rows <= height else self._through_scratch
+            read = self._whole if rows <= self._block_height(leaves) else self._through_scratch
             for block in read(group, rows, leaves) if rows else ():
                 self._check_values(block, first_row, positions, keep_missing)
                 first_row += len(block)
@@ -106,6 +105,9 @@ class ParquetPart(TablePart):
         leaves = {i: by_name[name].pop(0) for i, name in enumerate(self._schema.names) if by_name.get(name)}
         return [leaves[position] for position in positions]
 
+    def _block_height(self, leaves: list[int]) -> int:
+        return max(1, self._block_bytes // (8 * len(leaves)))
+
     def _whole(self, group: int, rows: int, leaves: list[int]) -> Iterator[Array]:
         from oocsolve.storage.tables.arrow import copy_column
 
@@ -128,7 +130,7 @@ class ParquetPart(TablePart):
                     staged.write(values, 8 * (column * rows + done), counter)
                     done += len(values)
                 self._check_count(group, done, rows)
-            height = max(1, self._block_bytes // (8 * len(leaves)))
+            height = self._block_height(leaves)
             for start in range(0, rows, height):
                 block = np.empty((min(height, rows - start), len(leaves)), order="F")
                 for column in range(len(leaves)):
