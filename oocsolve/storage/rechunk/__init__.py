@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
 from pathlib import Path
 
 from oocsolve.core.counter import IOCounter
@@ -43,10 +42,10 @@ def rechunk_scratch(matrix: Matrix) -> int:
     return _rechunker(matrix).scratch_bytes()
 
 
-def rechunk_passes(matrix: Matrix, memory: int | None = None) -> float:
-    """The passes that `rechunk` reads, scratch included, within `memory` or else with plenty."""
+def rechunk_passes(matrix: Matrix, memory: int) -> float:
+    """The passes over the matrix that `rechunk` reads within `memory`, counting its reads from scratch."""
     rechunker = _rechunker(matrix)
-    return rechunker.passes(max(2**62 if memory is None else memory, rechunker.least_memory()))
+    return rechunker.passes(max(memory, rechunker.least_memory()))
 
 
 def _rechunker(matrix: Matrix) -> DenseRechunker | SparseRechunker:
