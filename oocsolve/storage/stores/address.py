@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from oocsolve.errors import InputError
 
-# Two letters at least, so that a Windows drive is not taken for a scheme.
+# A scheme has at least two characters, so that a Windows drive letter is not taken for one.
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]{1,31}://")
 _URL_IN_TEXT = re.compile(_SCHEME.pattern + r"\S*")
 _HOST_AND_PORT = re.compile(r"(\[[0-9A-Fa-f:.]*\]|[^:@]*)(:[0-9]+)?")
@@ -16,7 +16,10 @@ _HOST_AND_PORT = re.compile(r"(\[[0-9A-Fa-f:.]*\]|[^:@]*)(:[0-9]+)?")
 
 @dataclass(frozen=True, repr=False)
 class Address:
-    """A file or store, and an array in it. `location` may hold credentials; `str()` never does."""
+    """The location of a file or store, and the key of an array in it.
+
+    `location` may hold credentials; `str()` never shows them.
+    """
 
     location: str
     key: str | None = None
@@ -27,11 +30,11 @@ class Address:
 
     @property
     def place(self) -> str:
-        """The location as it may be shown."""
+        """The location without its credentials and query, which is safe to show in a message."""
         return _without_secrets(self.location) if self.remote else self.location
 
     def absolute(self) -> Address:
-        """The same address, whatever the working directory."""
+        """The same address with an absolute path, so that it does not depend on the working directory."""
         return self if self.remote else Address(os.path.abspath(self.location), self.key)
 
     def __str__(self) -> str:
@@ -42,11 +45,11 @@ class Address:
 
 
 def parse_address(text: str | os.PathLike[str]) -> Address:
-    """Split at the last `::`. A path that itself holds `::` is written with one more at its end."""
+    """Split PATH::KEY at the last `::`. A path that itself holds `::` is written with one more at its end."""
     text = os.fspath(text)
     if "\0" in text:
         raise InputError("An address cannot hold a NUL character. Give PATH or PATH::KEY.")
-    # The colons of an IPv6 host separate nothing.
+    # The colons inside an IPv6 host are not the separator of a key.
     host = re.match(_SCHEME.pattern + r"([^/]*@)?\[[0-9A-Fa-f:.]*\]", text)
     cut = text.rfind("::", host.end() if host else 0)
     location, key = (text, "") if cut < 0 else (text[:cut], text[cut + 2 :])
@@ -80,7 +83,7 @@ def _without_secrets(url: str) -> str:
     scheme, _, rest = url.partition("://")
     authority = re.split(r"[/?#]", rest, maxsplit=1)[0]
     if "@" in rest and not _HOST_AND_PORT.fullmatch(authority):
-        # An unescaped password may hold any of / ? # @, so all goes up to the last @ before a query.
+        # An unescaped password may hold any of / ? # @, so everything up to the last @ before the query is removed.
         rest = rest.partition("@")[2].partition("?")[0].rpartition("@")[2]
     return f"{scheme}://{rest.partition('?')[0]}"
 

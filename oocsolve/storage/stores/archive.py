@@ -1,4 +1,7 @@
-"""A zip archive as a store. zipfile reads the directory; members are read by position, so threads overlap."""
+"""A zip archive as a store.
+
+zipfile parses only the directory. Members are read at their byte offsets, so that threads can read at once.
+"""
 
 from __future__ import annotations
 
@@ -18,8 +21,9 @@ from oocsolve.storage.stores.stream import BlobStream
 
 _LOCAL_HEADER = struct.Struct("<4s22xHH")
 _ENCRYPTED = 1
+# A compressed member is inflated this many bytes at a time.
 _RUN = 64 * 1024
-# zlib's own state.
+# The bytes that zlib allocates for its own state.
 _INFLATER = 60 * 1024
 
 
@@ -30,7 +34,7 @@ class ZipStore(Store):
         stream = BlobStream(blob)
         try:
             with zipfile.ZipFile(stream) as archive:
-                # A name may be there twice. The later one wins, as it does for the writer.
+                # If a name occurs twice, the later member is used, as it is by zipfile.
                 self.members = {member.filename: member for member in archive.infolist() if not member.is_dir()}
         except zipfile.BadZipFile as error:
             stream.finish()
@@ -38,6 +42,7 @@ class ZipStore(Store):
         self.transport = blob.transport
         self.ranged = all(member.compress_type == zipfile.ZIP_STORED for member in self.members.values())
         self._blob = blob
+        self._fetch_bytes = blob.transport.piece if blob.transport.remote else _RUN
 
     def open(self, key: str, counter: IOCounter, limit: int, *, whole: bool) -> Blob | None:
         member = self.members.get(key)
@@ -57,15 +62,14 @@ class ZipStore(Store):
         return self.members[key].compress_type != zipfile.ZIP_STORED
 
     def runs(self, key: str, counter: IOCounter) -> Iterator[bytes]:
-        """The contents of a compressed member, a little at a time, checked against its size and CRC."""
+        """Yield the inflated bytes of a compressed member in short runs, and then check its size and CRC."""
         member, stored = self.members[key], self.stored_bytes(key, counter)
         stream = zlib.decompressobj(-zlib.MAX_WBITS)
-        step = self.transport.piece if self.transport.remote else _RUN
         fed = size = crc = 0
         while not stream.eof:
             feed: bytes | memoryview = stream.unconsumed_tail
             if not feed:
-                feed = stored.read(fed, min(step, stored.size - fed), counter).data
+                feed = stored.read(fed, min(self._fetch_bytes, stored.size - fed), counter).data
                 fed += len(feed)
             try:
                 run = stream.decompress(feed, min(_RUN, member.file_size + 1))
@@ -86,9 +90,7 @@ class ZipStore(Store):
         return self._blob.stamp()
 
     def overhead(self, size: int) -> int:
-        inflating = (
-            0 if self.ranged else _INFLATER + 6 * min(size, self.transport.piece if self.transport.remote else _RUN)
-        )
+        inflating = 0 if self.ranged else _INFLATER + 6 * min(size, self._fetch_bytes)
         return inflating + self.transport.overhead(size)
 
     def stored_bytes(self, key: str, counter: IOCounter) -> BlobSlice:

@@ -1,4 +1,4 @@
-"""A blob is a run of bytes that threads can read at offsets of their own."""
+"""Blobs: sequences of bytes that several threads can read at once, each at its own offset."""
 
 from __future__ import annotations
 
@@ -15,25 +15,25 @@ from oocsolve.core.types import Array
 from oocsolve.errors import StorageError
 from oocsolve.storage.stores.scratch import PositionalFile
 
-# A temporary this large stays in a core's cache, and still makes the cost of a call negligible.
+# A temporary buffer of this many bytes stays in a core's cache, yet makes the cost of each call negligible.
 PIECE = 256 * 1024
 
 
 @dataclass(frozen=True)
 class Transport:
-    """The way in which bytes arrive, described by what a request costs in time and memory."""
+    """The cost in time and memory of a request for bytes from one kind of storage."""
 
     remote: bool = False
-    """Requests are slow, so neighbours are fetched together."""
+    """Whether requests are slow, so that neighbouring ranges should be fetched together."""
     piece: int = PIECE
-    """The bytes to ask for at once when they go to a temporary."""
+    """The most bytes to request at once when they go to a temporary buffer."""
     copies: int = 0
     """How many copies of a request's bytes a client library holds on the way."""
     fixed: int = 0
-    """What a client library allocates for any request."""
+    """The bytes that a client library allocates for a request of any size."""
 
     def overhead(self, nbytes: int) -> int:
-        """What fetching this many bytes allocates beside their destination."""
+        """The memory that fetching `nbytes` bytes allocates, not counting their destination."""
         return self.fixed + self.copies * min(nbytes, self.piece)
 
 
@@ -49,7 +49,7 @@ class Blob(ABC):
 
     @abstractmethod
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
-        """Fill a C-contiguous array. A blob that ends too soon is a StorageError."""
+        """Fill a C-contiguous array with the bytes from `offset` on. Raise StorageError if the blob is too short."""
 
     def read(self, offset: int, length: int, counter: IOCounter) -> Array:
         self.check_range(offset, length)
@@ -65,7 +65,7 @@ class Blob(ABC):
             )
 
     def stamp(self) -> str:
-        """Text that changes when the bytes do."""
+        """Text that changes when the bytes do. Fingerprints are made from it."""
         return f"{self.name} {self.size}"
 
     def prefetch(self, offset: int, length: int) -> None:  # noqa: B027
@@ -78,17 +78,16 @@ class Blob(ABC):
 class LocalFile(Blob):
     """A file on a local file system.
 
-    Opening one raises OSError, since only the caller knows whether a missing file is a fault.
+    The constructor raises OSError, since only the caller knows whether a missing file is an error.
     """
 
     def __init__(self, path: str | Path) -> None:
         file = open(path, "rb", buffering=0)  # noqa: SIM115
         self.name = str(path)
-        self.status = os.fstat(file.fileno())
-        self.size = self.status.st_size
+        self.size = os.fstat(file.fileno()).st_size
         self._path = os.path.abspath(path)
         self._file = PositionalFile(file, self.name)
-        # A matrix made from the user's own h5py object is never closed by anyone.
+        # Nobody closes a matrix that was made from the user's own h5py object, so garbage collection closes the file.
         self._close = weakref.finalize(self, file.close)
 
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
@@ -108,7 +107,7 @@ class LocalFile(Blob):
 
 
 class Fetched(Blob):
-    """Bytes that were counted when they were fetched."""
+    """A blob in memory. Reading it counts no I/O, because its bytes were counted when they were fetched."""
 
     def __init__(self, data: Array, name: str) -> None:
         self.name, self.size, self._data = name, data.size, data
@@ -122,7 +121,7 @@ class Fetched(Blob):
 
 
 class BlobSlice(Blob):
-    """A part of another blob, which it does not own."""
+    """A range of the bytes of another blob. Closing the slice leaves that blob open."""
 
     def __init__(self, whole: Blob, offset: int, size: int, name: str) -> None:
         whole.check_range(offset, size)
@@ -143,7 +142,10 @@ def bytes_of(array: Array) -> Array:
 
 
 def stamp_file(path: str | Path) -> str:
-    """The real path is part of it, since files written together can share both size and time."""
+    """Text that changes when the file does: its real path, size and modification time.
+
+    The path is included because files that were written together can share both size and time.
+    """
     try:
         status = os.stat(path)
     except OSError as error:

@@ -13,7 +13,7 @@ from oocsolve.errors import InputError, require
 from oocsolve.storage.stores.address import Address
 from oocsolve.storage.stores.blob import Transport
 from oocsolve.storage.stores.faults import Fault, s3_error_code
-from oocsolve.storage.stores.remote import KeyStatus, RemoteStore, check_length, create
+from oocsolve.storage.stores.remote import KeyStatus, RemoteStore, check_length, create_client
 
 # The module that each scheme needs, and the extra that installs it.
 _BACK_ENDS = {"s3": ("s3fs", "s3"), "s3a": ("s3fs", "s3"), "gs": ("gcsfs", "gcs"), "gcs": ("gcsfs", "gcs")}
@@ -23,7 +23,7 @@ _VERSION_FIELDS = ("ETag", "etag", "generation", "mtime", "LastModified", "updat
 class BucketStore(RemoteStore):
     """A store in a cloud bucket, or in another remote file system that fsspec can reach."""
 
-    # The client gathers a body in pieces, and joins them.
+    # The client gathers a response body in pieces and then joins them, so it holds two copies.
     transport = Transport(remote=True, piece=4 << 20, copies=2, fixed=192 * 1024)
 
     def __init__(self, address: Address, open_options: OpenOptions) -> None:
@@ -42,7 +42,8 @@ class BucketStore(RemoteStore):
             # A listing that was cached before a write would hide new chunks.
             options.setdefault("use_listings_cache", False)
         if module == "s3fs":
-            # botocore's own retries would multiply with ours, and its ten connections would cap the reads.
+            # botocore's own retries would multiply ours, and its default of ten connections would limit the reads in
+            # flight.
             connections = 2 * (open_options.reads_in_flight or REMOTE_READS_IN_FLIGHT)
             defaults = {"max_pool_connections": connections, "retries": {"total_max_attempts": 1}}
             options["config_kwargs"] = {**defaults, **options.get("config_kwargs", {})}
@@ -50,9 +51,9 @@ class BucketStore(RemoteStore):
             # botocore reads the proxy variables by itself, and gcsfs only when it is told to.
             options["session_kwargs"] = {"trust_env": True, **(options.get("session_kwargs") or {})}
         self._scheme = scheme
-        self._files, self._root = create(self._place, lambda: fsspec.core.url_to_fs(address.location, **options))
+        self._files, self._root = create_client(self._place, lambda: fsspec.core.url_to_fs(address.location, **options))
         if module == "s3fs":
-            # s3fs has two loops of attempts of its own, one inside the other, and no option for them.
+            # s3fs has two nested retry loops of its own, which no option controls.
             self._files.retries = 1
 
     def children(self, prefix: str) -> list[str] | None:
@@ -69,7 +70,7 @@ class BucketStore(RemoteStore):
         return self._retry(prefix, names)
 
     def glob(self) -> list[str]:
-        """The URLs that match this store's own, taken as a pattern."""
+        """The URLs that match this store's URL, taken as a glob pattern."""
         return [f"{self._scheme}://{path}" for path in self._retry("", lambda: self._files.glob(self._root))]
 
     def _status(self, key: str) -> KeyStatus | None:
@@ -84,10 +85,10 @@ class BucketStore(RemoteStore):
 
     def _fetch(self, key: str, limit: int, counter: IOCounter) -> Array | None:
         try:
-            # A range bounds what can arrive, and spares s3fs a request for the size.
+            # Asking for a range limits how much can arrive, and saves s3fs a request for the size.
             return self._cat(key, 0, limit + 1, counter)
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
-            # A bucket that has gone is not a chunk that was left out.
+            # A missing bucket is an error. Only a missing key may be a chunk that the writer left out.
             if s3_error_code(error.__cause__) == "NoSuchBucket":
                 raise Fault("its bucket does not exist. Check the URL") from None
             return None
@@ -96,10 +97,11 @@ class BucketStore(RemoteStore):
                 return np.empty(0, np.uint8)
             raise
 
-    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> None:
+    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> int:
         data = self._cat(key, offset, offset + out.size, counter)
         check_length(data.size, out.size)
         out[:] = data
+        return out.size
 
     def _cat(self, key: str, start: int, stop: int, counter: IOCounter) -> Array:
         data = self._files.cat_file(self._path(key), start=start, end=stop)

@@ -18,29 +18,32 @@ from oocsolve.storage.stores.blob import Blob, bytes_of
 
 # A span takes 20 bytes, so the table of spans stays below 100 kB.
 _MOST_SPANS = 4096
-# The buffer for the bytes that no read has asked for, where the caller's own is smaller.
+# The smallest buffer, in bytes, for reading the parts of a blob that no caller has asked for.
 _SMALLEST_RUN = 32 * 1024
 # CRC-32 works on polynomials over GF(2) with the bits reflected: the top bit is the coefficient of x^0.
 _POLYNOMIAL, _ONE = 0xEDB88320, 1 << 31
 
 
 class RunningCrc:
-    """The spans of a blob that have been seen, each with its CRC. Spans that meet are joined into one."""
+    """The CRC of a blob, accumulated from reads in any order.
+
+    It keeps a table of the spans of bytes seen so far, each with its own CRC. Adjacent spans are joined into one.
+    """
 
     def __init__(self, size: int, expected: int) -> None:
         self.matches: bool | None = None if size else expected == 0
-        """None until every byte has been seen."""
+        """Whether the CRC is the expected one. None until every byte has been seen."""
         self._size, self._expected = size, expected
         self._starts, self._stops, self._crcs = array("q"), array("q"), array("I")
         self._lock = threading.Lock()
 
     @property
     def is_full(self) -> bool:
-        """The table has no room for a span that touches no other."""
+        """Whether the table of spans has reached its size limit."""
         return len(self._starts) >= _MOST_SPANS
 
     def add(self, data: Array, offset: int) -> None:
-        """Take in those of these bytes that have not been seen."""
+        """Add the bytes `data`, which start at `offset` in the blob, skipping any that were seen before."""
         position, end = offset, offset + data.size
         with self._lock:
             while position < end and self.matches is None:
@@ -53,13 +56,14 @@ class RunningCrc:
                 position = stop
 
     def first_gap(self) -> range:
-        """The first bytes that have not been seen. Empty once all have."""
+        """The first range of offsets that has not been seen. It is empty once the whole blob has been seen."""
         with self._lock:
             if not self._starts or self._starts[0]:
                 return range(self._starts[0] if self._starts else self._size)
             return range(self._stops[0], self._starts[1] if len(self._starts) > 1 else self._size)
 
     def _insert(self, after: int, start: int, data: Array) -> None:
+        """Enter unseen bytes before the span with index `after`, and join them to the spans that they touch."""
         starts, stops, crcs = self._starts, self._stops, self._crcs
         if not after or stops[after - 1] != start:
             for column, value in ((starts, start), (stops, start), (crcs, 0)):
@@ -81,7 +85,10 @@ class CheckedBlob(Blob):
     """
 
     def __init__(self, blob: Blob, crc: RunningCrc, *, insist: bool) -> None:
-        """Where reads are too scattered to keep track of, `insist` reads the rest; otherwise the check is dropped."""
+        """`insist` decides what happens when reads are so scattered that the table of spans fills up.
+
+        If it is true, the rest of the blob is read to finish the check. Otherwise the check is abandoned.
+        """
         self.name, self.size, self.transport = blob.name, blob.size, blob.transport
         if insist:
             run = min(_SMALLEST_RUN, blob.size)
@@ -91,23 +98,23 @@ class CheckedBlob(Blob):
 
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
         if self._insist and self._crc.is_full:
-            self._finish(bytes_of(out) if out.nbytes >= _SMALLEST_RUN else self._run(_SMALLEST_RUN), counter)
+            self._finish(bytes_of(out) if out.nbytes >= _SMALLEST_RUN else self._buffer(_SMALLEST_RUN), counter)
         self._blob.read_into(out, offset, counter)
         if self._crc.matches is None and (self._insist or not self._crc.is_full):
             self._crc.add(bytes_of(out), offset)
         self._check()
 
     def verify(self, counter: IOCounter, memory: int) -> None:
-        """Read whatever has not been seen yet, within this many bytes of memory, and check the CRC now."""
+        """Read the bytes that have not been seen yet, using about `memory` bytes at most, and check the CRC now."""
         if self._crc.matches is None:
             room = max(_SMALLEST_RUN, memory // (2 + self.transport.copies))
-            self._finish(self._run(min(room, self.transport.piece)), counter)
+            self._finish(self._buffer(min(room, self.transport.piece)), counter)
         self._check()
 
     def prefetch(self, offset: int, length: int) -> None:
         self._blob.prefetch(offset, length)
 
-    def _run(self, most: int) -> Array:
+    def _buffer(self, most: int) -> Array:
         return np.empty(min(most, self.size), np.uint8)
 
     def _finish(self, buffer: Array, counter: IOCounter) -> None:
@@ -127,7 +134,10 @@ def mismatch(name: str) -> StorageError:
 
 
 def _join(first: int, second: int, length: int) -> int:
-    """The CRC of two runs end to end, where the second has `length` bytes: first · x^(8 · length) + second."""
+    """The CRC of two byte strings end to end, from their CRCs and the `length` of the second.
+
+    As polynomials, the result is first · x^(8 · length) + second.
+    """
     for bit in range(length.bit_length()):
         if length >> bit & 1:
             first = _multiply(first, _power_of_x(bit + 3))
@@ -141,6 +151,7 @@ def _power_of_x(doublings: int) -> int:
 
 
 def _multiply(left: int, right: int) -> int:
+    """The product of two polynomials, modulo the CRC's polynomial."""
     product = 0
     for degree in range(32):
         if left & _ONE >> degree:

@@ -8,7 +8,7 @@ from oocsolve.storage.stores.remote import RemoteStore
 
 
 def connect(address: Address, open_options: OpenOptions) -> RemoteStore:
-    """The store whose key "" is the address itself."""
+    """Open the store at a URL. The empty key in that store names the URL itself."""
     if address.location.lower().startswith(("http://", "https://")):
         from oocsolve.storage.stores.http import HttpStore
 

@@ -1,7 +1,7 @@
 """Direct reads (O_DIRECT), which bypass the page cache, on Linux.
 
 Filling the cache and copying out of it costs about a second of processor time for 2 GB, which a fast disk
-delivers in half of that. For data that will not be wanted again, that time is better spent computing.
+delivers in half a second. For data that will not be read again, that time is better spent computing.
 """
 
 from __future__ import annotations
@@ -21,13 +21,14 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
 
-# Offsets, lengths and addresses must be multiples of the disk's sector, and none is larger than this.
+# Offsets, lengths and memory addresses must be multiples of the disk's sector size, which is at most this.
 BLOCK = 4096
-# A read of fewer bytes needs the operating system's read-ahead to keep a disk busy, so it uses the cache.
+# A read shorter than this uses the cache, because it needs the system's read-ahead to keep the disk busy.
 _SHORTEST = 1 << 20
-# A read of more bytes is made in parts.
+# A read longer than this is made in several parts.
 _LONGEST = 1 << 25
-# A disk that never reaches this speed in its first reads is the bottleneck anyway, and gains from the cache.
+# A disk that does not reach this speed in its first `_TRIAL_READS` direct reads is itself the bottleneck, so it is
+# read through the cache from then on.
 _FAST_BYTES_PER_SECOND = 1e9
 _TRIAL_READS = 16
 
@@ -58,7 +59,7 @@ def may_bypass_cache() -> bool:
 def cached_share(descriptor: int, offset: int, length: int) -> float | None:
     """The fraction of these bytes that is in the page cache, or None if that is unknown.
 
-    Linux tells only a file's owner and those who may write to it.
+    Linux reveals this only to the file's owner and to users who may write to the file.
     """
     if sys.platform != "linux":
         return None
@@ -78,9 +79,10 @@ def cached_share(descriptor: int, offset: int, length: int) -> float | None:
 
 
 def read_direct(descriptor: int, out: Array, offset: int, counter: IOCounter) -> int:
-    """Fill the front of a vector of bytes, if a direct read pays. Returns the number of bytes filled.
+    """Fill the start of the byte vector `out` by direct reads, if they are likely to be faster than the cache.
 
-    The rest is left to an ordinary read, which also reports whatever went wrong here.
+    Returns the number of bytes filled. The caller reads the rest in the ordinary way, which also reports any error
+    that was met here.
     """
     if sys.platform != "linux" or len(out) < _SHORTEST:
         return 0
@@ -110,10 +112,11 @@ def read_direct(descriptor: int, out: Array, offset: int, counter: IOCounter) ->
 
 
 def _read_part(direct: int, out: Array, offset: int, counter: IOCounter) -> int:
-    """Read whole blocks to an aligned place, and move the wanted bytes to the front of `out`."""
+    """Read whole blocks to an aligned address, move the wanted bytes to the start of `out`, and return their count."""
     if offset % BLOCK and (out.ctypes.data - offset) % BLOCK == 0:
         out = out[: -offset % BLOCK]  # Read up to the block edge, after which `out` is aligned.
-    skipped, room = offset % BLOCK, out if len(out) >= 4 * BLOCK else np.empty(6 * BLOCK, np.uint8)
+    skipped = offset % BLOCK
+    room = out if len(out) >= 4 * BLOCK else np.empty(6 * BLOCK, np.uint8)
     room = room[-room.ctypes.data % BLOCK :]
     length = min(len(room) // BLOCK, -(-(skipped + len(out)) // BLOCK)) * BLOCK
     fetched = os.preadv(direct, [room[:length].data], offset - skipped)

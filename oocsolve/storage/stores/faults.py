@@ -1,6 +1,6 @@
-"""Why a request failed, whether it is worth making again, and when.
+"""Classifying a failed request: why it failed, whether to retry it, and after how long.
 
-The exceptions of client libraries repeat URLs, headers and keys, so none of their text is kept.
+The exceptions of client libraries quote URLs, headers and keys, which may be secret, so none of their text is kept.
 """
 
 from __future__ import annotations
@@ -11,12 +11,12 @@ from collections.abc import Iterator, Mapping
 from datetime import UTC
 from email.utils import parsedate_to_datetime
 
-_PASSING_STATUSES = (408, 425, 429)
+_TRANSIENT_STATUSES = (408, 425, 429)
 _PROXY_WANTS_CREDENTIALS = 407
-# S3 gives these passing faults the status 400.
-_PASSING_CODES = ("RequestTimeout", "SlowDown", "XAmzContentSHA256Mismatch")
-# Client libraries share no base class, but they agree on these words for a fault of the network.
-_PASSING_WORDS = (
+# S3 reports these transient faults with the HTTP status 400.
+_TRANSIENT_CODES = ("RequestTimeout", "SlowDown", "XAmzContentSHA256Mismatch")
+# Client libraries share no base class for network errors, but their class names contain one of these words.
+_TRANSIENT_WORDS = (
     "Connect",
     "Timeout",
     "Payload",
@@ -29,38 +29,41 @@ _PASSING_WORDS = (
 
 
 class Fault(Exception):
-    """A failed request, in words that are safe to show."""
+    """A failed request, with a message that holds no secrets."""
 
-    def __init__(self, reason: str, *, passing: bool = False, denied: bool = False, retry_after: float = 0.0) -> None:
-        """`retry_after` is how many seconds the server asks to be left alone."""
+    def __init__(self, reason: str, *, transient: bool = False, denied: bool = False, retry_after: float = 0.0) -> None:
+        """A `transient` fault is worth a retry, and `denied` means that the server refused access.
+
+        `retry_after` is the number of seconds that the server asks the client to wait.
+        """
         super().__init__(reason)
-        self.passing, self.denied, self.retry_after = passing, denied, retry_after
+        self.transient, self.denied, self.retry_after = transient, denied, retry_after
 
 
 def status_fault(status: int, headers: Mapping[str, str] | None = None) -> Fault:
     if status == _PROXY_WANTS_CREDENTIALS:
         return Fault(f"the proxy wants other credentials (HTTP status {status}). Put USER:PASSWORD@ in its URL")
-    passing = status >= 500 or status in _PASSING_STATUSES
-    wait = _retry_after(headers or {}) if passing else 0.0
-    return Fault(f"HTTP status {status}", passing=passing, denied=status in (401, 403), retry_after=wait)
+    transient = status >= 500 or status in _TRANSIENT_STATUSES
+    wait = _retry_after(headers or {}) if transient else 0.0
+    return Fault(f"HTTP status {status}", transient=transient, denied=status in (401, 403), retry_after=wait)
 
 
 def classify(error: BaseException) -> Fault:
-    """A new fault, which keeps no traceback and no cause."""
+    """Describe an exception as a new Fault, which keeps neither its traceback nor its cause."""
     if isinstance(error, Fault):
-        return Fault(str(error), passing=error.passing, denied=error.denied, retry_after=error.retry_after)
+        return Fault(str(error), transient=error.transient, denied=error.denied, retry_after=error.retry_after)
     kind = type(error).__name__
     names = " ".join(base.__name__ for cause in _causes(error) for base in type(cause).__mro__)
-    # Before looking for a status: aiohttp's parser labels a body that was cut short with 400.
-    if any(word in names for word in _PASSING_WORDS):
-        return Fault(kind, passing="Certificate" not in names)
+    # Class names are tested before the status, because aiohttp gives the status 400 to a body that was cut short.
+    if any(word in names for word in _TRANSIENT_WORDS):
+        return Fault(kind, transient="Certificate" not in names)
     for cause in _causes(error):
         response = getattr(cause, "response", None)
         details = response.get("ResponseMetadata", {}) if isinstance(response, dict) else {}
         status = details.get("HTTPStatusCode") or getattr(cause, "status", None) or getattr(cause, "code", None)
         if isinstance(status, int) and status >= 400:
             fault = status_fault(status, details.get("HTTPHeaders") or getattr(cause, "headers", None))
-            fault.passing |= s3_error_code(cause) in _PASSING_CODES
+            fault.transient |= s3_error_code(cause) in _TRANSIENT_CODES
             return fault
     if isinstance(error, FileNotFoundError):
         return Fault("it is no longer there")
@@ -68,7 +71,7 @@ def classify(error: BaseException) -> Fault:
 
 
 def s3_error_code(error: BaseException | None) -> str | None:
-    """The name that S3 gave to a fault, if this is botocore's exception for it."""
+    """S3's error code, such as NoSuchBucket, if `error` is a botocore exception that carries one."""
     response = getattr(error, "response", None)
     return response.get("Error", {}).get("Code") if isinstance(response, dict) else None
 
@@ -81,7 +84,7 @@ def _retry_after(headers: Mapping[str, str]) -> float:
         return float(text)
     if (until := _timestamp(text)) is None:
         return 0.0
-    # The date is by the server's clock, which may differ from this machine's.
+    # The date is by the server's clock, which may differ from the local one.
     return max(0.0, until - (_timestamp(fields.get("date", "")) or time.time()))
 
 

@@ -1,4 +1,4 @@
-"""HTTP and HTTPS, on the session and with the options of fsspec's file system.
+"""Reading over HTTP and HTTPS, with the session and the options of fsspec's HTTP file system.
 
 Requests are made here because that file system logs whole URLs, reports any failure to find a size as a
 missing file, and does not check that the bytes which came are the range that was asked for.
@@ -21,20 +21,20 @@ from oocsolve.errors import require
 from oocsolve.storage.stores.address import Address
 from oocsolve.storage.stores.blob import Transport
 from oocsolve.storage.stores.faults import Fault, status_fault
-from oocsolve.storage.stores.remote import RANGES_IGNORED, KeyStatus, RemoteStore, create
+from oocsolve.storage.stores.remote import RANGES_IGNORED, KeyStatus, RemoteStore, create_client
 from oocsolve.storage.stores.store import check_limit
 
 T = TypeVar("T")
 
-# A server that has been silent this long is asked again. There is no limit on a transfer that is moving.
+# A request is retried when the server has been silent this long. A transfer that makes progress has no time limit.
 _SECONDS_TO_CONNECT = 10
 _SECONDS_OF_SILENCE = 30
-# A server that ignores Range sends the whole file for every read, which only a small file can afford.
+# A server that ignores Range sends the whole file for every read, which is tolerable only up to this many bytes.
 _LARGEST_WITHOUT_RANGES = 4 << 20
-# What a cache may add to a range by rounding both of its ends to its blocks.
+# The most bytes that a caching proxy may add to a range by rounding both of its ends to its own blocks.
 _MOST_ROUNDING = 8 << 20
 _CONTENT_RANGE = re.compile(r"bytes (\d+)-(\d+)/(\d+|\*)", re.IGNORECASE)
-# How HTML, XML and JSON begin, and no format of arrays does.
+# HTML, XML and JSON begin with one of these characters, and no array format does.
 _STARTS_OF_PAGES = (b"<", b"{", b"[")
 
 
@@ -52,20 +52,20 @@ class HttpStore(RemoteStore):
         self._query = mark + query
         options = dict(open_options.storage_options or {})
         session_options = dict(options.get("client_kwargs") or {})
-        # Options that choose a proxy, or say how to, come before the environment.
+        # If the storage options choose a proxy, or a way to find one, the environment's proxy variables are ignored.
         chosen = {"proxy", "get_client", "trust_env", "request_class"} & {*options, *session_options}
         self._proxies_from_environment = not chosen
         if self._proxies_from_environment:
             from oocsolve.storage.stores.proxies import ProxiedRequest
 
             options["client_kwargs"] = {**session_options, "request_class": ProxiedRequest}
-        self._files = create(self._place, lambda: fsspec.filesystem("http", **options))
+        self._files = create_client(self._place, lambda: fsspec.filesystem("http", **options))
         self._options = dict(self._files.kwargs)
         self._headers = {**self._options.pop("headers", {}), "Accept-Encoding": "identity"}
         if "timeout" not in session_options:
             patience = aiohttp.ClientTimeout(sock_connect=_SECONDS_TO_CONNECT, sock_read=_SECONDS_OF_SILENCE)
             self._options.setdefault("timeout", patience)
-        self._session = create(self._place, lambda: fsspec.asyn.sync(self._files.loop, self._files.set_session))
+        self._session = create_client(self._place, lambda: fsspec.asyn.sync(self._files.loop, self._files.set_session))
 
     def children(self, prefix: str) -> None:
         return None
@@ -75,16 +75,19 @@ class HttpStore(RemoteStore):
             if response.status == 206:
                 _, last, size = _range(response)
                 if last == 0:
-                    await response.read()  # An unread body would cost the connection.
+                    await response.read()  # The connection can be reused only once the body has been read.
             else:
                 size = 0 if response.status == 416 else response.content_length
             return KeyStatus(size or 0, _version(response), size_known=size is not None)
 
-        # Not HEAD: a signed URL is good for one method only.
+        # GET is used instead of HEAD, because a signed URL is valid for one method only.
         return self._get(key, {"Range": "bytes=0-0"}, read)
 
     def _measure(self, key: str, counter: IOCounter) -> KeyStatus | None:
-        """Count the body, if the server ignores ranges and sends all of it. Otherwise, ask for the last byte."""
+        """Find a size that the server did not state.
+
+        If the server ignores ranges, count the bytes of the whole body. Otherwise, ask for the last byte.
+        """
 
         async def read(response: Any) -> KeyStatus:
             empty = KeyStatus(0, _version(response))
@@ -93,7 +96,8 @@ class HttpStore(RemoteStore):
             size = 0
             try:
                 while response.status == 200 and (run := await response.content.readany()):
-                    # A page that is made on demand, such as a folder's listing, is no file to read in parts.
+                    # A page generated on demand, such as a folder's listing, is not a data file, so it counts as
+                    # empty.
                     if not (key or size) and (_is_encoded(response) or run.lstrip().startswith(_STARTS_OF_PAGES)):
                         return empty
                     size += len(run)
@@ -139,7 +143,7 @@ class HttpStore(RemoteStore):
                 raise Fault("it changed while it was being read. Wait for its writer to finish")
             # A server may send fewer bytes than were asked for, and a cache may round the range outwards.
             if not first <= offset <= last:
-                raise Fault("the server sent another range of bytes than was asked for", passing=True)
+                raise Fault("the server sent another range of bytes than was asked for", transient=True)
             length = last + 1 - first
             if length > (out.size + _MOST_ROUNDING if ranged else max(out.size, _LARGEST_WITHOUT_RANGES)):
                 raise Fault(RANGES_IGNORED)
@@ -157,11 +161,13 @@ class HttpStore(RemoteStore):
 
         from oocsolve.storage.stores.proxies import describe_route
 
-        with suppress(ValueError):
-            return describe_route(URL(self._place)) if self._proxies_from_environment else ""
+        if self._proxies_from_environment:
+            with suppress(ValueError):
+                return describe_route(URL(self._place))
         return ""
 
     def _get(self, key: str, headers: dict[str, str], read: Callable[[Any], Awaitable[T]]) -> T | None:
+        """Make one GET request, and return what `read` makes of the response. None if the server answers 404."""
         from urllib.parse import quote
 
         from fsspec.asyn import sync
@@ -184,7 +190,10 @@ class HttpStore(RemoteStore):
 
 
 async def _receive(response: Any, length: int, out: Array, skip: int, counter: IOCounter) -> None:
-    """Put a body of this length, from byte `skip`, into `out`. What arrives is counted even if the rest does not."""
+    """Receive a body of `length` bytes, and fill `out` from byte `skip` of it.
+
+    The bytes that arrive are counted even if the transfer then fails.
+    """
     arrived = 0
     try:
         while arrived <= length and (run := await response.content.readany()):
@@ -195,11 +204,11 @@ async def _receive(response: Any, length: int, out: Array, skip: int, counter: I
     finally:
         counter.read(arrived)
     if arrived != length:
-        raise Fault(f"{arrived} bytes came instead of {length}", passing=True)
+        raise Fault(f"{arrived} bytes came instead of {length}", transient=True)
 
 
 def _range(response: Any) -> tuple[int, int, int | None]:
-    """The first and last byte of the body, and the size of the whole, which a server need not tell."""
+    """The offsets of the body's first and last bytes, and the size of the whole file if the server states it."""
     match = _CONTENT_RANGE.fullmatch(response.headers.get("Content-Range", ""))
     if match is None:
         raise Fault("the server does not say which range of bytes it sent")

@@ -1,7 +1,7 @@
 """The proxy that the environment names for a URL: http_proxy, https_proxy, all_proxy and no_proxy.
 
-aiohttp's own `trust_env` would also send the passwords in ~/.netrc, and would go round a proxy that is written
-without a scheme or is itself reached over TLS.
+aiohttp's own `trust_env` is not used, because it would also send the passwords in ~/.netrc, and would bypass a
+proxy that is written without a scheme or is itself reached over TLS.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ class ProxiedRequest(ClientRequest):  # type: ignore[misc]
 
 
 def proxy_for(url: URL) -> URL | None:
-    """The proxy's URL, which may hold credentials. None for a direct connection."""
+    """The URL of the proxy for `url`, which may hold credentials. None for a direct connection."""
     variables = getproxies_environment()
     name = url.scheme if url.scheme in variables else "all"
     text = variables.get(name, "").strip()
@@ -37,17 +37,17 @@ def proxy_for(url: URL) -> URL | None:
         proxy = URL(text if "://" in text else f"http://{text}")
         # An unescaped / ? or # in a password would leave a part of the credentials in the place of the host.
         if proxy.scheme in ("http", "https") and proxy.host and proxy.port and proxy.path_qs + proxy.fragment in "/":
-            # A proxy on another machine would take a loopback address for its own.
+            # A proxy on another machine would resolve a loopback address to itself, so it is bypassed.
             return None if _is_loopback(url) and not _is_loopback(proxy) else proxy
     if name == "all":
-        return None  # That variable commonly names a SOCKS proxy that is meant for other programs.
+        return None  # all_proxy commonly names a SOCKS proxy that is meant for other programs.
     if text.lower().startswith("socks") and _is_loopback(url):
         return None
     raise Fault(f"{name}_proxy is not of the form http://[USER:PASSWORD@]HOST:PORT, with the password %-encoded")
 
 
 def describe_route(url: URL) -> str:
-    """Words for a message that name the proxy, if there is one, without its credentials."""
+    """A phrase for an error message that names the proxy without its credentials. Empty if there is no proxy."""
     with suppress(Fault):
         if proxy := proxy_for(url):
             return f" through the proxy {proxy.host}:{proxy.port} (no_proxy exempts a host)"
@@ -63,7 +63,7 @@ def _is_loopback(url: URL) -> bool:
 
 
 def _exempts(entry: str, url: URL) -> bool:
-    """An entry of no_proxy is *, a network, or a host or domain with or without a port."""
+    """Whether an entry of no_proxy covers a URL. An entry is *, a network, or a host or domain with optional port."""
     host = (url.host or "").lower()
     with suppress(ValueError):
         return ip_address(host) in ip_network(entry.strip("[]"), strict=False)

@@ -1,7 +1,7 @@
-"""Stores behind a network: retries, and the line between a key that is absent and a request that failed.
+"""The base of remote stores, which retries requests and tells an absent key from a failed request.
 
-The exceptions of client libraries repeat URLs, headers and keys. None of their text is kept, and none is
-chained to the errors raised here.
+The exceptions of client libraries quote URLs, headers and keys, which may be secret. None of their text is kept, and
+none is chained to the errors raised here.
 """
 
 from __future__ import annotations
@@ -25,14 +25,14 @@ from oocsolve.storage.stores.store import Store, check_limit
 T = TypeVar("T")
 _log = logging.getLogger("oocsolve.storage")
 
-# Where one request in five fails, fewer than three in a million fail this many times running.
+# If one request in five fails, fewer than three in a million fail this many times in a row.
 ATTEMPTS = 8
-# Doubling from here, the attempts span about five seconds.
+# The seconds before the first retry. The pause doubles each time, so the attempts span about five seconds.
 FIRST_PAUSE = 0.05
-# The pauses that a server asks for, with Retry-After, are granted up to this total for one request.
+# For one request, the pauses that a server asks for with Retry-After may total this many seconds.
 MOST_SECONDS_ASKED = 60
 RANGES_IGNORED = "the server ignores requests for a range of bytes. Download the data, or use another server"
-# Its own generator, so that retries leave the caller's random numbers alone.
+# The jitter has its own generator, so that retries do not disturb the caller's random numbers.
 _jitter = random.Random()
 
 
@@ -46,17 +46,17 @@ class KeyStatus:
 
     size: int
     version: str
-    """An ETag or a time, where the server gives one."""
+    """An ETag or a modification time. Empty if the server gives neither."""
     size_known: bool = True
-    """If not, `size` is 0."""
+    """Whether the server stated the size. If it did not, `size` is 0."""
 
     def __repr__(self) -> str:
         """Fingerprints are digests of this text, and checkpoints hold them, so the text must never change."""
         return f"Status(size={self.size!r}, version={self.version!r})"
 
 
-def create(place: str, make: Callable[[], T]) -> T:
-    """Make a client. Its complaints about options would quote them."""
+def create_client(place: str, make: Callable[[], T]) -> T:
+    """Call `make`. A failure is reported by its type alone, because its text may quote secret options."""
     try:
         return make()
     except OocsolveError:
@@ -68,7 +68,7 @@ def create(place: str, make: Callable[[], T]) -> T:
 
 def check_length(received: int, wanted: int) -> None:
     if received < wanted:
-        raise Fault(f"{received} bytes came instead of {wanted}", passing=True)
+        raise Fault(f"{received} bytes came instead of {wanted}", transient=True)
     if received > wanted:
         raise Fault(RANGES_IGNORED)
 
@@ -105,27 +105,30 @@ class RemoteStore(Store):
     def read_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> None:
         while out.size:
             part = out[: self.transport.piece]
-            filled = self._retry(key, partial(self._fetch_range, key, status, part, offset, counter)) or part.size
+            filled = self._retry(key, partial(self._fetch_range, key, status, part, offset, counter))
             out, offset = out[filled:], offset + filled
 
     @abstractmethod
     def _status(self, key: str) -> KeyStatus | None:
-        """One attempt. None only if the server says that there is no such key."""
+        """Make one attempt to get a key's status. Return None only if the server says that the key is absent."""
 
     @abstractmethod
     def _fetch(self, key: str, limit: int, counter: IOCounter) -> Array | None:
-        """One attempt at a whole value, or at more than `limit` bytes of it."""
+        """Make one attempt to fetch a whole value. Return None if the key is absent.
+
+        The transfer may stop as soon as more than `limit` bytes have arrived.
+        """
 
     @abstractmethod
-    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> int | None:
-        """One attempt to fill a vector of bytes. If a server chose to send only the first few, their number."""
+    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> int:
+        """Make one attempt to fill the byte vector `out`. Return the bytes filled, as a server may send fewer."""
 
     def _measure(self, key: str, counter: IOCounter) -> KeyStatus | None:
-        """One attempt at the status of a key for which `_status` could not tell the size."""
+        """Make one attempt to get the status of a key whose size `_status` could not tell."""
         raise NotImplementedError
 
     def _route(self) -> str:
-        """Words that tell how the server is reached, where that is not directly."""
+        """A phrase for an error message that says how the server is reached. Empty for a direct connection."""
         return ""
 
     def _retry(self, key: str, request: Callable[[], T]) -> T:
@@ -137,11 +140,11 @@ class RemoteStore(Store):
                 raise
             except Exception as error:
                 fault = classify(error)
-            if not fault.passing or attempt == ATTEMPTS:
+            if not fault.transient or attempt == ATTEMPTS:
                 break
             _log.debug("Attempt %d at %s failed: %s", attempt, self.name(key), str(fault))
             pause = FIRST_PAUSE * 2 ** (attempt - 1) * _jitter.uniform(0.5, 1)
-            # A part of a longer pause would be of no use, so that one is not begun.
+            # A requested pause that would exceed the total is skipped, since waiting for part of it would not help.
             if granted + fault.retry_after <= MOST_SECONDS_ASKED:
                 granted, pause = granted + fault.retry_after, pause + fault.retry_after
             sleep(pause)
@@ -154,7 +157,7 @@ class RemoteStore(Store):
                 f"Access to {place} is denied ({fault}). Check the credentials and storage "
                 "options. A bucket that may not be listed gives this answer for a missing key, too."
             )
-        if not fault.passing:
+        if not fault.transient:
             return StorageError(f"Cannot fetch {place}: {fault}.")
         advice = "Check the server and the network, and run again"
         if fault.retry_after:

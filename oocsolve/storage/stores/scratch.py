@@ -17,12 +17,12 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.stores.direct import may_bypass_cache, read_direct
 
-# Linux moves at most 2 GiB less a page in one call, and macOS refuses more than 2 GiB.
+# In one call, Linux transfers at most 2 GiB minus one page, and macOS refuses more than 2 GiB.
 _LARGEST_CALL = 1 << 30
 
 
 def check_space(folder: Path | None, needed: int) -> Path:
-    """The scratch folder (the system's temporary one by default), once it is known to have room."""
+    """Check that the scratch folder has `needed` bytes free, and return it. None means the temporary folder."""
     folder = Path(tempfile.gettempdir()) if folder is None else folder
     if not folder.is_dir():
         raise InputError(f"The scratch folder {folder} does not exist. Create it, or name another.")
@@ -36,7 +36,7 @@ def check_space(folder: Path | None, needed: int) -> Path:
 
 
 class PositionalFile:
-    """An open file that threads read and write at offsets of their own, straight to and from arrays."""
+    """An open file that threads can read and write at once, each at its own offset, directly to and from arrays."""
 
     def __init__(self, file: IO[bytes], name: str) -> None:
         self.name = name
@@ -44,7 +44,7 @@ class PositionalFile:
         self._seeking = threading.Lock()
 
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
-        """Fill a C-contiguous array. A file that ends too soon is an error, never zeros."""
+        """Fill a C-contiguous array. If the file is too short, raise StorageError instead of padding with zeros."""
         view = _bytes_of(out)
         if may_bypass_cache():
             count = read_direct(self._file.fileno(), np.frombuffer(view, np.uint8), offset, counter)
@@ -71,7 +71,7 @@ class PositionalFile:
             view, offset = view[count:], offset + count
 
     def prefetch(self, offset: int, length: int) -> None:
-        """Ask the system to start fetching these bytes, where it takes such advice."""
+        """Ask the operating system to start reading these bytes, if it supports such hints."""
         if length and hasattr(os, "posix_fadvise"):
             os.posix_fadvise(self._file.fileno(), offset, length, os.POSIX_FADV_WILLNEED)
 

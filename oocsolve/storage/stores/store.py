@@ -1,4 +1,4 @@
-"""A store maps keys to blobs. This is the protocol, and the store that is a local folder."""
+"""The interface of a store, which maps keys to blobs, and its implementation for a local folder."""
 
 from __future__ import annotations
 
@@ -18,13 +18,14 @@ class Store(ABC):
 
     transport: Transport = LOCAL
     ranged: bool = True
-    """A part of a value can be fetched without the rest."""
+    """Whether a part of a value can be fetched without the rest."""
 
     @abstractmethod
     def open(self, key: str, counter: IOCounter, limit: int, *, whole: bool) -> Blob | None:
-        """None only if the key is known to be absent. `whole` says that all of the value will be read.
+        """Open the value of a key, or return None if the key is known to be absent.
 
-        A value of more than `limit` bytes is a StorageError, raised before it is held in memory.
+        `whole` says that all of the value will be read. A value of more than `limit` bytes raises StorageError before
+        it is held in memory.
         """
 
     @abstractmethod
@@ -33,7 +34,7 @@ class Store(ABC):
 
     @abstractmethod
     def stamp(self, prefix: str, samples: Sequence[str]) -> str:
-        """Text that changes with what lies below a prefix. A remote store asks only about `samples`."""
+        """Text that changes when the data below a prefix does. A remote store examines only the keys in `samples`."""
 
     def holds(self, key: str) -> bool:
         blob = self.open(key, IOCounter(), 2**63, whole=False)
@@ -42,7 +43,7 @@ class Store(ABC):
         return blob is not None
 
     def overhead(self, size: int) -> int:
-        """What fetching a whole value allocates beside the value."""
+        """The memory that fetching a whole value of `size` bytes allocates, not counting the value."""
         return self.transport.fixed + self.transport.copies * size
 
     def prefetch(self, key: str) -> None:  # noqa: B027
@@ -65,9 +66,9 @@ class FolderStore(Store):
         try:
             file = LocalFile(path)
         except (FileNotFoundError, NotADirectoryError):
-            # Neither a broken link nor a store that has gone is a chunk that its writer left out.
+            # A broken link or a missing store is an error. Only an absent file may be a chunk that was left out.
             if os.path.islink(path) or not os.path.isdir(self._folder):
-                raise StorageError(f"{path} is gone, or is a link to something that is.") from None
+                raise StorageError(f"{path} is gone, or is a link to something that is gone.") from None
             return None
         except OSError as error:
             raise StorageError(f"Cannot open {path}: {error.strerror}.") from error
@@ -100,4 +101,4 @@ class FolderStore(Store):
             with closing(LocalFile(os.path.join(self._folder, key))) as file:
                 file.prefetch(0, file.size)
         except OSError:
-            pass  # The read that follows reports it, if it is a fault.
+            pass  # If this is an error, the read that follows reports it.

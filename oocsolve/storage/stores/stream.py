@@ -16,7 +16,7 @@ from oocsolve.core.types import Array
 from oocsolve.errors import OocsolveError
 from oocsolve.storage.stores.blob import Blob
 
-# Metadata is read in small, scattered pieces; half a megabyte of blocks saves most of the round trips.
+# Metadata is read in small, scattered pieces. Caching half a megabyte of blocks saves most remote requests.
 _BLOCK = 32 * 1024
 _BLOCKS_KEPT = 16
 
@@ -58,7 +58,7 @@ class BlobStream(io.RawIOBase):
         return out.size
 
     def finish(self) -> None:
-        """Drop the cache, and raise any failure: a library may have taken it for the absence of something."""
+        """Drop the cache, and raise the last read error, which a library may have mistaken for a missing item."""
         self._blocks = None
         if self._failure is not None:
             raise self._failure
@@ -89,7 +89,11 @@ class _Pause:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """h5py holds its lock while it waits for fsspec's thread, which needs it to free h5py's garbage."""
+    """Disable the garbage collector during a remote read, to avoid a deadlock.
+
+    h5py holds its lock while it waits for fsspec's thread. If the collector ran in that thread and freed an h5py
+    object, the thread would wait for the same lock.
+    """
     with _Pause.lock:
         if not _Pause.holders:
             _Pause.was_enabled = gc.isenabled()

@@ -1,4 +1,4 @@
-"""The caller's own zarr.Array or zarr.Group."""
+"""Opening a zarr.Array or zarr.Group that the caller passes in."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ from oocsolve.storage.stores.remote import KeyStatus, RemoteStore, check_length
 
 
 def address_of(item: Any) -> Address | None:
-    """Its address, if that leads to the same data. A zip archive has no directory until it is closed."""
+    """The address of a zarr object, if opening that address gives the same data.
+
+    A zip archive that is open for writing has no address, because its directory is written only when it is closed.
+    """
     store = item.store
     if type(store) is zarr.storage.LocalStore:
         return Address(os.path.abspath(store.root), item.path or None)
@@ -36,17 +39,17 @@ def address_of(item: Any) -> Address | None:
 
 
 def adopt(item: Any, open_options: OpenOptions) -> Node:
-    """The node of an array or group in any other store, which is then read through the library."""
+    """Wrap a zarr array or group that has no address as a node. Its bytes are fetched through its own store."""
     inner = item.store
     while hasattr(inner, "_store"):
         inner = inner._store
-    near = isinstance(inner, zarr.storage.MemoryStore | zarr.storage.LocalStore | zarr.storage.ZipStore)
+    is_local = isinstance(inner, zarr.storage.MemoryStore | zarr.storage.LocalStore | zarr.storage.ZipStore)
     place = redact(path) if isinstance(path := getattr(inner, "path", None), str) else f"a zarr {type(inner).__name__}"
     tree = Tree(Address(place), open_options, item)
-    tree.hash_content = near
-    if isinstance(local := getattr(inner, "root", getattr(inner, "path", None)), Path):
-        tree.paths.append(local.absolute())
-    return open_store(tree, _LibraryStore(item.store, place, remote=not near), prefix=item.path, key=item.path)
+    tree.hash_content = is_local
+    if isinstance(local_path := getattr(inner, "root", getattr(inner, "path", None)), Path):
+        tree.paths.append(local_path.absolute())
+    return open_store(tree, _LibraryStore(item.store, place, remote=not is_local), prefix=item.path, key=item.path)
 
 
 class _LibraryStore(RemoteStore):
@@ -67,7 +70,7 @@ class _LibraryStore(RemoteStore):
         return self._retry(prefix, lambda: sync(names()))
 
     def stamp(self, prefix: str, samples: Sequence[str]) -> str:
-        """The library tells no times, so the samples are read."""
+        """Hash the values of the sample keys, because the library reports no modification times."""
         values = (self._retry(key, partial(self._get, key)) for key in samples)
         hashes = [None if value is None else hashlib.sha256(value.data).hexdigest() for value in values]
         return f"{self._place} {hashes}"
@@ -87,13 +90,14 @@ class _LibraryStore(RemoteStore):
             counter.read(value.size)
         return value
 
-    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> None:
+    def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> int:
         value = self._get(key, RangeByteRequest(offset, offset + out.size))
         if value is None:
             raise FileNotFoundError
         counter.read(value.size)
         check_length(value.size, out.size)
         out[:] = value
+        return out.size
 
     def _get(self, key: str, byte_range: Any = None) -> Array | None:
         value = sync(self._store.get(key, default_buffer_prototype(), byte_range))
