@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -20,12 +20,12 @@ from oocsolve.errors import InputError, StorageError
 
 Pair: TypeAlias = tuple[int, int]
 
-# The views, slices and frames of one read, as tracemalloc sees them.
+# The bytes that the views, slices and stack frames of one read take, as measured by tracemalloc.
 BOOKKEEPING = 6 * 1024
-# A trillion rows, or nine petabytes of cells, is a damaged header rather than a problem to solve.
+# A shape beyond a trillion rows, or nine petabytes of float64 cells, is taken to come from a damaged header.
 MOST_ALONG_AXIS = 2**40
 MOST_CELLS = 2**50
-# How MATLAB, JLD2 and h5py name the halves of a complex number.
+# The field names that MATLAB, JLD2 and h5py give to the real and imaginary parts of a complex number.
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 
@@ -34,26 +34,30 @@ class StoredArray(ABC):
 
     shape: Pair
     dtype: np.dtype[Any]
-    """As stored."""
+    """The type of the values in storage, before any conversion."""
     chunks: Pair | None = None
-    """The rectangle that is fetched whole."""
+    """The shape of the rectangles that can only be fetched whole. None if any cell can be fetched alone."""
     by_column: bool = False
+    """Whether the cells lie in column-major order."""
     remote: bool = False
     packed: bool = False
-    """Reads scale or offset the stored values, so the values that they return do not fit `dtype`."""
+    """Whether reads scale or offset the stored values, so that the results may not fit `dtype`."""
     details: tuple[str, ...] = ()
-    """Words for people, such as the codecs."""
+    """Short descriptions of the storage for display, such as the names of the codecs."""
 
     @abstractmethod
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
-        """Fill `out`, which is not empty and has any strides, converting to its type."""
+        """Fill `out` with the rectangle whose top left cell is (row, column), converted to the type of `out`.
+
+        `out` is not empty, and may have any strides.
+        """
 
     @abstractmethod
     def workspace(self, height: int, width: int) -> int:
-        """The most that reading a rectangle of this size allocates."""
+        """The most bytes that reading a rectangle of this size allocates."""
 
     def band(self, axis: int, index: int) -> Pair:
-        """The range along an axis that is fetched together with this index."""
+        """The start and stop of the rows (axis 0) or columns (axis 1) that are fetched together with `index`."""
         step = self.chunks[axis] if self.chunks else 1
         start = index - index % step
         return start, min(start + step, self.shape[axis])
@@ -79,12 +83,8 @@ class _TransposedArray(StoredArray):
         self._stored_array = stored_array
         self.shape, self.dtype = stored_array.shape[::-1], stored_array.dtype
         self.chunks = stored_array.chunks[::-1] if stored_array.chunks else None
-        self.by_column, self.remote, self.details = (
-            not stored_array.by_column,
-            stored_array.remote,
-            stored_array.details,
-        )
-        self.packed = stored_array.packed
+        self.by_column = not stored_array.by_column
+        self.remote, self.packed, self.details = stored_array.remote, stored_array.packed, stored_array.details
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         self._stored_array.read(out.T, column, row, counter)
@@ -132,7 +132,7 @@ class ConvertedArray(StoredArray):
 
 
 def as_pair(shape: tuple[int, ...], name: str) -> Pair:
-    """The shape of a vector or matrix as that of a stored array, once it is known to be believable."""
+    """Check that a shape is a plausible one for a vector or matrix, and return it with two axes."""
     if len(shape) not in (1, 2):
         what = f"has {len(shape)} dimensions, {shape}" if shape else "is a single value"
         raise InputError(f"{name} {what}. Give a matrix or a vector.")
@@ -141,11 +141,16 @@ def as_pair(shape: tuple[int, ...], name: str) -> Pair:
             f"{name} declares the shape {shape}, beyond the limits of 2^40 along an axis and 2^50 cells. "
             "Its header is probably damaged."
         )
-    return int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
+    return two_axes(shape)
+
+
+def two_axes(lengths: Sequence[int]) -> Pair:
+    """The shape of a matrix, a vector or one of their chunks, with a vector taken as one column."""
+    return int(lengths[0]), int(lengths[1]) if len(lengths) == 2 else 1
 
 
 def complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
-    """The names of the real and imaginary parts, if a record is a complex number."""
+    """The field names of the real and imaginary parts, if `dtype` is a record type that holds a complex number."""
     for fields in _COMPLEX_FIELDS:
         if set(dtype.names or ()) == set(fields) and all(dtype[part].kind in "iuf" for part in fields):
             return fields
@@ -153,14 +158,14 @@ def complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
 
 
 def number_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """The stored type, with a record of two parts shown as the complex type it stands for."""
+    """The complex type that a record of real and imaginary parts stands for. Any other type is returned as it is."""
     if fields := complex_fields(dtype):
         return np.result_type(dtype[fields[0]], dtype[fields[1]], np.complex64)
     return dtype
 
 
 def assign(out: Array, values: Array) -> None:
-    """out[...] = values, for every stored type. An integer never wraps round."""
+    """Do `out[...] = values` for any stored type. An integer that does not fit raises instead of wrapping round."""
     if out.dtype.names is None and (fields := complex_fields(values.dtype)):
         out.real, out.imag = values[fields[0]], values[fields[1]]
         return
@@ -189,9 +194,10 @@ class ChunkTile:
 
     rows: slice
     columns: slice
-    """With `rows`, the place of the part within the request."""
+    """`rows` and `columns` are relative to the requested rectangle."""
     chunk_rows: range
     chunk_columns: range
+    """`chunk_rows` and `chunk_columns` are the indices of the chunks within the whole array."""
 
     @property
     def chunk_count(self) -> int:
@@ -210,11 +216,11 @@ def chunk_tiles(corner: Pair, shape: tuple[int, ...], chunk: Pair, most: int) ->
 
 
 def overlap(start: int, length: int, first: int, last: int) -> tuple[slice, slice]:
-    """Where a request and the block [first, last) meet: as a slice of the request, and of the block."""
+    """The intersection of [start, start + length) and [first, last), as a slice relative to each of the two."""
     low, high = max(start, first), min(start + length, last)
     return slice(low - start, high - start), slice(low - first, high - first)
 
 
 def covering(start: int, length: int, step: int) -> range:
-    """The indices of the blocks of this size that a request touches."""
+    """The indices of the blocks of size `step` that the range [start, start + length) touches."""
     return range(start // step, (start + length - 1) // step + 1)

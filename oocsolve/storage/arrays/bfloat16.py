@@ -7,7 +7,7 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.base import BOOKKEEPING, ConvertedArray, StoredArray, tiles
 
-# The bits of this many cells, and NumPy's buffers for converting them, stay in cache.
+# Cells are converted this many at a time, so that their bits and NumPy's buffers stay in cache.
 _CELLS = 8192
 _BYTES_A_CELL = 24
 
@@ -34,7 +34,7 @@ class Bfloat16Array(ConvertedArray):
         self.dtype, self.details = np.dtype(np.float32), ("bfloat16", *bits.details)
 
     def _convert(self, values: Array) -> None:
-        with np.errstate(invalid="ignore"):  # Widening a signalling NaN is not a fault.
+        with np.errstate(invalid="ignore"):  # Widening a signalling NaN is not an error.
             for tile in tiles(values.shape, _CELLS):
                 values[tile] = widen(values[tile].real)
 

@@ -1,4 +1,4 @@
-"""Cells in equal chunks that are stored, and perhaps compressed, one by one. HDF5 and Zarr share this."""
+"""Arrays stored as chunks of equal shape, each of which may be compressed. Both HDF5 and Zarr are read this way."""
 
 from __future__ import annotations
 
@@ -24,14 +24,14 @@ from oocsolve.storage.stores.blob import Blob, Fetched, Transport, bytes_of
 
 # HDF5 long refused chunks above 4 GiB, and no writer's default comes near it.
 LARGEST_CHUNK = 2**32
-# Bounds the list of chunks that wait to be fetched in one remote request.
+# The most chunks that are fetched in one remote request. The limit bounds the memory for the list of them.
 _MOST_IN_ONE_REQUEST = 256
 _BYTES_TO_LIST_A_CHUNK = 400
 
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """The place of chunk (i, j). A chunk that was never stored has no blob."""
+    """Where the encoded bytes of chunk (i, j) lie, and their codecs. A chunk that was never stored has no blob."""
 
     i: int
     j: int
@@ -43,11 +43,14 @@ class Chunk:
 
 @dataclass(frozen=True)
 class InnerChunks:
-    """The smaller chunks inside one that is decoded whole, any of which its writer may have left out."""
+    """The smaller chunks inside a chunk that is decoded whole. The writer may have left out any of them."""
 
     shape: Pair
     absent: Callable[[Array, Array, slice, slice], list[Pair]]
-    """Given a chunk as stored and as decoded, the indices of those in these rows and columns that were left out."""
+    """Returns the indices of the inner chunks that were left out.
+
+    Its arguments are the outer chunk's stored bytes, its decoded values, and the rows and columns of it to examine.
+    """
 
 
 class ChunkSource(ABC):
@@ -56,19 +59,19 @@ class ChunkSource(ABC):
     transport: Transport
     codecs: tuple[Codec, ...]
     partial: bool
-    """Chunks have no codecs, and are best read in the part that is needed."""
+    """Whether only the needed part of a chunk is read. That is possible only for chunks without codecs."""
     together: Pair = (1, 1)
     """How many chunks, along each axis, can only be fetched together."""
     inner: InnerChunks | None = None
-    """Where it is given, gaps are counted in these chunks."""
+    """If this is set, missing chunks are counted as inner chunks instead of whole ones."""
 
     @abstractmethod
     def find(self, rows: range, columns: range, counter: IOCounter) -> Generator[Chunk, None, None]:
-        """The chunks with these indices, in any order. A blob is good until the next chunk is asked for."""
+        """Yield the chunks with these indices, in any order. A chunk's blob is valid until the next is asked for."""
 
     @abstractmethod
     def workspace(self, chunks: int) -> int:
-        """What it allocates to find this many chunks and hold the stored bytes of one."""
+        """The bytes allocated to find this many chunks and to hold the stored bytes of one."""
 
     def prefetch(self, rows: range, columns: range) -> None:  # noqa: B027
         """Hint that these chunks are read next."""
@@ -80,9 +83,10 @@ class Gaps:
     def __init__(
         self, name: str, counts: Pair, fill: Array, strict: bool, known: int | None = None, shown: Array | None = None
     ) -> None:
-        """`known` is their number where the format tells it. Otherwise they are counted as they are met.
+        """`counts` is the number of chunks along each axis, and `strict` makes a missing chunk an error.
 
-        `shown` is the number that `fill` stands for, where `fill` is only its bit pattern.
+        `known` is the number of missing chunks, if the format tells it. Otherwise they are counted as reads meet
+        them. `shown` is the fill value to show in messages, if `fill` is only its bit pattern.
         """
         self.fill, self._shown = fill, fill if shown is None else shown
         self._name, self._counts, self._strict, self._known = name, counts, strict, known
@@ -93,6 +97,7 @@ class Gaps:
             raise StorageError(self._refusal(f"{name} lacks {known} of its {math.prod(counts)} chunks"))
 
     def meet(self, i: int, j: int) -> None:
+        """Record that a read found chunk (i, j) missing. Each chunk is counted once."""
         if self._strict:
             raise StorageError(self._refusal("a chunk is missing"))
         if self._known is None:
@@ -120,7 +125,7 @@ class Gaps:
 
 
 def count_chunks(shape: Pair, chunk: Pair, dtype: np.dtype[Any], most: int, name: str) -> Pair:
-    """The number of chunks along each axis, once the chunking is known to be believable."""
+    """Check that the chunk shape is plausible and gives at most `most` chunks, and return the count along each axis."""
     if min(chunk) < 1 or math.prod(chunk) * dtype.itemsize > LARGEST_CHUNK:
         raise InputError(
             f"{name} declares chunks of shape {chunk}; a chunk must hold between one cell and "
@@ -136,7 +141,7 @@ def count_chunks(shape: Pair, chunk: Pair, dtype: np.dtype[Any], most: int, name
 
 
 def fetch_neighbours(chunks: Iterable[Chunk], counter: IOCounter) -> Iterator[Chunk]:
-    """Fetch chunks of one blob that lie end to end in one request, for a transport whose requests are slow."""
+    """Yield the chunks of one blob with their bytes in memory, fetching adjacent chunks in a single request."""
     run: list[Chunk] = []
 
     def flush() -> Iterator[Chunk]:
@@ -163,7 +168,10 @@ def fetch_neighbours(chunks: Iterable[Chunk], counter: IOCounter) -> Iterator[Ch
 
 
 def fetch_workspace(transport: Transport, largest: int, chunks: int) -> int:
-    """What it takes to hold stored chunks of at most `largest` bytes, one or one request at a time."""
+    """The bytes needed to fetch `chunks` stored chunks of at most `largest` bytes each.
+
+    Local chunks are held one at a time, and remote chunks one request at a time.
+    """
     if not transport.remote:
         return largest
     request = max(largest, min(chunks * largest, transport.piece))
@@ -178,6 +186,8 @@ class ChunkedArray(StoredArray):
         self.details = tuple(codec.name for codec in source.codecs)
         self._source, self._chunk, self._gaps = source, chunk, gaps
         self._bytes = math.prod(chunk) * dtype.itemsize
+        # Missing data is counted in chunks of this shape.
+        self._gap_shape = source.inner.shape if source.inner else chunk
         if not source.partial:
             self.chunks = (chunk[0] * source.together[0], chunk[1] * source.together[1])
         elif 1 < chunk[1] <= longest_whole_line(self.remote, whole_lines=True) // dtype.itemsize:
@@ -191,7 +201,7 @@ class ChunkedArray(StoredArray):
                 rows, chunk_rows = overlap(row, height, chunk.i * down, (chunk.i + 1) * down)
                 columns, chunk_columns = overlap(column, width, chunk.j * across, (chunk.j + 1) * across)
                 self._read_chunk(chunk, out[rows, columns], chunk_rows, chunk_columns, counter)
-                del chunk  # Its bytes must go before those of the next are fetched.
+                del chunk  # Free this chunk's bytes before the next chunk is fetched.
 
     def workspace(self, height: int, width: int) -> int:
         (down, across), source = self._chunk, self._source
@@ -206,7 +216,7 @@ class ChunkedArray(StoredArray):
 
     def prefetch(self, rows: range, columns: range) -> None:
         down, across = self._chunk
-        # Of chunks that are read in part, advice to fetch the whole could be many times too much.
+        # If only a small part of each chunk is read, prefetching whole chunks could fetch many times too much.
         if not self._source.partial or (len(rows) >= down and len(columns) >= min(across, self.shape[1])):
             self._source.prefetch(covering(rows.start, len(rows), down), covering(columns.start, len(columns), across))
 
@@ -215,7 +225,7 @@ class ChunkedArray(StoredArray):
 
     def _read_chunk(self, chunk: Chunk, out: Array, rows: slice, columns: slice, counter: IOCounter) -> None:
         if chunk.blob is None:
-            down, across = self._source.inner.shape if self._source.inner else self._chunk
+            down, across = self._gap_shape
             wanted = covering(rows.start, len(out), down), covering(columns.start, out.shape[1], across)
             self._meet_gaps(chunk, product(*wanted))
             assign(out, self._gaps.fill)
@@ -240,8 +250,8 @@ class ChunkedArray(StoredArray):
                 assign(out, values[rows, columns])
 
     def _meet_gaps(self, chunk: Chunk, places: Iterable[Pair]) -> None:
-        """`places` index the inner chunks of this chunk. A chunk that has none is its own, at (0, 0)."""
-        down, across = self._source.inner.shape if self._source.inner else self._chunk
+        """Record missing inner chunks by their indices within `chunk`. Without inner chunks, the index is (0, 0)."""
+        down, across = self._gap_shape
         for i, j in places:
             self._gaps.meet(chunk.i * self._chunk[0] // down + i, chunk.j * self._chunk[1] // across + j)
 

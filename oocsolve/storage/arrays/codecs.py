@@ -1,7 +1,7 @@
-"""The usual chunk codecs, undone without a library's lock and, where they compress, without the GIL.
+"""Decoders for the usual chunk codecs. They take no library's lock, and release the GIL while decompressing.
 
-Each is held to the exact size that the chunk must have. numcodecs accepts a destination that is too long
-and leaves its end as it was, which would pass stale memory off as data.
+Each decoder checks that the chunk has exactly the expected size. numcodecs accepts a destination that is too long and
+leaves its end unwritten, which would pass stale memory off as data.
 """
 
 from __future__ import annotations
@@ -16,15 +16,16 @@ import numpy as np
 from oocsolve.core.types import Array
 
 _CHECKSUM_BYTES = 4
-# zlib copies the input it has not used and returns new bytes, so both go through in short runs.
+# zlib copies its unused input and allocates its output, so both are limited to this many bytes a call.
 _INFLATE_RUN = 64 * 1024
-# zlib's window and tables, and the first block of Python's output buffer.
+# The bytes for zlib's window and tables, and for the first block of Python's output buffer.
 _INFLATE_STATE = 60 * 1024
-# Unshuffling strides through its destination once for each byte of a value, so that must stay in cache.
+# Unshuffling passes over its destination once for each byte of a value, so it works on this many values at a time,
+# which stay in cache.
 _UNSHUFFLE_VALUES = 16 * 1024
 _GZIP_MAGIC = b"\x1f\x8b"
 _ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
-# A frame that holds no data has one of sixteen magic numbers, which differ in their lowest four bits.
+# A skippable zstd frame holds no data. Its sixteen magic numbers are this one followed by any four bits.
 _ZSTD_SKIPPABLE = 0x184D2A5
 _BLOSC_HEADER = 16
 
@@ -41,11 +42,12 @@ class Transform:
 
 @dataclass(frozen=True)
 class ChecksumCodec:
-    """A codec that appends a checksum of four bytes. It has the name that numcodecs gives it."""
+    """A codec that appends a checksum of four bytes. `name` is its identifier in numcodecs."""
 
     name: str
 
     def strip(self, data: Array) -> Array:
+        """Verify the checksum, and return the data without it."""
         import numcodecs
 
         if data.size <= _CHECKSUM_BYTES:
@@ -58,7 +60,10 @@ Codec = Transform | ChecksumCodec
 
 
 def can_decode(codecs: Sequence[Codec]) -> bool:
-    """Whether every intermediate size is known: only checksums may follow a compressor."""
+    """Whether `decode` can undo these codecs.
+
+    It must know every intermediate size, so only checksums may follow a compressor.
+    """
     transforms = [codec for codec in codecs if isinstance(codec, Transform)]
     return not any(codec.compresses for codec in transforms[:-1])
 
@@ -80,7 +85,7 @@ def decode(codecs: Sequence[Codec], data: Array, out: Array) -> None:
 
 
 def decode_workspace(codecs: Sequence[Codec], size: int) -> int:
-    """What `decode` allocates for a chunk of this many bytes. A checksum may copy what it checks."""
+    """The bytes that `decode` allocates for a chunk of `size` bytes. Verifying a checksum may copy the data."""
     return sum(
         largest_encoding(size)
         if isinstance(codec, ChecksumCodec)
@@ -90,7 +95,10 @@ def decode_workspace(codecs: Sequence[Codec], size: int) -> int:
 
 
 def largest_encoding(size: int) -> int:
-    """Deflate with fixed codes, the worst of the usual compressors, spends nine bits on a byte."""
+    """An upper bound on the compressed size of `size` bytes.
+
+    The worst of the usual compressors is deflate with fixed codes, which may spend nine bits on a byte.
+    """
     return size + size // 8 + 1024
 
 
@@ -116,7 +124,10 @@ def _unshuffle(itemsize: int, data: Array, out: Array) -> None:
 
 
 def _inflate(data: Array, out: Array) -> None:
-    """gzip allows several members end to end, with zeros between them. Other trailing bytes are ignored."""
+    """Decompress zlib or gzip data to fill `out`.
+
+    gzip allows several members end to end, with zeros between them. Other trailing bytes are ignored.
+    """
     filled, fed = _inflate_member(data, 0, out, 0)
     while fed < data.size:
         run = data[fed : fed + _INFLATE_RUN].tobytes()
@@ -132,7 +143,7 @@ def _inflate(data: Array, out: Array) -> None:
 
 def _inflate_member(data: Array, fed: int, out: Array, filled: int) -> tuple[int, int]:
     """Inflate the stream that starts at `data[fed]` to `out[filled:]`, and return where each of them ends."""
-    stream = zlib.decompressobj(zlib.MAX_WBITS | 32)  # Either header: zlib's or gzip's.
+    stream = zlib.decompressobj(zlib.MAX_WBITS | 32)  # Adding 32 accepts both zlib's header and gzip's.
     while not stream.eof:
         feed: bytes | memoryview = stream.unconsumed_tail
         if not feed:
@@ -166,8 +177,8 @@ def _unzstd(data: Array, out: Array) -> None:
     if length and declared == out.size:
         zstd.decompress(data, out)
         return
-    # The size is unstated or spread over several frames. A sentinel at the end shows whether it was
-    # reached: a stream that is too short leaves both of two different ones in place.
+    # The size is unstated or spread over several frames, so a sentinel in the last byte shows whether `out` was
+    # filled. The data may end in the sentinel by chance, but only a short stream leaves two different ones in place.
     for sentinel in (0xA5, 0x5A):
         out[-1] = sentinel
         zstd.decompress(data, out)

@@ -13,7 +13,7 @@ from oocsolve.errors import InputError
 from oocsolve.storage.arrays.base import BOOKKEEPING, StoredArray, covering, overlap
 from oocsolve.storage.stores.blob import PIECE
 
-# Indexing by a list of columns takes index arrays, and NumPy's buffers for a change of type.
+# Indexing by a list of columns allocates index arrays, and NumPy allocates buffers to convert the type.
 _BYTES_A_COLUMN = 40
 _BUFFERED_CELLS = 8192
 _BYTES_A_BUFFERED_CELL = 32
@@ -25,17 +25,17 @@ class ColumnBlock:
 
     stored_array: StoredArray
     columns: Mapping[str | None, Array]
-    """Where the columns of each field belong. A stored array of plain numbers has the one field None."""
+    """For each record field, the indices of its columns in the frame. Plain numbers have the single field None."""
 
     @property
-    def line(self) -> int:
+    def row_bytes(self) -> int:
         return max(1, self.stored_array.shape[1] * self.stored_array.dtype.itemsize)
 
     @property
     def step(self) -> int:
-        """The rows to read at once: whole chunks, so that each is decoded once."""
+        """The number of rows to read at once. It is a multiple of the chunk height, so each chunk is decoded once."""
         chunk = self.stored_array.chunks[0] if self.stored_array.chunks else 1
-        return max(1, PIECE // self.line // chunk) * chunk
+        return max(1, PIECE // self.row_bytes // chunk) * chunk
 
 
 class ColumnsArray(StoredArray):
@@ -52,7 +52,9 @@ class ColumnsArray(StoredArray):
         ):
             raise InputError(f"The blocks of {name} do not make up a frame. Save it again.")
         self.shape = (blocks[0].stored_array.shape[0], len(columns))
-        self.dtype = np.result_type(*{(g.dtype if f is None else g.dtype[f].base) for g, f, _ in fields})
+        self.dtype = np.result_type(
+            *{array.dtype if field is None else array.dtype[field].base for array, field, _ in fields}
+        )
         self.chunks = (
             max(block.stored_array.chunks[0] if block.stored_array.chunks else 1 for block in blocks),
             len(columns),
@@ -69,7 +71,7 @@ class ColumnsArray(StoredArray):
     def workspace(self, height: int, width: int) -> int:
         buffers = _BYTES_A_BUFFERED_CELL * min(height * width, _BUFFERED_CELLS)
         reading = max(
-            2 * rows * block.line + block.stored_array.workspace(rows, block.stored_array.shape[1])
+            2 * rows * block.row_bytes + block.stored_array.workspace(rows, block.stored_array.shape[1])
             for block in self._blocks
             for rows in [min(height, block.step)]
         )

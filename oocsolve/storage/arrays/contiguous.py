@@ -1,4 +1,7 @@
-"""Cells that lie row after row in a blob, read by position."""
+"""Arrays whose cells lie row after row in a blob.
+
+A "line" is one row as stored, which is a column of the matrix if the array is presented transposed.
+"""
 
 from __future__ import annotations
 
@@ -13,16 +16,17 @@ from oocsolve.storage.stores.blob import Blob
 
 # Transposing this many lines at once writes whole cache lines of the destination.
 _LINES_TO_TRANSPOSE = 16
-# A remote request takes as long as moving about this many bytes, so shorter lines are fetched whole.
+# A remote request's latency is about the time to transfer this many bytes, so shorter lines are fetched whole.
 _REMOTE_LINE = 1 << 20
-# Advice costs a system call, which a segment shorter than this does not repay.
+# A prefetch hint costs a system call, which is not worth making for fewer bytes than this.
 _WORTH_ADVICE = 64 * 1024
 
 
 class ContiguousArray(StoredArray):
     """An array whose cells lie in one blob in row-major order, without encoding.
 
-    With `whole_lines`, a stored row is fetched whole; otherwise no byte is read that was not asked for.
+    A line of at most `longest_whole_line` bytes is fetched whole, and `whole_lines` enables that for local blobs.
+    Otherwise no byte is read that was not asked for.
     """
 
     def __init__(
@@ -66,10 +70,12 @@ class ContiguousArray(StoredArray):
                 self._blob.prefetch(start + line * self._line + columns.start * self.dtype.itemsize, segment)
 
     def _lines_suit(self, out: Array) -> bool:
+        """Whether enough whole lines fit in one temporary buffer to fill `out` efficiently."""
         lines = min(len(out), _LINES_TO_TRANSPOSE) if _is_transposed(out) else 1
         return lines * self._line <= self._blob.transport.piece
 
     def _read_lines(self, out: Array, start: int, column: int, counter: IOCounter) -> None:
+        """Read whole lines into a temporary buffer, and copy the wanted columns to `out`."""
         height, width = out.shape
         step = min(height, self._blob.transport.piece // self._line)
         buffer = np.empty((step, self.shape[1]), self.dtype)
@@ -79,6 +85,7 @@ class ContiguousArray(StoredArray):
             assign(out[top : top + step], lines[:, column : column + width])
 
     def _read_segments(self, out: Array, start: int, counter: IOCounter) -> None:
+        """Read only the wanted part of each line into a temporary buffer, and copy it to `out` a tile at a time."""
         height, width = out.shape
         cells = max(1, self._blob.transport.piece // self.dtype.itemsize)
         together = min(height, _LINES_TO_TRANSPOSE) if _is_transposed(out) else 1
@@ -95,7 +102,7 @@ class ContiguousArray(StoredArray):
 
 
 def longest_whole_line(remote: bool, whole_lines: bool) -> int:
-    """The bytes in the longest stored row that is fetched whole. It always fits one piece."""
+    """The size in bytes of the longest line that is fetched whole. It never exceeds `Transport.piece`."""
     if remote:
         return _REMOTE_LINE
     return _WORTH_ADVICE if whole_lines else 0

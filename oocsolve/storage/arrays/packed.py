@@ -1,4 +1,4 @@
-"""Stored values that stand for others: packed integers, and markers of missing cells, which become NaN."""
+"""Unpacking stored values: scaling packed integers, and turning the markers of missing cells into NaN."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.base import BOOKKEEPING, ConvertedArray, StoredArray, tiles
 
-# Masks and NumPy's buffers for this many cells stay in cache.
+# Cells are unpacked this many at a time, so that the masks and NumPy's buffers stay in cache.
 _CELLS = 8192
 _BYTES_A_CELL = 36
 
@@ -19,7 +19,7 @@ class Packing:
     """The rule for unpacking: value = stored * scale + offset, where the stored value is not masked."""
 
     cause: str
-    """What marks a missing cell, for people."""
+    """A phrase for warnings that says what marks a cell as missing."""
     missing: tuple[float, ...] = ()
     valid: tuple[float, float] = (-np.inf, np.inf)
     wrap: int = 0
@@ -28,7 +28,7 @@ class Packing:
     offset: float = 0.0
 
     def unpack(self, values: Array) -> bool:
-        """Work in place on stored values held as floats, and say whether any was masked."""
+        """Unpack stored values, held as floats, in place. Return whether any of them was masked."""
         any_masked = False
         for tile in tiles(values.shape, _CELLS):
             part = values[tile]

@@ -1,4 +1,7 @@
-"""Recognising a format by its content. A new one is a module with `open_root`, and a line in `_FORMATS`."""
+"""Recognising a file's format by its content.
+
+To add a format, write a module with an `open_root` function, and add a line to `_FORMATS`.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,7 @@ _HDF5_MAGIC = b"\x89HDF\r\n\x1a\n"
 
 
 def _is_hdf5(blob: Blob, head: bytes) -> bool:
-    """The signature follows a user block, whose size is zero or a power of two from 512."""
+    """Whether the HDF5 signature is at offset 0, or after a user block, whose size is a power of two from 512 up."""
     if any(head.startswith(_HDF5_MAGIC, offset) for offset in (0, 512, 1024, 2048)):
         return True
     later = (2**power for power in range(12, (blob.size - 8).bit_length()))
@@ -47,7 +50,7 @@ _REFUSED = {
 
 
 def open_root(tree: Tree) -> Node | None:
-    """The top of the file or store at the tree's address. None for a local file that may be a table."""
+    """The root node of the file or store at the tree's address. None for a local file that may be a table."""
     if tree.address.remote:
         return _open_remote(tree)
     location = tree.address.location
@@ -83,8 +86,11 @@ def _open_blob(tree: Tree, blob: Blob) -> Node | None:
 
 
 def _open_remote(tree: Tree) -> Node:
-    """A URL does not say whether it is a file or a folder, and servers answer for folders in many ways."""
-    from oocsolve.storage.formats.zarr import open_store
+    """Try the URL as a file, and then as a Zarr store.
+
+    A URL does not say whether it is a file or a folder, and servers answer for folders in many ways.
+    """
+    from oocsolve.storage.formats.zarr import find_root
     from oocsolve.storage.stores.connection import connect
     from oocsolve.storage.stores.remote import Denied
 
@@ -99,7 +105,7 @@ def _open_remote(tree: Tree) -> Node:
             if (root := _open_blob(tree, blob)) is not None:
                 return root
             failure = InputError(f"{place} is not HDF5, Zarr, .npy or .npz. Download a table to read it.")
-    root = open_store(tree, store, tolerant=True)
+    root = find_root(tree, store)
     if root is None:
         raise failure
     return root

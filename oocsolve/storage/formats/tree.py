@@ -1,4 +1,4 @@
-"""Files of named arrays and groups, seen alike, so that a writer's conventions are handled only once."""
+"""One interface to the named arrays and groups of every format, so that each convention is handled only once."""
 
 from __future__ import annotations
 
@@ -18,28 +18,29 @@ from oocsolve.storage.arrays.base import StoredArray
 from oocsolve.storage.matrices.provenance import Provenance, Reopener, digest
 from oocsolve.storage.stores.address import Address, redact
 
-# Labels and shapes are read whole. Sixteen megabytes of them is a million column names.
+# Labels and shapes are read whole, up to this many bytes, which is enough for a million column names.
 _LARGEST_LABELS = 16 << 20
 
 
 class Tree:
-    """One open file or store, and what the matrix that is taken from it depends on."""
+    """One open file or store, with the resources, paths and warnings of the matrix that is opened from it."""
 
     def __init__(self, address: Address, open_options: OpenOptions, source: object = None) -> None:
-        """`source` is the caller's own object, where no address leads back to it."""
+        """`source` is the caller's own object. It is given only if the data cannot be opened again by its address."""
         self.address, self.open_options = address, open_options
         self.resources = ExitStack()
         self.paths: list[Path] = []
         self.notes: list[str] = []
         self.stamps: list[Callable[[], str]] = []
+        """Functions that each return text which changes when one of the files does. They make up the fingerprint."""
         self.hash_content = False
-        """No stamp can be trusted, as for a file in memory or one that is open for writing."""
+        """Whether to hash the values because no stamp can be trusted, as for a file in memory or open for writing."""
         self.before_use: list[Callable[[], object]] = []
-        """Work that opening must finish and listing can leave undone."""
+        """Steps to run before the matrix is used. Listing the file's arrays skips them."""
         self.before_sharing: list[Callable[[], object]] = []
-        """Checks that need all of the data, which other processes that each read a part could never finish."""
+        """Checks that need all of the data. They run before it is shared with processes that each read only a part."""
         self.reopen: Reopener | None = None
-        """Lets a matrix from this tree be pickled by address. Whoever opens the matrix for use sets it."""
+        """Opens the matrix again by address after pickling. It is set by the code that opens the matrix for use."""
         self._source = source
         self._location = address.absolute().location
 
@@ -68,17 +69,17 @@ class Node(ABC):
     tree: Tree
     key: str
     format: str
-    """The name of the format, for people."""
+    """The name of the format, for display."""
     is_array: bool = False
     is_netcdf: bool = False
-    """The array is a variable of a netCDF-4 file."""
+    """Whether the array is a variable of a netCDF-4 file."""
     shape: tuple[int, ...] = ()
     dtype: np.dtype[Any] = np.dtype(object)
     foreign_type: str | None = None
     """The format's own name for a type that NumPy has no match for."""
     chunks: tuple[int, ...] | None = None
     writer: str | None = None
-    """A program that marks the whole file as its own, and stores every matrix by column."""
+    """The program that wrote the file, if it is one that marks the whole file and stores every matrix by column."""
 
     @property
     def name(self) -> str:
@@ -86,12 +87,12 @@ class Node(ABC):
 
     @property
     def identity(self) -> object:
-        """Equal for two links to one group."""
+        """A value that is equal for two links to the same group, which lets a search detect loops."""
         return self.key
 
     @abstractmethod
     def stored_array(self) -> StoredArray:
-        """The cells of an array, in the stored shape."""
+        """The values of this array, oriented as they are stored."""
 
     def raw_attribute(self, name: str) -> Any:
         return None
@@ -103,15 +104,15 @@ class Node(ABC):
         return []
 
     def fields(self) -> dict[str, int | Node]:
-        """The integers in a single record, and the arrays that it refers to."""
+        """For an array that is a single record, each field's integer value or the array that the field refers to."""
         return {}
 
     def dimensions(self) -> tuple[str, ...] | None:
-        """The names of its axes, if netCDF or xarray wrote it."""
+        """The names of the array's axes, if netCDF or xarray wrote it."""
         return None
 
     def is_coordinate(self) -> bool:
-        """It labels an axis of other arrays."""
+        """Whether this array holds the labels of an axis of other arrays."""
         return self.dimensions() == (self.key.rpartition("/")[2],)
 
     def fill_value(self) -> Any:
@@ -121,7 +122,10 @@ class Node(ABC):
         return None
 
     def attribute(self, name: str) -> Any:
-        """None if it is absent. Writers store one value as bytes, text or an array of length one."""
+        """The value of an attribute as a Python object, or None if it is absent.
+
+        Writers store the same value as bytes, text or an array of length one, so these are all converted.
+        """
         value = self.raw_attribute(name)
         if isinstance(value, np.ndarray | np.generic):
             value = value.item() if value.size == 1 else value.ravel().tolist()
@@ -132,7 +136,7 @@ class Node(ABC):
         return value if isinstance(value, str) else None
 
     def vector(self) -> Array:
-        """All of a short array."""
+        """Read all of a short array, such as a shape or a list of labels, into a vector."""
         stored_array = self.stored_array()
         if stored_array.shape[0] * stored_array.shape[1] * stored_array.dtype.itemsize > _LARGEST_LABELS:
             raise InputError(f"{self.name} should be a short list, but has the shape {self.shape}.")
@@ -142,12 +146,13 @@ class Node(ABC):
         return values.ravel()
 
     def below(self, name: str) -> str:
+        """The key of the child with this name."""
         return f"{self.key}/{name}" if self.key else name
 
 
 @contextmanager
 def reading_metadata(name: str) -> Iterator[None]:
-    """Damaged metadata surfaces from h5py, zipfile and JSON as nearly any built-in exception."""
+    """Raise StorageError for damaged metadata, which h5py, zipfile and json report as almost any built-in exception."""
     try:
         yield
     except (OSError, LookupError, RuntimeError, ValueError, TypeError, AttributeError, OverflowError) as error:

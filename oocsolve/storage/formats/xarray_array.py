@@ -22,7 +22,7 @@ from oocsolve.storage.matrices.provenance import Provenance, Reopener
 from oocsolve.storage.stores.address import redact
 from oocsolve.storage.stores.blob import PIECE
 
-# A back end holds the values as stored, as decoded, and with their mask and scale applied.
+# An xarray back end holds several copies of the values: as stored, as decoded, and with mask and scale applied.
 _COPIES = 5
 _FIXED = 128 * 1024
 # The attributes that scale values, each with the value at which it changes nothing.
@@ -31,7 +31,8 @@ _SCALING = {"scale_factor": 1, "add_offset": 0}
 _SAMPLE = 4096
 # Unpacked values may all be whole by chance if there are fewer distinct ones than this.
 _TELLING_VALUES = 16
-# Unpacking in single precision and packing again changes a value by less than this share of the terms.
+# Unpacking in single precision and packing again has an error below this fraction of |value| + |offset|, divided by
+# |scale|.
 _ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
@@ -41,7 +42,7 @@ def open_xarray(source: Any, open_options: OpenOptions, reopen: Reopener) -> Mat
     as_pair(variable.shape, name)
     dtype = working_dtype(variable.dtype, name)
     file = variable.encoding.get("source")
-    # Attributes that xarray has applied have left `attrs`. It never masks what netCDF left unwritten.
+    # xarray removes from `attrs` the attributes that it has applied, but never masks netCDF's unwritten cells.
     unwritten = default_fill(variable.dtype) if file and variable.dtype.kind == "f" else None
     attributes, notes = _pending_attributes(variable, name)
     packing = packing_of(attributes.get, variable.dtype, name, unwritten, ranges=False)
@@ -61,9 +62,9 @@ def open_xarray(source: Any, open_options: OpenOptions, reopen: Reopener) -> Mat
 def _pending_attributes(variable: Any, name: str) -> tuple[dict[str, Any], tuple[str, ...]]:
     """The attributes that still have to be applied to the values, and a warning where that is in doubt.
 
-    Arithmetic keeps `attrs`, so a scale_factor there may have been applied already. It drops `encoding`, whose
-    dtype is therefore the evidence that the values are still those of the file. A cast drops `encoding` too, and
-    then only the values can tell.
+    Arithmetic keeps `attrs`, so a scale_factor there may have been applied already. Arithmetic drops `encoding`, so
+    a matching dtype in `encoding` shows that the values are still those of the file. A cast drops `encoding` too,
+    and then only the values themselves can show whether they are packed.
     """
     attributes, encoding = dict(variable.attrs), variable.encoding
     scaling = [key for key, neutral in _SCALING.items() if np.any(attributes.get(key, neutral) != neutral)]
@@ -89,7 +90,10 @@ def _pending_attributes(variable: Any, name: str) -> tuple[dict[str, Any], tuple
 
 
 def _holds_packed_integers(variable: Any, name: str) -> bool:
-    """Whether the first values are whole numbers that unpacking is unlikely to have given, as after `astype`."""
+    """Whether the first values look like packed integers that were cast to floats, as by `astype`.
+
+    They do if they are whole numbers that unpacking is unlikely to have produced.
+    """
     packing = packing_of(variable.attrs.get, variable.dtype, name, None, ranges=False)
     if packing is None or not packing.scale or variable.dtype.kind != "f":
         return False
@@ -100,7 +104,7 @@ def _holds_packed_integers(variable: Any, name: str) -> bool:
     # With a scale below 1, most of the values that unpacking can give are not whole.
     if abs(packing.scale) < 1 and len(values) >= _TELLING_VALUES:
         return True
-    # CF gives the fill value the stored type. Unpacked values would pack to integers of that type again.
+    # In CF the fill value has the stored type. If the values were unpacked, packing them gives integers of that type.
     stored = np.asarray(variable.attrs.get("_FillValue", variable.attrs.get("missing_value"))).dtype
     if stored.kind not in "iu":
         return False
@@ -111,7 +115,7 @@ def _holds_packed_integers(variable: Any, name: str) -> bool:
 
 
 def _first_values(variable: Any) -> Array:
-    """Up to `_SAMPLE` values from the top left corner. Of a dask array, only the first block is computed."""
+    """Up to `_SAMPLE` values from the top left corner. For a dask array, only the first block is computed."""
     height, width = as_pair(tuple(sizes[0] for sizes in variable.chunks) if variable.chunks else variable.shape, "")
     width = min(width, max(math.isqrt(_SAMPLE), _SAMPLE // max(height, 1)))
     return _fetch(variable, (slice(min(height, _SAMPLE // max(width, 1))), slice(width)))
@@ -120,7 +124,7 @@ def _first_values(variable: Any) -> Array:
 class _LazyArray(StoredArray):
     """An xarray variable that is still in its file.
 
-    xarray does not tell what it fetched, so this counts the chunks that it touched, as decoded.
+    xarray does not report the bytes that it fetches, so a read counts the decoded size of the chunks it touches.
     """
 
     def __init__(self, variable: Any) -> None:

@@ -22,9 +22,10 @@ from oocsolve.storage.stores.checksum import CheckedBlob, RunningCrc
 from oocsolve.storage.stores.scratch import PositionalFile, scratch_file
 
 _HEAD = 4096
-# A member as short as a shape or a name is not worth a scratch file.
+# A compressed member of at most this many bytes, such as a shape, is inflated into memory instead of scratch.
 _KEPT_IN_MEMORY = 4096
-# A stack closes and reopens its parts as it goes. The CRCs outlast that, for as long as the tally of its Access.
+# A stack closes and reopens its parts while it is read. The running CRCs are kept here so that they survive that, for
+# as long as the I/O counter of the stack's OpenOptions exists.
 _running_crcs: WeakKeyDictionary[IOCounter, dict[tuple[str, str, int], RunningCrc]] = WeakKeyDictionary()
 
 
@@ -56,7 +57,7 @@ class _Npz(Node):
         raise InputError(f"{self.name} is an archive, not an array.")
 
     def raw_attribute(self, name: str) -> Any:
-        """SciPy keeps the form of a sparse matrix in an array with no dimensions."""
+        """The only attribute is a SciPy sparse matrix's format, which is stored as an array with no dimensions."""
         array = self.child(name) if name == "format" and "data.npy" in self._store.members else None
         if array is None or array.dtype.kind not in "SU" or math.prod(array.shape) != 1:
             return None
@@ -65,25 +66,28 @@ class _Npz(Node):
     def child(self, name: str) -> NpyNode | None:
         key = f"{name}.npy"
         if key in self._store.members and name not in self._arrays:
-            size, counter = self._store.members[key].file_size, IOCounter()
-            if self._store.is_compressed(key) and size > _KEPT_IN_MEMORY:
-                blob: Blob | None = _Unpacked(self.tree, self._store, key)
-                head = b""
-                runs = self._store.runs(key, counter)
-                while len(head) < _HEAD:
-                    head += next(runs)
-            else:
-                compressed = self._store.is_compressed(key)
-                blob = self._store.open(key, counter, size, whole=False) if compressed else self._checked(key, counter)
-                head = blob.read(0, min(_HEAD, blob.size), counter).tobytes() if blob else b""
-            assert blob is not None
+            blob, head = self._open_member(key)
             self._arrays[name] = _Member(self.tree, name, blob, head, self.format)
         return self._arrays.get(name)
 
     def children(self) -> list[str]:
         return [key.removesuffix(".npy") for key in self._store.members if key.endswith(".npy")]
 
+    def _open_member(self, key: str) -> tuple[Blob, bytes]:
+        """The blob of a member, and its first bytes, which hold the .npy header."""
+        size, counter = self._store.members[key].file_size, IOCounter()
+        compressed = self._store.is_compressed(key)
+        if compressed and size > _KEPT_IN_MEMORY:
+            head, runs = b"", self._store.runs(key, counter)
+            while len(head) < _HEAD:
+                head += next(runs)
+            return _Unpacked(self.tree, self._store, key), head
+        blob = self._store.open(key, counter, size, whole=False) if compressed else self._checked(key, counter)
+        assert blob is not None
+        return blob, blob.read(0, min(_HEAD, blob.size), counter).tobytes()
+
     def _checked(self, key: str, counter: IOCounter) -> CheckedBlob:
+        """An uncompressed member, whose CRC check continues from any earlier opening of the same archive."""
         member, stored = self._store.members[key], self._store.stored_bytes(key, counter)
         crcs = _running_crcs.setdefault(self.tree.open_options.counter, {})
         version = "" if stored.transport.remote else self._store.stamp("", ())

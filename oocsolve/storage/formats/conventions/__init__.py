@@ -1,4 +1,8 @@
-"""What each writer means by its groups and attributes. A new convention is one function in `_COMPOSITES`."""
+"""The conventions by which programs store a matrix in groups and attributes.
+
+A composite is a matrix that is made of several arrays, such as a sparse matrix or a pandas frame. To support a new
+kind, add a function that recognises it to `_COMPOSITES`.
+"""
 
 from __future__ import annotations
 
@@ -20,11 +24,11 @@ _COMPOSITES: tuple[Callable[[Node], CompositeOpener | None], ...] = (
 
 
 def composite(node: Node) -> CompositeOpener | None:
-    """How to open a matrix that is made of several arrays, if this node is one. Asking reads no data."""
+    """A function that opens the node if it is a composite, and otherwise None. Recognising one reads no data."""
     return next((opener for recognise in _COMPOSITES if (opener := recognise(node))), None)
 
 
 def open_node(node: Node) -> Matrix:
-    """The matrix in an array or a composite."""
+    """Open the matrix that an array or a composite holds."""
     opener = composite(node)
     return opener() if opener else arrays.open_array(node)

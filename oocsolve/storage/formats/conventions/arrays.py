@@ -52,14 +52,15 @@ def _is_from_r(node: Node) -> bool:
     return node.text("MATLAB_class") is None and node.attribute("rhdf5-NA.OK") is not None
 
 
-def _column_names(node: Node, columns: int) -> tuple[str, ...] | None:
-    """As `convert` stores them. Another program's attribute of that name may be anything."""
+def _column_names(node: Node, n_cols: int) -> tuple[str, ...] | None:
+    """The column names that `convert` stored. Another program's attribute of that name is ignored unless it fits."""
     value = node.attribute("column_names")
     names = value if isinstance(value, list) else [value]
-    return tuple(names) if len(names) == columns and all(isinstance(name, str) for name in names) else None
+    return tuple(names) if len(names) == n_cols and all(isinstance(name, str) for name in names) else None
 
 
 def _r_missing(node: Node) -> Packing | None:
+    """The packing that masks R's NA in a logical or integer array. None for other types."""
     if node.text("storage.mode") == "logical":
         return Packing("R's NA", valid=(0, 1))
     if node.dtype.kind == "i" and node.dtype.itemsize >= 4:
@@ -68,10 +69,12 @@ def _r_missing(node: Node) -> Packing | None:
 
 
 def _cf_packing(node: Node) -> Packing | None:
-    marked = node.dimensions() is not None
+    """The packing that the array's CF (Climate and Forecast) attributes describe, or None."""
+    has_dimensions = node.dimensions() is not None
     lone_factor = all(node.attribute(key) is None for key in ("add_offset", "_FillValue", "missing_value"))
-    if not marked and node.dtype.kind not in "iu" and lone_factor:
-        # Nothing else says that this follows CF, and people give the name to factors of their own.
+    if not has_dimensions and node.dtype.kind not in "iu" and lone_factor:
+        # Nothing else suggests that the array follows CF, and people also use the name scale_factor for other
+        # purposes.
         if node.attribute("scale_factor") is not None:
             node.tree.notes.append(
                 f"{node.name} has a scale_factor attribute, but is neither netCDF nor packed into integers, "
@@ -79,6 +82,6 @@ def _cf_packing(node: Node) -> Packing | None:
             )
         return None
     unwritten = default_fill(node.dtype)
-    if not marked or unwritten is None or node.fill_value() != unwritten:
+    if not has_dimensions or unwritten is None or node.fill_value() != unwritten:
         unwritten = None
     return packing_of(node.attribute, node.dtype, node.name, unwritten, ranges=node.is_netcdf)

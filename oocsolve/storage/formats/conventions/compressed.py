@@ -15,7 +15,7 @@ from oocsolve.storage.formats.tree import Node
 from oocsolve.storage.matrices.memory import MemoryArray
 from oocsolve.storage.matrices.sparse import Compressed
 
-# The attribute that tells CSR from CSC, and who writes it.
+# The attributes that tell CSR from CSC, each with the program that writes it.
 _MARKERS = {"encoding-type": "AnnData", "h5sparse_format": "h5sparse", "format": None}
 _JULIA_FIELDS = {"m", "n", "colptr", "rowval", "nzval"}
 
@@ -33,16 +33,17 @@ def julia(node: Node) -> Callable[[], Matrix] | None:
 
 
 def triple(node: Node) -> Callable[[], Matrix] | None:
-    """A group of data, indices and indptr."""
+    """Recognise a group that holds a CSR or CSC matrix as the vectors data, indices and indptr."""
     if node.is_array:
         return None
-    marked = any((node.text(marker) or "")[:3].lower() in ("csr", "csc") for marker in _MARKERS)
-    return partial(_open_triple, node) if marked or (node.child("indptr") and node.child("indices")) else None
+    if _declared_orientation(node) or (node.child("indptr") and node.child("indices")):
+        return partial(_open_triple, node)
+    return None
 
 
 def _open_matlab(node: Node) -> Matrix:
     indptr = vector_in(node, "jc")
-    if node.child("ir") is None and node.child("data") is None:  # MATLAB leaves both out if all are zero.
+    if node.child("ir") is None and node.child("data") is None:  # MATLAB omits both for a matrix of zeros.
         data: StoredArray = MemoryArray(np.empty(0), node.name)
         indices: StoredArray = MemoryArray(np.empty(0, np.int64), node.name)
     else:
@@ -74,11 +75,19 @@ def declared_shape(node: Node) -> Pair:
     return _shape(declared, node)
 
 
-def _orientation(node: Node, shape: Pair, lines: int) -> tuple[bool, str | None]:
+def _declared_orientation(node: Node) -> tuple[bool, str | None] | None:
+    """Whether an attribute says CSC rather than CSR, and the program that wrote it. None if no attribute says."""
     for marker, writer in _MARKERS.items():
         form = (node.text(marker) or "")[:3].lower()
         if form in ("csr", "csc"):
             return form == "csc", writer
+    return None
+
+
+def _orientation(node: Node, shape: Pair, lines: int) -> tuple[bool, str | None]:
+    """Whether the matrix is CSC, and its writer if that is known. `lines` is the length of indptr minus one."""
+    if declared := _declared_orientation(node):
+        return declared
     if node.child("barcodes"):
         return True, "10x"
     if shape[0] == shape[1]:

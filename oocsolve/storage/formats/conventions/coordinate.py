@@ -39,7 +39,9 @@ class _SortedMatrix(ArrayBackedMatrix, ForwardingMatrix):
         rows, columns, data = (vector_in(node, name) for name in ("row", "col", "data"))
         super().__init__(node.tree.provenance(node), rows, columns, data)
         if not rows.shape == columns.shape == data.shape or not {rows.dtype.kind, columns.dtype.kind} <= set("iu"):
-            raise InputError(f"{self.name} is not a valid sparse matrix: each value needs a whole row and column.")
+            raise InputError(
+                f"{self.name} is not a valid sparse matrix: each value needs an integer row index and column index."
+            )
         self.dtype = working_dtype(data.dtype, self.name)
         self.layout = Layout(f"{node.format}, COO", data.dtype, nonzeros=data.shape[0])
         self._resources = node.tree.resources

@@ -18,7 +18,7 @@ from oocsolve.storage.matrices.dense import StoredMatrix
 
 _LITERALS = {"INT", "LONG", "FLOAT", "STRING", "UNICODE"}
 _STRUCTURE = {"MARK", "LIST", "TUPLE", "APPEND", "PUT", "STOP"}
-# pandas stores these as integers.
+# pandas stores these types as integers, although they are not numbers.
 _NOT_NUMBERS = ("datetime", "timedelta", "period", "category")
 
 
@@ -58,32 +58,32 @@ def _open_fixed(node: Node) -> Matrix:
 def _open_table(node: Node) -> Matrix:
     table = _array(node, "table")
     row_labels = {"index", *(_literals(node.raw_attribute("levels")) or ())}
-    held: dict[str, list[str]] = {}
-    known = True
+    field_labels: dict[str, list[str]] = {}
+    labels_known = True
     for field in table.dtype.names or ():
         if field not in row_labels:
             count = int(np.prod(table.dtype[field].shape))
             items = _literals(table.raw_attribute(f"{field}_kind"))
             if items is None or len(items) != count:
-                items, known = [f"{field}[{number}]" for number in range(count)], False
+                items, labels_known = [f"{field}[{number}]" for number in range(count)], False
             for hint in ("dtype", "meta"):
                 _check_numbers(node, items, table.dtype[field].base, table.text(f"{field}_{hint}"))
-            held[field] = items
-    stored = [item for items in held.values() for item in items]
+            field_labels[field] = items
+    stored = [item for items in field_labels.values() for item in items]
     # The first literal is the number of the axis.
     names = [name for name in (_literals(node.raw_attribute("non_index_axes")) or ())[1:] if name not in row_labels]
-    if not known or sorted(names) != sorted(stored) or len(set(names)) != len(names):
+    if not labels_known or sorted(names) != sorted(stored) or len(set(names)) != len(names):
         places = iter(range(len(stored)))
-        columns = {field: [next(places) for _ in items] for field, items in held.items()}
+        columns = {field: [next(places) for _ in items] for field, items in field_labels.items()}
         names = stored
-        if len(held) > 1:
+        if len(field_labels) > 1:
             node.tree.notes.append(
                 f"The order of the columns of {node.name} cannot be known without unpickling, so they are "
                 "taken as stored, grouped by type. Give the columns distinct text names to keep their order."
             )
     else:
         place = {name: column for column, name in enumerate(names)}
-        columns = {field: [place[item] for item in items] for field, items in held.items()}
+        columns = {field: [place[item] for item in items] for field, items in field_labels.items()}
     stored_array = ColumnsArray(
         [ColumnBlock(table.stored_array(), {field: np.array(at) for field, at in columns.items()})], node.name
     )
@@ -125,7 +125,7 @@ def _check_numbers(node: Node, columns: Sequence[str], dtype: np.dtype[Any], hin
 
 
 def _literals(pickled: Any) -> list[str] | None:
-    """The constants in a pickle of nested lists, found by disassembly, which runs nothing."""
+    """The constants in a pickle of nested lists, or None for any other value. The pickle is parsed, never run."""
     if not isinstance(pickled, bytes):
         return None
     try:

@@ -1,4 +1,4 @@
-"""The CF attributes with which netCDF and xarray pack values and mark missing ones."""
+"""The CF (Climate and Forecast) attributes with which netCDF and xarray pack values and mark missing ones."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ import numpy as np
 from oocsolve.errors import InputError
 from oocsolve.storage.arrays.packed import Packing
 
-# What netCDF leaves in cells that were never written. Bytes have none: every value of theirs may be data.
+# The values that netCDF leaves in cells that were never written. One-byte types are omitted, because any of their
+# values may be data.
 _DEFAULT_FILLS = {
     "i2": -(2**15) + 1,
     "u2": 2**16 - 1,
@@ -30,20 +31,24 @@ def default_fill(dtype: np.dtype[Any]) -> float | None:
 def packing_of(
     attribute: Callable[[str], Any], dtype: np.dtype[Any], name: str, unwritten: float | None, *, ranges: bool
 ) -> Packing | None:
-    """None if the stored values are the real ones. `unwritten` applies where there is no _FillValue."""
+    """The packing that an array's CF attributes describe, or None if the stored values need no unpacking.
+
+    `unwritten` marks missing cells if there is no _FillValue. `ranges` says whether to mask the values outside
+    valid_range, valid_min and valid_max.
+    """
     unsigned = str(attribute("_Unsigned")).lower()
     span = 2 ** (8 * dtype.itemsize)
     if unsigned == "false" and dtype.kind == "u":
         raise InputError(f"{name} stores signed values as unsigned ones. Open it with xarray, and pass that.")
     wrap = span if unsigned == "true" and dtype.kind == "i" else 0
 
-    def numbers(key: str, most: int | None = None) -> list[float]:
+    def numbers(key: str, length: int | None = None) -> list[float]:
         value = attribute(key)
         try:
             found = [] if value is None else [float(number) for number in np.ravel(value)]
         except (TypeError, ValueError):
             found = None
-        if found is None or len(found) not in (0, most or len(found)):
+        if found is None or len(found) not in (0, length or len(found)):
             raise InputError(f"The attribute {key} of {name} is {value!r}, which CF does not allow. Correct it.")
         return found
 
@@ -65,7 +70,7 @@ def packing_of(
         ]
         given = [attribute(key) for key in ("valid_range", "valid_min", "valid_max")]
         kinds = {np.asarray(value).dtype.kind for value in given if value is not None}
-        # Bounds in floats on packed integers are in unpacked units, and netCDF ignores them too.
+        # Floating-point bounds on packed integers are in unpacked units. They are ignored, as they are by netCDF.
         if kinds and not ("f" in kinds and dtype.kind in "iu"):
             low, high = (as_stored(bound) for bound in bounds)
             causes.append("the valid range")

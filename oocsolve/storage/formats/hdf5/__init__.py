@@ -1,4 +1,4 @@
-"""HDF5. h5py reads the metadata; the cells are read by position wherever their bytes can be found."""
+"""HDF5 files. h5py reads the metadata; values are read directly at their byte offsets wherever that is possible."""
 
 from oocsolve.storage.formats.hdf5.nodes import adopt, open_root
 

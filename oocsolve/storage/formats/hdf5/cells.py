@@ -1,4 +1,4 @@
-"""Choosing how to read a dataset's cells, after refusing those that HDF5 would invent."""
+"""Choosing how to read an HDF5 dataset, and refusing one for which HDF5 would return values that were never written."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 from h5py import h5d, h5t
 
 from oocsolve.errors import InputError, StorageError
-from oocsolve.storage.arrays.base import Pair, StoredArray, as_pair
+from oocsolve.storage.arrays.base import Pair, StoredArray, as_pair, two_axes
 from oocsolve.storage.arrays.chunked import ChunkedArray, Gaps, count_chunks
 from oocsolve.storage.arrays.contiguous import ContiguousArray
 from oocsolve.storage.formats.hdf5.chunks import IndexedChunks, offsets_are_absolute
@@ -48,7 +48,7 @@ def open_dataset(dataset: Any, files: Files, name: str) -> StoredArray:
 
 
 def _open_chunked(dataset: Any, blob: Blob | None, shape: Pair, name: str, strict: bool) -> StoredArray:
-    chunk = (dataset.chunks[0], dataset.chunks[1] if dataset.ndim == 2 else 1)
+    chunk = two_axes(dataset.chunks)
     counts = count_chunks(shape, chunk, dataset.dtype, MOST_CHUNKS, name)
     index = ChunkIndex(dataset, chunk, counts)
     if not index.stored:
@@ -75,11 +75,11 @@ def _is_plain(dataset: Any) -> bool:
     stored, dtype = dataset.id.get_type(), dataset.dtype
     if dtype.hasobject:
         return False
-    twins = [h5t.py_create(dtype, logical=True)]
+    plain_types = [h5t.py_create(dtype, logical=True)]
     if dtype.kind == "c" and h5py.version.hdf5_version_tuple >= (2, 0):
         order = "BE" if dtype.str[0] == ">" else "LE"
-        twins.append(getattr(h5t, f"COMPLEX_IEEE_F{4 * dtype.itemsize}{order}", twins[0]))
-    return any(stored.equal(twin) for twin in twins)
+        plain_types.append(getattr(h5t, f"COMPLEX_IEEE_F{4 * dtype.itemsize}{order}", plain_types[0]))
+    return any(stored.equal(plain) for plain in plain_types)
 
 
 def _never_written(name: str) -> StorageError:

@@ -17,7 +17,7 @@ from oocsolve.storage.stores.blob import Blob
 
 
 def offsets_are_absolute(dataset: Any) -> bool:
-    """Whether offsets count from the start of the file. Before 2.0, some left out the user block."""
+    """Whether chunk offsets count from the start of the file. Some HDF5 versions before 2.0 omit the user block."""
     return h5py.version.hdf5_version_tuple >= (2, 0) or not dataset.file.userblock_size
 
 

@@ -17,7 +17,7 @@ _PLAIN_DRIVERS = ("sec2", "windows")
 
 
 def open_file(path: str) -> Any:
-    """With no chunk cache: it would lie outside the budget, and hide what is fetched."""
+    """Open a file to read, with no chunk cache, which would lie outside the budget and hide what is fetched."""
     failure: OSError | None = None
     # A file that this process already has open can only be opened again with the same locking.
     for locking in (None, False, True, "best-effort"):
@@ -43,7 +43,7 @@ def describe_failure(name: str, error: OSError) -> StorageError:
 
 
 def path_of(file: Any) -> str | None:
-    """The absolute path of an open file, if it is an ordinary one and that path still leads to it."""
+    """The absolute path of an open h5py file, if it is an ordinary file on disk and that path still leads to it."""
     try:
         if file.driver in _PLAIN_DRIVERS:
             path: str = os.path.abspath(file.filename)
@@ -55,26 +55,32 @@ def path_of(file: Any) -> str | None:
 
 
 def is_stream(file: Any) -> bool:
-    """Whether h5py reads the file through a Python object, which HDF5 then takes for any other file it needs."""
+    """Whether h5py reads the file through a Python file object.
+
+    HDF5 then reads that same object in place of any other file that this one refers to.
+    """
     return bool(file.driver == "fileobj")
 
 
 class Files:
-    """The files that the nodes of one tree lie in: several, where there are external links."""
+    """The files that hold the nodes of one tree. There are several if the tree has external links."""
 
     def __init__(self, tree: Tree, remote: Blob | None = None) -> None:
         self.tree, self.remote = tree, remote
         self._blobs: dict[str, Blob] = {}
 
     def blob(self, dataset: Any) -> Blob | None:
-        """The bytes of the dataset's file. None where only the library can be trusted to know them."""
+        """The blob of the dataset's file, or None if only h5py can read it correctly.
+
+        A local file is also recorded among those that the tree depends on.
+        """
         if self.remote is not None:
             return self.remote
         file = dataset.file
         path = path_of(file)
         if path is not None:
             self.tree.paths.append(Path(path))
-        # What a writer has not flushed is in the library's buffers, and not in the file.
+        # If the file is being written, data that has not been flushed is in HDF5's buffers and not on disk.
         if path is None or file.mode != "r" or file.swmr_mode:
             self.tree.hash_content = True
             return None

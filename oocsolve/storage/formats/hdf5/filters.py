@@ -17,7 +17,7 @@ _DIRECT: dict[int, Codec] = {
     _BLOSC: codecs.BLOSC,
     _ZSTD: codecs.ZSTD,
 }
-# Blosc's seventh parameter names its compressor, and numcodecs is built without this one.
+# Blosc's seventh parameter names its compressor. The value 3 is Snappy, which numcodecs is built without.
 _BLOSC_SNAPPY = (3,)
 _NAMES = {
     1: "gzip", 2: "shuffle", 3: "fletcher32", 4: "szip", 5: "nbit", 6: "scaleoffset", 307: "bzip2",
@@ -37,14 +37,17 @@ def direct_codecs(plist: Any) -> tuple[Codec, ...] | None:
         else:
             return None
     transforms = [codec for codec in found if isinstance(codec, Transform)]
-    # Edge chunks that a writer left unfiltered are told by their size, which shuffling alone does not change.
+    # Edge chunks that a writer left unfiltered are recognised by their size, which shuffling alone does not change.
     if transforms and not transforms[-1].compresses:
         return None
     return tuple(found) if codecs.can_decode(found) else None
 
 
 def require_filters(plist: Any, name: str) -> tuple[str, ...]:
-    """The names of the filters, once the library has them all. Its own complaint is about a folder."""
+    """Check that HDF5 has all of a dataset's filters, loading hdf5plugin if needed, and return their names.
+
+    HDF5's own error for a missing filter mentions only a plugin folder.
+    """
     names = []
     for number, *_ in _pipeline(plist):
         names.append(_NAMES.get(number, f"filter {number}"))

@@ -18,14 +18,14 @@ MOST_CHUNKS = 2**24
 class ChunkIndex:
     """The offset and size of every chunk of an HDF5 dataset.
 
-    Read once, so that reads need neither h5py nor its lock. A chunk that is not stored has size 0.
+    The index is read once, so that reads need neither h5py nor its lock. A chunk that is not stored has size 0.
 
-    HDF5 has two ways to a chunk. Its listing gives byte offsets, but may give the wrong corner for a chunk.
-    Its look-up by corner, which its own reads use, is right, but gives no byte offset.
+    HDF5 has two ways to find a chunk. Its listing of all chunks gives byte offsets, but may give the wrong corner
+    (first row and column) for a chunk. Its look-up by corner, which its own reads use, is right but gives no offset.
     """
 
     located: bool
-    """The offsets and masks are known. Otherwise only h5py can read the chunks, and each size is their mean."""
+    """Whether the offsets and masks are known. If not, only h5py can read the chunks, and `sizes` holds their mean."""
 
     def __init__(self, dataset: Any, chunk: Pair, counts: Pair) -> None:
         self.chunk = chunk
@@ -48,7 +48,7 @@ class ChunkIndex:
     def edges_may_be_unfiltered(self, shape: Pair) -> bool:
         """Whether the writer may have exempted the chunks that overhang an edge from the filters.
 
-        h5py does not show that option and the masks do not record it, but every such chunk then has its raw size.
+        h5py does not expose that option and the masks do not record it, but each edge chunk then has its raw size.
         """
         edges = [self.sizes.take(-1, axis) for axis in (0, 1) if shape[axis] % self.chunk[axis]]
         return {int(size) for edge in edges for size in np.unique(edge) if size} == {self.chunk_bytes}
@@ -58,15 +58,19 @@ class ChunkIndex:
         limits = dataset.maxshape
         if len(limits) == 1 or limits[0] is None or limits[1] is not None:
             return self._list(dataset, lambda i, j: (i, j))
-        # Where only the columns are unlimited, the newer file format keeps the chunks column by column, with room
-        # for the most rows. HDF5 lists entry k of that array as chunk (0, k), which may well lie inside the grid.
-        # The two readings name different sets of chunks unless they agree altogether, so look-ups tell them apart.
+        # If only the columns are unlimited, the newer file format indexes the chunks column by column, with room for
+        # the maximum number of rows. HDF5 lists entry k of that index as chunk (0, k), which may also be a valid
+        # chunk of the array. The literal and the corrected interpretation name different sets of chunks unless they
+        # agree on every chunk, so look-ups by corner show which is right.
         down = max(1, -(-limits[0] // self.chunk[0]))
-        readings = (lambda i, j: (i, j), lambda i, j: (-1, -1) if i else (j % down, j // down))
-        return any(self._list(dataset, reading) and self._confirmed(dataset) for reading in readings)
+        interpretations = (lambda i, j: (i, j), lambda i, j: (-1, -1) if i else (j % down, j // down))
+        return any(self._list(dataset, place_of) and self._confirmed(dataset) for place_of in interpretations)
 
     def _list(self, dataset: Any, place_of: Callable[[int, int], Pair]) -> bool:
-        """Enter the listed chunks, and say whether each had a place of its own inside the grid."""
+        """Enter the listed chunks in the table, and return whether each had a distinct, valid index.
+
+        `place_of` maps the chunk index that HDF5 lists to the true one.
+        """
         self.sizes[:] = 0
         (down, across), counts, consistent = self.chunk, self.sizes.shape, True
 
@@ -84,6 +88,7 @@ class ChunkIndex:
         return consistent
 
     def _confirmed(self, dataset: Any) -> bool:
+        """Whether a look-up by corner finds every chunk that is in the table."""
         rank = dataset.ndim
         return all(self._is_stored(dataset.id, rank, i, j) for (i, j), size in np.ndenumerate(self.sizes) if size)
 
@@ -94,7 +99,10 @@ class ChunkIndex:
             self.sizes[i, j] = mean if self._is_stored(dataset.id, rank, i, j) else 0
 
     def _is_stored(self, identifier: Any, rank: int, i: int, j: int) -> bool:
-        """Ask without reading the chunk: h5py looks up its size, and then finds the buffer too short."""
+        """Whether chunk (i, j) is stored, found without reading it.
+
+        h5py is given a buffer of one byte. If the chunk exists, h5py looks up its size and rejects the buffer.
+        """
         try:
             identifier.read_direct_chunk((i * self.chunk[0], j * self.chunk[1])[:rank], out=bytearray(1))
         except (OSError, RuntimeError, ValueError) as error:

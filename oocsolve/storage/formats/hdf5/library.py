@@ -1,4 +1,4 @@
-"""Cells that only h5py can read. Its lock lets one thread read at a time."""
+"""Datasets that only h5py can read. h5py's lock lets only one thread read at a time."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ class LibraryArray(StoredArray):
         warnings: Callable[[], tuple[str, ...]] = tuple,
         chunks: Pair | None = None,
     ) -> None:
-        """`chunks` are those of a virtual dataset's sources, which have no index of their own here."""
+        """`chunks` is for a virtual dataset, which has no `index`. It is the largest chunk shape of its sources."""
         self.shape, self.dtype, self.details, self.remote = shape, dataset.dtype, details, transport.remote
         self.chunks = index.chunk if index else chunks
         self._dataset, self._transport, self._index, self._warnings = dataset, transport, index, warnings

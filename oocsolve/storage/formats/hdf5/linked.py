@@ -1,4 +1,7 @@
-"""Datasets whose cells are in other files. HDF5 reads whatever it cannot find there as zeros."""
+"""Virtual and external datasets, whose values are in other files.
+
+HDF5 reads whatever it cannot find in those files as zeros, so they are checked first.
+"""
 
 from __future__ import annotations
 
@@ -16,19 +19,19 @@ from h5py import h5s
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.arrays.base import StoredArray, as_pair, overlap
+from oocsolve.storage.arrays.base import StoredArray, as_pair, overlap, two_axes
 from oocsolve.storage.formats.hdf5.files import Files, is_stream, open_file
 from oocsolve.storage.formats.hdf5.filters import require_filters
 from oocsolve.storage.formats.hdf5.library import LibraryArray
 from oocsolve.storage.formats.tree import Tree
 from oocsolve.storage.stores.blob import LOCAL, Blob, LocalFile, bytes_of, stamp_file
 
-# Descriptors left for scratch, output, checkpoints and the right-hand side.
+# This many file descriptors are kept free for scratch, output, checkpoints and the right-hand side.
 _SPARE_DESCRIPTORS = 32
 
 
 def external_bytes(dataset: Any, files: Files, name: str) -> Blob:
-    """The raw files of external storage, end to end."""
+    """Check the raw files of a dataset with external storage, and join them into one blob."""
     left = dataset.size * dataset.dtype.itemsize
     segments = []
     for file, offset, size in dataset.external:
@@ -55,7 +58,7 @@ def external_bytes(dataset: Any, files: Files, name: str) -> Blob:
 def open_virtual(
     dataset: Any, files: Files, name: str, open_dataset: Callable[[Any, Files, str], StoredArray]
 ) -> StoredArray:
-    """Check that every cell has a source, and every source its data, before the library reads any."""
+    """Open a virtual dataset, after checking that every cell has a source and that every source has its data."""
     mappings = [mapping for mapping in dataset.virtual_sources() if _maps_any(mapping.vspace)]
     if is_stream(dataset.file) and any(mapping.file_name != "." for mapping in mappings):
         raise InputError(f"{name} keeps its data in other files, which a file object cannot reach. Give its path.")
@@ -83,14 +86,17 @@ def open_virtual(
             if source.file != opened:  # The key led through an external link.
                 _depend(files.tree, source.file.filename)
             if source.is_virtual or source.external or len(source.shape) not in (1, 2):
-                raise InputError(f"{name} is a virtual dataset of other than plain matrices. Copy it with h5repack.")
+                raise InputError(
+                    f"{name} is a virtual dataset with a source that is not a plain matrix or vector. "
+                    "Copy it with h5repack."
+                )
             try:
                 stored_array = open_dataset(source, Files(inner), place)
             except OocsolveError as error:
                 raise type(error)(f"{name} is a virtual dataset, and its source {error}") from error
             notes += stored_array.warnings()
             if source.size and require_filters(source.id.get_create_plist(), place):
-                chunks.append((*source.chunks, 1)[:2])
+                chunks.append(two_axes(source.chunks))
     largest = (max(chunk[0] for chunk in chunks), max(chunk[1] for chunk in chunks)) if chunks else None
     shape = as_pair(dataset.shape, name)
     stored_array = _VirtualArray(dataset, shape, LOCAL, ("virtual",), warnings=lambda: tuple(notes), chunks=largest)
@@ -102,12 +108,12 @@ class _VirtualArray(LibraryArray):
     """An HDF5 virtual dataset, whose reads also check that its source files can be opened."""
 
     sources: list[tuple[str, range]]
-    """Each source's file, and the rows between which its cells lie."""
+    """The path of each source's file, and the range of rows in which its cells lie."""
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         super().read(out, row, column, counter)
-        # HDF5 opens a source when it first needs it. Opening it now shows that it was there to be opened,
-        # and that a descriptor was free.
+        # HDF5 opens a source when it first needs it, and reads zeros if that fails. Opening the file here shows that
+        # it exists and that a file descriptor was free.
         for path, rows in self.sources:
             if rows.start < row + len(out) and row < rows.stop:
                 os.close(os.open(path, os.O_RDONLY))
@@ -118,6 +124,7 @@ def _maps_any(space: Any) -> bool:
 
 
 def _fits(mapping: Any, source: Any) -> bool:
+    """Whether a source dataset still has the cells that the mapping selects from it."""
     if mapping.src_space.get_select_type() == h5s.SEL_ALL:
         return bool(source.size == mapping.vspace.get_select_npoints())
     _, last = mapping.src_space.get_select_bounds()
@@ -148,7 +155,7 @@ def _check_coverage(dataset: Any, spaces: list[Any], name: str) -> None:
 
 
 def _check_descriptors(sources: int, name: str) -> None:
-    """HDF5 keeps every source open, and takes one that it cannot open for one that is missing."""
+    """Check that all sources can be open at once. HDF5 keeps each open, and treats one it cannot open as missing."""
     if sys.platform == "win32":
         return
     import resource
@@ -165,7 +172,10 @@ def _check_descriptors(sources: int, name: str) -> None:
 
 
 def _existing(file: str, dataset: Any, variable: str) -> list[str]:
-    """The files that a stored name may mean, in the order in which HDF5 looks for a virtual source."""
+    """The existing files that a stored file name may refer to, in the order in which HDF5 seeks a virtual source.
+
+    `variable` names the environment variable that lists the folders to search first.
+    """
     if os.path.isabs(file) and os.path.isfile(file):
         return [file]
     home = os.path.dirname(os.path.abspath(dataset.file.filename))
@@ -173,12 +183,15 @@ def _existing(file: str, dataset: Any, variable: str) -> list[str]:
     file = os.path.basename(file) if os.path.isabs(file) else file
     paths = (os.path.abspath(os.path.join(folder, file)) for folder in (*prefixes, home, ""))
     found = list(dict.fromkeys(path for path in paths if os.path.isfile(path)))
-    # The last resort, for an HDF5 file that was opened through a symbolic link, is the folder where it really lies.
+    if found:
+        return found
+    # If the HDF5 file was opened through a symbolic link, the last place to look is the folder of the link's target.
     beside_target = os.path.join(os.path.dirname(os.path.realpath(dataset.file.filename)), file)
-    return found or [beside_target] * os.path.isfile(beside_target)
+    return [beside_target] if os.path.isfile(beside_target) else []
 
 
 def _depend(tree: Tree, path: str) -> None:
+    """Record that the tree's data lies partly in this file, so that the fingerprint covers it."""
     tree.paths.append(Path(path).absolute())
     tree.stamps.append(partial(stamp_file, os.path.abspath(path)))
 

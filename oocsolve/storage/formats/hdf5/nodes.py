@@ -20,7 +20,7 @@ from oocsolve.storage.stores.address import Address
 from oocsolve.storage.stores.blob import Blob
 from oocsolve.storage.stores.stream import BlobStream
 
-# How the user block starts. MATLAB marks each of its arrays instead.
+# A file that Julia wrote starts with one of these in its user block. MATLAB is recognised by array attributes.
 _JULIA_HEADS = (b"HDF5-based Julia Data Format", b"Julia data file (HDF5)")
 _NETCDF_MARKS = ("_Netcdf4Dimid", "_Netcdf4Coordinates")
 _NOT_A_VARIABLE = "This is a netCDF dimension but not a netCDF variable"
@@ -42,7 +42,7 @@ def open_root(tree: Tree, blob: Blob, head: bytes) -> Node:
 
 
 def adopt(item: Any, open_options: OpenOptions) -> Node:
-    """The node of the caller's own dataset or group. Its file is neither opened again nor closed."""
+    """Wrap the caller's own h5py dataset or group as a node. Its file is neither opened again nor closed."""
     if not item.id.valid:
         raise InputError("The h5py object belongs to a file that is closed. Pass its address, PATH::KEY, instead.")
     path, head = path_of(item.file), b""
@@ -89,7 +89,8 @@ class Hdf5Node(Node):
         return open_dataset(self._item, self._files, self.name)
 
     def raw_attribute(self, name: str) -> Any:
-        value = self._item.attrs[name] if name in self._item.attrs else None  # noqa: SIM401 (get hides faults)
+        # `attrs.get` would report an attribute that cannot be read as absent.
+        value = self._item.attrs[name] if name in self._item.attrs else None  # noqa: SIM401
         return None if isinstance(value, h5py.Empty) else value
 
     def child(self, name: str) -> Node | None:
@@ -124,7 +125,7 @@ class Hdf5Node(Node):
         }
 
     def dimensions(self) -> tuple[str, ...] | None:
-        """Their names are costly to follow, and only their presence matters."""
+        """Empty names for the axes of a netCDF variable. The real names are costly to look up, and are not needed."""
         return ("",) * len(self.shape) if self.is_netcdf else None
 
     def is_coordinate(self) -> bool:
@@ -142,7 +143,10 @@ class Hdf5Node(Node):
             raise InputError(f"{place} is a link to another file, {link.filename}. {advice}.")
 
     def _check_unlimited_dimensions(self) -> None:
-        """netCDF takes such a dimension to be as long as its longest variable, and pads the others."""
+        """Refuse a variable that is shorter than one of its unlimited dimensions.
+
+        netCDF takes such a dimension to be as long as its longest variable, and pads the others.
+        """
         file = self._item.file
         for axis, length in enumerate(self.shape):
             if self._item.maxshape[axis] is not None or "DIMENSION_LIST" not in self._item.attrs:

@@ -31,10 +31,10 @@ from oocsolve.storage.formats.zarr.metadata import ArrayMetadata, Sharding
 from oocsolve.storage.stores.blob import Blob, bytes_of
 from oocsolve.storage.stores.store import Store
 
-# Missing chunks are counted with one bit for each chunk there could be.
+# The record of missing chunks takes one bit for each chunk of the array, so their number is limited.
 _MOST_CHUNKS = 2**28
 _MOST_IN_A_SHARD = 2**22
-# A writer leaves out every chunk of a vector of zeros; nobody means a gigabyte of nothing.
+# An array with no stored chunk may be a vector of zeros, but above this many bytes it is taken to be unwritten.
 _LARGEST_WITHOUT_CHUNKS = 10**9
 _NOT_STORED = 2**64 - 1
 _CHUNKS_IN_A_STAMP = 16
@@ -54,18 +54,20 @@ def open_chunks(spec: ArrayMetadata, store: Store, prefix: str, tree: Tree, name
     start = f"{prefix}/" if prefix else ""
     tree.stamps.append(partial(store.stamp, prefix, [start + key for key in _sample_keys(spec, counts)]))
     source = _Shards(spec, store, start, spec.sharding) if spec.sharding else _Keys(spec, store, start)
-    turn = source.turn
+    oriented = source.oriented
     if spec.inner:
         counts = count_chunks(spec.shape, spec.inner.shape, spec.dtype, _MOST_CHUNKS, name)
     shown = widen(spec.fill) if spec.is_bfloat16 else None
-    gaps = Gaps(name, turn(counts), spec.fill, tree.open_options.strict, shown=shown)
-    stored_array: StoredArray = ChunkedArray(source, turn(spec.shape), turn(spec.chunk), spec.dtype, gaps)
-    stored_array.details = ("sharded",) * bool(spec.sharding) + stored_array.details
+    gaps = Gaps(name, oriented(counts), spec.fill, tree.open_options.strict, shown=shown)
+    stored_array: StoredArray = ChunkedArray(source, oriented(spec.shape), oriented(spec.chunk), spec.dtype, gaps)
+    if spec.sharding:
+        stored_array.details = ("sharded", *stored_array.details)
     stored_array = stored_array.transposed() if source.by_column else stored_array
     return Bfloat16Array(stored_array) if spec.is_bfloat16 else stored_array
 
 
 def _sample_keys(spec: ArrayMetadata, counts: Pair) -> list[str]:
+    """The keys that a remote store's stamp examines: the metadata, and evenly spaced chunks or shards."""
     down, across = spec.sharding.counts if spec.sharding else (1, 1)
     last = math.prod(counts) - 1
     numbers = (last * step // (_CHUNKS_IN_A_STAMP - 1) for step in range(_CHUNKS_IN_A_STAMP) if last >= 0)
@@ -76,7 +78,8 @@ def _sample_keys(spec: ArrayMetadata, counts: Pair) -> list[str]:
 class _ZarrChunks(ChunkSource):
     """Base class of the chunk sources of a Zarr array.
 
-    Chunks that lie by column are those of the transpose, lying by row, and are indexed as such.
+    An array with column-major chunks is read as its transpose, whose chunks are row-major. Chunk indices here are
+    then those of the transpose.
     """
 
     def __init__(self, spec: ArrayMetadata, store: Store, start: str) -> None:
@@ -86,14 +89,15 @@ class _ZarrChunks(ChunkSource):
         self.partial = not spec.codecs and store.ranged and not (self.transport.remote and size <= self.transport.piece)
         self._spec, self._store, self._start = spec, store, start
         self._largest = largest_encoding(size) if spec.codecs else size
-        # Filters that widen values and shards within shards take more than any compressor does.
+        # The limit on a stored chunk is generous, because widening filters and nested shards can exceed `_largest`.
         self._limit = 16 * self._largest if spec.codecs else size
 
-    def turn(self, pair: Pair) -> Pair:
+    def oriented(self, pair: Pair) -> Pair:
+        """Swap a shape or an index if the array is read as its transpose."""
         return pair[::-1] if self.by_column else pair
 
     def _key(self, i: int, j: int) -> str:
-        return self._start + self._spec.key(*self.turn((i, j)))
+        return self._start + self._spec.key(*self.oriented((i, j)))
 
 
 class _Keys(_ZarrChunks):
@@ -126,7 +130,7 @@ class _Shards(_ZarrChunks):
 
     def __init__(self, spec: ArrayMetadata, store: Store, start: str, sharding: Sharding) -> None:
         super().__init__(spec, store, start)
-        self._sharding, self._counts = sharding, self.turn(sharding.counts)
+        self._sharding, self._counts = sharding, self.oriented(sharding.counts)
         self._index_bytes = 16 * math.prod(self._counts) + 4 * len(sharding.index_codecs)
         self._shard_bytes = self._largest * math.prod(self._counts) + self._index_bytes
         if not store.ranged:

@@ -1,4 +1,4 @@
-"""Refusing Zarr v3 metadata that may change what the stored bytes mean, in a way that is not known here."""
+"""Refusing Zarr v3 metadata with unknown extensions, which may change what the stored bytes mean."""
 
 from __future__ import annotations
 
@@ -11,7 +11,8 @@ _ARRAY_FIELDS = {
     "attributes", "storage_transformers", "dimension_names",
 }  # fmt: skip
 _GROUP_FIELDS = {"zarr_format", "node_type", "attributes", "consolidated_metadata"}
-# The options of the extensions that say where a value lies. A compressor's options only matter to its writer.
+# The known options of the extensions that determine where a value lies. A compressor's options matter only to the
+# writer, so they are not checked.
 _OPTIONS = {
     "regular": {"chunk_shape"},
     "default": {"separator"},
@@ -29,7 +30,7 @@ def named(extension: Any) -> tuple[str, dict[str, Any]]:
 
 
 def check_array(document: dict[str, Any], name: str) -> None:
-    """The specification lets a reader pass over an unknown field only if it says `"must_understand": false`."""
+    """Refuse unknown fields and options. The specification exempts those that say `"must_understand": false`."""
     if document["zarr_format"] != 3:
         raise InputError(f"{name} declares Zarr format {document['zarr_format']!r}. Write it again in format 2 or 3.")
     for field, value in document.items():
@@ -40,7 +41,10 @@ def check_array(document: dict[str, Any], name: str) -> None:
 
 
 def check_group(document: dict[str, Any], name: str) -> None:
-    """An array describes itself, so only a field that insists on it keeps the arrays of a group from being read."""
+    """Refuse a group only for an unknown field that says `"must_understand": true`.
+
+    Other fields can be ignored, because each array has complete metadata of its own.
+    """
     for field, value in document.items():
         if field not in _GROUP_FIELDS and _must_understand(value) is True:
             raise _unknown(name, f"the field {field!r}")

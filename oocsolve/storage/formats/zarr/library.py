@@ -1,7 +1,7 @@
-"""Decoding by the zarr library, for unusual codecs.
+"""Decoding chunks with the zarr library, for unusual codecs.
 
-It is shown one chunk at a time, as an array of its own. Fetching, counting, retrying and noticing what is
-missing so stay the same for every codec.
+The library is given one chunk at a time, as an array of its own. Fetching, counting, retrying and detecting missing
+chunks therefore work the same way for every codec.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import numpy as np
 
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.arrays.base import Pair, covering
+from oocsolve.storage.arrays.base import Pair, covering, two_axes
 from oocsolve.storage.arrays.chunked import InnerChunks
 from oocsolve.storage.arrays.codecs import Transform
 from oocsolve.storage.formats.zarr.extensions import named
@@ -21,7 +21,7 @@ from oocsolve.storage.formats.zarr.values import data_type, parse_fill
 
 # The library holds the decoded chunk, a copy for each filter, and its own result.
 _COPIES = 3
-# Its parsed metadata, its event loop's tasks, and the tables of a decompressor such as bzip2's.
+# The bytes for the library's parsed metadata, its event loop's tasks, and a decompressor's tables.
 _FIXED = 256 * 1024
 _FIXED_FOR = {"bz2": 4 << 20, "lzma": 10 << 20}
 
@@ -35,7 +35,7 @@ class LibraryChunk:
         self._steps = [step.removeprefix("numcodecs.") for step in steps if step != "bytes"]
         try:
             _one_chunk_array(document, None)
-        except Exception as error:  # An unknown codec is a KeyError, a ValueError or a plugin's own.
+        except Exception as error:  # An unknown codec raises KeyError, ValueError or a plugin's own exception.
             absent = isinstance(error, KeyError | ImportError) or "UnknownCodec" in type(error).__name__
             advice = "Install the package that provides the codec" if absent else "Write it again with other codecs"
             raise InputError(
@@ -47,7 +47,7 @@ class LibraryChunk:
         return Transform(", ".join(self._steps), self._undo, lambda size: fixed + (_COPIES + len(self._steps)) * size)
 
     def inner_chunks(self) -> InnerChunks | None:
-        """Where the chunk is a shard, its innermost chunks, which the library fills in without a word."""
+        """The innermost chunks if this chunk is a shard, or None. The library silently fills in missing ones."""
         lengths, listed, turned, plain = None, self._document.get("codecs", ()), self._transposed, True
         while listed:
             (kind, options), listed = named(listed[0]), listed[1:]
@@ -59,7 +59,7 @@ class LibraryChunk:
                 plain = False
         if lengths is None:
             return None
-        shape = (lengths[0], lengths[1] if len(lengths) == 2 else 1)
+        shape = two_axes(lengths)
         return InnerChunks(shape, lambda *read: self._absent(shape, plain, *read))
 
     def _undo(self, data: Array, out: Array) -> None:
@@ -73,9 +73,10 @@ class LibraryChunk:
         return values.T if self._transposed else values
 
     def _absent(self, shape: Pair, plain: bool, data: Array, values: Array, rows: slice, columns: slice) -> list[Pair]:
-        """An inner chunk is absent if its values change when the shard is decoded with another fill value.
+        """The inner chunks in these rows and columns that are not stored.
 
-        `plain` says that no filter changes values outside a shard, so that only a chunk of fill values can be absent.
+        An inner chunk is absent if its values change when the shard is decoded with another fill value. `plain` says
+        that no filter is applied outside a shard, so that only a chunk that equals the fill value can be absent.
         """
         fill = parse_fill(self._document["fill_value"], self._dtype)
         down, across = shape

@@ -11,7 +11,7 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.storage.arrays import codecs
-from oocsolve.storage.arrays.base import Pair, as_pair
+from oocsolve.storage.arrays.base import Pair, as_pair, two_axes
 from oocsolve.storage.arrays.chunked import InnerChunks
 from oocsolve.storage.arrays.codecs import Codec
 from oocsolve.storage.formats.zarr.extensions import check_array, named
@@ -34,12 +34,12 @@ class Sharding:
     """The arrangement of the chunks and of their index within a Zarr shard."""
 
     counts: Pair
-    """The chunks in a shard."""
+    """The number of chunks in a shard, along each axis."""
     index_type: np.dtype[Any]
     index_codecs: tuple[Codec, ...]
     index_at_end: bool
     index_by_column: bool
-    """The shard holds the transpose, so its index lists the chunks column by column."""
+    """Whether the shard holds the transpose, so that its index lists the chunks column by column."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class ArrayMetadata:
     shape: Pair
     ndim: int
     chunk: Pair
-    """The unit of decoding: an inner chunk, where there are shards."""
+    """The shape of the unit of decoding. That is a chunk within a shard, if `sharding` is set."""
     dtype: np.dtype[Any]
     fill: Array
     codecs: tuple[Codec, ...]
@@ -59,19 +59,19 @@ class ArrayMetadata:
     metadata_name: str
     sharding: Sharding | None = None
     inner: InnerChunks | None = None
-    """The chunks inside the unit of decoding, where that is a shard which is left to the library."""
+    """The chunks inside the unit of decoding, if that unit is a whole shard which the zarr library decodes."""
     is_bfloat16: bool = False
-    """`dtype` and `fill` are then those of the values' bit patterns."""
+    """Whether the values are bfloat16, in which case `dtype` and `fill` describe their bit patterns."""
 
     def key(self, i: int, j: int) -> str:
-        """The key of a chunk or shard, below that of the array."""
+        """The key of chunk or shard (i, j), relative to the key of the array."""
         return f"{self.key_start}{i}{self.separator}{j}" if self.ndim == 2 else f"{self.key_start}{i}"
 
 
 def parse_array(document: dict[str, Any], version: int, name: str) -> ArrayMetadata:
     pipeline = [document.get(part) for part in ("codecs", "filters", "compressor")]
     if "pickle" in json.dumps(pipeline).lower():
-        raise InputError(f"{name} is encoded with pickle, which could run any code. Write it again without.")
+        raise InputError(f"{name} is encoded with pickle, which could run any code. Write it again without pickle.")
     if type_name(document) == BFLOAT16:
         return replace(parse_array(as_bit_patterns(document), version, name), is_bfloat16=True)
     return _parse_v2(document, name) if version == 2 else _parse_v3(document, name)
@@ -83,8 +83,8 @@ def _parse_v2(document: dict[str, Any], name: str) -> ArrayMetadata:
     found = _direct([(step["id"], step) for step in steps])
     by_column = found is not None and document.get("order") == "F"
     if found is None:
-        alone = {**document, "shape": document["chunks"], "dimension_separator": "."}
-        found = (LibraryChunk(alone, [step["id"] for step in steps], name).codec(),)
+        one_chunk = {**document, "shape": document["chunks"], "dimension_separator": "."}
+        found = (LibraryChunk(one_chunk, [step["id"] for step in steps], name).codec(),)
     return ArrayMetadata(
         as_pair(tuple(document["shape"]), name),
         len(document["shape"]),
@@ -152,7 +152,7 @@ def _after_transposes(listed: list[Any]) -> tuple[bool, list[Any]]:
 
 
 def _v3_pipeline(listed: list[Any], dtype: np.dtype[Any]) -> tuple[np.dtype[Any], tuple[Codec, ...]] | None:
-    """The stored type, and the codecs of the bytes. None if the codecs are unusual."""
+    """The stored type with its byte order, and the codecs applied to the bytes. None if the library is needed."""
     steps = [named(step) for step in listed]
     if not steps or steps[0][0] != "bytes" or (found := _direct(steps[1:])) is None:
         return None
@@ -162,9 +162,12 @@ def _v3_pipeline(listed: list[Any], dtype: np.dtype[Any]) -> tuple[np.dtype[Any]
 def _v3_library(
     document: dict[str, Any], lengths: list[int], listed: list[Any], transposed: bool, name: str
 ) -> LibraryChunk:
-    """The library is spared the leading transposes: it checks a shard's chunks against the untransposed shape."""
+    """A decoder that uses the zarr library for the codecs in `listed`, which follow any leading transposes.
+
+    Those transposes are undone here, because the library checks a shard's chunks against the untransposed shape.
+    """
     lengths = lengths[::-1] if transposed else lengths
-    alone = {
+    one_chunk = {
         **{part: document[part] for part in ("zarr_format", "node_type", "fill_value")},
         "data_type": type_name(document),
         "shape": lengths,
@@ -172,11 +175,12 @@ def _v3_library(
         "chunk_key_encoding": {"name": "v2", "configuration": {"separator": "."}},
         "codecs": listed,
     }
-    steps = ["transpose"] * transposed + [named(step)[0] for step in listed]
-    return LibraryChunk(alone, steps, name, transposed=transposed)
+    steps = [named(step)[0] for step in listed]
+    return LibraryChunk(one_chunk, ["transpose", *steps] if transposed else steps, name, transposed=transposed)
 
 
 def _direct(steps: list[tuple[str, dict[str, Any]]]) -> tuple[Codec, ...] | None:
+    """The codecs for these (name, options) steps, or None if only the zarr library can undo them."""
     found: list[Codec] = []
     for name, options in steps:
         name = name.removeprefix("numcodecs.")
@@ -197,4 +201,4 @@ def _chunk_pair(lengths: list[Any], document: dict[str, Any], name: str) -> Pair
     chunk = [length or int(not total) for length, total in zip(lengths, shape, strict=True)]
     if min(chunk) < 1:
         raise InputError(f"{name} declares chunks of {lengths}, which hold nothing. Its metadata is damaged.")
-    return chunk[0], chunk[1] if len(chunk) == 2 else 1
+    return two_axes(chunk)

@@ -8,7 +8,7 @@ from __future__ import annotations
 import json
 from contextlib import closing
 from functools import cached_property
-from typing import Any, Literal, overload
+from typing import Any
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, StorageError
@@ -22,29 +22,32 @@ from oocsolve.storage.stores.remote import Denied
 from oocsolve.storage.stores.store import Store
 
 METADATA_NAMES = ("zarr.json", ".zarray", ".zgroup")
-# Consolidated metadata for tens of thousands of arrays fits in this.
+# This many bytes hold the consolidated metadata of tens of thousands of arrays.
 _LARGEST_METADATA = 32 << 20
-# Groups need no metadata, so any folder looks like one. This keeps a search from roaming a whole disk.
+# A group may be bare (have no metadata), so any folder looks like one. A search goes through at most this many levels
+# of bare folders, so that it does not cover a whole disk.
 _MOST_BARE_LEVELS = 2
 
 
-@overload
-def open_store(tree: Tree, store: Store, *, prefix: str = "", key: str = "") -> Node: ...
-@overload
-def open_store(tree: Tree, store: Store, *, tolerant: Literal[True]) -> Node | None: ...
-def open_store(tree: Tree, store: Store, *, prefix: str = "", key: str = "", tolerant: bool = False) -> Node | None:
-    """The node whose path in the store is `prefix`, and in its address `key`."""
+def find_root(tree: Tree, store: Store, *, prefix: str = "", key: str = "") -> Node | None:
+    """The node whose path in the store is `prefix`, and whose key in addresses is `key`. None if it is not Zarr."""
     root = ZarrNode(tree, store, prefix, key)
     if not root.is_bare or root.holds_zarr(_MOST_BARE_LEVELS):
         return root
     if tree.address.key and not ZarrNode(tree, store, root.path(tree.address.key), "").is_bare:
         return root
-    if tolerant:
-        return None
-    raise InputError(
-        f"{tree.address.place} is a folder, but not a Zarr store. To stack the files in it by rows, "
-        f"give a pattern such as '{tree.address.place.rstrip('/')}/*.npy'."
-    )
+    return None
+
+
+def open_store(tree: Tree, store: Store, *, prefix: str = "", key: str = "") -> Node:
+    """Like `find_root`, but a store that is not Zarr is an InputError."""
+    root = find_root(tree, store, prefix=prefix, key=key)
+    if root is None:
+        raise InputError(
+            f"{tree.address.place} is a folder, but not a Zarr store. To stack the files in it by rows, "
+            f"give a pattern such as '{tree.address.place.rstrip('/')}/*.npy'."
+        )
+    return root
 
 
 class ZarrNode(Node):
@@ -57,7 +60,7 @@ class ZarrNode(Node):
         for name in METADATA_NAMES:
             try:
                 document = self._load(name)
-            except Denied as error:  # Some servers deny what they do not have, and two of the three are absent.
+            except Denied as error:  # Some servers deny access to an absent key, and only one of these names exists.
                 denied.append(error)
                 continue
             if document is not None:
@@ -70,13 +73,14 @@ class ZarrNode(Node):
         if self.is_array:
             self.shape, self.dtype = tuple(self._document["shape"]), data_type(self._document)
             self.foreign_type = type_name(self._document) if self.dtype.kind == "O" else None
-            stored_array = self._document.get("chunk_grid", {}).get("configuration", {})
-            self.chunks = tuple(self._document.get("chunks") or stored_array.get("chunk_shape") or ()) or None
+            grid_options = self._document.get("chunk_grid", {}).get("configuration", {})
+            self.chunks = tuple(self._document.get("chunks") or grid_options.get("chunk_shape") or ()) or None
 
     def path(self, name: str) -> str:
         return f"{self._prefix}/{name}" if self._prefix else name
 
     def holds_zarr(self, levels: int) -> bool:
+        """Whether there is Zarr metadata at most this many levels below the node."""
         below = (ZarrNode(self.tree, self._store, self.path(name), "") for name in self._names())
         return any(not node.is_bare or (levels > 1 and node.holds_zarr(levels - 1)) for node in below)
 
@@ -93,7 +97,7 @@ class ZarrNode(Node):
         if name != "_FillValue" or not self.is_array:
             return value
         fill = self._document.get("fill_value")
-        # In v2, xarray keeps its marker in the fill value.
+        # In Zarr v2, xarray stores its marker of missing values as the array's fill value.
         if value is None and self._version == 2 and fill is not None and self.dimensions() is not None:
             return parse_fill(fill, self.dtype).real
         return parse_marker(value, self.dtype)
@@ -103,7 +107,7 @@ class ZarrNode(Node):
             return None
         check_group(self._document, self.name)
         node = ZarrNode(self.tree, self._store, self.path(name), self.below(name))
-        # Where nothing can be listed, only the key can show that there is something further down.
+        # If the store cannot be listed, only the address's key can show that a bare folder has something below it.
         on_the_way = f"{self.tree.address.key}".startswith(f"{node.key}/")
         return node if not node.is_bare or on_the_way or node.holds_zarr(_MOST_BARE_LEVELS) else None
 
@@ -132,7 +136,10 @@ class ZarrNode(Node):
         return sorted({key[len(start) :].partition("/")[0] for key in keys})
 
     def _is_nested(self) -> bool:
-        """Older writers put chunks in folders without saying so, and then every one would seem missing."""
+        """Whether chunk keys look like 0/0 instead of 0.0.
+
+        Older writers use that form without declaring it, and every chunk would then seem to be missing.
+        """
         if len(self.shape) != 2:
             return False
         names = self._store.children(self._prefix)

@@ -23,7 +23,10 @@ def type_name(document: dict[str, Any]) -> str:
 
 
 def data_type(document: dict[str, Any]) -> np.dtype[Any]:
-    """The NumPy type that holds the values, or `object`. Text is only named, in a refusal, so it is not exact."""
+    """The NumPy type that holds the values, or `object` if there is none.
+
+    The type of text is not exact, because it is only shown in the message that refuses the array.
+    """
     name = type_name(document)
     if name == BFLOAT16:
         return np.dtype(np.float32)
@@ -56,9 +59,10 @@ def parse_fill(value: Any, dtype: np.dtype[Any]) -> Array:
 
 
 def parse_marker(value: Any, dtype: np.dtype[Any]) -> Any:
-    """The number in a _FillValue attribute, of which a complex one gives its real part. Other text is left as it is.
+    """The number in a _FillValue attribute, or its real part if it is complex. Other text is returned as it is.
 
-    JSON has no NaN, so xarray writes the bytes of a float in base64, and other writers spell it as a fill value.
+    JSON has no NaN, so xarray writes the bytes of a float in base64. Other writers use the notation of Zarr's fill
+    values, such as "NaN" or a hexadecimal bit pattern.
     """
     if isinstance(value, list):
         return [parse_marker(part, dtype) for part in (value[:1] if dtype.kind == "c" else value)]
