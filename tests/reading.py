@@ -12,7 +12,7 @@ from oocsolve.core.matrix import DenseMatrix
 
 
 def sample(shape, dtype="f8", seed=0):
-    """Values that the type holds exactly."""
+    """A random array of values that `dtype` holds exactly."""
     rng, dtype = np.random.default_rng(seed), np.dtype(dtype)
     if dtype.kind in "biu":
         return rng.integers(-99 if dtype.kind == "i" else 0, 2 if dtype.kind == "b" else 100, shape).astype(dtype)
@@ -41,7 +41,7 @@ def peak_of(work):
 
 
 def reader(matrix, start, stop, counter=None):
-    """A read of these rows into buffers that exist already."""
+    """A function that reads these rows into buffers that were allocated beforehand."""
     counter = counter or IOCounter()
     if isinstance(matrix, DenseMatrix):
         out = np.empty((stop - start, matrix.shape[1]), matrix.dtype)
@@ -52,7 +52,7 @@ def reader(matrix, start, stop, counter=None):
 
 
 def check_matrix(matrix, expected, *, pickles=True, workspace=True):
-    """The matrix and its transpose give the expected values, in any piece, within their stated workspace."""
+    """Check that any part of the matrix or its transpose reads as expected, within the stated workspace."""
     expected = np.asarray(expected)
     expected = expected.astype(complex if expected.dtype.kind == "c" else float)
     assert matrix.is_vector == (expected.ndim == 1)

@@ -1,4 +1,4 @@
-"""Reads round the page cache give the same bytes, wherever they start and land."""
+"""Reads that bypass the page cache give the same bytes, for any file offset and any buffer alignment."""
 
 import os
 import sys

@@ -121,11 +121,11 @@ def test_a_header_that_hides_the_end_of_its_member(tmp_path):
 
 
 def test_strict_checks_on_opening_and_counts_the_bytes(tmp_path):
-    access = OpenOptions(strict=True, memory=100_000)
+    open_options = OpenOptions(strict=True, memory=100_000)
     path = saved(tmp_path, damaged=False)
     open_matrix(path).close()
-    assert peak_of(lambda: open_source(path, access).close()) < access.memory
-    assert access.counter.bytes_read == pytest.approx(VALUES.nbytes, rel=0.01)
+    assert peak_of(lambda: open_source(path, open_options).close()) < open_options.memory
+    assert open_options.counter.bytes_read == pytest.approx(VALUES.nbytes, rel=0.01)
     with pytest.raises(StorageError, match="checksum"):
         open_matrix(saved(tmp_path), strict=True)
 
@@ -140,10 +140,10 @@ def test_a_member_is_checked_before_it_goes_to_workers(tmp_path, transpose):
 def test_every_part_of_a_stack_is_checked_once_before_it_goes_to_workers(tmp_path, monkeypatch, transpose):
     monkeypatch.setattr(pool, "_MOST_OPEN", 1)
     np.savez(tmp_path / "b.npz", A=VALUES)
-    access, sources = OpenOptions(), [saved(tmp_path, damaged=False), tmp_path / "b.npz"]
-    with open_source(sources, access, transpose=transpose) as matrix:
+    open_options, sources = OpenOptions(), [saved(tmp_path, damaged=False), tmp_path / "b.npz"]
+    with open_source(sources, open_options, transpose=transpose) as matrix:
         assert pickle.dumps(matrix) == pickle.dumps(matrix)
-        assert access.counter.bytes_read == pytest.approx(2 * VALUES.nbytes, rel=0.02)
+        assert open_options.counter.bytes_read == pytest.approx(2 * VALUES.nbytes, rel=0.02)
     saved(tmp_path)
     with open_matrix(sources, transpose=transpose) as matrix, pytest.raises(StorageError, match=r"a\.npz is corrupt"):
         pickle.dumps(matrix)

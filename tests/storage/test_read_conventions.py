@@ -10,6 +10,7 @@ import pytest
 import xarray as xr
 from reading import check_matrix, everything, sample
 
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.opening.listing import list_arrays
 from oocsolve.storage.opening.sources import open_matrix
@@ -254,13 +255,13 @@ def test_listing(tmp_path):
         file["dangling"] = h5py.SoftLink("/nowhere")
         file.create_group("X").attrs["shape"] = (1, 9)
         file["X/data"], file["X/indices"], file["X/indptr"] = [1.0], [3], [0, 1]
-    entries = {entry.address.partition("::")[2]: entry for entry in list_arrays(tmp_path / "a.h5")}
+    entries = {entry.address.partition("::")[2]: entry for entry in list_arrays(tmp_path / "a.h5", OpenOptions())}
     assert {key for key, entry in entries.items() if entry.problem} == {"cube", "null", "dangling"}
     dense = entries["A"]
     assert (dense.shape, dense.chunks, dense.dtype, dense.size) == ((60, 40), (60, 10), "float32", 9600)
     assert (dense.format, 0 < dense.stored < 1000) == ("MATLAB v7.3, gzip", True)
     assert (entries["X"].shape, entries["X"].nonzeros, entries["cube"].shape) == ((1, 9), 1, (2, 2, 2))
-    assert list_arrays(f"{tmp_path}/*.h5::g") == [entries["g/b"]]
+    assert list_arrays(f"{tmp_path}/*.h5::g", OpenOptions()) == [entries["g/b"]]
 
 
 @pytest.mark.slow
@@ -268,7 +269,7 @@ def test_files_written_by_the_real_tools(public_data):
     folder = public_data / "files"
     for file in json.loads((folder / "MANIFEST.json").read_text())["files"]:
         path = folder / file["file"]
-        entries = {entry.address: entry for entry in list_arrays(path)}
+        entries = {entry.address: entry for entry in list_arrays(path, OpenOptions())}
         for entry in entries.values():
             if entry.problem is None:
                 open_matrix(entry.address).close()

@@ -110,7 +110,7 @@ def test_a_truncated_zarr_chunk(tmp_path, options, keep):
 
 
 def streamed_zstd(data):
-    """A frame that does not state its size: one raw block."""
+    """A zstd frame that holds one raw block and does not state its size."""
     return b"\x28\xb5\x2f\xfd\x00\x58" + (len(data) << 3 | 1).to_bytes(3, "little") + data
 
 

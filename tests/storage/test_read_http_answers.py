@@ -1,4 +1,4 @@
-"""Answers that HTTP allows: requests to wait, other ranges than were asked for, and bodies of untold length."""
+"""Answers that HTTP allows: requests to wait, other ranges than were asked for, and bodies of unstated length."""
 
 import itertools
 import time
@@ -40,7 +40,7 @@ def site(folder):
 
 @pytest.fixture(autouse=True)
 def pauses(monkeypatch):
-    """The pauses between attempts, which are noted and not made."""
+    """The list of the pauses between attempts, which are recorded instead of slept."""
     noted = []
     monkeypatch.setattr(remote, "sleep", noted.append)
     return noted
@@ -155,7 +155,7 @@ def test_a_folders_page_is_not_taken_for_a_file(site):
 
 
 def test_an_untold_size_is_stamped_as_zero(site, folder):
-    """Checkpoints hold digests of this text."""
+    """Checkpoints hold digests of the stamp, so its text must never change."""
     site.lengths = site.ranges = False
     stamp = connect(Address(site.url), OpenOptions()).stamp("a.npy", ["a.npy"])
     assert stamp == f"{site.url}/a.npy [Status(size=0, version='\"{(folder / 'a.npy').stat().st_mtime_ns}\"')]"

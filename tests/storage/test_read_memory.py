@@ -46,9 +46,9 @@ def test_rows_of_a_fortran_file_cost_only_their_own_bytes(tmp_path):
 def test_npz_members(tmp_path, save):
     values = np.asfortranarray(sample((900, 30)))
     save(tmp_path / "a.npz", A=values, b=values[:5, 0])
-    access = OpenOptions(scratch=tmp_path)
-    with open_source(f"{tmp_path}/a.npz::A", access) as matrix:
-        assert (access.counter.scratch_bytes > values.nbytes) == (save is np.savez_compressed)
+    open_options = OpenOptions(scratch=tmp_path)
+    with open_source(f"{tmp_path}/a.npz::A", open_options) as matrix:
+        assert (open_options.counter.scratch_bytes > values.nbytes) == (save is np.savez_compressed)
         check_matrix(matrix, values)
     with open_matrix(f"{tmp_path}/a.npz::b") as matrix:
         check_matrix(matrix, values[:5, 0])

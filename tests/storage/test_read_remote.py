@@ -15,6 +15,7 @@ from reading import check_matrix, everything, peak_of, reader, sample
 from servers import http_server, s3_server
 
 from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, OocsolveError, StorageError
 from oocsolve.storage.opening.listing import list_arrays
 from oocsolve.storage.opening.sources import open_matrix
@@ -99,7 +100,8 @@ def test_s3(bucket, address):
 @pytest.mark.slow
 def test_s3_listing_globs_objects_and_mistakes(bucket):
     options = {"storage_options": bucket.storage_options}
-    assert [entry.shape for entry in list_arrays(f"{bucket.url}/data/a.zarr")] == [(64, 6), (64, 6), (4, 2)]
+    entries = list_arrays(f"{bucket.url}/data/a.zarr", OpenOptions())
+    assert [entry.shape for entry in entries] == [(64, 6), (64, 6), (4, 2)]
     np.testing.assert_array_equal(read(f"{bucket.url}/data/*.npy", **options), VALUES)
     for key in ("A", "g/sharded"):
         array = zarr.open_array(f"{bucket.url}/data/a.zarr", path=key, mode="r", **options)

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import zarr
 from reading import check_matrix, everything, sample
 
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.opening.sources import expand, open_matrix
 
@@ -25,7 +26,7 @@ def test_a_glob_is_stacked_in_natural_order(tmp_path, monkeypatch):
     values = sample((50, 3))
     write_parts(tmp_path, values, 21)
     monkeypatch.chdir(tmp_path)
-    assert expand("part*.h5::A")[1:3] == ["part1.h5::A", "part2.h5::A"]
+    assert expand("part*.h5::A", OpenOptions())[1:3] == ["part1.h5::A", "part2.h5::A"]
     with open_matrix("part*.h5::A") as matrix, open_matrix("part*.h5::b") as vector:
         monkeypatch.chdir(tmp_path.parent)
         check_matrix(vector, values[:, 0], workspace=False)

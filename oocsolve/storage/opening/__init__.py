@@ -1,1 +1,1 @@
-"""From whatever names a matrix (an address, a pattern, a folder, an object) to an open Matrix."""
+"""Opening a Matrix from whatever names it: an address, a glob pattern, a folder or a Python object."""

@@ -9,6 +9,7 @@ from pathlib import PurePath
 from urllib.parse import unquote
 
 from oocsolve.errors import InputError
+from oocsolve.storage.formats.zarr import METADATA_NAMES as ZARR_METADATA_NAMES
 from oocsolve.storage.stores.address import Address, parse_address
 from oocsolve.storage.tables.files import PARQUET_MAGIC
 
@@ -17,7 +18,6 @@ _FINISHED = "_SUCCESS"
 _MARKER = re.compile(r"_SUCCESS|_(common_)?metadata|_(started|committed)_.*|_temporary|\..*\.crc|.*_\$folder\$")
 # These formats keep replaced parts in the folder, and only their log says which parts are current.
 _LOGS = {"_delta_log": "Delta Lake", ".hoodie": "Hudi"}
-_ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray")
 _PARTITION = re.compile(r"([^=]+)=(.*)")
 # A line with a cell that starts like this may be data, not a header.
 _VALUE = re.compile(rb'(^|[,;|\s])"?([-+.(]*[0-9]|true\b|false\b)', re.IGNORECASE)
@@ -25,11 +25,11 @@ _LONGEST_HEADER = 1 << 16
 
 
 def table_parts(folder: str) -> list[str]:
-    """The files of the table in a folder, in no order. Empty if the path is not the folder of a table.
+    """The files of the table in a folder, in no particular order. Empty if the path is not the folder of a table.
 
-    Such a folder holds only Parquet files, or else its writer has marked it as finished.
+    A folder is a table if it holds only Parquet files, or if its writer marked it as finished with a _SUCCESS file.
     """
-    if not os.path.isdir(folder) or any(_holds(folder, name) for name in _ZARR_METADATA):
+    if not os.path.isdir(folder) or any(_holds(folder, name) for name in ZARR_METADATA_NAMES):
         return []
     finished, parts = _holds(folder, _FINISHED), []
     try:
@@ -49,14 +49,14 @@ def table_parts(folder: str) -> list[str]:
 
 
 def is_marker(match: str, pattern: str) -> bool:
-    """Whether a wildcard, rather than a name in the pattern, has matched a writer's marker or what is in one."""
+    """Whether a matched path is, or lies in, a writer's marker such as _SUCCESS that the pattern does not spell out."""
     return any(_MARKER.fullmatch(name) for name in set(PurePath(match).parts).difference(PurePath(pattern).parts))
 
 
 def blank_parts(paths: Iterable[str]) -> set[str]:
     """The files of finished tables that hold nothing, or only the header that other parts begin with.
 
-    In a folder that is not marked as finished, such a file may be a failed write, and is left to be refused.
+    In a folder that is not marked as finished, such a file may be a failed write, so it is kept and refused later.
     """
     lines = {path: _first_line(path) for path in paths if _is_finished(path) and os.path.isfile(path)}
     short = {path for path, line in lines.items() if line is not None and len(line) == os.path.getsize(path)}
@@ -89,7 +89,7 @@ def partition_warnings(keys: Sequence[str], columns: Sequence[str]) -> tuple[str
 
 
 def _visible(folder: str) -> Iterator[str]:
-    """What is in a folder and in its partitions, apart from hidden files and markers."""
+    """Yield the paths in a folder and in its KEY=VALUE subfolders, apart from hidden files and markers."""
     with os.scandir(folder) as entries:
         for entry in entries:
             if entry.name.startswith(".") or _MARKER.fullmatch(entry.name):
@@ -108,7 +108,7 @@ def _is_finished(path: str) -> bool:
 
 
 def _first_line(path: str) -> bytes | None:
-    """None for Parquet, and for a file that cannot be read, which is reported when it is opened."""
+    """The first line of a text file. None for Parquet, and for an unreadable file, which is reported when opened."""
     try:
         with open(path, "rb") as file:
             return None if file.peek().startswith(PARQUET_MAGIC) else file.readline(_LONGEST_HEADER)

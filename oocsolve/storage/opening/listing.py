@@ -1,4 +1,4 @@
-"""What a file holds, for `oocsolve info`."""
+"""Listing the arrays in a file, for `oocsolve info`."""
 
 from __future__ import annotations
 
@@ -21,29 +21,26 @@ from oocsolve.storage.tables import open_unpacked
 
 @dataclass(frozen=True)
 class ListedArray:
-    """One array. Shape and chunks are as its writer saw them; a vector has one dimension."""
+    """The description of one array. Shape and chunks are as its writer saw them; a vector has one dimension."""
 
     address: str
-    """What `solve` takes. A URL has lost its credentials."""
+    """The address to give to `solve`. A URL is shown without its credentials."""
     shape: tuple[int, ...] = ()
     dtype: str = ""
     chunks: tuple[int, ...] | None = None
     size: int = 0
-    """Bytes in the stored type, before compression. For a sparse matrix, those of its CSR form."""
+    """The size in bytes in the stored type, before compression. For a sparse matrix, the size of its CSR form."""
     stored: int | None = None
-    """Bytes in the file, where that is cheap to tell."""
+    """The bytes that the array takes in its file, or None if that is costly to find out."""
     format: str = ""
     nonzeros: int | None = None
     problem: str | None = None
-    """Why it cannot be used as a matrix."""
+    """The reason why the array cannot be used as a matrix, or None if it can."""
     warnings: tuple[str, ...] = ()
 
 
-def list_arrays(
-    address: str | os.PathLike[str] | Address, open_options: OpenOptions | None = None
-) -> list[ListedArray]:
+def list_arrays(address: str | os.PathLike[str] | Address, open_options: OpenOptions) -> list[ListedArray]:
     """The arrays at or below an address, or in each file of a glob. Only a table has its values read."""
-    open_options = open_options or OpenOptions()
     singles = (one if isinstance(one, Address) else parse_address(one) for one in expand(address, open_options))
     return [entry for single in singles for entry in _list_file(single, open_options)]
 
@@ -73,8 +70,8 @@ def _entry(leaf: Node | Unreadable, tree: Tree) -> ListedArray:
     except OocsolveError as error:
         if not leaf.is_array:
             return ListedArray(leaf.name, format=leaf.format, problem=str(error))
-        whole = all(isinstance(length, int) for length in leaf.shape)
-        size = math.prod(leaf.shape) * leaf.dtype.itemsize if whole else 0
+        valid_shape = all(isinstance(length, int) for length in leaf.shape)
+        size = math.prod(leaf.shape) * leaf.dtype.itemsize if valid_shape else 0
         chunks = leaf.chunks and leaf.chunks[::step]
         dtype = leaf.foreign_type or leaf.dtype.name
         return ListedArray(leaf.name, leaf.shape[::step], dtype, chunks, size, None, leaf.format, problem=str(error))

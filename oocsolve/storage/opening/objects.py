@@ -1,4 +1,4 @@
-"""Sources that are Python objects. A library is never imported to find out that an object is not its own."""
+"""Opening sources that are Python objects. Testing an object's type never imports a library."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from oocsolve.storage.stores.address import Address
 
 
 def open_object(source: Any, open_options: OpenOptions, reopen: Reopener) -> Matrix | Node | Address:
-    """The matrix itself, or the node or address at which to find it."""
+    """Open an object as a matrix, or return the node or address at which its matrix can be found."""
     if _is(source, "h5py", "Dataset", "Group"):
         from oocsolve.storage.formats.hdf5 import adopt
 
@@ -50,6 +50,7 @@ def open_object(source: Any, open_options: OpenOptions, reopen: Reopener) -> Mat
 
 
 def _is(source: Any, module: str, *classes: str) -> bool:
+    """Whether `source` is an instance of one of these classes. It cannot be if their module was never imported."""
     library = sys.modules.get(module)
     return library is not None and isinstance(source, tuple(getattr(library, name) for name in classes))
 

@@ -1,4 +1,4 @@
-"""Lists, globs and folders of parts: sources that stand for several."""
+"""Expanding a list, a glob or a folder of parts into the single sources that it stands for."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def is_several(source: Any) -> bool:
     return _is_pattern(address) or (not address.remote and bool(table_parts(address.location)))
 
 
-def expand(source: Any, open_options: OpenOptions | None = None) -> list[Any]:
+def expand(source: Any, open_options: OpenOptions) -> list[Any]:
     """The single sources that a source stands for: a list in its own order, files in natural order.
 
     The markers and blank parts that a writer leaves beside the parts of a table are not among them.
@@ -38,7 +38,7 @@ def expand(source: Any, open_options: OpenOptions | None = None) -> list[Any]:
     if address.remote:
         from oocsolve.storage.stores.buckets import BucketStore
 
-        found = BucketStore(address, open_options or OpenOptions()).glob()
+        found = BucketStore(address, open_options).glob()
         matches = [match for match in found if not is_marker(match, address.location)]
     else:
         found = glob.glob(address.location, recursive=True) if _is_pattern(address) else [address.location]
@@ -52,10 +52,10 @@ def expand(source: Any, open_options: OpenOptions | None = None) -> list[Any]:
 
 
 def _data_files(matches: list[str], pattern: str) -> list[str]:
-    """The matches, with the folder of a table replaced by its parts. `**` matches a folder and its parts too."""
-    files = dict.fromkeys(match for match in matches if not is_marker(match, pattern))
-    files = dict.fromkeys(part for match in files for part in table_parts(match) or [match])
-    return list(files.keys() - blank_parts(files))
+    """The matched files without markers and blank parts, and with the folder of a table replaced by its parts."""
+    # A set, because `**` matches both a folder and its parts.
+    files = {part for match in matches if not is_marker(match, pattern) for part in table_parts(match) or [match]}
+    return list(files - blank_parts(files))
 
 
 def _is_source(item: Any) -> bool:
@@ -72,6 +72,6 @@ def _is_pattern(address: Address) -> bool:
 
 
 def _natural(name: str) -> tuple[list[str | int], str]:
-    """part2 comes before part10."""
+    """A sort key that compares runs of digits as numbers, so that part2 comes before part10."""
     parts = re.split(r"([0-9]+)", name)
     return [int(part) if place % 2 else part for place, part in enumerate(parts)], name

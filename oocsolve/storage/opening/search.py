@@ -1,4 +1,4 @@
-"""Finding the matrix that a key, or the lack of one, stands for."""
+"""Finding a matrix in a file by its key, or by a search when no key is given."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from oocsolve.storage.formats.tree import Node, reading_metadata
 
 # The private groups of MATLAB and JLD2.
 _HIDDEN = {"#refs#", "#subsystem#", "_types", "_refs", "_require", "_creator"}
-# Deeper nesting than this is a loop of links.
+# Groups nested deeper than this are taken to be a loop of links.
 _DEEPEST = 32
 _KEYS_IN_A_MESSAGE = 20
 
@@ -27,7 +27,7 @@ class Unreadable:
 
 
 def walk(node: Node) -> Iterator[Node | Unreadable]:
-    """Every array and composite at or below a node. One that cannot be read does not hide the others."""
+    """Yield every array and composite at or below a node. One that cannot be read is yielded as `Unreadable`."""
     return _walk(node, {node.identity}, 0)
 
 
@@ -45,7 +45,7 @@ def descend(root: Node, key: str | None) -> Node:
 
 
 def find(root: Node, key: str | None) -> Node:
-    """The matrix with this key, or the only one below it."""
+    """The matrix with this key. If the key names a group, the only matrix below that group."""
     node = descend(root, key)
     if node.is_array or composite(node):
         return node
@@ -60,9 +60,9 @@ def find(root: Node, key: str | None) -> Node:
         raise InputError(f"{node.name} holds several arrays. {_offer(candidates)} Name one, as in {example}.")
     leaves = list(islice(walk(node), 2))
     if len(leaves) == 1 and isinstance(leaves[0], Node):
-        return leaves[0]  # Opening it says why it will not do.
+        return leaves[0]  # Opening this array reports why it cannot be used.
     if not leaves and root.tree.address.remote:
-        raise InputError(f"No array is listed in {node.name}, as on a server that lists nothing. Give URL::KEY.")
+        raise InputError(f"No array is listed in {node.name}. The server may not list its files, so give URL::KEY.")
     raise InputError(f"{node.name} holds no numeric matrix or vector. `oocsolve info` shows what it holds.")
 
 
@@ -84,7 +84,10 @@ def _walk(node: Node, seen: set[object], depth: int) -> Iterator[Node | Unreadab
 
 
 def _candidates(node: Node) -> list[Node | Unreadable]:
-    """What cannot be read counts, since it may be the very array that was meant."""
+    """The matrices below a node that the user may have meant, up to one more than a message lists.
+
+    Unreadable keys are included, since one of them may be the array that was meant.
+    """
     found = (leaf for leaf in walk(node) if isinstance(leaf, Unreadable) or _could_be_meant(leaf))
     return list(islice(found, _KEYS_IN_A_MESSAGE + 1))
 
@@ -100,6 +103,7 @@ def _could_be_meant(node: Node) -> bool:
 
 
 def _offer(candidates: list[Node | Unreadable]) -> str:
+    """A sentence for an error message that lists the keys to choose from."""
     if not candidates:
         return "No numeric array was found in it."
     more = ", and more (see `oocsolve info`)" if len(candidates) > _KEYS_IN_A_MESSAGE else ""

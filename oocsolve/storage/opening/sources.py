@@ -1,4 +1,4 @@
-"""The one way in: any source of a matrix, opened behind the storage protocol."""
+"""The entry points that open any source as a Matrix."""
 
 from __future__ import annotations
 
@@ -38,9 +38,9 @@ def open_matrix(
     pandas or SciPy sparse object, or a list or glob of these to stack by rows, or a folder of Parquet files.
     A vector opens as one column.
 
-    `transpose` is for a file whose writer stored columns as rows and left no mark. `strict` refuses missing
+    `transpose` is for a file whose writer stored columns as rows without recording that. `strict` refuses missing
     chunks, which otherwise read as the fill value and are counted in `warnings()`. `storage_options` go to
-    fsspec. `reads_in_flight` is how many reads a solve keeps open: by default 1, or 16 for a URL.
+    fsspec. `reads_in_flight` is how many reads a solve makes at once: by default 1, or 16 for a URL.
     """
     if reads_in_flight is not None and (type(reads_in_flight) is not int or reads_in_flight < 1):
         raise InputError(f"reads_in_flight is {reads_in_flight!r}. Give a whole number of at least 1.")
@@ -51,7 +51,10 @@ def open_matrix(
 
 
 def open_source(source: Any, open_options: OpenOptions, *, transpose: bool = False) -> Matrix:
-    """`open_matrix`, with control of scratch space and counting. A Matrix is returned as it is."""
+    """Like `open_matrix`, but the options also set the scratch folder, the memory and the I/O counter.
+
+    A source that is already a Matrix is not opened again.
+    """
     matrix = _open(source, open_options)
     if not matrix.shape[0] and labels_of(matrix).table is not None:
         matrix.close()
@@ -70,7 +73,9 @@ def _open(source: Any, open_options: OpenOptions) -> Matrix:
     found = source if isinstance(source, Address) else open_object(source, open_options, open_source)
     if isinstance(found, Matrix):
         return found
-    return _open_tree(Tree(found, open_options), None) if isinstance(found, Address) else _open_tree(found.tree, found)
+    if isinstance(found, Address):
+        return _open_tree(Tree(found, open_options), None)
+    return _open_tree(found.tree, found)
 
 
 def _open_stack(sources: list[Any], open_options: OpenOptions) -> Matrix:
@@ -91,6 +96,7 @@ def _open_stack(sources: list[Any], open_options: OpenOptions) -> Matrix:
 
 
 def _open_tree(tree: Tree, root: Node | None) -> Matrix:
+    """Open the matrix at the tree's address. `root` is given if the caller's own object is the top of the tree."""
     address, tree.reopen = tree.address, open_source
     try:
         with reading_metadata(str(address)):

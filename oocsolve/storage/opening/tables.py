@@ -22,7 +22,7 @@ from oocsolve.storage.tables.unpacked import open_part
 
 
 def open_table(source: object, options: TableOptions, open_options: OpenOptions) -> Table:
-    """Parse a table once, into A and b in scratch.
+    """Parse a table once, and write its A and b to scratch files.
 
     `source` is a text or Parquet file, a list, glob or folder of them with the same columns in any order, or
     anything else that `open_source` opens as a dense matrix. Columns without names are named 1, 2, 3.
@@ -32,10 +32,10 @@ def open_table(source: object, options: TableOptions, open_options: OpenOptions)
     if len(paths) == len(singles):
         name = str(paths[0]) if len(paths) == 1 else f"{paths[0]} (and {len(paths) - 1:,} more)"
         parts = [partial(open_part, path, options, open_options) for path in paths]
-        whole = tuple(path.absolute() for path in paths)
+        absolute_paths = tuple(path.absolute() for path in paths)
         labels = Labels(table=joined_table([digest([path]) for path in paths]))
-        absent = partial(partition_warnings, partition_keys(singles))
-        files = TableSource(name, parts, whole, digest(paths, options), labels, absent)
+        warn_of_partitions = partial(partition_warnings, partition_keys(singles))
+        files = TableSource(name, parts, absolute_paths, digest(paths, options), labels, warn_of_partitions)
         return unpack(files, options, open_options)
     with ExitStack() as opened:
         matrix = open_source(source, open_options)
