@@ -32,7 +32,7 @@ class OpenOptions:
     """Refuse missing chunks, which otherwise read as the fill value with a warning."""
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
     reads_in_flight: int | None = None
-    """None means 1 for a local source and a default for a remote one."""
+    """The number of concurrent reads. None means 1 for a local source and REMOTE_READS_IN_FLIGHT for a remote one."""
     scratch: Path | None = None
     """Where a format without random access, such as text, is unpacked."""
     memory: int = 64_000_000
@@ -65,7 +65,7 @@ class Layout:
 
 
 def working_dtype(stored: np.dtype[Any], name: str) -> np.dtype[Any]:
-    """float64 or complex128, whichever holds values of the stored type."""
+    """The type in which stored values are read: complex128 if they are complex, and otherwise float64."""
     if stored.kind not in "biufc":
         kind = "text" if stored.kind in "SUT" else f"values of type {stored}"
         raise InputError(f"{name} holds {kind}, not numbers. Give a real or complex numeric array.")

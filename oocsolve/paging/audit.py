@@ -1,8 +1,8 @@
 """Making sure that a cluster's workers read the same data as the client would.
 
-Each worker first reports a signature of what it finds at the address. If that is the client's signature, and
-neither side holds a handle that may be out of date, the worker is trusted. Otherwise the values decide: both
-sides read the whole matrix, and compare digests. So a sound copy is never refused.
+Each worker first reports a signature of the files that it finds at the address. If that is the client's signature, and
+neither side holds a handle that may be out of date, the worker is trusted. Otherwise both sides read the whole matrix
+and compare digests of its values, so a correct copy is never refused.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ _WITHOUT_HANDLES: dict[tuple[str, ...], str] = {}
 
 @dataclass(frozen=True)
 class _Report:
-    """What a worker finds at an address."""
+    """A worker's report on the files that it finds at an address."""
 
     signature: str
     old_handle: bool
@@ -149,7 +149,10 @@ class _InputAudit:
 
 
 def _examine(named: tuple[str, ...], paths: tuple[str, ...], address: bytes | None, client: tuple[str, int]) -> _Report:
-    """On a worker. `named` are the paths that the source names, and `paths` all that the client opened for it."""
+    """Report on the files that this worker finds.
+
+    `named` holds the paths that the source names, and `paths` all those that the client opened for it.
+    """
     # A worker in the client's process shares the client's handles.
     has_handles = _process() != client and bool(descriptors(paths))
     try:
@@ -177,7 +180,7 @@ def _read_all(whole: bytes, shape: tuple[int, int], bounds: Array) -> tuple[str,
 
 
 def _digest_values(matrix: Matrix, bounds: Array, counter: IOCounter) -> Steps[str]:
-    """Reads one group at a time, and yields after each."""
+    """Compute a digest of the matrix's values, yielding after each group."""
     content = hashlib.sha256()
     for start, stop in pairwise(bounds.tolist()):
         rows = read_new(matrix, start, stop, counter)

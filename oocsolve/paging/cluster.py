@@ -36,7 +36,7 @@ from oocsolve.paging.window import portable, reopen
 from oocsolve.result import IO
 from oocsolve.storage.matrices.read_log import ReadLog, absorb, log_of
 
-# A task reads about this much: long beside Dask's overhead, short enough to repeat or to wait for.
+# A task reads about this many bytes: enough to hide Dask's overhead, and few enough to repeat or to wait for.
 _TASK_BYTES = 512_000_000
 _SECONDS_FOR_A_WORKER = 30
 # A worker that the cluster has asked for may have to wait in a batch queue, or for a machine to start.
@@ -44,7 +44,7 @@ _SECONDS_FOR_A_REQUESTED_WORKER = 900
 
 
 def worker_threads(client: Any) -> dict[str, int]:
-    """Each worker's address and threads, once there is a worker."""
+    """The number of threads of each worker, by its address. This waits until the cluster has a worker."""
     if not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
     began, demand = time.monotonic(), None
@@ -65,11 +65,11 @@ def worker_threads(client: Any) -> dict[str, int]:
 
 @dataclass(eq=False)
 class _Seen:
-    """What reading some groups has shown."""
+    """The findings from reading some groups: their largest magnitudes, their read logs, and who read them."""
 
     sizes: Array
     logs: list[ReadLog] = field(default_factory=lambda: [ReadLog(), ReadLog()])
-    """Of A, and of b."""
+    """The read log of A, and that of b."""
     readers: frozenset[str] = frozenset()
     """The workers that did the reading."""
 
@@ -81,7 +81,7 @@ class _Seen:
 
 @dataclass(frozen=True, eq=False)
 class _Assignment:
-    """Some groups, and all that a worker needs to read them but the data's address."""
+    """The groups of one task, with all that a worker needs to read them except the data's address."""
 
     paging: Paging
     largest: Array
@@ -116,7 +116,7 @@ class _Noting(Magnitudes):
 
 @dataclass(eq=False)
 class _Answer:
-    """A total, or groups that a worker holds, with what getting it showed and cost."""
+    """The result of a task, which is a total or the groups that a worker holds, with its findings and its I/O."""
 
     value: Any
     seen: _Seen
@@ -144,7 +144,7 @@ def _reduce(pickled: bytes, held: _Answer | None, part: _Assignment, matrix: Any
     reduction: Reduction[Any] = pickle.loads(pickled)
     seen, counter, total = _nothing_seen(part), IOCounter(), reduction.start()
     if held is not None:
-        counter.add(held.io)  # The first pass to use them counts their reading.
+        counter.add(held.io)  # The reading of held groups is counted by the first pass that uses them.
         held.io = IO()
         seen.add(held.seen)
     streamed = part.stream(matrix, rhs, seen, counter) if len(part.paging.groups) else ()
@@ -168,10 +168,11 @@ def _merge(pickled: bytes, first: _Answer, second: _Answer) -> _Answer:
 class ClusterExecutor:
     """An executor that runs reductions on the workers of a Dask cluster.
 
-    `paging` is that of one worker: its lanes are tasks at a time, its resident groups what it may hold.
+    `paging` describes one worker: `lanes` is the number of tasks that it runs at a time, and `resident` the number of
+    groups that it may hold.
 
-    `partial.totals` holds the total of the finished waves and then, as plain data, what their reads have met, so
-    that a pass that is resumed still warns of it.
+    `partial.totals` holds the total of the finished waves and then, as plain data, their read logs, so that a resumed
+    pass still gives their warnings.
     """
 
     def __init__(
@@ -190,7 +191,7 @@ class ClusterExecutor:
         group_bytes = max(1, paging.groups.most_entries * source.matrix.dtype.itemsize)
         room = paging.resident // paging.lanes
         length = _TASK_BYTES // group_bytes
-        if not self._matrix.by_address:  # The task's rows arrive all at once, so they take the room instead.
+        if not self._matrix.by_address:  # A task's rows arrive all at once, and use the room for resident groups.
             length = min(length, max(room // 3, 1))
             room = room if paging.resident * len(workers) >= 3 * len(paging.groups) or paging.all_resident else 0
         length = max(1, min(length, -(-len(paging.groups) // self.lanes)))
@@ -242,7 +243,7 @@ class ClusterExecutor:
         self._held.clear()
 
     def _absorb(self, logs: list[ReadLog]) -> None:
-        """Let the client's own openings of A and b warn of what the workers have met."""
+        """Add the workers' read logs to the warnings of the client's A and b."""
         for position, source in enumerate(self._inputs):
             absorb(source.matrix, logs[position] - self._logs[position])
             self._logs[position] |= logs[position]

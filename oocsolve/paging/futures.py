@@ -1,4 +1,4 @@
-"""Waiting for a cluster's tasks without becoming deaf to signals, and reporting their failures."""
+"""Waiting for a cluster's tasks while still responding to signals, and reporting their failures."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _POLL_SECONDS = 0.25
 
 
 def waiting(future: Any, hopeless: Callable[[], bool] = lambda: False) -> Iterator[None]:
-    """Yield at short intervals until the task has ended, or never will."""
+    """Yield at short intervals until the task has ended, or `hopeless` says that it never will."""
     from distributed import wait
 
     while not future.done():

@@ -40,7 +40,7 @@ def pack(source: T) -> tuple[T, tuple[str, ...]]:
 
 @dataclass(frozen=True)
 class H5pyByAddress:
-    """Stands for an h5py dataset, group or file in a dask graph, where the object itself would not pickle.
+    """A stand-in for an h5py dataset, group or file in a dask graph, since the object itself would not pickle.
 
     Each use opens the file afresh, so a worker keeps no handle that could outlive the data.
     """
@@ -66,7 +66,7 @@ class H5pyByAddress:
         return self._open().__array__(dtype)
 
     def _open(self) -> Any:
-        """The file closes when the last object in it is dropped."""
+        """Open the h5py object. Its file closes when the last object in it is dropped."""
         from oocsolve.storage.formats.hdf5.files import open_file
 
         file = open_file(self._path)
@@ -85,7 +85,7 @@ class _PathFinder(cloudpickle.Pickler):  # type: ignore[misc]
         self._netcdf = _classes("netCDF4", "Dataset", "Variable")
 
     def persistent_id(self, item: Any) -> int | None:
-        """A position in `set_aside`, for an object that is not to be pickled here."""
+        """Note any path that the object names. If it is not to be pickled here, return its position in `set_aside`."""
         if isinstance(item, str | PurePath):
             self._note_file(str(item))
         elif isinstance(item, Address) and not item.remote:
@@ -122,7 +122,7 @@ class _PathFinder(cloudpickle.Pickler):  # type: ignore[misc]
                 self.paths.add(text)
 
     def _note_folder(self, root: Any, key: str | None) -> None:
-        """Only the array's own folder matters, since the rest of its store may change."""
+        """Note the folder of one array, and not its whole store, the rest of which may change."""
         if os.path.isdir(folder := os.path.join(root, key or "")):
             self.paths.add(folder)
 
@@ -158,5 +158,8 @@ def _is_left_to_dask(kind: type) -> bool:
 
 
 def _classes(module: str, *names: str) -> tuple[type[Any], ...]:
-    """For `isinstance`. No object is of a library that has not been imported."""
+    """The named classes of a library, for `isinstance`.
+
+    If it has not been imported there are none, since no object can belong to it.
+    """
     return tuple(getattr(sys.modules[module], name) for name in names) if module in sys.modules else ()

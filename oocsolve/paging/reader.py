@@ -117,7 +117,7 @@ def apply_scale(group: Group, scale: Scale) -> None:
 
 
 def read_dense(matrix: Matrix, start: int, stop: int, counter: IOCounter) -> Array:
-    """A few rows of any matrix, as a new dense array."""
+    """Read a few rows of any matrix into a new dense array."""
     rows = read_new(matrix, start, stop, counter)
     return rows if isinstance(rows, np.ndarray) else np.asarray(rows.toarray())
 

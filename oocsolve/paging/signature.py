@@ -1,4 +1,4 @@
-"""Cheap evidence of which data a process finds at some paths. It is comparable between machines."""
+"""Cheap signatures of the files that a process finds at some paths, which can be compared between machines."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ def holds_replaced_file(paths: Sequence[str]) -> bool:
 
 
 def flush_writers(paths: Sequence[str]) -> None:
-    """Have HDF5 put into these files what this process has written to them, and the library still buffers."""
+    """Flush the data that this process has written to these files and that HDF5 still buffers."""
     if (h5py := sys.modules.get("h5py")) is None or not paths:
         return
     h5f = h5py.h5f
@@ -76,7 +76,7 @@ def _files(top: str) -> Iterator[str]:
 
 
 def _sample(path: str, nbytes: int) -> str:
-    """A digest of so many bytes, in evenly spaced runs. They cover all of a file that is no longer."""
+    """A digest of `nbytes` of a file, taken in evenly spaced runs. A shorter file is covered completely."""
     content, run = hashlib.sha256(), nbytes // _SAMPLES_A_FILE
     with suppress(OSError), open(path, "rb", buffering=0) as file:
         size = os.fstat(file.fileno()).st_size

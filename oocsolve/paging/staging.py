@@ -30,7 +30,7 @@ from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes, re
 
 # b is read once and held in memory if the budget is at least this many times its size.
 _HELD_RHS_SHARE = 16
-# Rather than read more than this many times the bytes at each pass, a budget with no room to copy is refused.
+# If each pass would read more than this multiple of the stored bytes, a budget with no room for a copy is refused.
 _WORST_AMPLIFICATION = 2.5
 
 
@@ -131,7 +131,7 @@ def make_copy(matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, cou
 
 
 def _request_bytes(matrix: Matrix) -> int:
-    """What one read costs beside its data, expressed in bytes."""
+    """The cost of one request, expressed as the bytes that could be fetched in the same time."""
     layout = matrix.layout
     if layout.remote:
         return REMOTE_REQUEST_BYTES

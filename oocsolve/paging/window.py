@@ -22,17 +22,20 @@ from oocsolve.storage.stores.address import redact
 
 @dataclass(frozen=True)
 class Portable:
-    """A matrix as the workers get it."""
+    """A matrix, with the means to send its rows to the workers."""
 
     matrix: Matrix
-    """The client's own opening."""
+    """The matrix as the client opened it."""
     rows: Callable[[int, int], Any]
-    """What to give a task that needs these rows; `reopen` takes it."""
+    """Given (start, stop), returns the argument for a task that needs those rows. The task passes it to `reopen`."""
     by_address: bool = False
     paths: tuple[str, ...] = ()
     """The local files and folders that workers open for themselves."""
     whole: Callable[[], bytes] | None = None
-    """All of the matrix, pickled, if workers read data of their own that may differ from the client's."""
+    """Returns the whole matrix, pickled, for the audit.
+
+    None if the workers' data cannot differ from the client's, or the client has none to compare.
+    """
 
 
 def portable(matrix: Matrix, client: Any) -> Portable:
@@ -41,7 +44,7 @@ def portable(matrix: Matrix, client: Any) -> Portable:
     if matrix.array is not None:  # An array that is not in memory is a dask array.
         return _portable_graph(matrix, client)
     try:
-        # As bytes, so that the scheduler, which may not reach the data, does not open it.
+        # The address travels as bytes, so that the scheduler, which may not reach the data, does not open it.
         address, (_, paths) = pickle.dumps(matrix), pack(matrix)
     except PICKLING_ERRORS as error:
         raise InputError(
@@ -82,7 +85,7 @@ def _sending_graph(name: str) -> Iterator[None]:
 
 
 def reopen(rows: Any, first: int, shape: tuple[int, int]) -> Matrix:
-    """A matrix of the whole shape, of which the rows from `first` on can be read."""
+    """Turn a result of `Portable.rows` into a matrix of the full shape, in which the task's rows start at `first`."""
     if isinstance(rows, bytes):
         matrix: Matrix = pickle.loads(rows)
         return matrix

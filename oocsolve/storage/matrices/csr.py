@@ -24,7 +24,7 @@ class CsrMatrix(ArrayBackedMatrix, ScannableMatrix):
     """Base class of the matrices that are read from the stored arrays data, indices and indptr."""
 
     _base = 0
-    """The first index in the stored arrays."""
+    """The number from which the stored indices count: 0 or 1."""
     _line, _across = "row", "column"
     """The names of the two axes in messages, which speak of the matrix as it was written."""
 
@@ -112,7 +112,7 @@ class CsrMatrix(ArrayBackedMatrix, ScannableMatrix):
 
 
 def block_length(vector: StoredArray) -> int:
-    """Whole chunks, so that a scan decodes each of them once."""
+    """The entries of a vector that a scan reads at a time: whole chunks, so that each chunk is decoded once."""
     chunk = vector.chunks[0] if vector.chunks else 1
     wanted = _REMOTE_SCAN_ENTRIES if vector.remote else SCAN_ENTRIES
     return max(1, min(-(-wanted // chunk) * chunk, vector.shape[0]))

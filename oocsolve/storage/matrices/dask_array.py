@@ -36,7 +36,7 @@ _MOST_GARBAGE = 4 << 20
 
 
 class DaskMatrix(StoredMatrix):
-    """A dask array of one or two dimensions. `array` always has two."""
+    """A dask array of one or two dimensions, presented as a matrix. Its `array` always has two dimensions."""
 
     def __init__(self, array: Any, name: str = "the dask array") -> None:
         if any(math.isnan(length) for length in array.shape):
@@ -44,7 +44,7 @@ class DaskMatrix(StoredMatrix):
         as_pair(array.shape, name)
         working = working_dtype(array.dtype, name)
         self._given = array
-        if isinstance(array._meta, np.ma.MaskedArray):  # So that no user of `array` sees what is masked.
+        if isinstance(array._meta, np.ma.MaskedArray):  # Masked cells are NaN for all users of `array`.
             array = dask.array.ma.filled(array.astype(working), np.nan)
         self.array = array[:, None] if array.ndim == 1 else array
         self._blocks = _DaskBlocks(self.array)
@@ -54,7 +54,10 @@ class DaskMatrix(StoredMatrix):
         return DaskMatrix(self.array.T, self.name)
 
     def fingerprint(self) -> str:
-        """Dask's own name outlasts a change to a file behind it, so blocks are hashed where they are."""
+        """A hash of the blocks, made where they are.
+
+        Dask's name for an array stays the same when a file behind it changes.
+        """
         hashes = [dask.delayed(_hash_block)(block) for block in self.array.to_delayed().flat]
         with _computing():
             return digest(self.shape, dask.compute(*hashes, scheduler=self._blocks.client or "synchronous"))
@@ -74,7 +77,10 @@ class _DaskBlocks(StoredArray):
         distributed = sys.modules.get("distributed")
         futures = distributed.futures_of(array) if distributed else []
         self.client = futures[0].client if futures else None
-        """Only data that lives on a cluster needs one. Otherwise the pager decides what runs at once."""
+        """The client of the cluster that holds the blocks, if one does.
+
+        Other blocks are computed in the calling thread, so that the pager decides what runs at once.
+        """
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         for i, rows, block_rows in self._touched(0, row, out.shape[0]):
@@ -117,7 +123,10 @@ class _DaskBlocks(StoredArray):
 
     @cached_property
     def _tasks(self) -> tuple[dict[Any, Any], list[list[Any]]]:
-        """Optimised once: `compute` would go through the whole graph again for every block."""
+        """The optimised task graph and the keys of its blocks.
+
+        They are cached because `compute` would optimise the whole graph again for every block.
+        """
         (array,) = dask.optimize(self._array)
         return dict(array.__dask_graph__()), array.__dask_keys__()
 

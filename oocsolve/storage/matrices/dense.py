@@ -66,12 +66,12 @@ class _StoredTranspose(Transpose[StoredMatrix], StoredMatrix):
         Transpose.__init__(self, original)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Opening the source transposed gives the copy its labels, too."""
+        """Pickle as an instruction to open the source transposed, which also restores its labels."""
         return self._provenance.recipe(transpose=True)
 
 
 def check_rectangle(matrix: DenseMatrix, out: Array, row: int, column: int) -> None:
-    """Beyond an edge lie padding and other arrays, which would read without complaint."""
+    """Refuse a read that leaves the matrix, since it would silently return padding or another array's values."""
     bottom, right = row + out.shape[0], column + out.shape[1]
     if min(row, column) < 0 or bottom > matrix.shape[0] or right > matrix.shape[1]:
         raise InputError(f"{matrix.name} has shape {matrix.shape}; [{row}:{bottom}, {column}:{right}] lies outside it.")

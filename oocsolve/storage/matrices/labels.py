@@ -41,7 +41,7 @@ class Labels:
         return Labels(self.column_indexes, self.row_indexes, values, warnings=self.warnings)
 
     def attributes(self) -> dict[str, str | Sequence[str] | None]:
-        """What `convert` stores beside a matrix, for `from_attributes` to read."""
+        """The attributes that `convert` stores beside a matrix, for `from_attributes` to read."""
         return {
             "oocsolve_table": self.table,
             "oocsolve_other_columns": self.other_columns or None,
@@ -70,7 +70,7 @@ class Labels:
         )
 
 
-# Kept beside the matrices, so that no class of matrix has to pass labels on.
+# Labels are kept outside the matrices, so that no class of matrix has to pass them on.
 _LABELS: WeakKeyDictionary[Matrix, Labels] = WeakKeyDictionary()
 
 
@@ -79,7 +79,7 @@ def labels_of(matrix: Matrix) -> Labels:
 
 
 def labelled(matrix: Matrix, labels: Labels) -> Matrix:
-    """The same matrix, which from now on has these labels."""
+    """Attach these labels to the matrix, and return the matrix."""
     _LABELS[matrix] = labels
     return matrix
 
@@ -95,7 +95,7 @@ def transpose_with_labels(matrix: Matrix) -> Matrix:
 
 
 def joined_table(tables: Sequence[str | None]) -> str | None:
-    """The `table` of several tables, one under another. None unless all are known."""
+    """The `Labels.table` digest of several tables stacked by rows. It is None unless all their digests are known."""
     if not tables or None in tables:
         return None
     return tables[0] if len(tables) == 1 else digest(*tables)

@@ -20,7 +20,7 @@ from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.matrices.scan import ForwardingMatrix
 from oocsolve.storage.matrices.sparse import Compressed
 
-# The stretch of a memory map that is touched before its pages are given back.
+# A memory map is copied this many bytes at a time, and the pages are released after each piece.
 _MAPPED_AT_ONCE = 8 << 20
 # A page fault also maps its neighbours, up to a huge page of them.
 _MAPPED_AROUND = 2 << 20
@@ -57,7 +57,10 @@ class MemoryArray(StoredArray):
 
 
 class ArrayMatrix(StoredMatrix):
-    """An array of one or two dimensions. `array` always has two, and keeps any mask."""
+    """A NumPy array or memory map of one or two dimensions, presented as a matrix.
+
+    Its `array` always has two dimensions, and keeps any mask.
+    """
 
     def __init__(self, array: Array, name: str = "the array") -> None:
         working_dtype(number_type(array.dtype), name)
@@ -70,7 +73,7 @@ class ArrayMatrix(StoredMatrix):
 
     @property
     def is_ready(self) -> bool:
-        """Its rows can be used where they lie: it is a plain C-ordered array of the working type, and no map."""
+        """Whether the array is C-ordered and of the working type, and is neither masked nor a memory map."""
         plain = all(type(base) is np.ndarray for base in _bases(self.array))
         return plain and self.array.dtype == self.dtype and self.array.flags.carray
 
@@ -113,7 +116,10 @@ def _bases(array: Any) -> Iterator[Any]:
 
 
 def _shared_mapping(array: Array) -> mmap.mmap | None:
-    """The map whose pages may be dropped. Those of a copy-on-write map hold the caller's only copy."""
+    """The shared memory map behind the array, whose pages may be released, or None.
+
+    A copy-on-write map does not qualify, because its pages hold the only copy of the caller's changes.
+    """
     bases = list(_bases(array))
     shared = any(isinstance(base, np.memmap) and base.mode in ("r", "r+", "w+") for base in bases)
     if shared and isinstance(bases[-1], mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
@@ -122,7 +128,10 @@ def _shared_mapping(array: Array) -> mmap.mmap | None:
 
 
 def _copy_and_release(mapping: mmap.mmap, out: Array, values: Array) -> None:
-    """Pages that were touched count as resident until they are given back; the file keeps their contents."""
+    """Copy values out of a memory map, and release the pages that were touched.
+
+    Those pages would otherwise count as resident memory. The file keeps their contents.
+    """
     origin = byte_bounds(np.frombuffer(mapping, np.uint8))[0]
     line, cell = (max(1, abs(stride)) for stride in values.strides)
     cells = min(_MAPPED_AT_ONCE // cell, max(1, _MAPPED_AT_ONCE // line) * values.shape[1])

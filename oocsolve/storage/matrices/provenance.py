@@ -33,7 +33,7 @@ class Provenance:
     is_vector: bool = False
     column_names: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
-    """What had to be assumed in order to open the matrix, and the warnings of other openings of its source."""
+    """Warnings on what was assumed in opening the matrix, and warnings from other openings of its source."""
     stamp: Callable[[], str] | None = None
     """Returns text that changes with the data. Without a stamp, the data itself is hashed."""
     source_fingerprint: Callable[[], str] | None = None
@@ -44,7 +44,7 @@ class Provenance:
     reopen: Reopener | None = None
     """Opens `source` in another process. A matrix in scratch has no such function."""
     before_sharing: tuple[Callable[[], object], ...] = ()
-    """Checks that need all of the data, which other processes that each read a part could never finish."""
+    """Checks that need all the data. They run before the matrix is shared with processes that each read a part."""
 
     @classmethod
     def of_copy(cls, matrix: Matrix) -> Provenance:
@@ -83,7 +83,7 @@ class Provenance:
             check()
 
     def recipe(self, transpose: bool) -> tuple[Any, ...]:
-        """What `__reduce__` returns. The I/O counter stays behind, because it belongs to this process."""
+        """The `__reduce__` value that opens the source again in another process, with an I/O counter of its own."""
         if self.reopen is None:
             raise InputError(
                 f"{self.name} is held in this process's scratch, which no other can open. "
@@ -156,7 +156,10 @@ def hash_cells(stored_array: StoredArray, counter: IOCounter) -> str:
 
 @contextmanager
 def reading_rows(name: str, start: int, stop: int) -> Iterator[None]:
-    """Put the place in front of a failure. Stored arrays cannot: they do not know which way they are presented."""
+    """Add the matrix's name and the rows to the message of a failed read.
+
+    A stored array cannot do this, because it does not know whether it is presented transposed.
+    """
     try:
         yield
     except (StorageError, OSError) as error:

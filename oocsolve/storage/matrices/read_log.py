@@ -1,7 +1,7 @@
-"""Carrying what reads have met, such as missing chunks, from one opening of a matrix to another.
+"""Passing the findings of reads, such as missing chunks, from one opening of a matrix to another.
 
-A cluster's tasks, and a stack that closes its parts, each read a part of the data through an opening of their
-own. Their counts cannot be added, because two openings may meet the same chunk, so the chunks' numbers travel.
+The tasks of a cluster, and a stack that closes its parts, each open the data separately and read some of it. Two
+openings may meet the same missing chunk, so their counts cannot be added. The chunks' numbers are passed instead.
 """
 
 from __future__ import annotations
@@ -22,12 +22,12 @@ Key = tuple[int, ...]
 
 @dataclass(frozen=True, eq=False)
 class ReadLog:
-    """What reads have met that a matrix could not know of when it was opened."""
+    """The missing chunks and warnings that reads have found, which were unknown when the matrix was opened."""
 
     missing: dict[Key, Array] = field(default_factory=dict)
     """The sorted numbers of the missing chunks, by the position of their stored array within the matrix."""
     notes: tuple[str, ...] = ()
-    """The warnings that hold no count."""
+    """The warnings other than the counts of missing chunks."""
 
     def __or__(self, other: ReadLog) -> ReadLog:
         shared = self.missing.keys() & other.missing.keys()
@@ -40,7 +40,7 @@ class ReadLog:
         return ReadLog({key: numbers for key, numbers in rest.items() if numbers.size}, notes)
 
     def under(self, position: int) -> ReadLog:
-        """This log of a part, as a log of the whole in which the part has that position."""
+        """Convert the log of one part into a log of the whole matrix, in which the part has this position."""
         return ReadLog({(position, *key): numbers for key, numbers in self.missing.items()}, self.notes)
 
     def by_position(self) -> dict[int, ReadLog]:
@@ -60,11 +60,11 @@ class LogKeeper(ABC):
 
     @abstractmethod
     def absorb(self, log: ReadLog) -> None:
-        """Warn of what another opening has met, too."""
+        """Add the log of another opening of the same source to this matrix's warnings."""
 
 
 def log_of(matrix: Matrix) -> ReadLog:
-    """What the reads of this matrix have met. Its notes may include the warnings that it was opened with."""
+    """The log of this matrix's reads. Its notes may include the warnings that the matrix was opened with."""
     if keepers := components(matrix, LogKeeper):  # type: ignore[type-abstract]
         return keepers[0].read_log()
     counters = components(matrix, Gaps)
@@ -76,7 +76,7 @@ def log_of(matrix: Matrix) -> ReadLog:
 
 
 def absorb(matrix: Matrix, log: ReadLog) -> None:
-    """Make `matrix.warnings()` tell of what another opening of the same source has met, too."""
+    """Add the log of another opening of the same source to `matrix.warnings()`."""
     if keepers := components(matrix, LogKeeper):  # type: ignore[type-abstract]
         keepers[0].absorb(log)
         return

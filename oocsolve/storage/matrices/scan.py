@@ -1,4 +1,4 @@
-"""Rows of a sparse matrix that is stored some other way, found by scanning all of its entries."""
+"""Reading rows of a sparse matrix that is not stored by row, by scanning all of its entries."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from oocsolve.storage.matrices.transpose import Transpose
 
 # Enough entries to make NumPy's overhead small, and few enough for a budget of a few megabytes.
 SCAN_ENTRIES = 8192
-# The indices, masks, sort order and values that sorting one entry into its row takes.
+# The bytes that sorting one entry into its row takes: its indices, masks, sort order and value.
 SCAN_BYTES_AN_ENTRY = 160
 
 
@@ -37,15 +37,15 @@ class ScannableMatrix(SparseMatrix):
 
     @abstractmethod
     def scan(self, counter: IOCounter, *, values: bool) -> Iterator[Entries]:
-        """Every entry once, at most SCAN_ENTRIES at a time. The arrays are good until the next step."""
+        """Yield every entry once, at most SCAN_ENTRIES at a time. The arrays are valid until the next step."""
 
     @abstractmethod
     def scan_workspace(self) -> int:
-        """What a scan allocates, with the sorting of what it yields."""
+        """The most bytes that a scan allocates, including those for sorting the entries that it yields."""
 
 
 class ForwardingMatrix(ScannableMatrix):
-    """A matrix with an identity of its own, whose reads are those of another."""
+    """Base class of sparse matrices that have their own name and fingerprint, and pass reads to another matrix."""
 
     _matrix: ScannableMatrix
 
@@ -109,7 +109,11 @@ def scan_offsets(matrix: ScannableMatrix, start: int, stop: int, counter: IOCoun
 def scan_entries(
     matrix: ScannableMatrix, start: int, stop: int, data: Array, indices: Array, counter: IOCounter
 ) -> Array:
-    """Counting first lets each entry go straight to its place, where sorting would need a second copy."""
+    """Do the work of `read_entries` in two scans.
+
+    The first counts the entries of each row, so that the second can put each entry straight in its place. Sorting would
+    need a second copy of the entries.
+    """
     indptr = scan_offsets(matrix, start, stop, counter)
     indptr -= indptr[0]
     check_room(matrix, start, stop, int(indptr[-1]), data, indices)

@@ -22,10 +22,10 @@ class Compressed:
     indices: StoredArray
     indptr: StoredArray
     shape: Pair
-    """As the writer saw it."""
+    """The shape of the matrix as it was written, whether it is CSR or CSC."""
     by_column: bool
     base: int = 0
-    """The first index: 1 for Julia."""
+    """The number from which the stored indices count: 1 for Julia, and otherwise 0."""
 
     def present(self, provenance: Provenance, format: str) -> ScannableMatrix:
         rows = StoredCsr(self, provenance, format)

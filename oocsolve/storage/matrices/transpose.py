@@ -1,4 +1,4 @@
-"""What the transposes of all kinds of matrix have in common."""
+"""The base class of transposed matrices."""
 
 from __future__ import annotations
 

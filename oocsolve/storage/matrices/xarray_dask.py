@@ -29,7 +29,7 @@ class XarrayDaskMatrix(DaskMatrix):
 
 
 def unpacked(array: Any, packing: Packing | None, working: np.dtype[Any]) -> Any:
-    """The dask array of the values that the stored ones stand for."""
+    """A dask array that applies the packing (scale, offset and mask), if there is one, to the stored values."""
     return array.map_blocks(_unpack, packing, working, dtype=working) if packing else array
 
 

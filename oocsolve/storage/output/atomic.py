@@ -20,7 +20,7 @@ _NO_ROOM = {errno.ENOSPC, errno.EDQUOT, errno.EFBIG}
 
 
 def check_output(path: str | os.PathLike[str], *, overwrite: bool = False, inputs: Iterable[Path] = ()) -> Path:
-    """Where a whole-file output will be put, once it is known that it can be. Call this before the work."""
+    """Check that a file can be written at this path, and return the resolved path. Call this before the work."""
     target = check_place(path, inputs)
     if target.exists():
         if not target.is_file():
@@ -32,7 +32,7 @@ def check_output(path: str | os.PathLike[str], *, overwrite: bool = False, input
 
 
 def check_place(path: str | os.PathLike[str], inputs: Iterable[Path]) -> Path:
-    """The path with its links followed, once it is known to be writable and clear of the inputs."""
+    """Check that the path is writable and overlaps no input, and return it with its links followed."""
     try:
         target = Path(os.path.realpath(os.path.expanduser(path)))
         for source in inputs:
@@ -43,7 +43,7 @@ def check_place(path: str | os.PathLike[str], inputs: Iterable[Path]) -> Path:
             )
         if target.exists() and not os.access(target, os.W_OK):
             raise InputError(f"The output {path} is read-only. Name another, or change its permissions.")
-        # Permission bits do not tell the truth on network and read-only mounts, so try.
+        # Permission bits can mislead on network and read-only mounts, so try to create a file.
         probe = temporary_beside(target)
         try:
             probe.touch(exist_ok=False)
@@ -59,7 +59,7 @@ def already_there(name: str) -> InputError:
 
 
 def check_room(target: Path, needed: int) -> None:
-    """Refuse to begin what the disk cannot hold."""
+    """Raise StorageError if the target's disk has fewer than `needed` bytes free."""
     free = shutil.disk_usage(target.parent).free
     if needed > free:
         raise StorageError(
@@ -106,7 +106,7 @@ def publish(temporary: Path, target: Path, like: Path | None = None) -> None:
 
 
 def publish_extended(temporary: Path, target: Path) -> None:
-    """Publish a file that holds all that the target does, so that its hard links can follow without loss."""
+    """Publish a file that only adds to the target's contents, and point the target's hard links at it if possible."""
     links = target.stat().st_nlink - 1
     neighbours = _other_names(target) if links else []
     publish(temporary, target)

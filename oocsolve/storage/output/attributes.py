@@ -17,7 +17,7 @@ Plain: TypeAlias = str | float | bool | list[str] | list[int]
 
 
 def plain_attributes(attrs: Attributes | None) -> dict[str, Plain]:
-    """The attributes to store, with the mark of our format. Those that are None are left out."""
+    """The attributes to store, with oocsolve's format version added. Those that are None are left out."""
     plain = {_text(name): _plain(name, value) for name, value in (attrs or {}).items() if value is not None}
     if "" in plain:
         raise InputError("An attribute has an empty name. Give it one.")
@@ -43,5 +43,5 @@ def _plain(name: str, value: object) -> Plain:
 
 
 def _text(text: str) -> str:
-    """File and column names can hold NUL and undecodable bytes, which HDF5 strings cannot."""
+    """Escape NUL and undecodable bytes, which file and column names can hold but HDF5 strings cannot."""
     return str(text).encode(errors="backslashreplace").decode().replace("\0", "\\x00")

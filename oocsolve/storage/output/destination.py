@@ -22,13 +22,13 @@ from oocsolve.storage.output.locks import taking_turns
 from oocsolve.storage.output.writers import DenseWriter, SparseWriter, row_chunks
 from oocsolve.storage.stores.address import parse_address
 
-# By name, so that a format's library is imported only when it is written.
+# The draft classes are given by name, so that a format's library is imported only when that format is written.
 _FORMATS = {".npy": "npy.NpyDraft", ".h5": "hdf5.Hdf5Draft", ".hdf5": "hdf5.Hdf5Draft", ".zarr": "zarr.ZarrDraft"}
 
 
 @dataclass(frozen=True)
 class Destination:
-    """A place that was found fit for output. Use `parse` to get one."""
+    """An output address that has been checked and can be written. Use `parse` to get one."""
 
     path: Path
     """The file or store, absolute and with links followed."""
@@ -38,7 +38,7 @@ class Destination:
     overwrite: bool
     suffix: str
     address: str
-    """As it was given."""
+    """The address as the user gave it, for messages."""
 
     @classmethod
     def parse(
@@ -95,7 +95,7 @@ class Destination:
 
 
 class Transaction:
-    """Arrays that appear together. A `key` of None is the destination's own."""
+    """A set of output arrays that appear together or not at all. A `key` of None means the destination's key."""
 
     def __init__(self, draft: Draft, cleanup: ExitStack) -> None:
         self._draft = draft

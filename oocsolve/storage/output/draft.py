@@ -1,4 +1,4 @@
-"""What an output format implements: a draft, written under a temporary name and then committed."""
+"""The interface of an output format: a draft, which is written under a temporary name and then committed."""
 
 from __future__ import annotations
 
@@ -39,15 +39,15 @@ class Sink(Protocol):
 
 
 class Draft(ABC):
-    """Arrays on their way to `target`, which stays as it is until `commit`.
+    """Arrays that are being written for `target`, which stays unchanged until `commit`.
 
-    Making a draft touches nothing, so one also serves to check a destination. `key` is the destination's
-    own, and `bare` says that the address did not name it.
+    Making a draft touches no file, so a draft also serves to check a destination. `key` is the destination's key, and
+    `bare` says that the key is a default which the address did not name.
     """
 
     format: ClassVar[str]
     compressions: ClassVar[tuple[str, ...]]
-    """The first is the default."""
+    """The compressions that the format offers, of which the first is the default."""
     always_chunked: ClassVar[bool] = False
 
     def __init__(self, target: Path, key: str, *, bare: bool, overwrite: bool) -> None:
@@ -70,7 +70,7 @@ class Draft(ABC):
 
     @abstractmethod
     def commit(self, keys: list[str], *, lone: bool) -> None:
-        """Put these finished arrays in place. `lone` means just one, whose writer named no key."""
+        """Put these finished arrays in place. `lone` says that there is only one, and that its writer named no key."""
 
     @abstractmethod
     def discard(self) -> None:

@@ -119,7 +119,7 @@ class Hdf5Draft(Draft):
 
     @contextmanager
     def _existing(self) -> Iterator[h5py.File]:
-        """The target, with writers kept out."""
+        """Open the existing target for reading, under a lock that keeps writers out."""
         with self.target.open("rb") as raw:
             # HDF5 would not notice a writer in this same process, so take its lock ourselves.
             if not try_lock(raw.fileno(), shared=True):
@@ -149,10 +149,10 @@ class Hdf5Draft(Draft):
 
 
 class _TemporaryFile:
-    """An HDF5 file whose library never sees a write fail.
+    """A temporary HDF5 file that hides failed writes from the HDF5 library.
 
-    After one that does, HDF5 cannot close the file, and may crash the process at exit. So failures are held
-    back until the call has returned, and calls run on a thread, where Ctrl-C cannot break into a write.
+    After a failed write, HDF5 cannot close the file, and may crash the process at exit. So a failure is raised only
+    after the library call has returned, and calls run on a thread, where Ctrl-C cannot interrupt a write.
     """
 
     def __init__(self, target: Path) -> None:

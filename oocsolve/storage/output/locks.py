@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-# Short against a commit, and long enough that waiting costs no processor time.
+# This interval is short compared with a commit, and long enough that waiting costs no processor time.
 _POLL_SECONDS = 0.02
 _HELD = {errno.EAGAIN, errno.EACCES}
 
@@ -40,7 +40,10 @@ def taking_turns(target: Path) -> Iterator[None]:
 
 
 def try_lock(descriptor: int, *, shared: bool) -> bool:
-    """Lock an open file until it is closed. False if another holds it; True where there are no locks."""
+    """Lock an open file until it is closed.
+
+    Returns False if another holder has the lock, and True otherwise, even on a file system that has no locks.
+    """
     try:
         if sys.platform == "win32":
             import msvcrt

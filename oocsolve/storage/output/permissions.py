@@ -12,13 +12,13 @@ from pathlib import Path
 
 # Linux keeps access control lists as extended attributes. The default list is what a folder passes on.
 _ACCESS_LISTS = ("system.posix_acl_access", "system.posix_acl_default", "system.nfs4_acl")
-# These vouch for the old contents, so they must not pass to new ones.
+# These attributes vouch for the old contents, so they must not pass to new contents.
 _OF_THE_CONTENTS = ("security.capability", "security.ima", "security.evm")
 
 
 @dataclass(frozen=True)
 class Permissions:
-    """Who may use a file or folder, and what else the file system records of it."""
+    """The mode, owner, group and extended attributes of a file or folder."""
 
     mode: int
     owner: int
@@ -28,7 +28,7 @@ class Permissions:
 
     @classmethod
     def of(cls, path: Path) -> Permissions | None:
-        """None if nothing is at the path."""
+        """The permissions of the file or folder at this path, or None if there is none."""
         try:
             status = path.stat()
         except (FileNotFoundError, NotADirectoryError):
@@ -37,7 +37,7 @@ class Permissions:
         return cls(stat.S_IMODE(status.st_mode), status.st_uid, status.st_gid, attributes)
 
     def give_to(self, path: Path) -> list[str]:
-        """Apply these to a path that nobody else can reach yet, and name those that the system did not allow."""
+        """Apply the permissions to a path that nobody else can reach yet, and return the names of any that failed."""
         lost, mode = [], self.mode
         ordinary = {name: value for name, value in self.attributes.items() if name not in _ACCESS_LISTS}
         lists = {name: value for name, value in self.attributes.items() if name in _ACCESS_LISTS}
@@ -66,8 +66,8 @@ def create_file(path: Path, like: Path) -> None:
 def pass_on(old: Path, new: Path) -> list[str]:
     """Give a new file or folder the permissions of the old one, if there is one, and name those that are lost.
 
-    Within a folder, an entry takes after the old entry of its name. A file without one takes after the least open
-    of the old files, and a folder after the old folder as a whole.
+    Within a folder, an entry gets the permissions of the old entry of the same name. If there was none, a file gets
+    those of the most restricted old file, and a subfolder those of the old folder itself.
     """
     if (top := Permissions.of(old)) is None:
         return []
@@ -90,13 +90,16 @@ def warn_of_losses(target: Path, lost: Iterable[str]) -> None:
 
 
 def _mode_for_another_group(mode: int, *, had_list: bool) -> int:
-    """Nobody gains: the group and the others get only what both had, and nothing if a list told users apart."""
+    """The mode for a file that loses its group or its access control list, chosen so that nobody gains access.
+
+    The group and the others get only the rights that both had, and none if there was an access control list.
+    """
     common = 0 if had_list else mode >> 3 & mode & 0o7
     return mode & ~0o077 & ~stat.S_ISGID | common << 3 | common
 
 
 def _owned_as(path: Path, folder: Permissions) -> Permissions:
-    """For a file in a folder that had none: its own permissions, with the folder's owner and group."""
+    """The permissions for a file in a folder that held no files: its own, with the folder's owner and group."""
     own = Permissions.of(path)
     assert own is not None
     return replace(own, owner=folder.owner, group=folder.group)
@@ -108,7 +111,7 @@ def _files_in(folder: Path) -> Iterator[Path]:
 
 
 def _change_owner(path: Path, owner: int, group: int) -> bool:
-    """-1 leaves the owner or the group as it is."""
+    """Set the owner and the group, and return whether that was allowed. An ID of -1 is left unchanged."""
     status = path.stat()
     if owner in (-1, status.st_uid) and group in (-1, status.st_gid):
         return True
@@ -120,7 +123,7 @@ def _change_owner(path: Path, owner: int, group: int) -> bool:
 
 
 def _attribute_names(path: Path) -> list[str]:
-    """Python reaches extended attributes only on Linux."""
+    """The names of the extended attributes to pass on. Python can read them only on Linux."""
     with suppress(OSError, AttributeError):
         return [name for name in os.listxattr(path) if name not in _OF_THE_CONTENTS]
     return []
@@ -133,7 +136,7 @@ def _read_attribute(path: Path, name: str) -> bytes | None:
 
 
 def _write_attributes(path: Path, attributes: dict[str, bytes | None]) -> list[str]:
-    """Name those that could not be written."""
+    """Write extended attributes, and return a description of each that could not be written."""
     for name, value in attributes.items():
         if value is not None:
             with suppress(OSError):

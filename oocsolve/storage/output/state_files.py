@@ -47,7 +47,7 @@ def read_summary(path: Path, kind: str) -> dict[str, Any]:
 
 
 def read_state(path: Path, kind: str, expected: type) -> Any:
-    """A damaged file is a StorageError; one from a later release is an InputError."""
+    """Read the saved state. A damaged file is a StorageError, and one in a later format is an InputError."""
     with _opened(path, kind) as (archive, header):
         arrays = [_read_array(archive, f"{number}.npy") for number in range(len(archive.namelist()) - 1)]
         state = rebuild(header["state"], arrays)

@@ -41,7 +41,10 @@ def row_chunks(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, ...]:
 
 
 def _even(length: int, most: int) -> int:
-    """Edge chunks are stored at full size, so equal parts waste the least."""
+    """A chunk length of at most `most` that divides an axis evenly.
+
+    Edge chunks are stored at full size, so equal parts waste the least.
+    """
     length = max(length, 1)
     return math.ceil(length / math.ceil(length / max(most, 1)))
 
@@ -83,7 +86,7 @@ class DenseWriter:
                     self._pass_on(top, bottom)
 
     def finish(self) -> None:
-        """The transaction calls this. Missing rows are refused, since they would read as zeros."""
+        """Refuse an array with missing rows, which would read as zeros. The transaction calls this at its commit."""
         if self._passed < self._rows:
             raise _incomplete(self._name, self._passed + self._held, self._rows)
 
@@ -160,7 +163,7 @@ class SparseWriter:
         self._entries += int(rows.nnz)
 
     def finish(self) -> None:
-        """The transaction calls this."""
+        """Refuse a matrix with missing rows, and write the last chunks. The transaction calls this at its commit."""
         if self._rows < self._spec.shape[0]:
             raise _incomplete(self._name, self._rows, self._spec.shape[0])
         for vector in (self._data, self._indices, self._indptr):
@@ -187,7 +190,7 @@ class _GrowingVector:
 
     def finish(self) -> None:
         if self._sink is None:
-            # Begun this late, a vector shorter than a chunk takes no more room than it needs.
+            # The array is created only now, so that a vector shorter than a chunk takes no more room than it needs.
             self._sink = self._draft.array(replace(self._spec, chunks=(max(self._held, 1),)))
         if self._held:
             self._sink((self._passed,), self._buffer[: self._held])

@@ -77,7 +77,7 @@ class ZarrDraft(Draft):
                     part = np.pad(part, [(0, size - has) for size, has in zip(chunks, part.shape, strict=True)])
                 raw = np.ascontiguousarray(part).reshape(-1).view("u1")
                 index = [str((at + by) // size) for at, by, size in zip(corner, offset, chunks, strict=True)]
-                # Dots, where the default is slashes, spare a folder for every chunk of rows.
+                # Chunk names use dots, because the default slashes would make a folder for every row of chunks.
                 name = ".".join(["c", *index] if self._version == 3 else index)
                 (folder / name).write_bytes(codec.encode(raw) if codec else raw.data)
 
@@ -107,12 +107,12 @@ class ZarrDraft(Draft):
         remove(self._folder)
 
     def _make_folder(self, folder: Path) -> None:
-        """The outermost temporary folder is never published, and keeps everyone else from all that is in it."""
+        """Make a folder inside the draft's private folder, which is never published and keeps other users out."""
         self._folder.mkdir(mode=0o700, exist_ok=True)
         folder.mkdir(parents=True)
 
     def _join(self, keys: list[str]) -> None:
-        """Move each array in, with those of its parents that are missing."""
+        """Move each array into the existing group, together with any parent groups that are missing there."""
         tops = {next((group for group in parents(key) if _kind(self.target / group) == "absent"), key) for key in keys}
         listings: dict[Path, Any] = {}
         for top in sorted(tops):
@@ -137,7 +137,10 @@ class ZarrDraft(Draft):
         listings[path] = document
 
     def _move(self, moves: list[tuple[Path, Path]], listings: dict[Path, Any]) -> None:
-        """A folder cannot be renamed over another, so old ones step aside, and return on failure."""
+        """Move each (source, place) and write the consolidated metadata in `listings`.
+
+        A folder cannot be renamed over another, so old folders are first moved aside, and are moved back on failure.
+        """
         renames = []
         losses = {place: pass_on(place, source) for source, place in moves}
         for number, (source, place) in enumerate(moves):
@@ -203,7 +206,7 @@ class ZarrDraft(Draft):
 
 
 def _kind(path: Path) -> Literal["absent", "array", "group", "other"]:
-    """What is at a path. A sparse matrix counts as an array, and an empty folder as absent."""
+    """The kind of Zarr node at a path. A sparse matrix counts as an array, and an empty folder as absent."""
     if not path.is_dir():
         return "other" if os.path.lexists(path) else "absent"
     node = _read_json(path / "zarr.json").get("node_type")
@@ -233,7 +236,7 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def _strict_json(attrs: dict[str, Plain]) -> dict[str, Any]:
-    """JSON has no NaN or infinity, so they are stored as the text that `float` reads back."""
+    """The attributes with NaN and infinity, which JSON lacks, replaced by text that `float` reads back."""
     return {
         name: str(value) if isinstance(value, float) and not math.isfinite(value) else value
         for name, value in attrs.items()

@@ -1,4 +1,4 @@
-"""Rechunking: one copy of a badly laid-out matrix into scratch, after which rows cost only their own bytes."""
+"""Rechunking: copying a matrix whose rows are costly to read into scratch, where a row costs only its own bytes."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def rechunk_memory(matrix: Matrix) -> int:
 def rechunk_scratch(matrix: Matrix) -> int:
     """The most scratch that `rechunk` holds at once, in bytes.
 
-    Masked integers are the exception: their first NaN rewrites the copy as float64, after a check for room.
+    Masked integers can need more: at their first NaN the copy is rewritten as float64, after a check for room.
     """
     return _rechunker(matrix).scratch_bytes()
 

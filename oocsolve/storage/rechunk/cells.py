@@ -17,21 +17,22 @@ from oocsolve.storage.stores.scratch import check_space, scratch_file
 # Cells converted at a time: enough to hide the cost of a call, and few enough to stay in cache.
 LARGEST_PIECE = 2**16
 _SMALLEST_PIECE = 2**8
-# The most that converting one cell allocates: a complex copy, and the masks that compare a narrow one.
+# The most bytes that converting one cell allocates: a complex copy, and the masks that compare a narrow copy.
 PIECE_CELL_BYTES = 24
-# Python's own objects, and the buffers in which NumPy casts.
+# The bytes allowed for Python's own objects, and for the buffers in which NumPy casts.
 OVERHEAD_BYTES = 200_000
 
 
 def piece_for(memory: int) -> int:
-    """A piece whose conversion takes no more than a sixteenth of the budget."""
+    """The number of cells to convert at a time, so that converting takes at most a sixteenth of the budget."""
     return min(max(memory // (16 * PIECE_CELL_BYTES), _SMALLEST_PIECE), LARGEST_PIECE)
 
 
 def likely_dtype(matrix: Matrix) -> np.dtype[Any]:
     """The narrowest type that the values of a matrix are expected to fit.
 
-    Packed data is stored narrow and reads wide. `Cells` would find that out, but estimates of room would not.
+    Packed data is stored in a narrow type, but its values need the wide one. `Cells` would discover that while writing,
+    but the estimates of scratch space must know it beforehand.
     """
     stored, wide = matrix.layout.stored_dtype, matrix.dtype
     fits = stored.kind in ("c" if wide.kind == "c" else "biuf") and stored.itemsize < wide.itemsize
@@ -41,8 +42,9 @@ def likely_dtype(matrix: Matrix) -> np.dtype[Any]:
 class Cells:
     """A scratch file seen as a vector of numbers, which one thread writes and then any number of threads read.
 
-    Cells start as `narrow`. The first value that it cannot hold, as happens with packed or masked data,
-    rewrites the file as `wide`, so no value is ever changed. `count` is how many cells to check room for.
+    Cells are stored in the type `narrow` at first. If a value does not fit that type, as happens with packed or masked
+    data, the file is rewritten in the type `wide`, so no value is ever changed. The disk is checked for room for
+    `count` cells.
     """
 
     def __init__(
@@ -93,7 +95,7 @@ class Cells:
             return
         end = at + values.size
         if end > self._count:
-            # Where the total is unknown, look ahead by a share of it, so that checks stay few.
+            # The file has outgrown the room that was checked. Check for a sixteenth more, so that checks stay few.
             self._count = end + end // 16
             check_space(self._folder, (self._count - self._end) * self.dtype.itemsize)
         self._file.write(values, at * self.dtype.itemsize, self._counter)
@@ -125,7 +127,7 @@ class Cells:
 
 
 def _pieces(array: Array, most: int) -> Iterator[tuple[int, Array]]:
-    """Views that follow one another in row order, each with the number of cells before it."""
+    """Yield (cells before it, view) for views of at most `most` cells that cover the array in row order."""
     rows = array if array.ndim == 2 else array[None]
     for down, across in tiles(rows.shape, most):
         yield down.start * rows.shape[1] + across.start, rows[down, across]

@@ -11,7 +11,7 @@ from oocsolve.storage.matrices.provenance import digest
 
 
 class ContentChecksum:
-    """A fingerprint for data that has no file to date it. It does not depend on how the data was cut up."""
+    """A running checksum of several streams of values. It does not depend on how they are cut into blocks."""
 
     def __init__(self, streams: int) -> None:
         self._sums = [0] * streams

@@ -29,7 +29,7 @@ def index_type(length: int) -> np.dtype[Any]:
 
 @dataclass(frozen=True)
 class SparseScratch:
-    """Where and how the entries of one sparse matrix are kept."""
+    """The shape, types and folder from which the scratch files of one sparse matrix are made."""
 
     shape: tuple[int, int]
     narrow: np.dtype[Any]
@@ -73,7 +73,7 @@ class CsrBuilder:
         return ScratchCsr(provenance, self._storage, self._entries, self._data, self._indices, self._indptr)
 
     def _start_rows(self, stop: int, rows: Array) -> None:
-        # In pieces, because a few entries may lie on either side of any number of empty rows.
+        # The indptr is written in pieces, because any number of empty rows may lie between two entries.
         while self._started < stop:
             numbers = np.arange(self._started, min(self._started + self._storage.piece, stop), dtype=rows.dtype)
             self._indptr.append(np.searchsorted(rows, numbers) + self._entries)
@@ -95,7 +95,7 @@ class ScratchCsr(CsrMatrix):
         self.layout = Layout("scratch, CSR", data.dtype, nonzeros=entries)
 
     def workspace(self, rows: int) -> int:
-        """The indptr, the mask that checks it, and a piece of narrow values."""
+        """The bytes for the indptr, the mask that checks it, and one piece of values in their stored type."""
         converting = min(self._count, self._piece) if self._data.dtype != self.dtype else 0
         return BOOKKEEPING + (rows + 1) * (_OFFSET.itemsize + 1) + converting * self._data.dtype.itemsize
 

@@ -1,8 +1,8 @@
-"""Rechunking a dense matrix: rectangles of whole chunks in, panels of rows out.
+"""Rechunking a dense matrix: it is read in rectangles of whole chunks, and written in panels that are stored by row.
 
-Memory limits how wide a rectangle of tall chunks can be, and each width of columns becomes a panel in
-scratch. If panels are so narrow that rows would come back in tiny reads, pass after pass, they are written
-band by band instead, and a second sweep puts each band in row order where it lies.
+Memory limits how wide a rectangle of tall chunks can be, and each such range of columns becomes a panel in scratch.
+Very narrow panels would make every later pass fetch rows in tiny reads. In that case the panels are written for one
+band of rows at a time, and a second sweep rewrites each band in place, in row order.
 """
 
 from __future__ import annotations
@@ -24,9 +24,9 @@ from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.rechunk.cells import OVERHEAD_BYTES, PIECE_CELL_BYTES, Cells, likely_dtype, piece_for
 from oocsolve.storage.rechunk.panels import PanelMatrix
 
-# Reading 64 KB of float64 in a line is near enough to a disk's sequential speed.
+# Reads of this many consecutive cells, 64 KB of float64, come near enough to a disk's sequential speed.
 _RUN_CELLS = 2**13
-# A rectangle of whole rows gains nothing from growing past 32 MB, and progress is reported between them.
+# A rectangle of whole rows gains nothing from growing past 32 MB, and the work pauses only between rectangles.
 _TALLEST_CELLS = 2**22
 # Half a gigabyte keeps each step to about a second, however large the budget.
 _MOST_CELLS = 2**26
@@ -40,9 +40,9 @@ class _Tiling:
 
     height: int
     width: int
-    """The largest rectangle that is read."""
+    """With `height`, the size of the largest rectangle that is read."""
     band: int | None
-    """The rows that the second sweep orders at a time, if there is one."""
+    """The number of rows that the second sweep reorders at a time. None if there is no second sweep."""
 
 
 class DenseRechunker:
@@ -98,11 +98,11 @@ class DenseRechunker:
         return _Tiling(height, width, band or None)
 
     def _rectangle(self, cells: int) -> tuple[int, int]:
-        """As wide as can be, once it is tall enough to read the source in long runs."""
+        """The (height, width) of a rectangle within `cells`: tall enough for long reads, then as wide as fits."""
         down, across, height, widest = self._down, self._across, self._down, self._columns
         if self._matrix.layout.by_column:
             height = _whole(min(_RUN_CELLS, cells // across), down, self._rows)
-            # Turning a wider rectangle round would miss the cache at every cell.
+            # Transposing a wider rectangle would miss the cache at every cell.
             widest = min(widest, _RUN_CELLS)
         width = _whole(min(cells // height, widest), across, self._columns)
         if width >= self._columns:
@@ -127,7 +127,7 @@ class DenseRechunker:
     def _order_bands(self, band: int, edges: Array, buffer: Array, cells: Cells, counter: IOCounter) -> Steps[None]:
         for top in range(0, self._rows, band):
             height, at = min(band, self._rows - top), top * self._columns
-            # As stored, so that the values need no converting and no second check.
+            # The buffer is viewed in the stored type, so that the values need no conversion and no second check.
             rows = buffer.view(cells.dtype)[: height * self._columns].reshape(height, self._columns)
             for left, right in pairwise(map(int, edges)):
                 cells.read_into(rows[:, left:right], at + left * height, counter)
@@ -136,5 +136,5 @@ class DenseRechunker:
 
 
 def _whole(most: int, chunk: int, length: int) -> int:
-    """The longest stretch of whole chunks within `most`, and at least one chunk."""
+    """The longest run of whole chunks within `most` on an axis of this length, but at least one chunk."""
     return max(length if most >= length else most - most % chunk, chunk)

@@ -23,7 +23,9 @@ _SKIP_BYTES = 2**14
 
 
 class PanelMatrix(StoredMatrix):
-    """Panels of columns, one after another and each stored by rows, so that rows cost one call a panel.
+    """A dense matrix in scratch, stored as consecutive panels of columns.
+
+    Each panel is stored by row, so reading a block of rows takes one call for each panel.
 
     `edges` holds the first column of each panel, and then the number of columns.
     """
@@ -73,9 +75,9 @@ class PanelArray(StoredArray):
 
 
 class DenseSpool:
-    """Collects rows, however many there turn out to be, into a matrix in scratch.
+    """A collector that appends any number of rows to a dense matrix in scratch.
 
-    They are stored as `dtype` for as long as that changes no value. `close` gives up on an unfinished spool.
+    The rows are stored as `dtype` for as long as that changes no value. `close` discards an unfinished spool.
     """
 
     def __init__(self, columns: int, dtype: DTypeLike, scratch: Path | None, counter: IOCounter) -> None:

@@ -20,7 +20,7 @@ from oocsolve.storage.rechunk.csr import CsrBuilder, SparseScratch, index_type
 from oocsolve.storage.rechunk.triplets import TripletSpool, merge_levels, spool_memory
 from oocsolve.storage.stores.scratch import check_space
 
-# A piece of values being narrowed, or of row numbers and the offsets made from them.
+# The bytes for copying without a sort: one piece of values being narrowed, or of row numbers and their offsets.
 _COPY_BYTES = OVERHEAD_BYTES + SCAN_ENTRIES * PIECE_CELL_BYTES
 
 
@@ -41,7 +41,7 @@ class SparseRechunker:
     def scratch_bytes(self) -> int:
         rows, columns = self._matrix.shape
         entry = self._narrow.itemsize + index_type(columns).itemsize
-        # A sort holds its runs, which name their rows too, beside either longer runs or the result.
+        # A sort holds its runs, which store row indices too, together with either longer runs or the result.
         entry = 2 * (entry + index_type(rows).itemsize) if self._sorts else entry
         return self._entries * entry + 8 * (rows + 1)
 
@@ -59,7 +59,10 @@ class SparseRechunker:
         return copy or (yield from self._sort(memory - self._scanner.memory, scratch, counter))
 
     def _copy(self, scratch: Path | None, counter: IOCounter) -> Steps[Matrix | None]:
-        """None if the entries turn out not to be in row order, as in a stack of both CSR and CSC files."""
+        """Copy the entries without sorting.
+
+        Returns None if they turn out not to be in row order, as in a stack of both CSR and CSC files.
+        """
         matrix, last_row = self._matrix, 0
         with ExitStack() as files:
             storage = SparseScratch(matrix.shape, self._narrow, matrix.dtype, scratch, counter, SCAN_ENTRIES)
@@ -106,7 +109,8 @@ class _LineReader:
         assert isinstance(lines, SparseMatrix)
         self._lines = lines
         self._size = max([SCAN_ENTRIES, *(int(np.diff(offsets).max()) for _, offsets in self._offsets(IOCounter()))])
-        # Each entry has an index and two line numbers: a step makes its own before the last's are freed.
+        # Each entry takes an index and two line numbers, because a step allocates its line numbers before those of the
+        # previous step are freed.
         self.memory = self._size * (matrix.dtype.itemsize + 24) + 48 * SCAN_ENTRIES + lines.workspace(SCAN_ENTRIES)
 
     def entries(self, counter: IOCounter) -> Iterator[tuple[Array, Array, Array]]:

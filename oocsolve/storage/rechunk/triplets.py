@@ -1,4 +1,4 @@
-"""Entries in any order become a CSR matrix, by a merge sort through scratch."""
+"""Building a CSR matrix from entries in any order, by a merge sort through scratch."""
 
 from __future__ import annotations
 
@@ -26,11 +26,11 @@ from oocsolve.storage.rechunk.csr import CsrBuilder, SparseScratch, index_type
 _LONGEST_RUN = 2**22
 # With fewer entries of each run in memory, a merge spends longer on calls than another level would take.
 _SHORTEST_WINDOW = 2**7
-# The least memory still merges this many runs at a time.
+# Even with the least memory, this many runs are merged at a time.
 _FEWEST_MERGED = 16
-# Python's own objects, the open files, and the buffers in which NumPy casts.
+# The bytes allowed for Python's own objects, the open files, and the buffers in which NumPy casts.
 _OVERHEAD_BYTES = 100_000
-# A piece of each of the three fields, of the sort's keys, and of the indptr that is made from them.
+# The bytes for each entry of a piece: its row, column and value, its sort key, and the indptr made from them.
 _PIECE_ENTRY_BYTES = 48 + PIECE_CELL_BYTES
 
 Emit = Callable[[Array, Array, Array], None]
@@ -57,15 +57,15 @@ def _capacity(shape: tuple[int, int], dtype: np.dtype[Any], memory: int) -> int:
 
 
 def _entry_memory(shape: tuple[int, int], dtype: np.dtype[Any]) -> int:
-    """An entry lies in its run's window and in the batch being sorted, where it also has a key."""
+    """The bytes that one entry takes: once in its run's window, and once with a sort key in the batch."""
     return 2 * (index_type(shape[0]).itemsize + index_type(shape[1]).itemsize + dtype.itemsize) + 8
 
 
 class TripletSpool:
-    """Collects entries in any order into a CSR matrix in scratch, within `memory`.
+    """A collector that sorts entries, given in any order, into a CSR matrix in scratch, within `memory`.
 
-    A row keeps its entries in the order in which they came, repeated ones too. Values are stored as `dtype`
-    for as long as that changes none. `close` gives up on an unfinished spool.
+    A row keeps all its entries, including repeated ones, in the order in which they came. Values are stored as `dtype`
+    for as long as that changes no value. `close` discards an unfinished spool.
     """
 
     def __init__(
@@ -103,7 +103,7 @@ class TripletSpool:
         self.entries += done
 
     def finish(self, name: str, *, paths: tuple[Path, ...] = (), fingerprint: str | None = None) -> SparseMatrix:
-        """The matrix, which owns its scratch. Its fingerprint is by default a checksum of the entries."""
+        """Return the matrix, which takes over the scratch. Its fingerprint is by default a checksum of the entries."""
         stamp = fingerprint or self._checksum.digest(self._storage.shape)
         return run_to_end(self.finishing(Provenance(name, paths, source_fingerprint=lambda: stamp)))
 
@@ -145,7 +145,7 @@ class TripletSpool:
 
     def _merge_all(self, emit: Emit) -> Steps[None]:
         levels = merge_levels(self._storage.shape, self._storage.wide, self._memory, self.entries)
-        # The fewest runs at a time that take no more levels, since fewer runs have longer windows.
+        # Merge as few runs at a time as this number of levels allows, since fewer runs get longer windows.
         fan = next(fan for fan in itertools.count(2) if self._capacity * fan**levels >= self.entries)
         for level in range(1, levels + 1):
             with closing(self._runs) as runs:
@@ -158,14 +158,17 @@ class TripletSpool:
                         yield
 
     def _merge(self, runs: _Runs, start: int, stop: int) -> Steps[None]:
-        """Fill the batch, again and again, with entries that nothing still unread can come before."""
+        """Merge the runs between these positions, yielding whenever the batch holds the next entries in row order.
+
+        Each run is read through a window in memory. An entry joins the batch once no unread entry can precede it.
+        """
         unread = np.arange(start, stop, runs.length)
         ends = np.minimum(unread + runs.length, stop)
         size = self._capacity // len(unread)
         windows = [np.empty((len(unread), size), field.dtype) for field in self._batch]
         low, high, each = np.zeros_like(unread), np.zeros_like(unread), np.arange(len(unread))
         while (unread < ends).any() or (low < high).any():
-            # Waiting until half is used keeps reads long.
+            # A window is refilled only when half of it has been used, which keeps the reads long.
             for run in np.flatnonzero((unread < ends) & (high - low <= size // 2)):
                 kept = int(high[run] - low[run])
                 count = min(size - kept, int(ends[run] - unread[run]))
@@ -177,7 +180,7 @@ class TripletSpool:
             limiting = int(lasts.argmin())
             bound, heads = lasts[limiting], windows[0][each, np.minimum(low, size - 1)]
             for run in np.flatnonzero((low < high) & (heads <= bound)):
-                # Later runs keep their part of the bounding row back, so that the merge is stable.
+                # Later runs hold back their entries of the row `bound`, so that the merge is stable.
                 rows = windows[0][run, low[run] : high[run]]
                 count = int(rows.searchsorted(bound, "right" if run <= limiting else "left"))
                 for field, window in zip(self._batch, windows, strict=True):
@@ -188,7 +191,7 @@ class TripletSpool:
 
 
 class _Runs:
-    """Runs of entries sorted by row, end to end. All but the last have the same length."""
+    """Sorted runs of entries, stored end to end in scratch. All but the last have the same length."""
 
     def __init__(self, storage: SparseScratch, length: int, expected: int) -> None:
         self.length, self.entries = length, 0
@@ -211,7 +214,7 @@ class _Runs:
 
 
 def _stable_order(rows: Array, height: int, piece: int) -> Array:
-    """A stable argsort, done in place on keys that end in their own position."""
+    """A stable argsort of the row indices, by an in-place sort of keys whose low bits hold each entry's position."""
     bits = len(rows).bit_length()
     if height.bit_length() + bits > 63:
         return np.argsort(rows, kind="stable")

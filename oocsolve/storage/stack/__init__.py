@@ -16,7 +16,7 @@ __all__ = ["DenseStack", "SparseStack", "open_stack"]
 
 
 def open_stack(sources: Sequence[Any], open_options: OpenOptions, opener: PartOpener, reopen: Reopener) -> Matrix:
-    """`opener` opens one part, and `reopen` opens the whole stack in another process."""
+    """Open the sources as one matrix. `opener` opens one part, and `reopen` opens the stack in another process."""
     pool = Pool(open_options, opener, reopen)
     try:
         parts: list[StackPart] = []

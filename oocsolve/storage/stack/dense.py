@@ -1,4 +1,4 @@
-"""Dense parts, stacked."""
+"""A stack of dense matrices, and its transpose."""
 
 from __future__ import annotations
 
@@ -31,7 +31,10 @@ class DenseStack(Stack, DenseMatrix):
 
 
 def in_type_of(part: Matrix, out: Array) -> Array:
-    """Where a part is to write. A real one in a complex stack fills only the real halves."""
+    """The view of `out` that a part fills.
+
+    For a real part of a complex stack, the imaginary parts are zeroed and the real parts are returned.
+    """
     if out.dtype == part.dtype:
         return out
     out.imag = 0

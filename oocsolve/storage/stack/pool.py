@@ -24,10 +24,11 @@ PartOpener = Callable[[Any, OpenOptions], Matrix]
 
 # An open HDF5 file takes two descriptors and about half a megabyte, and opening it again a millisecond.
 _MOST_OPEN = 16
-# A solve may hold two stacks, and needs descriptors of its own.
+# A stack's allowance is the descriptor limit divided by this, since a solve may hold two stacks and needs descriptors
+# of its own.
 _SHARE_OF_DESCRIPTORS = 8
 _DESCRIPTORS_IF_UNKNOWN = 512
-# The start of the file, its parsed metadata and a small index of chunks.
+# The bytes that reopening a part allocates: the start of the file, its metadata and a small index of chunks.
 _BYTES_TO_REOPEN = 64 * 1024
 
 
@@ -44,7 +45,7 @@ class StackPart:
     column_names: tuple[str, ...] | None
     paths: tuple[Path, ...]
     workspaces: tuple[tuple[int, ...], tuple[int, ...]]
-    """For 1, 2, 4, ... rows: of the part, and of its transpose."""
+    """The workspace for reads of 1, 2, 4, ... rows: one table for the part, and one for its transpose."""
     scan_workspace: int
 
     def workspace(self, rows: int, *, transposed: bool = False) -> int:
@@ -61,7 +62,7 @@ class Pool:
         self._kept: dict[StackPart, Matrix] = {}
         self._recent: dict[StackPart, Matrix] = {}
         self._users: Counter[StackPart] = Counter()
-        # What each part had met, and warned of, when it was last closed.
+        # The read log and the warnings that each part had when it was last closed.
         self._logs: dict[StackPart, ReadLog] = {}
         self._warnings: dict[StackPart, tuple[str, ...]] = {}
         self._first_notes: dict[StackPart, ReadLog] = {}
@@ -110,7 +111,7 @@ class Pool:
     def borrow(self, part: StackPart) -> Iterator[Matrix]:
         matrix = self._take(part, None)
         if matrix is None:
-            # Outside the lock, so that a slow open holds up no other read.
+            # The part is opened outside the lock, so that a slow open delays no other read.
             opened = self._reopen(part)
             if (matrix := self._take(part, opened)) is not opened:
                 opened.close()
@@ -123,7 +124,7 @@ class Pool:
                 self._trim()
 
     def finish_checks(self, part: StackPart) -> None:
-        """A part with no check to finish is not opened."""
+        """Finish the part's checks that need all of its data. A part with no such check is not opened."""
         if part in self._unchecked:
             with self.borrow(part) as matrix:
                 for provenance in components(matrix, Provenance):
@@ -131,7 +132,7 @@ class Pool:
             self._unchecked.discard(part)
 
     def is_current(self) -> bool:
-        """Whether every open part still is what its address leads to."""
+        """Whether the address of every open part still leads to the files that were opened, unchanged."""
         with self._lock:
             matrices = (*self._kept.values(), *self._recent.values())
         return all(provenance.is_current() for matrix in matrices for provenance in components(matrix, Provenance))

@@ -1,4 +1,4 @@
-"""What dense and sparse stacks share: which part holds which rows."""
+"""The base class of dense and sparse stacks."""
 
 from __future__ import annotations
 
@@ -84,7 +84,7 @@ class Stack(Matrix, LogKeeper):
         return fetched / self._weight
 
     def prefetch(self, start: int, stop: int) -> None:
-        """Only within a part that is open: opening another would be waiting."""
+        """Pass the hint to the part that holds `start`, if that part is open. Opening a part would mean waiting."""
         number = self._number(start)
         if self._pool.is_open(self._parts[number]):
             with self._pool.borrow(self._parts[number]) as matrix:
@@ -106,7 +106,7 @@ class Stack(Matrix, LogKeeper):
                 absorb(matrix, part_log)
 
     def is_current(self) -> bool:
-        """Whether every open part still is what its address leads to."""
+        """Whether the address of every open part still leads to the files that were opened, unchanged."""
         return self._pool.is_current()
 
     def close(self) -> None:
@@ -125,7 +125,7 @@ class Stack(Matrix, LogKeeper):
         return min(bisect_right(self._edges, row), len(self._parts)) - 1
 
     def _touched(self, start: int, stop: int) -> Iterator[tuple[int, slice, slice]]:
-        """Each part with some of these rows: its number, and where they are in the request and in it."""
+        """For each part with some of these rows, yield its number and their slices in the request and in the part."""
         for number in range(self._number(start), self._number(max(start, stop - 1)) + 1):
             here, there = overlap(start, stop - start, self._edges[number], self._edges[number + 1])
             if here.stop > here.start:

@@ -1,4 +1,4 @@
-"""Sparse parts, stacked."""
+"""A stack of sparse matrices."""
 
 from __future__ import annotations
 

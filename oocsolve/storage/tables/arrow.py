@@ -1,4 +1,4 @@
-"""Columns of pyarrow as columns of NumPy."""
+"""Copying pyarrow columns into NumPy arrays."""
 
 from __future__ import annotations
 

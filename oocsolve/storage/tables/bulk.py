@@ -1,7 +1,7 @@
 """Parsing a block of regular rows at once, with compiled code.
 
-These parsers only ever say "here are the numbers" or "not regular". What is wrong with a block, and where,
-is for the careful parser to say.
+These parsers either return the numbers, or return None if the block is irregular. The careful parser, which goes cell
+by cell, then reports what is wrong and where.
 """
 
 from __future__ import annotations
@@ -19,14 +19,14 @@ from oocsolve.core.types import Array
 from oocsolve.storage.tables.numerals import MISSING
 from oocsolve.storage.tables.options import WHITESPACE
 
-# Below this, NumPy has finished before pyarrow is imported.
+# NumPy parses a block of fewer characters than this in less time than importing pyarrow takes.
 _ARROW_FROM_CHARACTERS = 60_000
-# pyarrow pays for each column of each block. It gains that back once a block has about this many rows.
+# pyarrow has a fixed cost for each column of each block, which it regains once a block has about this many rows.
 _ARROW_FROM_ROWS = 200
 
 
 def load_numbers(block: str, delimiter: str = WHITESPACE) -> Array | None:
-    """The rows of a block that holds nothing but real numbers, the same count on each line."""
+    """Parse a block that holds the same count of real numbers on every line. Returns None for any other block."""
     if block.isspace():
         return None
     try:
@@ -43,16 +43,16 @@ class BulkParser:
     delimiter: str
     decimal: str
     width: int
-    """Cells on a line."""
+    """The number of cells on a line."""
     positions: Sequence[int]
-    """The cells to return."""
+    """The positions of the cells to return."""
     blank: frozenset[int]
-    """The cells that must be empty."""
+    """The positions of the cells that must be empty."""
     truths: frozenset[int]
-    """The cells that say true or false."""
+    """The positions of the cells that hold true or false."""
 
     def parse(self, block: str) -> Array | None:
-        """One row for each line, with NaN for what is missing; or None."""
+        """Parse the block into one row for each line, with NaN for missing values. Returns None if it is irregular."""
         lines = block.count("\n")
         worth_arrow = len(block) >= _ARROW_FROM_CHARACTERS and lines >= _ARROW_FROM_ROWS
         values = self._with_arrow(block) if worth_arrow and self._has_arrow else self._with_numpy(block)
@@ -67,7 +67,7 @@ class BulkParser:
 
     @cached_property
     def _has_arrow(self) -> bool:
-        """pyarrow cannot take a run of spaces as one delimiter."""
+        """Whether pyarrow is installed and can split these lines. It cannot take a run of spaces as one delimiter."""
         return self.delimiter != WHITESPACE and importlib.util.find_spec("pyarrow") is not None
 
     def _with_arrow(self, block: str) -> Array | None:
@@ -76,7 +76,7 @@ class BulkParser:
 
         from oocsolve.storage.tables.arrow import copy_column
 
-        # A quote that opens on the last line has no line after it to swallow, so the count would miss it.
+        # An unclosed quote on the last line swallows no further line, so the count of rows would not reveal it.
         if block.count('"', block.rfind("\n", 0, -1) + 1) % 2:
             return None
         data = block.encode()

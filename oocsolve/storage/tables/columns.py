@@ -17,13 +17,13 @@ INTERCEPT = "intercept"
 
 
 def fold(name: str) -> str:
-    """A name without the differences that people do not see or mean: case, spacing, accents' encoding."""
+    """Normalise a name for comparison, ignoring case, spacing and the way that accents are encoded."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 @dataclass(frozen=True)
 class Heading:
-    """The columns of one file."""
+    """The names and kinds of the columns of one file."""
 
     file: str
     written: tuple[str, ...]
@@ -39,7 +39,7 @@ class Heading:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """Distinct names: a column without one takes its position, and twins are numbered."""
+        """Distinct names for the columns. An unnamed column takes its position, and repeated names are numbered."""
         taken = set(self.written)
         names = [
             name or (f"column {number}" if str(number) in taken else str(number))
@@ -57,7 +57,10 @@ class Heading:
         return [i for i in range(len(self.names)) if i not in self.index and i not in self.padding]
 
     def find(self, wanted: Iterable[str]) -> list[int]:
-        """The positions of these names. One that is not a column may be a list, separated by commas."""
+        """The positions of the named columns.
+
+        An entry that is not itself a name may list names, separated by commas.
+        """
         positions = []
         for entry in wanted:
             whole = "," not in entry or fold(entry) in self._by_folded_name
@@ -107,7 +110,7 @@ class Selection:
     features: tuple[str, ...]
     targets: tuple[str, ...]
     positions: tuple[int, ...]
-    """Of the features and then the targets."""
+    """The positions in the file of the features, and then of the targets."""
     notes: tuple[str, ...]
 
 
@@ -132,7 +135,7 @@ def select(heading: Heading, options: TableOptions) -> Selection:
 
 
 def positions_in_later_file(heading: Heading, first: Heading, chosen: Selection, every: bool) -> list[int]:
-    """Where the chosen columns are in another file of the same table. With `every`, it may have no more."""
+    """The positions of the chosen columns in another file of the table. With `every`, further columns are refused."""
     if any(heading.written) != any(first.written):
         raise InputError(f"Only one of {first.file} and {heading.file} has a header, so they cannot be joined.")
     positions = heading.find(chosen.features + chosen.targets)

@@ -26,7 +26,7 @@ from oocsolve.storage.tables.wording import counted, quoted
 _PIECE_CHARACTERS = 64_000
 _EXCEL_DELIMITER = re.compile(r'"?sep=([^\w\n"])"?[,;\t]*\n', re.IGNORECASE)
 _EMPTY_ROWS = " \t\n,;|"
-# Cells that are saved as they are shown add up to their total only roughly.
+# The relative tolerance for a row of totals. Cells that were saved rounded add up to their total only roughly.
 _TOTAL_ROUNDING = 1e-3
 _TOTAL = re.compile(r"\W*(grand )?(total|sum|mean|average)s?\W", re.IGNORECASE)
 
@@ -132,7 +132,7 @@ class DelimitedPart(TablePart):
     def _careful_rows(
         self, lines: int, positions: Sequence[int], blank: frozenset[int], numerals: Numerals, keep_missing: bool
     ) -> Iterator[list[complex]]:
-        """Cell by cell: slow, but it takes every spelling of a number and knows the line of every fault."""
+        """Parse lines cell by cell. This is slow, but accepts every spelling of a number and locates every fault."""
         end = self._text.line + lines
         while (line := self._text.line) < end:
             cells = self._next_cells(blank)
@@ -177,7 +177,7 @@ class DelimitedPart(TablePart):
         return cells
 
     def _without_total(self, values: Array) -> Array:
-        """A spreadsheet's last row may sum the others. Both its label and its arithmetic must say so."""
+        """Drop the file's last row if both its label and its values show that it is the sum of the other rows."""
         with np.errstate(all="ignore"):
             self._sums = self._sums + np.nansum(values, axis=0)
             if not _TOTAL.match(self._last_row) or self._text.peek(_PIECE_CHARACTERS).strip(_EMPTY_ROWS):
@@ -211,7 +211,7 @@ class DelimitedPart(TablePart):
     def _note_numerals(self, numerals: Numerals, by_habit: bool) -> None:
         if self._options.decimal is not None:
             return
-        # Semicolons are the delimiter of the places where 1.234 is a thousand and more.
+        # Semicolons are the usual delimiter in countries where 1.234 means 1234, so a guessed point deserves a note.
         if numerals.decimal == "," or numerals.grouped or (by_habit and self._sample.delimiter == ";"):
             mark, other = ("comma", "point") if numerals.decimal == "," else ("point", "comma")
             split_instead = mark == "comma" and len(self.heading.names) == 1
@@ -228,6 +228,9 @@ class DelimitedPart(TablePart):
 
 
 def _is_acceptable(values: Array, keep_missing: bool) -> bool:
-    """A row with no value at all may be an empty row, which is not counted among those dropped."""
+    """Whether the bulk parser's values can be used without a careful parse.
+
+    A row with no value at all needs one: it may be an empty row, which is not counted among the dropped rows.
+    """
     finite = np.isfinite(values)
     return bool(finite.all() or (keep_missing and finite.any(axis=1).all() and not np.isinf(values).any()))

@@ -43,7 +43,7 @@ class CountedFile(io.FileIO):
 
 
 def decompressed(file: CountedFile) -> io.BufferedIOBase:
-    """The file's content. Compression is known by its first bytes, since downloads get renamed."""
+    """The file's decompressed content. Compression is recognised by the first bytes, since downloads get renamed."""
     buffered = io.BufferedReader(file)
     start = buffered.peek()
     if start.startswith(b"\x1f\x8b"):

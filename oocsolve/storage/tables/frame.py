@@ -41,4 +41,4 @@ class FramePart(TablePart):
         self.notes += self._matrix.warnings()
 
     def close(self) -> None:
-        """The matrix belongs to whoever opened it."""
+        """Do nothing, because the matrix is closed by whoever opened it."""

@@ -27,16 +27,19 @@ _SAVED_INDEX = re.compile(r"Unnamed: 0(\.\d+)?")
 
 @dataclass(frozen=True)
 class Top:
-    """What the first lines of a text table hold: the heading, and the line at which the data starts."""
+    """The heading of a text table, and the line at which its data starts."""
 
     heading: Heading
     data_line: int
-    """Parsing starts here."""
+    """The number of the line at which parsing starts."""
     notes: tuple[str, ...]
 
 
 def read_top(file: str, sample: Sample, comment: Row | None, options: TableOptions) -> Top:
-    """`comment` is the last comment above the sample, which is where numpy.savetxt puts names."""
+    """Find the header and the first line of data.
+
+    `comment` is the last comment above the sample, which is where numpy.savetxt puts names.
+    """
     survey = _Survey(file, sample, options)
     header = survey.header()
     below = [row for row in sample.rows if header is None or row.line > header.line]
@@ -63,7 +66,7 @@ def read_top(file: str, sample: Sample, comment: Row | None, options: TableOptio
 
 
 class _Survey:
-    """What the rows with numbers say about the columns, against which the rows above them are judged."""
+    """A survey of which columns hold numbers, against which the first rows are judged to be title, header or data."""
 
     def __init__(self, file: str, sample: Sample, options: TableOptions) -> None:
         self.file, self.sample, self.options = file, sample, options
@@ -137,7 +140,7 @@ class _Survey:
         return row
 
     def _numeric_header(self, row: Row) -> Row | None:
-        """With no row of words on top, the first row may still be names, such as pandas' 0, 1, 2."""
+        """Return the row if its numbers are column names, such as pandas' 0, 1, 2, and None if it is data."""
         numbers = _whole_numbers(row) or []
         counts_up = len(numbers) > 1 and all(b == a + 1 for a, b in pairwise(numbers))
         from_zero = numbers == [0] or (counts_up and numbers[0] == 0)
@@ -176,7 +179,7 @@ class _Survey:
         )
 
     def _covers(self, row: Row) -> bool:
-        """A spreadsheet pads a title to the full width, but only a header has words over most columns."""
+        """Whether the row has text over most columns, which tells a header from a title padded to the full width."""
         named = sum(bool(row.cells[i]) for i in self.numeric)
         return 2 * sum(map(bool, row.cells)) > self.used or all(row.cells[1:]) or named == len(self.numeric) > 1
 
@@ -189,7 +192,7 @@ class _Survey:
         return not wanted.difference(positions, [""]).isdisjoint(map(fold, row.cells))
 
     def _lacks_only_index(self, row: Row) -> bool:
-        """R writes a label before each row and, above the labels, nothing at all."""
+        """Whether the row is a header in R's style, which has no cell above the column of row labels."""
         if len(row.cells) != self.used - 1 or not row.text.startswith('"'):
             return False
         return all(data.text.startswith('"') for data in self.sample.body)
@@ -204,7 +207,10 @@ def _is_units(row: Row) -> bool:
 
 
 def _has_letter(row: Row) -> bool:
-    """Without one, text such as (1.5), $2 or a dash is more likely a faulty value than a name or a unit."""
+    """Whether the row holds a letter.
+
+    Text without one, such as (1.5), $2 or a dash, is more likely a faulty value than a name or a unit.
+    """
     return any(map(str.isalpha, row.text))
 
 

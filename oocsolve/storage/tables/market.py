@@ -21,11 +21,11 @@ from oocsolve.storage.tables.files import digest
 from oocsolve.storage.tables.market_text import Banner, MarketEntries, read_banner, read_entries
 from oocsolve.storage.tables.text import TextFile
 
-# Scratch widens by itself at the first value that these cannot hold.
+# The type in which each Matrix Market field is stored at first. Scratch widens at a value that does not fit.
 _FIRST_TRY = {"pattern": "i1", "integer": "i4", "unsigned-integer": "i4", "complex": "c16"}
 # Sorting is given half of the budget, and never so little that it would refuse.
 _LEAST_SORTING_BYTES = 1_000_000
-# A complex tile and its mirror image, with as much again to spare.
+# The bytes for each cell of a tile: a complex value and its mirror image, with as much again to spare.
 _TILE_CELL_BYTES = 64
 
 
@@ -64,7 +64,7 @@ def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], open_optio
 
 
 def _array(text: TextFile, banner: Banner, dtype: np.dtype[Any], open_options: OpenOptions) -> Matrix:
-    """The file goes down the columns, so it is stored as it comes and presented transposed."""
+    """Unpack the array form. Its values run down the columns, so they are stored in that order and transposed."""
     rows, columns = banner.shape
     wide = working_dtype(dtype, str(text.path))
     fingerprint = digest([text.path])
@@ -133,7 +133,7 @@ def _indices(text: TextFile, entries: MarketEntries, axis: int, size: int) -> Ar
 
 
 def _values(numbers: Array) -> Array:
-    """From no number for a pattern, one for a real value, or two for a complex one."""
+    """The entries' values, from no column of numbers for a pattern, one for real values, or two for complex ones."""
     if numbers.shape[1] == 0:
         return np.ones(len(numbers))
     return np.ascontiguousarray(numbers).view(complex if numbers.shape[1] == 2 else float)[:, 0]

@@ -30,7 +30,10 @@ _LARGEST_SIZE = 2**53 - 1
 
 
 def is_market(text: TextFile) -> bool:
-    """Also true of a banner that is misplaced or mistyped, lest the entries be taken for a table."""
+    """Whether the text has a Matrix Market banner.
+
+    A misplaced or mistyped banner counts, so that the entries are not taken for a table.
+    """
     return bool(_BANNER.search(text.peek(_BANNER_WITHIN)))
 
 
@@ -43,7 +46,7 @@ class Banner:
     symmetry: str
     shape: tuple[int, int]
     entries: int
-    """The lines of data that follow."""
+    """The number of data lines that follow."""
 
     @property
     def numbers_a_line(self) -> int:
@@ -94,7 +97,7 @@ def read_banner(text: TextFile) -> Banner:
 
 
 def read_entries(text: TextFile, banner: Banner) -> Iterator[MarketEntries]:
-    """Finite numbers, as many on each line and as many lines as the banner says."""
+    """Yield the entries in blocks, checking that they are finite and that their counts agree with the banner."""
     count = 0
     while block := text.peek(text.block_size):
         numbers = load_numbers(block)

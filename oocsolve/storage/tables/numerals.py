@@ -1,4 +1,4 @@
-"""What a cell of text holds, and which number it is."""
+"""Classifying the cells of a text table, and reading their numbers."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from oocsolve.errors import InputError
 from oocsolve.storage.tables.wording import quoted
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n", "?"})
-"""In lower case. A lone dash is not among them, because accountants write it for zero."""
+"""The spellings of a missing value, in lower case. A lone dash is not one, because accountants write it for zero."""
 TRUTH = {"true": 1.0, "false": 0.0}
 
 _OTHER_MARK = {".": ",", ",": "."}
@@ -41,7 +41,7 @@ class Kind(enum.Enum):
 
 
 def kind_of(cell: str) -> Kind:
-    """NUMBER if some convention reads the cell as one."""
+    """Classify a cell. It is a NUMBER if any convention for writing numbers can read it."""
     cell = _tidy(cell)
     if _marks_that_fit(cell) or cell.lower() in TRUTH or _INFINITE.fullmatch(cell) or is_complex(cell):
         return Kind.NUMBER
@@ -76,10 +76,13 @@ class Numerals:
 
 
 def infer_numerals(cells: Iterable[tuple[int, str]], decimal: str | None, name: str) -> tuple[Numerals, bool]:
-    """The convention that a sample of (line, cell) shows, and whether only habit chose the decimal point.
+    """Infer how numbers are written from a sample of (line, cell).
 
-    The first cell that can be read in one way only decides. A later cell that disagrees is refused when it
-    is parsed, so nothing here needs to be right about the rest of the file.
+    The flag that is also returned is true if every number with a mark looks like 1.234, so that the point was only
+    assumed to be the decimal mark.
+
+    The first cell that can be read in only one way decides the mark. A later cell that disagrees is refused when it is
+    parsed, so the sample need not be typical of the rest of the file.
     """
     shown, grouped, has_complex = decimal, decimal is not None, False
     either_way: dict[str, tuple[int, str]] = {}
@@ -100,7 +103,7 @@ def infer_numerals(cells: Iterable[tuple[int, str]], decimal: str | None, name: 
 
 
 def ambiguity(cell: str) -> str:
-    """Why a cell that looks like a number was not read, and what settles it."""
+    """A message that says why a cell that looks like a number was not read, and how to settle it."""
     cell = _tidy(cell)
     readings = {mark: Numerals(mark, grouped=True).value(cell) for mark in ".,"}
     choices = " and ".join(

@@ -1,4 +1,4 @@
-"""What to take from a table, and what to assume where its file does not say."""
+"""The options that choose a table's columns, and that say how its text is written."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from oocsolve.errors import InputError
 
 WHITESPACE = " "
-"""As a delimiter: any run of spaces and tabs."""
+"""The delimiter that stands for any run of spaces and tabs."""
 
 _DELIMITER_NAMES = {
     "comma": ",",
@@ -38,7 +38,7 @@ class TableOptions:
     delimiter: str | None = None
     """One character, or "comma", "semicolon", "tab" or "space"."""
     decimal: str | None = None
-    """"." or ",". The other mark may then separate thousands."""
+    """The decimal mark, "." or ",". The other mark may then separate thousands."""
     encoding: str | None = None
     header_row: int | None = None
     """The line, counted from 1, that holds the names. 0 means that there is none."""

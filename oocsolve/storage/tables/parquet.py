@@ -19,11 +19,11 @@ from oocsolve.storage.tables.files import CountedFile
 from oocsolve.storage.tables.part import TablePart
 from oocsolve.storage.tables.wording import quoted
 
-# A block exists as pages, as pyarrow's columns, as ours, and as the rows that are kept of it.
+# The budget must hold a block this many times: as pages, as pyarrow's columns, as NumPy's, and as the rows kept.
 _COPIES = 6
 # Larger blocks are no faster.
 _LARGEST_BLOCK = 32_000_000
-# Without a buffer of its own size, pyarrow fetches a column's whole chunk at once.
+# Unless it is given a buffer size, pyarrow fetches a column's whole chunk at once.
 _READ_BUFFER = 1 << 18
 
 
@@ -85,7 +85,10 @@ class ParquetPart(TablePart):
         self._file.close()
 
     def _categorical_names(self) -> set[str]:
-        """Parquet itself stores numeric categories as plain numbers, so only the writer's metadata marks them."""
+        """The names of the categorical columns.
+
+        Parquet stores numeric categories as plain numbers, so only the writer's metadata marks them.
+        """
         import pyarrow as pa
 
         described = (self._schema.pandas_metadata or {}).get("columns", ())
@@ -97,7 +100,10 @@ class ParquetPart(TablePart):
         return names | {field.name for field in coded if pa.types.is_integer(field.type.value_type)}
 
     def _leaves(self, positions: Sequence[int]) -> list[int]:
-        """Parquet numbers the leaves of nested columns. Going by name would confuse twins, and "a.b" too."""
+        """The indices of these columns among Parquet's leaves, which also count the members of nested columns.
+
+        Selecting by name would confuse columns that share a name, and a column "a.b" with a nested one.
+        """
         by_name: dict[str, list[int]] = {}
         for leaf, path in enumerate(self._reader.reader.column_paths):
             if len(path) == 1:
@@ -121,7 +127,10 @@ class ParquetPart(TablePart):
         yield block
 
     def _through_scratch(self, group: int, rows: int, leaves: list[int]) -> Iterator[Array]:
-        """A column at a time, since reading all in step holds a page and a dictionary for each of them."""
+        """Read a large row group into scratch one column at a time, and yield it from there in blocks of rows.
+
+        Reading all the columns together would hold a page and a dictionary for each of them.
+        """
         counter = self._open_options.counter
         with closing(scratch_file(self._open_options.scratch, 8 * rows * len(leaves))) as staged:
             for column, leaf in enumerate(leaves):

@@ -1,4 +1,4 @@
-"""What each format of table provides: one file's columns, and its rows once from top to bottom."""
+"""The interface that each format of table implements for one file."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class TablePart(ABC):
 
     heading: Heading
     notes: list[str]
-    """Complete once the rows have been read."""
+    """Notes for the user on how the file was read. The list is complete once the rows have been read."""
 
     @abstractmethod
     def stored_dtypes(self, positions: Sequence[int]) -> list[np.dtype[Any]]:
@@ -29,13 +29,16 @@ class TablePart(ABC):
 
     @abstractmethod
     def blocks(self, positions: Sequence[int], keep_missing: bool) -> Iterator[Array]:
-        """These columns, some rows at a time. Values are finite, or with `keep_missing` perhaps NaN."""
+        """Yield these columns in blocks of rows. Every value is finite, except that `keep_missing` allows NaN."""
 
     @abstractmethod
     def close(self) -> None: ...
 
     def _check_values(self, block: Array, first_row: int, positions: Sequence[int], keep_missing: bool) -> None:
-        """For formats that have rows but no lines."""
+        """Refuse infinite values, and missing ones unless they are kept.
+
+        The message names a row, not a line of text.
+        """
         faulty = np.isinf(block) if keep_missing else ~np.isfinite(block)
         if faulty.any():
             row, column = divmod(int(faulty.argmax()), faulty.shape[1])

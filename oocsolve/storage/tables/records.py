@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from oocsolve.storage.tables.options import WHITESPACE
 
 UNDIVIDED = "\x1f"
-"""As a delimiter: each line is one cell. It is a character that tables do not use."""
+"""The delimiter that leaves each line as one cell. It is a character that tables do not use."""
 
 # A cell may span lines, but one this long is a quotation mark that was never closed. It is also the most
 # that the csv module takes.

@@ -12,12 +12,12 @@ from oocsolve.storage.tables.options import WHITESPACE
 from oocsolve.storage.tables.records import UNDIVIDED, OpenQuoteError, is_comment, split
 from oocsolve.storage.tables.text import TextFile
 
-# Room for a long preamble and a fair number of rows, at a few hundredths of a second.
+# The sample has room for a long preamble and many rows, and takes a few hundredths of a second to examine.
 _SAMPLE_CHARACTERS = 64_000
 _MOST_LINES = 500
-# A title, a header and a few rows, however wide they are.
+# The sample grows to this many lines however wide they are: enough for a title, a header and a few rows.
 _FEWEST_LINES = 8
-# In order of preference: the rarer a mark is inside cells, the more it means.
+# The delimiters in order of preference: the rarer a mark is inside cells, the likelier it is the delimiter.
 _DELIMITERS = "\t;|,"
 _FRACTION = re.compile(r"0\d")
 
@@ -29,7 +29,7 @@ class Row:
     line: int
     text: str
     cells: list[str]
-    """Without the spaces around them."""
+    """The cells, without the spaces around them."""
 
     @cached_property
     def kinds(self) -> list[Kind]:
@@ -51,7 +51,7 @@ class Sample:
 
     delimiter: str
     rows: list[Row]
-    """Without comments and empty rows."""
+    """The rows, leaving out comments and empty rows."""
 
     @cached_property
     def body(self) -> list[Row]:
@@ -76,7 +76,7 @@ class Sample:
 
 
 def first_lines(text: TextFile) -> list[str]:
-    """The next lines, which stay unread."""
+    """The lines of the sample, taken without advancing the file."""
     size = _SAMPLE_CHARACTERS
     while (head := text.peek(size)).count("\n") < _FEWEST_LINES and size < 2 * text.longest_line:
         size *= 2
@@ -101,7 +101,10 @@ def divide(lines: list[str], first_line: int, delimiter: str) -> Sample:
 
 
 def divide_best(lines: list[str], first_line: int, decimal: str | None) -> tuple[Sample, bool]:
-    """The split that makes most of the text into numbers, and whether one column would do as well."""
+    """Split the lines by the delimiter that turns the most text into numbers.
+
+    The flag that is also returned is true if each row could equally be a single number.
+    """
     whole = "".join(lines)
     marked = (divide(lines, first_line, mark) for mark in _DELIMITERS if mark in whole)
     best = max((s for s in marked if s.width > 1), key=lambda s: s.explained, default=None)
@@ -122,7 +125,7 @@ def divide_best(lines: list[str], first_line: int, decimal: str | None) -> tuple
 
 
 def _one_column_or_two(divided: Sample, undivided: Sample, decimal: str | None) -> tuple[Sample, bool]:
-    """Rows such as 3,25 and 1 250,5 are one number or two."""
+    """Decide whether rows such as 3,25 and 1 250,5 hold one number or two. Returns the same as `divide_best`."""
     if decimal == divided.delimiter:
         return undivided, False
     above = [row for row in divided.rows if row.line < divided.body[0].line and not row.has_number]

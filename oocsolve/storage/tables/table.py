@@ -25,7 +25,7 @@ _MOST_NOTES = 12
 
 
 class EmptyTableError(InputError):
-    """A table has no rows, which is no fault in one part of several."""
+    """The error for a table with no rows. It is a class of its own because one part of several may be empty."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,9 @@ class Table:
 
     A: DenseMatrix
     b: DenseMatrix | None
-    """None without a target; a vector for one target."""
+    """The target columns: None if there is no target, and a vector if there is one."""
     dropped: int
-    """Rows left out because a value was missing."""
+    """The number of rows that were left out because a value was missing."""
     notes: tuple[str, ...]
     """Sentences for the user on all that was assumed, skipped or dropped."""
 
@@ -58,17 +58,20 @@ class TableSource:
 
     name: str
     parts: Sequence[Callable[[], TablePart]]
-    """Each is opened in its turn, so that there may be more of them than a process can keep open."""
+    """A function that opens each part. Parts are opened in turn, so they may outnumber the file descriptors."""
     paths: tuple[Path, ...]
     fingerprint: str
     labels: Labels = field(default_factory=Labels)
-    """What is known of the table before its columns are chosen."""
+    """The labels that are known before the table's columns are chosen."""
     absent_columns: Callable[[Sequence[str]], tuple[str, ...]] = lambda names: ()
     """Given the columns in the files, returns warnings about columns that the table keeps elsewhere."""
 
 
 def unpack(source: TableSource, options: TableOptions, open_options: OpenOptions, *, as_matrix: bool = False) -> Table:
-    """With `as_matrix` the caller sees only A, so A carries the notes, may be empty, and may be a vector."""
+    """Parse a table into A and b in scratch.
+
+    With `as_matrix` the caller sees only A, so A carries the notes, may be empty, and may be a vector.
+    """
     with ExitStack() as unfinished, closing(source.parts[0]()) as first:
         chosen = select(first.heading, options)
         dtypes = first.stored_dtypes(chosen.positions)
@@ -126,7 +129,11 @@ def _blocks(
     notes: list[str],
     categorical: set[int],
 ) -> Iterator[Array]:
-    """The rows of every part. `notes` and `categorical`, which numbers the chosen columns, fill as they are read."""
+    """Yield the rows of every part in blocks.
+
+    Meanwhile the parts' notes are added to `notes`, and the indices of the chosen columns that hold categories to
+    `categorical`.
+    """
 
     def read(part: TablePart, positions: Sequence[int]) -> Iterator[Array]:
         marked = {column for column, position in enumerate(positions) if position in part.heading.categorical}
@@ -144,7 +151,7 @@ def _blocks(
 
 
 def _is_indicator(values: Array) -> bool:
-    """Categories of 0 and 1 are already the numbers that a fit needs."""
+    """Whether every value is 0, 1 or missing. Such categories are already the numbers that a fit needs."""
     return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
 

@@ -22,7 +22,7 @@ _BYTES_PER_CHARACTER = 32
 _LINE_LIMITS = (1_000_000, 64_000_000)
 # Larger blocks parse no faster, and smaller ones spend their time in calls.
 _BLOCK_LIMITS = (64_000, 4_000_000)
-# Enough to hold the names, which are the only text whose encoding matters.
+# The encoding is judged from this many bytes, which hold the names: the only text whose encoding matters.
 _SAMPLE_BYTES = 65_536
 # Random bytes are one tenth control characters; text has a stray one at most.
 _BINARY_SHARE = 0.03
@@ -61,7 +61,8 @@ class TextFile:
                 sample = self._bytes.read(_SAMPLE_BYTES)
             self.encoding = _marked_encoding(sample) or encoding or _likely_encoding(sample)
             self.encoding_is_guessed = encoding is None and self.encoding == "cp1252"
-            # A byte that cannot be decoded is harmless in a column of labels, and no number in any other.
+            # An undecodable byte is replaced. That is harmless in a column of labels, and is refused as text in any
+            # other.
             decoder = codecs.getincrementaldecoder(self.encoding)("replace")
             self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
             self._text = self._decode(sample).lstrip("\ufeff")

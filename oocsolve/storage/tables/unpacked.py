@@ -59,7 +59,10 @@ def open_part(path: Path, options: TableOptions, open_options: OpenOptions) -> T
 
 
 def _is_parquet(path: Path, open_options: OpenOptions) -> bool:
-    """Text may start with the same four letters, but goes on in letters; Parquet goes on in binary."""
+    """Whether the file starts as Parquet does.
+
+    Text may begin with the same four letters, but only Parquet follows them with a control byte.
+    """
     with CountedFile(path, open_options.counter) as file, reading(path):
         start = file.read(len(PARQUET_MAGIC) + 1)
     return start.startswith(PARQUET_MAGIC) and start[-1] < ord(" ") and start[-1:] not in b"\t\r\n"

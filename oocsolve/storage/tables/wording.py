@@ -1,4 +1,4 @@
-"""Putting text from a file into a message, where it must neither flood nor steer the terminal."""
+"""Quoting text from a file in a message, so that it can neither flood the terminal nor send it control codes."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _MOST_LISTED = 20
 
 
 def quoted(text: str) -> str:
-    """In quotes, cut short, with control characters escaped."""
+    """The text in quotes, shortened if it is long, and with control characters escaped."""
     return repr(text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "...")
 
 
