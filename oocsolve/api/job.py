@@ -16,7 +16,7 @@ from oocsolve.core.sizes import parse_size
 from oocsolve.driver.bar import progress_bar
 from oocsolve.driver.checkpoint import Checkpoints, identify
 from oocsolve.driver.opening import SystemOpener
-from oocsolve.driver.problem import Problem, open_problem
+from oocsolve.driver.problem import OpenProblem, open_problem
 from oocsolve.driver.run import Driver
 from oocsolve.linalg.objective import Objective
 from oocsolve.methods import chosen_method
@@ -36,7 +36,7 @@ _UNPACKING_MEMORY = 128_000_000
 class Job:
     """A problem that is open and planned, and so ready to run."""
 
-    problem: Problem
+    problem: OpenProblem
     options: SolveOptions
     plan: ExecutionPlan
     counter: IOCounter

@@ -22,7 +22,7 @@ from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
 from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.core.types import PathLike
-from oocsolve.driver.problem import Problem, open_problem
+from oocsolve.driver.problem import OpenProblem, open_problem
 from oocsolve.errors import BudgetError, InputError, StorageError
 from oocsolve.paging.budget import default_memory
 
@@ -195,7 +195,7 @@ def _run(task: Task, trial: Trial) -> Run:
         return Run(trial, SKIPPED, str(error))
 
 
-def _default_budgets(problem: Problem) -> list[int]:
+def _default_budgets(problem: OpenProblem) -> list[int]:
     """A quarter and a sixteenth of the size of A, leaving out a budget that is too small for row action.
 
     The first is capped at the default budget of `solve`. If neither is enough, the result is the smallest budget in

@@ -37,8 +37,8 @@ def _annotation(name: str) -> Any:
     return Annotated[option.flag.type, typer.Option(spelling, metavar=option.flag.metavar, help=option.help)]
 
 
-def with_declared_options(*, planning: bool) -> Callable[[_F], _F]:
-    """Give a command, after its two arguments, a flag for each declared option. They arrive in its **options."""
+def with_shared_flags(common: Callable[..., None], *, planning: bool) -> Callable[[_F], _F]:
+    """Give a command a flag for each declared option, and the flags of `common`. They arrive in its **shared."""
 
     def add_flags(command: _F) -> _F:
         a, b, *own, _ = inspect.signature(command).parameters.values()
@@ -47,7 +47,7 @@ def with_declared_options(*, planning: bool) -> Callable[[_F], _F]:
             for name, option in OPTIONS.items()
             if option.flag is not None and (option.flag.plans or not planning)
         ]
-        parameters = [a, b, *declared, *own]
+        parameters = [a, b, *declared, *own, *inspect.signature(common).parameters.values()]
         command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return command

@@ -9,7 +9,7 @@ from typing import Any
 from oocsolve.cli import flags
 from oocsolve.cli.terminal import say
 from oocsolve.core.matrix import OpenOptions
-from oocsolve.core.options import SolveOptions
+from oocsolve.core.options import OPTIONS, SolveOptions
 from oocsolve.errors import InputError, StorageError, require
 from oocsolve.methods import Coordinate, Kaczmarz, chosen_method
 from oocsolve.methods.base import Method
@@ -58,6 +58,12 @@ class Request:
     plot: Path | None = None
     state: Path | None = None
     keep_alike: bool = False
+
+    @classmethod
+    def of(cls, shared: dict[str, Any], **own: Any) -> "Request":
+        """Sort the flags that `solve` and `plan` share into the declared options and the rest."""
+        options = {name: shared.pop(name) for name in OPTIONS if name in shared}
+        return cls(**own, **shared, options=options)
 
     @contextmanager
     def solve_options(self) -> Iterator[SolveOptions]:

@@ -8,7 +8,26 @@ import typer
 from oocsolve.cli import flags, table_flags
 
 
-@flags.with_declared_options(planning=False)
+def _common(
+    as_json: flags.Json = False,
+    scheduler: flags.Scheduler = None,
+    fraction: flags.Fraction = None,
+    rule: flags.Rule = None,
+    schedule: flags.Schedule = None,
+    directions: flags.Directions = None,
+    target: table_flags.Target = None,
+    columns: table_flags.Columns = None,
+    intercept: table_flags.Intercept = False,
+    drop_missing: table_flags.DropMissing = False,
+    delimiter: table_flags.Delimiter = None,
+    decimal: table_flags.Decimal = None,
+    encoding: table_flags.Encoding = None,
+    header_row: table_flags.HeaderRow = None,
+) -> None:
+    """The flags that both commands have beside the declared options. Only this signature is used."""
+
+
+@flags.with_shared_flags(_common, planning=False)
 def solve(
     a: flags.A = None,
     b: flags.B = None,
@@ -18,7 +37,6 @@ def solve(
             "--output", "-o", metavar="PATH", help="Where x goes: x.npy, out.h5::x or out.zarr. By default, stdout."
         ),
     ] = None,
-    as_json: flags.Json = False,
     log_json: Annotated[
         bool, typer.Option("--log-json", help="Write progress and messages to stderr as JSON lines.")
     ] = False,
@@ -45,20 +63,7 @@ def solve(
         bool,
         typer.Option("--keep-alike", help="With --state, count a file even if one at another path has the same rows."),
     ] = False,
-    scheduler: flags.Scheduler = None,
-    fraction: flags.Fraction = None,
-    rule: flags.Rule = None,
-    schedule: flags.Schedule = None,
-    directions: flags.Directions = None,
-    target: table_flags.Target = None,
-    columns: table_flags.Columns = None,
-    intercept: table_flags.Intercept = False,
-    drop_missing: table_flags.DropMissing = False,
-    delimiter: table_flags.Delimiter = None,
-    decimal: table_flags.Decimal = None,
-    encoding: table_flags.Encoding = None,
-    header_row: table_flags.HeaderRow = None,
-    **options: Any,
+    **shared: Any,
 ) -> None:
     """Solve A x = b, exactly or by least squares, within a memory budget.
 
@@ -68,32 +73,14 @@ def solve(
     from oocsolve.cli.request import Request
     from oocsolve.cli.solving import run_solve
 
-    raise typer.Exit(run_solve(Request(**given)))
+    raise typer.Exit(run_solve(Request.of(**given)))
 
 
-@flags.with_declared_options(planning=True)
-def plan(
-    a: flags.A = None,
-    b: flags.B = None,
-    as_json: flags.Json = False,
-    scheduler: flags.Scheduler = None,
-    fraction: flags.Fraction = None,
-    rule: flags.Rule = None,
-    schedule: flags.Schedule = None,
-    directions: flags.Directions = None,
-    target: table_flags.Target = None,
-    columns: table_flags.Columns = None,
-    intercept: table_flags.Intercept = False,
-    drop_missing: table_flags.DropMissing = False,
-    delimiter: table_flags.Delimiter = None,
-    decimal: table_flags.Decimal = None,
-    encoding: table_flags.Encoding = None,
-    header_row: table_flags.HeaderRow = None,
-    **options: Any,
-) -> None:
+@flags.with_shared_flags(_common, planning=True)
+def plan(a: flags.A = None, b: flags.B = None, **shared: Any) -> None:
     """Say what solve would run, why, and at what cost, from the metadata alone."""
     given = dict(locals())
     from oocsolve.cli.request import Request
     from oocsolve.cli.solving import run_plan
 
-    run_plan(Request(**given))
+    run_plan(Request.of(**given))

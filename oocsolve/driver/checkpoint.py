@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from oocsolve.core.options import SolveOptions
-from oocsolve.driver.problem import Problem
+from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.state import RunState
 from oocsolve.errors import InputError, StorageError
 from oocsolve.methods.base import Method
@@ -150,7 +150,7 @@ class Checkpoints:
             )
 
 
-def identify(problem: Problem, options: SolveOptions, memory: int, workers: int) -> dict[str, Any]:
+def identify(problem: OpenProblem, options: SolveOptions, memory: int, workers: int) -> dict[str, Any]:
     """All that decides the steps of a run, beside its method: the inputs, and the options once they are resolved."""
     return {
         "A": problem.matrix.fingerprint(),

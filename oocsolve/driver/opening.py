@@ -16,7 +16,7 @@ from oocsolve.core.matrix import Matrix
 from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array, Steps
-from oocsolve.driver.problem import Problem
+from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
 from oocsolve.errors import BudgetError
 from oocsolve.linalg.system import ColumnSystem, RowSystem, System
@@ -41,7 +41,7 @@ class SystemOpener:
     """Opens the system for each stage, and keeps a copy of the data for as long as stages share it."""
 
     def __init__(
-        self, problem: Problem, options: SolveOptions, rhs_copy: Copy, counter: IOCounter, resumed_bytes: int
+        self, problem: OpenProblem, options: SolveOptions, rhs_copy: Copy, counter: IOCounter, resumed_bytes: int
     ) -> None:
         """`resumed_bytes` of the budget hold a state from a checkpoint, so a copy of A must do without them."""
         self._resumed_bytes = resumed_bytes

@@ -28,7 +28,7 @@ _PLAIN = Objective()
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class OpenProblem:
     """The problem as the user gave it: open, but not yet read, scaled or paged."""
 
     matrix: Matrix
@@ -57,7 +57,7 @@ class Problem:
 @contextmanager
 def open_problem(
     A: Any, b: Any, x0: Any, open_options: OpenOptions, *, transpose: bool = False, objective: Objective = _PLAIN
-) -> Iterator[Problem]:
+) -> Iterator[OpenProblem]:
     """Open A, b and x0, and check their shapes. Only metadata and x0 are read.
 
     A matrix that the caller had opened stays open afterwards.
@@ -75,7 +75,7 @@ def open_problem(
         working = Rhs(rhs, matrix.dtype, split=is_complex and matrix.dtype.kind != "c")
         start = None if start is None or not start.any() else working.working(start)
         mistakes = likely_mistakes(matrix, rhs) + ridge_warnings(matrix.column_names, objective.ridge)
-        yield Problem(matrix, working, start, is_vector, objective, mistakes)
+        yield OpenProblem(matrix, working, start, is_vector, objective, mistakes)
 
 
 def check_matrix(matrix: Matrix, *, transpose: bool = False) -> Matrix:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from oocsolve.core.types import Array, Steps
-from oocsolve.driver.problem import Problem
+from oocsolve.driver.problem import OpenProblem
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.system import System
 from oocsolve.paging.scale import Scale, shifted
@@ -11,7 +11,7 @@ from oocsolve.storage.output import Destination
 
 
 def write_residuals(
-    problem: Problem, system: System, scale: Scale, answer: Candidate, destination: Destination
+    problem: OpenProblem, system: System, scale: Scale, answer: Candidate, destination: Destination
 ) -> Steps[None]:
     """Write b − Ax for the answer. That takes a pass, unless verification has kept the residual."""
     n_rows, sample = system.shape[0], problem.present(answer.x[:1])

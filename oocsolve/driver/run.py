@@ -18,7 +18,7 @@ from oocsolve.driver.checkpoint import Checkpoints
 from oocsolve.driver.limits import Limits, Stop
 from oocsolve.driver.opening import SystemOpener
 from oocsolve.driver.outcome import RunFacts, norms_of, result_of
-from oocsolve.driver.problem import Problem
+from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.reporter import Reporter
 from oocsolve.driver.residuals import write_residuals
 from oocsolve.driver.signals import HeldSignals
@@ -58,7 +58,7 @@ class Driver:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: OpenProblem,
         options: SolveOptions,
         stages: Sequence[Stage],
         counter: IOCounter,

@@ -32,6 +32,8 @@ _HIGHEST_FLOOR = math.sqrt(EPSILON)
 # larger. At the default, this asks for four correct digits.
 _ERROR_OVER_TOL = 1e4
 _DEFAULT_TOL = 1e-8
+# The rounding errors in a sum of d terms grow as √d, divided by about this, as a vector unit keeps many partial sums.
+_WALK_DAMPING = 32
 # Terms of Ax are taken to be zero if their error is below this share of b, and they are within a few such errors
 # of zero, or within the rounding of b.
 _NEGLIGIBLE, _ZERO_ERRORS = 1e-12, 3
@@ -144,7 +146,7 @@ class Acceptance:
         """
         if trusted:
             return np.asarray(ROUNDING * (check.rhs + check.sums.reach))
-        floor = ROUNDING * (1 + math.sqrt(self.shape[1]) / 32) * (check.rhs + check.scaled_x)
+        floor = ROUNDING * (1 + math.sqrt(self.shape[1]) / _WALK_DAMPING) * (check.rhs + check.scaled_x)
         return np.where(floor <= _HIGHEST_FLOOR * check.rhs, floor, 0.0)
 
     def solved(self, check: Check, floor: Array | float) -> Array:

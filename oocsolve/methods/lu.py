@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -224,7 +225,7 @@ class _LUSolver(Solver):
         first, last = self._panels[number], self._panels[number + 1]
         start, stop = int(self._groups.bounds[first]), int(self._groups.bounds[last])
         if state.panel is None:
-            state.panel, state.applied = np.empty((self._size, stop - start), self.system.dtype, "F"), 0
+            state.panel, state.applied = self._panel_room[:, : stop - start], 0
         yield from self._load(state.panel, start, last)
         while state.applied < state.factored:
             self._eliminate(state.applied, self._read(state.applied, lower=True, ahead=1), state.panel)
@@ -244,7 +245,15 @@ class _LUSolver(Solver):
             if right < stop:
                 yield
         state.panel = None
+        if state.factored == len(self._strips):
+            vars(self).pop("_panel_room", None)
         return True
+
+    @cached_property
+    def _panel_room(self) -> Array:
+        """One array for all panels. With a new array for each, the allocator may keep the freed ones resident."""
+        widest = int(np.diff(self._groups.bounds[self._panels]).max())
+        return np.empty((self._size, widest), self.system.dtype, "F")
 
     def _load(self, panel: Array, start: int, last: int) -> Steps[None]:
         """Copy the groups before `last` into the panel that begins at row `start`.

@@ -38,6 +38,8 @@ _CONTRACTION_MARGIN = 100
 _MOST_REFINEMENTS = 10
 # The rank-k update reaches the BLAS's full speed from about this many rows.
 _LEAST_ROWS = 512
+# A residual that is updated by algebra, and not measured, must be known to within this share of itself.
+_RESIDUAL_PRECISION = 1e-5
 
 
 @dataclass(frozen=True)
@@ -289,7 +291,7 @@ class _Tall(_Factored):
         """
         assert check.gradient is not None
         doubt = math.sqrt(EPSILON) * change * check.size
-        if (doubt > np.maximum(1e-5 * check.residual, EPSILON * check.size)).any():
+        if (doubt > np.maximum(_RESIDUAL_PRECISION * check.residual, EPSILON * check.size)).any():
             return None
         fall = np.einsum("ij,ij->j", step.conj(), check.gradient + self.system.objective.ridge * (2 * x + step)).real
         residual = np.sqrt(np.maximum(check.residual**2 - fall, np.minimum(doubt, check.residual) ** 2))

@@ -8,7 +8,7 @@ from functools import cache
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import format_size, parse_size
-from oocsolve.driver.problem import Problem
+from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
 from oocsolve.errors import BudgetError, InputError
 from oocsolve.methods import METHODS, chosen_method
@@ -45,7 +45,9 @@ class ExecutionPlan:
         return (*filter(None, [former]), *self.stages), 0
 
 
-def make_plan(problem: Problem, options: SolveOptions, memory: int, workers: int, counter: IOCounter) -> ExecutionPlan:
+def make_plan(
+    problem: OpenProblem, options: SolveOptions, memory: int, workers: int, counter: IOCounter
+) -> ExecutionPlan:
     """Raises BudgetError, naming a budget that works, if no method fits this one."""
     if options.client is not None:
         _check_cluster(problem, options)
@@ -58,7 +60,9 @@ def make_plan(problem: Problem, options: SolveOptions, memory: int, workers: int
 class _Planner:
     """Plans one problem for any budget. A sparse matrix is profiled once, in steps that suit the first budget."""
 
-    def __init__(self, problem: Problem, options: SolveOptions, memory: int, workers: int, counter: IOCounter) -> None:
+    def __init__(
+        self, problem: OpenProblem, options: SolveOptions, memory: int, workers: int, counter: IOCounter
+    ) -> None:
         self._problem, self._options, self._workers = problem, options, workers
 
         @cache
@@ -86,7 +90,7 @@ class _Planner:
         low = high = too_small
         while high < _LARGEST_BUDGET and not self.plan(high):
             low, high = high, 2 * high
-        while high < _LARGEST_BUDGET and high - low > low // 1000 + 1:
+        while high < _LARGEST_BUDGET and high - low > low // 200 + 1:
             middle = (low + high) // 2
             low, high = (low, middle) if self.plan(middle) else (middle, high)
         needed = parse_size(format_size(high, round_up=True))
@@ -99,7 +103,7 @@ class _Planner:
         return _Planner(self._problem, self._options, memory, self._workers, IOCounter())
 
 
-def _check_cluster(problem: Problem, options: SolveOptions) -> None:
+def _check_cluster(problem: OpenProblem, options: SolveOptions) -> None:
     method, layout = chosen_method(options.method), problem.matrix.layout
     if method is not None and not method.parallel:
         raise InputError(
@@ -113,7 +117,7 @@ def _check_cluster(problem: Problem, options: SolveOptions) -> None:
         )
 
 
-def _too_small(problem: Problem, options: SolveOptions, memory: int, needed: int) -> BudgetError:
+def _too_small(problem: OpenProblem, options: SolveOptions, memory: int, needed: int) -> BudgetError:
     matrix, chosen, rows = problem.matrix, chosen_method(options.method), options.group_rows
     causes = [f"the method {chosen.name}"] if chosen else []
     causes += [f"groups of {rows:,} rows"] if rows else []

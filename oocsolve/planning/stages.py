@@ -11,7 +11,7 @@ from pathlib import Path
 
 from oocsolve.core.options import SolveOptions
 from oocsolve.driver.checkpoint import FACTORS
-from oocsolve.driver.problem import Problem
+from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
 from oocsolve.errors import InputError
 from oocsolve.methods.base import Method, ProblemSize
@@ -25,7 +25,7 @@ from oocsolve.planning.costs import CostModel
 class StageBuilder:
     """Builds the stage that any method would get for one problem in one budget."""
 
-    problem: Problem
+    problem: OpenProblem
     options: SolveOptions
     budget: Budget
     profile: Callable[[bool], RowProfile]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from oocsolve.core.options import SolveOptions
-from oocsolve.driver.problem import Problem
+from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
 from oocsolve.paging.staging import Copy
 from oocsolve.planning.choice import Choice
@@ -45,7 +45,7 @@ class Plan:
         return dataclasses.asdict(self) | {"shape": list(self.shape), "fallbacks": list(self.fallbacks)}
 
 
-def summarise(problem: Problem, options: SolveOptions, choice: Choice, memory: int) -> Plan:
+def summarise(problem: OpenProblem, options: SolveOptions, choice: Choice, memory: int) -> Plan:
     """The figures are those of the first stage."""
     stage, *later = choice.stages
     route, paging = stage.route, stage.route.paging
@@ -68,7 +68,7 @@ def summarise(problem: Problem, options: SolveOptions, choice: Choice, memory: i
     )
 
 
-def _layout(problem: Problem, options: SolveOptions, stage: Stage) -> str:
+def _layout(problem: OpenProblem, options: SolveOptions, stage: Stage) -> str:
     layout, route = problem.matrix.layout, stage.route
     unit = "columns" if stage.needs.by_columns else "rows"
     stored = f"{layout.format}, stored by {'column' if layout.by_column else 'row'}"

@@ -22,7 +22,7 @@ from oocsolve.core.types import Array, PathLike
 from oocsolve.driver import verdict
 from oocsolve.driver.mistakes import ridge_warnings
 from oocsolve.driver.outcome import RunFacts, norms_of, presented, result_of
-from oocsolve.driver.problem import Problem, open_problem, read_start
+from oocsolve.driver.problem import OpenProblem, open_problem, read_start
 from oocsolve.errors import BudgetError, InputError, OocsolveError
 from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
 from oocsolve.linalg.factor import NoRoom
@@ -243,7 +243,7 @@ class LeastSquares:
                 f"{name} has the column {theirs!r} where the fit has {ours!r}. Put them in the same order (--columns)."
             )
 
-    def _add_source(self, problem: Problem, open_options: OpenOptions, once: bool, keep_alike: bool) -> int:
+    def _add_source(self, problem: OpenProblem, open_options: OpenOptions, once: bool, keep_alike: bool) -> int:
         """Reduce a source into a triangle of its own, and merge that only when the whole source has been read."""
         matrix, state, recognition = problem.matrix, self._state, None
         if once:
@@ -265,7 +265,7 @@ class LeastSquares:
         return fresh.rows
 
     def _reduce(
-        self, problem: Problem, open_options: OpenOptions, wanted: list[range], recognition: Recognition | None
+        self, problem: OpenProblem, open_options: OpenOptions, wanted: list[range], recognition: Recognition | None
     ) -> Triangle:
         """The triangle of the wanted rows, less those that `recognition` finds to be known at the start."""
         n_cols, n_rhs = problem.matrix.shape[1], problem.rhs.matrix.shape[1]
@@ -293,7 +293,7 @@ class LeastSquares:
         self._counter.loaded(1.0, groups=0)
         return fresh
 
-    def _absorb(self, triangle: Triangle, problem: Problem, group: Group, sizes: Array, memory: int) -> None:
+    def _absorb(self, triangle: Triangle, problem: OpenProblem, group: Group, sizes: Array, memory: int) -> None:
         if problem.rhs.split:
             sizes = np.append(sizes[0], sizes[1:].reshape(-1, 2).max(axis=1))
         triangle.add(group.rows, problem.rhs.presented(group.rhs), sizes, memory)
@@ -317,14 +317,14 @@ def _target_of(rhs: Matrix) -> tuple[str, ...] | None:
     return rhs.column_names or (None if name is None else (name,))
 
 
-def _is_batch(problem: Problem, memory: int) -> bool:
+def _is_batch(problem: OpenProblem, memory: int) -> bool:
     """Whether A and b are small arrays in memory, which are cheaper to add directly than through a new triangle."""
     inputs = (problem.matrix, problem.rhs.matrix)
     in_memory = all(matrix.in_memory for matrix in inputs)
     return in_memory and sum(math.prod(matrix.shape) * matrix.dtype.itemsize for matrix in inputs) <= memory // 8
 
 
-def _groups(problem: Problem, open_options: OpenOptions, edges: list[int]) -> Iterator[tuple[Group, Array]]:
+def _groups(problem: OpenProblem, open_options: OpenOptions, edges: list[int]) -> Iterator[tuple[Group, Array]]:
     """Yield the rows of A and b in order, checked and with their magnitudes. A group ends at each of `edges`."""
     with by_rows(problem.matrix, open_options) as matrix, by_rows(problem.rhs.matrix, open_options) as rhs_matrix:
         rhs = replace(problem.rhs, matrix=rhs_matrix)

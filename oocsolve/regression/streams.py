@@ -46,7 +46,7 @@ def solve_stream(
 
     Row action ("kaczmarz", or a `Kaczmarz` object) stops as soon as the rows so far have determined x, and x
     satisfies new batches that it was not fitted to. The residual is then an estimate, `result.verified` is False, and
-    the accuracy of x is not assessed. The method "qr" reads to the end, and gives the exact least-squares solution of
+    the accuracy of x is not assessed. "qr", or "auto", reads to the end, and gives the exact least-squares solution of
     all the rows that it saw. The other arguments are those of `solve`.
     """
     options = SolveOptions(method=method, memory=memory, tol=tol, ridge=ridge, x0=x0, seed=seed, callback=callback)

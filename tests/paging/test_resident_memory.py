@@ -1,8 +1,6 @@
 """The budget holds as the operating system sees it, once the interpreter and its libraries are subtracted."""
 
 import functools
-import os
-import platform
 import shutil
 import subprocess
 import sys
@@ -35,6 +33,7 @@ CASES = [
     ("tall.h5", "qr"),
     ("tall.h5", "lsqr"),
     ("tall.h5", "coordinate"),
+    ("square.h5", "lu"),
 ]
 
 COMMAND_THEN_PEAK = """
@@ -58,12 +57,12 @@ def folder(tmp_path_factory):
     shutil.rmtree(folder)
 
 
-def peak(folder, size, file, method, memory, **environment):
+def peak(folder, size, file, method, memory):
     """The peak resident bytes of the command in a fresh process, which must find the right x."""
     path = folder / f"{size}-{file}"
     flags = ["--memory", str(memory), "--method", method, "--workers", "2", "--json"]
     arguments = [sys.executable, "-c", COMMAND_THEN_PEAK, "solve", f"{path}::A", f"{path}::b", *flags]
-    done = subprocess.run(arguments, capture_output=True, text=True, env=os.environ | environment)
+    done = subprocess.run(arguments, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     report = strict_json(done.stdout)
     assert report["method"] == method
@@ -77,13 +76,13 @@ def baseline(folder, file, method):
     return min(peak(folder, "tiny", file, method, BUDGET) for _ in range(2))
 
 
-def growth(folder, file, method, memory, **environment):
+def growth(folder, file, method, memory):
     """The bytes by which the peak on the large system exceeds the baseline."""
     before = baseline(folder, file, method)
-    return peak(folder, "large", file, method, memory, **environment) - before
+    return peak(folder, "large", file, method, memory) - before
 
 
-@pytest.mark.parametrize(("file", "method"), [*CASES, ("square.h5", "lu")])
+@pytest.mark.parametrize(("file", "method"), CASES)
 def test_the_libraries_take_no_more_than_the_manual_says(folder, file, method):
     assert baseline(folder, file, method) <= LIBRARIES
 
@@ -96,17 +95,3 @@ def test_resident_memory_grows_by_no_more_than_the_budget(folder, file, method):
 @pytest.mark.parametrize("method", ["kaczmarz", "qr", "lsqr"])
 def test_a_twofold_overrun_would_be_caught(folder, method):
     assert growth(folder, "tall.h5", method, 2 * BUDGET) > ALLOWED
-
-
-@pytest.mark.xfail(
-    platform.libc_ver()[0] == "glibc",
-    reason="in some runs glibc keeps memory that lu has freed resident, which adds over half of the budget",
-    strict=False,
-)
-def test_lu_grows_by_no_more_than_the_budget(folder):
-    assert growth(folder, "square.h5", "lu", BUDGET) <= ALLOWED
-
-
-def test_lu_grows_by_no_more_than_the_budget_when_freed_memory_is_returned(folder):
-    """With a fixed threshold, glibc returns every large block to the system as soon as it is freed."""
-    assert growth(folder, "square.h5", "lu", BUDGET, MALLOC_MMAP_THRESHOLD_="131072") <= ALLOWED

@@ -17,7 +17,7 @@ from oocsolve.core.matrix import DenseMatrix, SparseMatrix
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
 from oocsolve.driver.outcome import RunFacts, result_of
-from oocsolve.driver.problem import Problem
+from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.state import History
 from oocsolve.errors import BudgetError
 from oocsolve.linalg.acceptance import Check
@@ -38,7 +38,7 @@ _BLOCK_BYTES = 8_000_000
 
 
 def run_baseline(
-    problem: Problem, *, memory: int, tol: float, max_passes: float, time_limit: float, seed: int
+    problem: OpenProblem, *, memory: int, tol: float, max_passes: float, time_limit: float, seed: int
 ) -> Result:
     """Run the baseline until x is verified to `tol` or a cap is reached.
 
@@ -51,7 +51,7 @@ def run_baseline(
 class _BaselineSolver:
     """One run of the baseline: the iterate, a buffer for one row, and the I/O counts."""
 
-    def __init__(self, problem: Problem, memory: int) -> None:
+    def __init__(self, problem: OpenProblem, memory: int) -> None:
         self._began = time.perf_counter()
         self._problem, self._matrix, self._counter = problem, problem.matrix, IOCounter()
         self._history = History()

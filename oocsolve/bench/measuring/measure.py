@@ -17,7 +17,7 @@ from oocsolve.bench.records.findings import TIME_LIMIT, Run
 from oocsolve.bench.records.sweep import BASELINE, Trial
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
-from oocsolve.driver.problem import Problem
+from oocsolve.driver.problem import OpenProblem
 from oocsolve.result import Result, Status
 from oocsolve.storage.matrices.buffers import read_new
 
@@ -30,7 +30,7 @@ _REHEARSAL_GROUP = 8
 class Task:
     """The problem and the limits that all the trials of a study share."""
 
-    problem: Problem
+    problem: OpenProblem
     tol: float
     max_passes: float
     time_limit: float
