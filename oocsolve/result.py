@@ -31,6 +31,9 @@ class Status(enum.StrEnum):
     """Stopped by a signal, the time limit or the callback."""
 
 
+CONVERGED = (Status.SOLVED, Status.LEAST_SQUARES)
+
+
 @saveable("Stay")
 @dataclass(frozen=True)
 class Stay:
@@ -103,7 +106,7 @@ class Result:
 
     @property
     def converged(self) -> bool:
-        return self.status in (Status.SOLVED, Status.LEAST_SQUARES)
+        return self.status in CONVERGED
 
     def to_dict(self) -> dict[str, Any]:
         """Every field except x, the history and the column names, as strict JSON values.

@@ -111,10 +111,8 @@ def _absolute(name: object) -> str:
 def _provenance(request: Request, options: SolveOptions, result: Result) -> dict[str, Any]:
     """The attributes that are stored beside x: its inputs, its options and how the solve ended."""
     report = result.to_dict()
-    recorded = {
-        name: (vars(request) | request.options)[name]
-        for name in ("tol", "ridge", "memory", "max_passes", "seed", "transpose", "target", "intercept", "drop_missing")
-    }
+    recorded = options.identity() | {"memory": options.memory, "max_passes": options.max_passes}
+    recorded |= {"target": request.target, "intercept": request.intercept, "drop_missing": request.drop_missing}
     recorded |= {"method": describe(chosen_method(options.method) or "auto"), "x0": options.x0 and redact(options.x0)}
     return {
         "oocsolve_version": __version__,

@@ -14,7 +14,7 @@ from oocsolve.cli.outputs import Outputs, claim_outputs
 from oocsolve.cli.request import Inputs, Request
 from oocsolve.cli.terminal import Signalled, log_json, print_json, say
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.options import SolveOptions
+from oocsolve.core.options import OPTIONS, SolveOptions
 from oocsolve.errors import InputError
 from oocsolve.methods import chosen_method
 from oocsolve.result import Callback, Progress, Result, finite_or_none
@@ -108,11 +108,13 @@ def _grow(request: Request, options: SolveOptions) -> _Outcome:
     from oocsolve.regression.fit import LeastSquares
 
     assert request.state is not None
-    for flag in ("checkpoint", "time_limit", "max_passes", "scheduler", "residuals", "plot"):
-        if (vars(request) | request.options)[flag] is not None:
-            raise InputError(
-                f"--{flag.replace('_', '-')} cannot be used with --state, which reads each row once, here."
-            )
+    given = [name for name, value in request.options.items() if value != OPTIONS[name].default]
+    unusable = [name for name in given if (flag := OPTIONS[name].flag) and not flag.with_state]
+    unusable += [name for name in ("scheduler", "residuals", "plot") if getattr(request, name) is not None]
+    if unusable:
+        raise InputError(
+            f"--{unusable[0].replace('_', '-')} cannot be used with --state, which reads each row once, here."
+        )
     if (chosen := chosen_method(options.method)) is not None and chosen.name != "qr":
         raise InputError(f"--state keeps the factor of the method qr, so it cannot use {chosen.name}.")
     path = check_output(request.state, overwrite=True, inputs=_named_files(replace(request, state=None)))

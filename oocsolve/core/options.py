@@ -7,6 +7,7 @@ imports nothing heavy, since the command needs it for --help.
 from __future__ import annotations
 
 import dataclasses
+import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -27,6 +28,8 @@ class Flag:
     metavar: str | None = None
     plans: bool = True
     """Whether `oocsolve plan` has the flag as well as `oocsolve solve`."""
+    with_state: bool = False
+    """Whether the flag may be given with --state, which solves from a saved fit and runs no method."""
 
 
 @dataclass(frozen=True)
@@ -68,29 +71,33 @@ class SolveOptions:
     method: Any = _declare(
         "auto",
         "auto, kaczmarz, coordinate, lsqr, qr or lu. In Python, also an object such as Kaczmarz(fraction=0.1).",
-        flag=Flag(str, "NAME"),
+        flag=Flag(str, "NAME", with_state=True),
     )
     memory: float | str | None = _declare(
         None,
         "The memory budget, in bytes or as text such as 512MB or 2GiB. It bounds all that the solve allocates; on a "
         "cluster, on each worker. By default, half of what is available.",
-        flag=Flag(str | None, "SIZE"),
+        flag=Flag(str | None, "SIZE", with_state=True),
         check=lambda size, _: parse_size(size),
     )
     tol: float = _declare(
         1e-8,
         "x has converged when |b - Ax| <= tol |b|, or when it is a least-squares solution to within tol.",
-        flag=Flag(float, "T"),
+        flag=Flag(float, "T", with_state=True),
         check=partial(check_number, below=1),
         identity=float,
     )
     ridge: float = _declare(
-        0.0, "Minimise |b - Ax|^2 + ridge |x|^2.", flag=Flag(float, "L"), check=check_number, identity=float
+        0.0,
+        "Minimise |b - Ax|^2 + ridge |x|^2.",
+        flag=Flag(float, "L", with_state=True),
+        check=check_number,
+        identity=float,
     )
     x0: Any = _declare(
         None,
         "Start here, and return the solution nearest to it. With a ridge, it is only a starting point.",
-        flag=Flag(str | None, "PATH"),
+        flag=Flag(str | None, "PATH", with_state=True),
     )
     max_passes: float | None = _declare(
         None,
@@ -101,24 +108,27 @@ class SolveOptions:
     group_rows: int | None = _declare(
         None,
         "Rows in a group. By default, what the budget and the chunks suggest.",
-        flag=Flag(int | None, "N"),
+        flag=Flag(int | None, "N", with_state=True),
         check=check_count,
         identity=lambda rows: rows and int(rows),
     )
     seed: int = _declare(
         0,
         "The seed of all random choices. The same input, seed, budget and workers give the same x.",
-        flag=Flag(int, "N"),
+        flag=Flag(int, "N", with_state=True),
         check=check_seed,
         identity=int,
     )
     workers: int | None = _declare(
-        None, "Threads to use. By default, one for each core.", flag=Flag(int | None, "N"), check=check_count
+        None,
+        "Threads to use. By default, one for each core.",
+        flag=Flag(int | None, "N", with_state=True),
+        check=check_count,
     )
     scratch: str | os.PathLike[str] | None = _declare(
         None,
         "The folder for temporary files. By default, the system's.",
-        flag=Flag(Path | None, "FOLDER"),
+        flag=Flag(Path | None, "FOLDER", with_state=True),
         check=_check_scratch,
     )
     checkpoint: str | os.PathLike[str] | None = _declare(
@@ -132,7 +142,10 @@ class SolveOptions:
     )
     progress: bool = _declare(False, "Draw a progress bar, if stderr is a terminal.")
     checkpoint_every: float = _declare(
-        60.0, "Seconds between checkpoints.", flag=Flag(float, "SECONDS", plans=False), check=check_number
+        60.0,
+        "Seconds between checkpoints.",
+        flag=Flag(float, "SECONDS", plans=False, with_state=True),
+        check=check_number,
     )
     time_limit: float | None = _declare(
         None,
@@ -143,14 +156,18 @@ class SolveOptions:
     transpose: bool = _declare(
         False,
         "Use the transpose of A, for a file that was written by column and does not say so.",
-        flag=Flag(bool),
+        flag=Flag(bool, with_state=True),
         identity=bool,
     )
     strict: bool = _declare(
-        False, "Refuse missing chunks, which otherwise read as the fill value, with a warning.", flag=Flag(bool)
+        False,
+        "Refuse missing chunks, which otherwise read as the fill value, with a warning.",
+        flag=Flag(bool, with_state=True),
     )
     storage_options: dict[str, Any] | None = _declare(
-        None, 'Options of fsspec for remote data, such as {"anon": true}.', flag=Flag(str | None, "JSON")
+        None,
+        'Options of fsspec for remote data, such as {"anon": true}.',
+        flag=Flag(str | None, "JSON", with_state=True),
     )
 
     def __post_init__(self) -> None:
@@ -165,7 +182,8 @@ class SolveOptions:
 
     def identity(self) -> dict[str, Any]:
         """The options that decide the steps of a run. The limits on passes and time do not, so may be raised."""
-        return {name: option.identity(getattr(self, name)) for name, option in OPTIONS.items() if option.identity}
+        values = {name: option.identity(getattr(self, name)) for name, option in OPTIONS.items() if option.identity}
+        return dict(json.loads(json.dumps(values)))  # As they will be read back, when a tuple has become a list.
 
 
 OPTIONS: dict[str, Option] = {each.name: each.metadata["option"] for each in dataclasses.fields(SolveOptions)}

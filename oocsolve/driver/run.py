@@ -31,7 +31,7 @@ from oocsolve.linalg.system import System
 from oocsolve.methods.base import Estimate, Handover, Solver
 from oocsolve.paging.scale import Magnitudes, Rescale
 from oocsolve.paging.threads import blas_threads
-from oocsolve.result import Callback, Result, Status
+from oocsolve.result import CONVERGED, Callback, Result, Status
 from oocsolve.storage.output import Destination
 from oocsolve.storage.stores.scratch import PositionalFile, scratch_file
 
@@ -316,7 +316,7 @@ class Driver:
         return (*met, *(warning for warning in self._state.warnings if re.sub(r"[\d,]+", "", warning) not in kinds))
 
     def _result(self, answer: Candidate, status: Status, message: str) -> Result:
-        problem, converged = self._problem, status in (Status.SOLVED, Status.LEAST_SQUARES)
+        problem, converged = self._problem, status in CONVERGED
         of_x = verdict.warnings_of(answer, self._acceptance) if converged else answer.warnings
         facts = RunFacts(
             self._stage.method.name,

@@ -1,4 +1,4 @@
-"""The function that a solve minimises. Methods ask it for every term other than ‖b − Ax‖²."""
+"""What a solve minimises. Methods receive the objective as one value."""
 
 from __future__ import annotations
 

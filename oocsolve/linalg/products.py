@@ -16,6 +16,7 @@ from oocsolve.core.types import Array
 from oocsolve.linalg.forms import kernel_form
 from oocsolve.linalg.objective import Objective
 from oocsolve.paging.reader import Group
+from oocsolve.paging.scale import real_parts
 
 # A dense group is cut into tiles of this size, so that a tile is still in the cache for its second product. A tile of
 # very wide rows gets the least number of rows instead, so that it remains a matrix product.
@@ -25,8 +26,7 @@ _LEAST_TILE_ROWS = 16
 
 def squared_norms(values: Array) -> Array:
     """The squared norm of each column, computed without a temporary of the array's size."""
-    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
-    return np.asarray(sum(np.einsum("ij,ij->j", part, part) for part in parts))
+    return np.asarray(sum(np.einsum("ij,ij->j", part, part) for part in real_parts(values)))
 
 
 def norms(values: Array) -> Array:
@@ -149,8 +149,7 @@ class RowProducts:
 def unit_row_squares(values: Array, row_squares: Array) -> Array:
     """Σ|v_i|²/‖a_i‖² for each column of `values`, over the rows of A that are not zero."""
     weights = np.divide(1, row_squares, out=np.zeros(len(row_squares)), where=row_squares >= np.finfo(float).tiny)
-    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
-    return np.asarray(sum(np.einsum("i,ij,ij->j", weights, part, part) for part in parts))
+    return np.asarray(sum(np.einsum("i,ij,ij->j", weights, part, part) for part in real_parts(values)))
 
 
 @saveable("Split")

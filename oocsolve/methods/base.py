@@ -138,15 +138,17 @@ class Solver(ABC):
     of the pass, so that code must be safe to run twice.
     """
 
+    system: System
     state: Any
 
     @abstractmethod
     def run(self) -> Run:
         """Work until there is an x to verify. Yields None inside a step, and an estimate after each step."""
 
-    @abstractmethod
     def best(self) -> Array:
-        """The best x so far."""
+        """The best x so far. By default that is `state.x`, or the starting point while that is None."""
+        x: Array | None = self.state.x
+        return self.system.first_x() if x is None else x
 
     def so_far(self) -> Candidate:
         """The candidate to return if the run must end now."""
@@ -171,8 +173,11 @@ class Method(ABC):
     role: ClassVar[Role] = Role.ITERATIVE
     parallel: ClassVar[bool] = False
     """All of its work is map-reduce passes, so it can run on a cluster."""
-    hands_over_to: ClassVar[tuple[str, ...]] = ()
-    """The methods that can take over when this one cannot finish, in order of preference."""
+    hands_over_to: ClassVar[tuple[str, ...]] = ("qr", "lsqr")
+    """The methods that can take over, in order of preference. The default names the two that solve any problem.
+
+    An iteration that the user has named is not followed by them: it runs until it converges or stalls.
+    """
     keeps_null_space: ClassVar[bool] = False
     """Its x differs from x0 only within the row space of A, so the next iteration may start from that x."""
     paging_in_state: ClassVar[tuple[str, ...]] = ()

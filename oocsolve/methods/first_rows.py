@@ -97,9 +97,6 @@ class _SampleSolver(Solver):
         self._count = min(int(np.searchsorted(bounds, SAMPLE * system.shape[1])), len(bounds) - 1)
         self._sample = f"the first {bounds[self._count]:,} rows"
 
-    def best(self) -> Array:
-        return self.system.first_x() if self.state.x is None else self.state.x
-
     def run(self) -> Run:
         system, state = self.system, self.state
         if state.x is None and (refusal := (yield from self._solve_sample())):

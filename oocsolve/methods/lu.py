@@ -51,7 +51,6 @@ class LU(Method):
 
     name = "lu"
     role = Role.DIRECT
-    hands_over_to = ("qr", "lsqr")
     paging_in_state = ("groups", "spare")
 
     def refusal(self, problem: ProblemSize) -> str | None:
@@ -137,6 +136,7 @@ class LUState:
 class _LUSolver(Solver):
     """The solver that factors panel by panel, substitutes, and refines against the original A."""
 
+    system: RowSystem
     state: LUState
 
     def __init__(self, system: RowSystem, state: LUState) -> None:
@@ -155,9 +155,6 @@ class _LUSolver(Solver):
         self._file = system.open_factor_file((size + self._strip_width) * size * system.dtype.itemsize)
         self._buffer = np.empty(size * self._strip_width, system.dtype)
         self._probes = np.random.default_rng(system.options.seed).standard_normal((size, _PROBES))
-
-    def best(self) -> Array:
-        return self.system.first_x() if self.state.x is None else self.state.x
 
     def so_far(self) -> Candidate:
         state = self.state

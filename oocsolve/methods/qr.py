@@ -137,9 +137,6 @@ class _Factored(Solver):
     def __init__(self, system: System, state: QRState) -> None:
         self.system, self.state = system, state
 
-    def best(self) -> Array:
-        return self.system.first_x() if self.state.x is None else self.state.x
-
     def so_far(self) -> Candidate:
         factor = self.state.factor
         if factor is None:

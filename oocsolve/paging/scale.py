@@ -75,11 +75,16 @@ def magnitude(values: Array) -> float:
     return float(np.maximum(flat.max(), -flat.min()))
 
 
+def real_parts(values: Array) -> tuple[Array, ...]:
+    """Views of the real and imaginary parts of a complex array; a real array alone."""
+    return (values.real, values.imag) if values.dtype.kind == "c" else (values,)
+
+
 def shift(values: Array, exponent: int | Array) -> None:
     """Multiply by 2^exponent in place. The factor itself may lie outside the range of float64."""
     if np.any(exponent):
         with np.errstate(over="ignore", under="ignore"):
-            for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
+            for part in real_parts(values):
                 np.ldexp(part, exponent, out=part)
 
 

@@ -35,7 +35,7 @@ def named(method: Method, builder: StageBuilder) -> Choice | None:
     first = builder.stage(method)
     if first is None:
         return None
-    rescuers = [METHODS[name]() for name in method.hands_over_to] if method.role is Role.DIRECT else []
+    rescuers = _successors(method) if method.role is Role.DIRECT else []
     return Choice([first, *filter(None, map(builder.stage, rescuers))], "It was asked for.")
 
 
@@ -84,7 +84,7 @@ class _Ranking:
 
     def chain(self, stage: Stage) -> list[Stage]:
         """The stage, and those that it can hand over to."""
-        return [stage, *(self._stages[name] for name in stage.method.hands_over_to if name in self._stages)]
+        return [stage, *filter(None, (self._stages.get(each.stored_name) for each in _successors(stage.method)))]
 
     def shortcut_for(self, direct: Stage) -> Stage | None:
         """A shortcut that reads A from the same place as the direct method, unless that method is quick anyway."""
@@ -116,6 +116,12 @@ class _Ranking:
     @property
     def _is_square(self) -> bool:
         return self._builder.size.n_rows == self._builder.size.n_cols
+
+
+def _successors(method: Method) -> list[Method]:
+    if unknown := set(method.hands_over_to) - set(METHODS):
+        raise ValueError(f"The method {method.name} hands over to {min(unknown)!r}, which is not in METHODS.")
+    return [METHODS[name]() for name in method.hands_over_to]
 
 
 def _rank(stage: Stage) -> float:

@@ -21,7 +21,6 @@ class Diagonal(Method):
 
     name = "diagonal"
     role = Role.DIRECT
-    hands_over_to = ("qr", "lsqr")
 
     def refusal(self, problem):
         return "diagonal needs a tall matrix. Use auto." if problem.n_rows < problem.n_cols else None
@@ -47,9 +46,6 @@ class DiagonalState:
 class DiagonalSolver(Solver):
     def __init__(self, system, state):
         self.system, self.state = system, state
-
-    def best(self):
-        return self.system.zeros() if self.state.x is None else self.state.x
 
     def sensitivity(self):
         return Sensitivity(1 / np.sqrt(self.system.column_squares.min()), 1.0)
@@ -81,10 +77,16 @@ def test_auto_chooses_it(ridge):
     assert error(result.x, dense_answer(ORTHOGONAL, B, ridge)) < 10 * result.error_estimate < 1e-10
 
 
-def test_it_hands_over_to_the_method_that_it_names():
+def test_it_hands_over_to_a_method_that_solves_any_problem():
     result = solve(normal(600, 200), B)
     assert result.to_dict()["method_changes"] == ["Changed from diagonal to qr: the columns are not orthogonal."]
     assert error(result.x, dense_answer(normal(600, 200), B)) < 1e-12
+
+
+def test_a_successor_that_does_not_exist_is_named(monkeypatch):
+    monkeypatch.setattr(Diagonal, "hands_over_to", ("lsrq",))
+    with pytest.raises(ValueError, match="diagonal hands over to 'lsrq'"):
+        plan(ORTHOGONAL, B)
 
 
 def test_what_it_refuses_goes_to_another_method():

@@ -10,7 +10,7 @@ from typing import Any
 
 from oocsolve.bench.records.projection import Projection, Storage
 from oocsolve.bench.records.sweep import BASELINE, Trial
-from oocsolve.result import IO, Progress, Status, finite_or_none
+from oocsolve.result import CONVERGED, IO, Progress, finite_or_none
 
 TIME_LIMIT = "time_limit"
 SKIPPED = "skipped"
@@ -66,7 +66,7 @@ class Run:
 
     @property
     def converged(self) -> bool:
-        return self.status in (Status.SOLVED, Status.LEAST_SQUARES)
+        return self.status in CONVERGED
 
     @property
     def seconds_computing(self) -> float:

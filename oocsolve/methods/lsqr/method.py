@@ -33,6 +33,7 @@ class LSQR(Method):
 
     name = "lsqr"
     parallel = True
+    hands_over_to = ()
 
     def __post_init__(self) -> None:
         if self.reorthogonalize not in (None, 0):

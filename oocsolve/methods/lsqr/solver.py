@@ -36,6 +36,7 @@ class LSQRSolver(Solver):
     probe shows that there are many solutions, a scaled run starts again unscaled.
     """
 
+    system: RowSystem
     state: LSQRState
 
     def __init__(self, system: RowSystem, state: LSQRState, keep: int | None) -> None:
