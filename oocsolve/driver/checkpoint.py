@@ -99,9 +99,10 @@ class Checkpoints:
 
     def finish(self, state: RunState) -> None:
         """Keep the answer, so that the same command gives it again at once, and free the rest."""
+        self._close_factors()
         self.save(state)
         self.save(state)  # Twice, since the previous checkpoint is kept and would need the factors.
-        self.drop_factors()
+        (self.folder / FACTORS).unlink(missing_ok=True)
 
     def open_factors(self, needed: int) -> PositionalFile:
         """Open the folder's file for LU's factors, after checking that the disk has room for `needed` bytes."""
@@ -113,10 +114,6 @@ class Checkpoints:
         except OSError as error:
             raise StorageError(f"Cannot open {path}: {error.strerror}.") from error
         return self._factors
-
-    def drop_factors(self) -> None:
-        self._close_factors()
-        (self.folder / FACTORS).unlink(missing_ok=True)
 
     def close(self) -> None:
         self._close_factors()

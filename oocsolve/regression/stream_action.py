@@ -111,12 +111,12 @@ class StreamAction:
         if not fits:
             self._fresh, self._fresh_rows, self._fresh_batches = np.zeros_like(squares), 0, 0
             self._judge_stretch(squares, block)
-        return Progress("kaczmarz", 1.0, self._counter.bytes_read, 0.0, self._relative(), state=state)
+        return Progress("kaczmarz", 1.0, self._counter.bytes_read, 0.0, self._check().relative_residual, state=state)
 
     def result(self, *, stopped: bool, ended: bool) -> Result:
         """The result so far. The callback may have `stopped` the stream, or it may have `ended` by itself."""
         assert self._x is not None
-        relative, doubts = self._relative(), self._doubts()
+        relative, doubts = self._check().relative_residual, self._doubts()
         if self._satisfied and (self._probe is None or ((self.finished or ended) and not self._refuted)):
             status, message = Status.SOLVED, f"{self._fresh_rows:,} fresh rows arrived satisfied."
         elif self._monitor.stalled and self._probe is None and self._rows_within_tol >= _FRESH_ROWS * len(self._x):
@@ -139,7 +139,7 @@ class StreamAction:
         estimate = (
             f"The relative residual, {relative:.2g}, is an estimate from the last batches, not from all of the data."
         )
-        candidate = Candidate(self._x, Check.of_norms(*np.sqrt(self._last[:2])))
+        candidate = Candidate(self._x, self._check())
         shape, scale = (self._rows, len(self._x)), Scale(self._unit, np.array([self._unit], np.intc))
         facts = RunFacts("kaczmarz", shape, self._counter.reading(), warnings=(estimate, *doubts), estimated=True)
         return result_of(candidate, status, f"{message} {estimate}", scale, partial(presented, self._is_vector), facts)
@@ -218,9 +218,9 @@ class StreamAction:
                 self._monitor.end_round(0.0, unlimited=False, free=True)
             self._stretch, self._stretch_rows = np.zeros_like(squares), 0
 
-    def _relative(self) -> float:
-        misfit, size = self._last[:2].sum(axis=1)
-        return math.sqrt(misfit / size) if size else math.sqrt(misfit)
+    def _check(self) -> Check:
+        """The norms of r and b on the last batches."""
+        return Check.of_norms(*np.sqrt(self._last[:2]))
 
 
 def _long_wait(n_cols: int) -> int:

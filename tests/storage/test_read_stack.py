@@ -33,10 +33,7 @@ def test_a_glob_is_stacked_in_natural_order(tmp_path, monkeypatch):
         with ThreadPoolExecutor(4) as pool:
             for found in pool.map(lambda _: everything(matrix), range(4)):
                 np.testing.assert_array_equal(found, values)
-        assert len(matrix.parts) == len(matrix.paths) == 21
-        with open_matrix(f"{tmp_path}/part1.h5::A") as alone, matrix.parts[1] as part:
-            assert part.fingerprint() == alone.fingerprint()
-            check_matrix(part, values[3:6])
+        assert len(matrix.paths) == 21
 
 
 def test_a_list_of_unlike_sources(tmp_path):

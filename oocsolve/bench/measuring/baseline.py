@@ -116,18 +116,15 @@ class _BaselineSolver:
 
     def _finish(self, tol: float, otherwise: Status, reason: str) -> Result:
         """Verify x and build the result. `otherwise` and `reason` describe the ending if x misses the tolerance."""
-        left, size = self._verify()
-        residual, rhs = math.sqrt(left.sum()), math.sqrt(size.sum())
-        relative = residual / rhs if rhs else residual
-        self._record(relative, verified=True)
-        solved = math.isfinite(rhs) and bool((left <= tol**2 * size).all())
-        candidate = Candidate(self._x, Check.of_norms(np.sqrt(left), np.sqrt(size)))
-        message = f"{'Solved' if solved else reason}, at a relative residual of {relative:.3g}."
+        check = Check.of_norms(*np.sqrt(self._verify()))
+        self._record(check.relative_residual, verified=True)
+        solved = bool(np.isfinite(check.rhs).all() and (check.residual <= tol * check.rhs).all())
+        message = f"{'Solved' if solved else reason}, at a relative residual of {check.relative_residual:.3g}."
         facts = RunFacts(
             "kaczmarz", self._matrix.shape, self._counter.reading(), self._seconds(), self._history.entries
         )
         status, unscaled = Status.SOLVED if solved else otherwise, Scale(0, np.zeros(1, np.intc))
-        return result_of(candidate, status, message, unscaled, self._problem.present, facts)
+        return result_of(Candidate(self._x, check), status, message, unscaled, self._problem.present, facts)
 
     def _verify(self) -> tuple[Array, Array]:
         """‖r‖² and ‖b‖² for each right-hand side, from all of the data."""

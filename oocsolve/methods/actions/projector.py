@@ -84,13 +84,9 @@ class Projector(Solver):
         self.equations, self.unknowns = shape
         if state is None or len(state.schedule.round) != len(self.groups):
             # The iterates hold good under any grouping of the rows. What was learnt of each group does not.
-            schedule, saved = (
-                Schedule.start(options.schedule, len(self.groups), system.options.seed),
-                state.tracks if state else [],
-            )
-            state = ActionState(
-                schedule, [Track.start(t.iterate, len(self.groups), t.directions.capacity) for t in saved]
-            )
+            count, saved = len(self.groups), state.tracks if state else []
+            tracks = [Track.start(track.iterate, count, track.directions.capacity) for track in saved]
+            state = ActionState(Schedule.start(options.schedule, count, system.options.seed), tracks)
         self.state = state
         self._selector = selector_for(options.rule)
         self._block: Block | None = None

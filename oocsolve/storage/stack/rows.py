@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 from itertools import accumulate
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -20,9 +19,9 @@ from oocsolve.storage.stack.pool import Pool, StackPart
 class Stack(Matrix, LogKeeper):
     """Base class of matrices that are stacked by rows. It knows which part holds which rows."""
 
-    def __init__(self, parts: Sequence[StackPart], pool: Pool, *, owns_pool: bool = True) -> None:
+    def __init__(self, parts: Sequence[StackPart], pool: Pool) -> None:
         first, layouts = parts[0], [part.layout for part in parts]
-        self._parts, self._pool, self._owns_pool = parts, pool, owns_pool
+        self._parts, self._pool = parts, pool
         self._edges = [0, *accumulate(part.shape[0] for part in parts)]
         self.name = f"{first.name} and {len(parts) - 1} more" if len(parts) > 1 else first.name
         self.shape = (self._edges[-1], first.shape[1])
@@ -48,11 +47,6 @@ class Stack(Matrix, LogKeeper):
         self._weights = [part.shape[0] + (part.layout.nonzeros or 0) for part in parts]
         self._weight = sum(self._weights)
         self._absorbed_notes: tuple[str, ...] = ()
-
-    @cached_property
-    def parts(self) -> tuple[Self, ...]:
-        """Each source as a matrix of its own, with its own fingerprint. They close with the stack."""
-        return tuple(type(self)([part], self._pool, owns_pool=False) for part in self._parts)
 
     def fingerprint(self) -> str:
         prints = []
@@ -110,8 +104,7 @@ class Stack(Matrix, LogKeeper):
         return self._pool.is_current()
 
     def close(self) -> None:
-        if self._owns_pool:
-            self._pool.close()
+        self._pool.close()
 
     def __reduce__(self) -> tuple[Any, ...]:
         for part in self._parts:
