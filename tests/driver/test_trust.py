@@ -64,12 +64,11 @@ def test_an_offset_does_not_hide_the_slopes(method):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "lsqr"])
 @pytest.mark.parametrize(("gap", "noise"), [(1e-5, 1), (1e-6, 1), (1e-7, 0)])
-def test_a_nearly_collinear_pair_is_resolved_without_a_factorisation(method, gap, noise):
+def test_a_nearly_collinear_pair_is_resolved_in_a_budget_too_small_for_qr(method, gap, noise):
     A = normal(900, 200)
     A[:, 1] = A[:, 0] + gap * A[:, 1]
     b = A @ normal(200) + noise * normal(900)
     result = solve(A, b, method=method, memory=300_000)
-    assert result.method == "lsqr"
     assert error(result.x, np.linalg.lstsq(A, b)[0]) < 1e-4
     assert not result.warnings
 
@@ -202,3 +201,21 @@ def test_two_passes_are_enough_for_qr_to_converge(method):
     A, b = normal(20_000, 30), normal(20_000)
     result = solve(A, b, method=method, memory="1MB", max_passes=2)
     assert error(result.x, dense_answer(A, b)) <= 10 * result.error_estimate < 1e-8
+
+
+def test_lsqr_takes_no_step_into_the_null_space_once_the_true_directions_are_used_up():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        A = rng.standard_normal((30, 120))
+        A[:, :3] += 1e7
+        b = A @ rng.standard_normal(120)
+        assert error(solve(A, b, method="lsqr", tol=0).x, precise_answer(A, b)) < 1e-6
+
+
+def test_a_tiny_ridge_does_not_vouch_for_rows_that_the_probe_cannot_tell_apart():
+    A = normal(30, 120)
+    A[-1] = A[-2] + 1e-8 * A[-1]
+    A *= np.geomspace(1e8, 1, 30)[:, np.newaxis]
+    b = A @ normal(120)
+    result = solve(A, b, method="lsqr", ridge=1e-18)
+    assert error(result.x, precise_answer(A, b, 1e-18)) <= result.error_estimate

@@ -228,6 +228,7 @@ class LSQRSolver(Solver):
         r.c, r.p, r.v = c * _reciprocal(beta), p, v
 
         rho = np.hypot(r.rhobar, beta)
+        r.active[: system.n_rhs] &= ~self._leads_into_null_space(r.w, rho)[: system.n_rhs]
         inverse = _reciprocal(rho) * r.active
         cosine, sine = r.rhobar * inverse, np.where(r.active, beta * inverse, 1.0)
         if self._probing:
@@ -246,6 +247,17 @@ class LSQRSolver(Solver):
         sums.gradient_squared[given], sums.scaled_gradient_squared[given] = state.gradients
         r.active[given] &= ~self._finished(estimate)
         return estimate
+
+    def _leads_into_null_space(self, directions: Array, images: Array) -> Array:
+        """Whether A maps each direction to little more than its rounding errors. `images` holds the ‖A·direction‖.
+
+        Such a direction follows once the true ones are used up. A step along it would spoil x and leave r as it is.
+        """
+        assert self.system.column_squares is not None
+        if self.state.lengths is None:
+            lengths = np.sqrt(self.system.objective.column_squares(self.system.column_squares))
+            directions = directions * lengths[:, np.newaxis]
+        return np.asarray(images < probe.AT_REST * norms(directions))
 
     def _measure_step(self, step: Array) -> None:
         """Add one step of the probe to `inverse_squares`."""
@@ -283,12 +295,22 @@ class LSQRSolver(Solver):
         at_rest = at_rest or (not system.objective.is_penalised and resting.solved(estimate, 0.0)[-1])
         if gone or at_rest:
             state.deficient = not gone and not system.objective.is_penalised
-            state.sensitivity = self._measured() if gone or wide or not system.objective.is_penalised else None
+            # With a ridge, a direction that the probe has not met still belongs to the answer.
+            met_all = gone or not system.objective.is_penalised or (wide and self._ridge_outweighs_unmet(estimate))
+            state.sensitivity = self._measured() if met_all else None
         elif r.active[:-1].any() or not self._gives_up_waiting(estimate):
             return
         state.x, state.rhs, state.recurrence, state.probe_rhs = self.best(), self._rhs, r.without_probe(), None
         if state.deficient and state.lengths is not None:
             state.x, state.lengths, state.recurrence = system.first_x(), None, None
+
+    def _ridge_outweighs_unmet(self, estimate: Check) -> bool:
+        """Whether the ridge leaves x no part that matters along a singular value too small for the probe to meet.
+
+        Such a σ is at most AT_REST·‖A‖, and its part of x at most σ·‖b‖/λ, where ‖x‖ is about ‖b‖/‖A‖ or more.
+        """
+        tol, ridge = self.system.acceptance.tol, self.system.objective.penalty_norm**2
+        return bool(probe.AT_REST * estimate.sums.frobenius_squared <= tol * ridge)
 
     def _gives_up_waiting(self, estimate: Check) -> bool:
         """Whether to drop an unsettled probe now that b is finished. The first call notes how long b took."""
