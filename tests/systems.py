@@ -15,7 +15,7 @@ from oocsolve.core.matrix import DenseMatrix
 from oocsolve.errors import StorageError
 from oocsolve.storage.matrices.memory import ArrayMatrix
 
-METHODS = ["kaczmarz", "coordinate", "lsqr", "qr", "lu"]
+METHODS = ["kaczmarz", "coordinate", "lsqr", "qr", "lu", "cholesky"]
 
 
 def normal(*shape, seed=0, is_complex=False):
@@ -132,4 +132,4 @@ def with_intercept(rows, width):
 
 
 # Budgets in which each method must page `easy_square(700)`.
-BUDGETS = {"kaczmarz": 2.4e6, "coordinate": 2.4e6, "lsqr": 1.5e6, "qr": 6e6, "lu": 1.5e6}
+BUDGETS = {"kaczmarz": 2.4e6, "coordinate": 2.4e6, "lsqr": 1.5e6, "qr": 6e6, "lu": 1.5e6, "cholesky": 1.5e6}

@@ -33,7 +33,7 @@ def trial(seed):
 
     kind, is_complex = pick(*SHAPES), rng.random() < 0.15
     rows, width = SHAPES[kind]
-    method = pick("auto", "auto", "kaczmarz", "coordinate", "lsqr", "lsqr", "lu" if rows == width else "qr", "qr")
+    method = pick("auto", "auto", "kaczmarz", "coordinate", "lsqr", "lsqr", "lu" if rows == width else "cholesky", "qr")
     hazards = {
         "offset": pick(1e3, 1e6, 1.7e9, 1.7e12),
         "gap": pick(1e-2, 1e-4, 1e-6, 1e-8, 1e-10),

@@ -97,15 +97,15 @@ class Checkpoints:
                 old.unlink(missing_ok=True)
         self._sound = path
 
-    def finish(self, state: RunState) -> None:
-        """Keep the answer, so that the same command gives it again at once, and free the rest."""
+    def release_factors(self, state: RunState) -> None:
+        """Save a state that does not need the factor file, such as that of a finished run, and delete the file."""
         self._close_factors()
         self.save(state)
         self.save(state)  # Twice, since the previous checkpoint is kept and would need the factors.
         (self.folder / FACTORS).unlink(missing_ok=True)
 
     def open_factors(self, needed: int) -> PositionalFile:
-        """Open the folder's file for LU's factors, after checking that the disk has room for `needed` bytes."""
+        """Open the folder's file for a method's factors, after checking that the disk has room for `needed` bytes."""
         path = self.folder / FACTORS
         check_space(self.folder, needed - (path.stat().st_size if path.exists() else 0))
         try:

@@ -36,6 +36,8 @@ from oocsolve.storage.output import Destination
 from oocsolve.storage.stores.scratch import PositionalFile, scratch_file
 
 _T = TypeVar("_T")
+# A stage that is predicted to take no longer than this is quick, whatever the stage before it has taken.
+_QUICK_SECONDS = 2.0
 
 
 class _Next(enum.Enum):
@@ -175,14 +177,17 @@ class Driver:
         assert candidate.check is not None
         if status and (candidate.trusted or not verdict.is_in_doubt(candidate, acceptance)):
             return self._finish(candidate)
-        gained, best = verdict.has_gained(candidate, state.best), verdict.better_of(candidate, state.best, acceptance)
+        best = verdict.better_of(candidate, state.best, acceptance)
         state.remember(best)
         later = self._stages[state.stage + 1 :] if self._options.method == "auto" else ()
         if not candidate.giving_up and not status:
             solver.reject(candidate.check)
             return _Next.SAME_METHOD
-        # A factorisation settles a doubt for certain, where more iterations only may.
-        if not candidate.giving_up and gained and all(s.iterates for s in later) and solver.improve(candidate.check):
+        # A factorisation settles a doubt for certain, where more iterations only may; so a quick one goes first.
+        quick = any(not s.iterates and s.seconds <= max(_QUICK_SECONDS, self._stage.seconds) for s in later)
+        gained = verdict.has_gained(candidate, state.doubted_error)
+        if not candidate.giving_up and gained and not quick and solver.improve(candidate.check):
+            state.doubt(candidate)
             return _Next.SAME_METHOD
         if later and not (status and acceptance.aim >= 1):
             doubt = "its residual is small, but x may still have few correct digits"
@@ -197,6 +202,11 @@ class Driver:
                 "Give it more memory."
             )
         self._state.hand_over(solver.best() if stage.iterates else None, keeps_null_space=method.keeps_null_space)
+        if stage.needs.scratch and self._checkpoints is not None:
+            # The next method may use the factor file too, so no checkpoint may still depend on what is in it.
+            self._state.enter(self._state.stage, self._stage.method)
+            self._system = None
+            self._checkpoints.release_factors(self._snapshot())
         self._reporter.enter(self._stage, f"Changed from {method.name} to {self._stage.method.name}: {reason}.")
         return _Next.NEXT_METHOD
 
@@ -211,7 +221,7 @@ class Driver:
         self._state.finish(answer, status, message)
         self._may_stop = False
         if self._checkpoints is not None:
-            self._checkpoints.finish(self._snapshot())
+            self._checkpoints.release_factors(self._snapshot())
         return _Next.FINISHED
 
     def _end_early(self, stop: Stop, solver: Solver | None, residuals: Destination | None) -> Result:

@@ -87,6 +87,8 @@ class RunState:
     """An x that awaits verification, or the answer."""
     best: Candidate | None = None
     """The best x that has been verified and was not final."""
+    doubted_error: float | None = None
+    """The estimated error of the last x that the present method was asked to improve; infinite if it was unknown."""
     next_passes: float = 0.0
     """The passes that the solver's next step will take."""
     status: str = ""
@@ -160,6 +162,10 @@ class RunState:
         assert best.check is not None
         self.best = replace(best, check=replace(best.check, gradient=None, residual_vector=None))
 
+    def doubt(self, candidate: Candidate) -> None:
+        """Note the error that the present method must now improve on."""
+        self.doubted_error = math.inf if candidate.error is None else candidate.error
+
     def hand_over(self, guess: Array | None, *, keeps_null_space: bool) -> None:
         """Move to the next stage. Without a new guess, that of an earlier stage stands."""
         if guess is not None:
@@ -189,4 +195,4 @@ class RunState:
 
     def _clear_stage(self) -> None:
         self.layout, self.next_passes = (), 0.0
-        self.solver = self.partial = self.column_squares = self.candidate = None
+        self.solver = self.partial = self.column_squares = self.candidate = self.doubted_error = None

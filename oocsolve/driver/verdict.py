@@ -35,11 +35,9 @@ def is_in_doubt(candidate: Candidate, acceptance: Acceptance) -> bool:
     return candidate.error is None or candidate.error > acceptance.aim
 
 
-def has_gained(candidate: Candidate, earlier: Candidate | None) -> bool:
-    """Whether the estimated error is clearly below that of an earlier x."""
-    if earlier is None or earlier.error is None:
-        return earlier is None or candidate.error is not None
-    return candidate.error is not None and _GAIN * candidate.error < earlier.error
+def has_gained(candidate: Candidate, earlier_error: float | None) -> bool:
+    """Whether the estimated error is clearly below that of the method's earlier try, if it has made one."""
+    return earlier_error is None or (candidate.error is not None and _GAIN * candidate.error < earlier_error)
 
 
 def better_of(latest: Candidate, earlier: Candidate | None, acceptance: Acceptance) -> Candidate:

@@ -98,6 +98,12 @@ class Sensitivity:
     """The method's own bound on ‖Ae‖, from recurrences that can follow x below the rounding errors in g."""
 
     @classmethod
+    def of_samples(cls, errors: Array, lengths: Array) -> Sensitivity:
+        """The root mean squares of ‖e‖ and ‖De‖ over sampled errors e, which are the columns of `errors`."""
+        root = math.sqrt(errors.shape[1])
+        return cls(float(np.linalg.norm(errors)) / root, float(np.linalg.norm(errors * lengths[:, np.newaxis])) / root)
+
+    @classmethod
     def of_entries(cls, deviations: Array, column_squares: Array | None, *, unit_rows: bool) -> Sensitivity:
         """Build the sensitivity from the error that a residual of norm 1 can hide in each entry of x.
 

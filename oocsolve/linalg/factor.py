@@ -17,6 +17,7 @@ from oocsolve.core.types import Array
 from oocsolve.linalg import lapack
 from oocsolve.linalg.acceptance import Sensitivity
 from oocsolve.linalg.products import norms
+from oocsolve.linalg.rounding import Conditioning
 
 GRAM_CONDITION = 1e6
 """The Gram matrix is used up to this scaled condition κ: each refinement then gains κ²ε, four digits."""
@@ -120,20 +121,16 @@ class Factor:
 
     def sensitivity(self, lengths: Array | None = None) -> Sensitivity:
         """‖M⁺‖_F and ‖D·M⁺‖_F, where D holds these lengths, or else those of M's columns."""
-        return self._sampled(self.solve(self._samples()), lengths)
+        return Sensitivity.of_samples(self.solve(self._samples()), self.lengths if lengths is None else lengths)
 
-    def gradient_sensitivity(self) -> Sensitivity:
-        """Estimate the ‖e‖ and ‖De‖ that result when each entry j of the gradient Mᴴr has an error of size ‖m_j‖."""
-        return self._sampled(self.solve_normal(self.project(self._samples() * self.lengths[:, np.newaxis])))
+    def conditioning(self) -> Conditioning:
+        """What the estimates of rounding error need to know of M."""
+        errors = self.solve_normal(self.project(self._samples() * self.lengths[:, np.newaxis]))
+        of_gradient = Sensitivity.of_samples(errors, self.lengths)
+        return Conditioning(self.sensitivity(), of_gradient, self.lengths, deficient=self.null is not None)
 
     def _samples(self) -> Array:
         return np.random.default_rng(0).standard_normal((len(self.r), _SAMPLES)).astype(self.r.dtype)
-
-    def _sampled(self, errors: Array, lengths: Array | None = None) -> Sensitivity:
-        """The root mean squares of ‖e‖ and ‖De‖ over sampled errors e, which are the columns of `errors`."""
-        scaled = errors * (self.lengths if lengths is None else lengths)[:, np.newaxis]
-        root = math.sqrt(_SAMPLES)
-        return Sensitivity(float(np.linalg.norm(errors)) / root, float(np.linalg.norm(scaled)) / root)
 
     @classmethod
     def _scaling(cls, upper: Array, lengths: Array, *, both_sides: bool) -> Factor:

@@ -22,11 +22,11 @@ BLOCK = 32
 """The columns in a block of Householder reflections. Work arrays are about this many columns wide."""
 
 
-def multiply_subtract(a: Array, b: Array, c: Array, *, transpose: bool = False) -> None:
-    """c -= a·b, or with `transpose`, c -= aᵀ·b."""
+def multiply_subtract(a: Array, b: Array, c: Array, *, op: str = "N") -> None:
+    """c -= op(a)·b, where op is "N", "T" or "C"."""
     one = c.dtype.type(1)
     if c.size and b.size:
-        _call("gemm", "T" if transpose else "N", "N", *c.shape, len(b), -one, *_at(a), *_at(b), one, *_at(c))
+        _call("gemm", op, "N", *c.shape, len(b), -one, *_at(a), *_at(b), one, *_at(c))
 
 
 def solve_triangular(a: Array, b: Array, *, unit_lower: bool = False, op: str = "N") -> None:
@@ -39,6 +39,21 @@ def solve_triangular(a: Array, b: Array, *, unit_lower: bool = False, op: str = 
 def add_outer_products(a: Array, c: Array) -> None:
     """The upper triangle of c += a·aᴴ."""
     _rank_update(a, c, 1.0, adjoint=False)
+
+
+def add_to_panel(a: Array, panel: Array) -> None:
+    """panel += the leading rows of a·aᴴ, from the diagonal on."""
+    height, one = len(panel), panel.dtype.type(1)
+    _rank_update(a[:height], panel[:, :height], 1.0, adjoint=False)
+    if (rest := panel[:, height:]).size:
+        _call("gemm", "N", "C", *rest.shape, a.shape[1], one, *_at(a[:height]), *_at(a[height:]), one, *_at(rest))
+
+
+def subtract_from_panel(a: Array, panel: Array) -> None:
+    """panel -= the leading rows of aᴴ·a, from the diagonal on."""
+    height = len(panel)
+    _rank_update(a[:, :height], panel[:, :height], -1.0, adjoint=True)
+    multiply_subtract(a[:, :height], a[:, height:], panel[:, height:], op="C")
 
 
 def cholesky(a: Array) -> bool:

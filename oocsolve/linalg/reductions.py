@@ -63,7 +63,7 @@ class Gram:
         else:
             from oocsolve.linalg import sparse_kernels
 
-            sparse_kernels.add_outer_products(kernel_form(group.rows), total.upper)
+            sparse_kernels.add_outer_products(kernel_form(group.rows), total.upper, 0)
         if self.n_rhs:
             total.side += (group.rows.T @ group.rhs.conj()).conj()
             total.squares += squared_norms(group.rhs)

@@ -7,20 +7,35 @@ Roundings are taken to be independent, so one that is spread over n rows has 1/�
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
+from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Acceptance, Check, Sensitivity
-from oocsolve.linalg.factor import Factor
 from oocsolve.linalg.products import norms
 
 # A refinement's step is one sample of the noise in the gradient. It is taken to be at most this much too small.
 _STEP_MARGIN = 100
 
 
+@saveable("Conditioning")
+@dataclass(frozen=True, eq=False)
+class Conditioning:
+    """How a factored matrix M magnifies errors."""
+
+    of_residual: Sensitivity
+    """‖M⁺‖_F and ‖D·M⁺‖_F."""
+    of_gradient: Sensitivity
+    """The ‖e‖ and ‖De‖ that result when each entry j of the gradient Mᴴr has an error of size ‖m_j‖."""
+    lengths: Array
+    """D, the lengths ‖m_j‖ of the columns."""
+    deficient: bool = False
+
+
 def error_of_refined(
-    factor: Factor, check: Check, acceptance: Acceptance, step: Array, *, left: float, epsilon: float = EPSILON
+    factor: Conditioning, check: Check, acceptance: Acceptance, step: Array, *, left: float, epsilon: float = EPSILON
 ) -> float:
     """The error of a refined x for a tall A.
 
@@ -30,29 +45,31 @@ def error_of_refined(
     when two columns are equal, and the step shows if it is. `epsilon` is the precision of r and g. However fine
     that is, x as a whole is never said to be more accurate than the rounding of b to float64 leaves it.
     """
-    sensitivity = factor.sensitivity()
+    sensitivity = factor.of_residual
     share = check.sums.data_share(sensitivity.plain)
     seen = np.array([norms(step), norms(step * factor.lengths[:, np.newaxis])])
     spread = share * ROUNDING / math.sqrt(acceptance.shape[0])
     in_residual = _pair(sensitivity) * spread * check.size * (epsilon / EPSILON)
-    in_gradient = _pair(factor.gradient_sensitivity()) * share * epsilon * check.residual
+    in_gradient = _pair(factor.of_gradient) * share * epsilon * check.residual
     errors = left * seen + in_residual + np.minimum(in_gradient, _STEP_MARGIN * seen)
     return max(float(acceptance.relative_error(check, *errors).max()), sensitivity.scaled * spread)
 
 
-def error_of_unrefined(factor: Factor, check: Check, acceptance: Acceptance) -> float:
+def error_of_unrefined(factor: Conditioning, check: Check, acceptance: Acceptance) -> float:
     """The error of an x from a Householder triangle whose rows cannot be read again to refine it.
 
     The terms are those of `error_of_refined`.
     """
-    sensitivity = factor.sensitivity()
+    sensitivity = factor.of_residual
     share = check.sums.data_share(sensitivity.plain)
     in_rhs = _pair(sensitivity) * share * EPSILON * check.size
-    in_matrix = _pair(factor.gradient_sensitivity()) * share * EPSILON * check.residual
+    in_matrix = _pair(factor.of_gradient) * share * EPSILON * check.residual
     return float(acceptance.relative_error(check, *(in_rhs + in_matrix)).max())
 
 
-def error_of_wide(factor: Factor, check: Check, acceptance: Acceptance, y: Array, step: Array, misfit: Array) -> float:
+def error_of_wide(
+    factor: Conditioning, check: Check, acceptance: Acceptance, y: Array, step: Array, misfit: Array
+) -> float:
     """The error of x = x0 + Aᴴy for a wide A, given a factor of Aᵀ.
 
     `step` bounds the norm of the correction to x that the check calls for. `misfit` is the norm of the part of r that
@@ -61,11 +78,11 @@ def error_of_wide(factor: Factor, check: Check, acceptance: Acceptance, y: Array
     Rounding in r, in proportion to each row's length, adds A⁺·δr. Rounding in Aᴴy adds an error whose part in the
     null space shows in no residual. The longest column's rounding is left out, as little of it lies there.
     """
-    sensitivity, sums = factor.sensitivity(), check.sums
-    in_residual = sensitivity.scaled * ROUNDING * check.size / np.linalg.norm(factor.lengths)
-    if factor.null is not None:  # The part of r that no x can remove leaks into the rest.
+    sensitivity, sums, frobenius = factor.of_residual, check.sums, float(np.linalg.norm(factor.lengths)) or 1.0
+    in_residual = sensitivity.scaled * ROUNDING * check.size / frobenius
+    if factor.deficient:  # The part of r that no x can remove leaks into the rest.
         in_residual = in_residual + EPSILON * check.residual * sensitivity.scaled * sensitivity.plain
-    shorter = math.sqrt(np.max(sums.lengths.others)) / np.linalg.norm(factor.lengths)
+    shorter = math.sqrt(np.max(sums.lengths.others)) / frobenius
     in_product = EPSILON * shorter * norms(y * factor.lengths[:, np.newaxis])
     plain = check.sums.data_share(sensitivity.plain) * (step + in_residual) + in_product
     gain = np.fmin(check.scaled_x / np.sqrt(sums.x_squared), sums.scaling_gain + acceptance.objective.penalty_norm)

@@ -82,12 +82,15 @@ def measure_rows(rows: Csr, squares: Array) -> None:
 
 
 @kernel
-def add_outer_products(rows: Csr, gram: Array) -> None:
-    """The upper triangle of gram += Aᵀ·conj(A)."""
+def add_outer_products(rows: Csr, gram: Array, first: int) -> None:
+    """Add the upper triangle of Aᵀ·conj(A) to `gram`, which holds some of its rows and columns, from `first` on."""
     indptr, indices, data = rows
     for i in range(indptr.size - 1):
         for p in range(indptr[i], indptr[i + 1]):
-            j, value = indices[p], data[p].conjugate()
+            j, value = np.int64(indices[p]) - first, data[p].conjugate()
+            if j < 0:
+                continue
             for q in range(indptr[i], indptr[i + 1]):
-                if indices[q] <= j:
-                    gram[indices[q], j] += data[q] * value
+                row = np.int64(indices[q]) - first
+                if row >= 0 and row <= j and row < len(gram):
+                    gram[row, j] += data[q] * value

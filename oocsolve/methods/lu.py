@@ -51,6 +51,7 @@ class LU(Method):
 
     name = "lu"
     role = Role.DIRECT
+    hands_over_to = ("qr", "cholesky", "lsqr")
     paging_in_state = ("groups", "spare")
 
     def refusal(self, problem: ProblemSize) -> str | None:
@@ -297,13 +298,13 @@ class _LUSolver(Solver):
     def _forward(self, strip: int, upper: Array) -> None:
         """One step of solving Uᵀy = b."""
         (left, right), values = self._strips[strip], self.state.values
-        lapack.multiply_subtract(upper[:left], values[:left], values[left:right], transpose=True)
+        lapack.multiply_subtract(upper[:left], values[:left], values[left:right], op="T")
         lapack.solve_triangular(upper[left:], values[left:right], op="T")
 
     def _backward(self, strip: int, lower: Array) -> None:
         """One step of x = (L⁻¹P)ᵀy."""
         (left, right), values = self._strips[strip], self.state.values
-        lapack.multiply_subtract(lower[right - left :], values[right:], values[left:right], transpose=True)
+        lapack.multiply_subtract(lower[right - left :], values[right:], values[left:right], op="T")
         lapack.solve_triangular(lower[: right - left], values[left:right], unit_lower=True, op="T")
         lapack.swap_rows(values[left:], self.state.swaps[left:right], undo=True)
 

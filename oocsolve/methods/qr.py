@@ -38,6 +38,9 @@ _CONTRACTION_MARGIN = 100
 _MOST_REFINEMENTS = 10
 # The rank-k update reaches the BLAS's full speed from about this many rows.
 _LEAST_ROWS = 512
+# A run pauses only between groups. Householder reflections treat sparse rows as dense, so a group of those is kept
+# to this many flops, which take about half a second.
+_GROUP_FLOPS = 1e10
 # A residual that is updated by algebra, and not measured, must be known to within this share of itself.
 _RESIDUAL_PRECISION = 1e-5
 
@@ -83,6 +86,7 @@ class QR(Method):
             group_bytes=problem.pass_group_bytes,
             group_copies=problem.sparse * (1 + wide),
             least_rows=_LEAST_ROWS,
+            most_rows=max(_LEAST_ROWS, int(_GROUP_FLOPS / (2 * side**2))) if problem.sparse else None,
             wanted=4 * square + _precise_bytes(problem.entries, problem.itemsize),
             by_columns=wide,
         )
@@ -261,7 +265,9 @@ class _Tall(_Factored):
         def error(left: float) -> float:
             epsilon = _PRECISE_EPSILON if precise else EPSILON
             # An entry of the step that is below the spacing of x's own entry is no error.
-            return error_of_refined(factor, check, acceptance, (x + step) - x, left=left, epsilon=epsilon)
+            return error_of_refined(
+                factor.conditioning(), check, acceptance, (x + step) - x, left=left, epsilon=epsilon
+            )
 
         refinement = _Refinement(check, change, error(left=1))
         if not acceptance.met(check, trusted=True).all():
@@ -332,7 +338,7 @@ class _Wide(_Factored):
         misfit = self._misfit(check)
         moved = np.sqrt(abs(np.einsum("ij,ij->j", misfit.conj(), self._solve(factor, misfit))))
         change = float(np.max(moved / np.maximum(norms(self.best()), np.finfo(float).tiny)))
-        error = error_of_wide(factor, check, acceptance, state.y, moved, norms(misfit))
+        error = error_of_wide(factor.conditioning(), check, acceptance, state.y, moved, norms(misfit))
         enough = max(EPSILON if system.all_resident else _ACCURATE, EPSILON * factor.scaled_condition)
         # The gradient is Aᴴ·misfit. It passes the test if the misfit is within this slack, and may not otherwise,
         # however accurate x is; so until then, the misfit is what refinement has to reduce.

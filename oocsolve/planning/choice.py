@@ -35,8 +35,9 @@ def named(method: Method, builder: StageBuilder) -> Choice | None:
     first = builder.stage(method)
     if first is None:
         return None
-    rescuers = _successors(method) if method.role is Role.DIRECT else []
-    return Choice([first, *filter(None, map(builder.stage, rescuers))], "It was asked for.")
+    rescuers = filter(builder.considers, _successors(method) if method.role is Role.DIRECT else [])
+    stages = filter(builder.has_scratch_for, filter(None, map(builder.stage, rescuers)))
+    return Choice([first, *stages], "It was asked for.")
 
 
 def automatic(builder: StageBuilder) -> Choice | None:
@@ -95,7 +96,12 @@ class _Ranking:
         return replace(shortcut, sweeps=1)  # If it succeeds, verification is all that it costs.
 
     def is_worth_trying(self, iteration: Stage, direct: Stage) -> bool:
-        """The shape of a square matrix does not predict an iteration's time, so there a short trial is priced."""
+        """The shape of a square matrix does not predict an iteration's time, so there a short trial is priced.
+
+        An iteration on any other matrix that stays in memory takes one read, which a factor in scratch cannot beat.
+        """
+        if direct.needs.scratch and iteration.route.paging.all_resident and not self._is_square:
+            return True
         rival = _WORTH_A_TRIAL * iteration.sweep_seconds if self._is_square else _DIRECT_PREMIUM * iteration.seconds
         return direct.seconds > max(_SMALL_SECONDS, rival)
 

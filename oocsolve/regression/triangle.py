@@ -87,7 +87,7 @@ class Triangle:
         rhs = np.hypot(norms(square.side), leftover)
         check = Check(np.hypot(norms(misfit), leftover), rhs, sums, homogeneous=rhs == 0)
         acceptance = replace(acceptance, objective=objective)
-        error = error_of_unrefined(factor, check, acceptance)
+        error = error_of_unrefined(factor.conditioning(), check, acceptance)
         return Candidate.of_factor(x, check, factor, acceptance, error), acceptance, scale
 
     def _reduction(self, memory: int) -> Householder:

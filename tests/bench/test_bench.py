@@ -85,7 +85,16 @@ def test_capped_runs_are_verified_and_not_recommended(cap, status):
 
 def test_the_default_sweep_changes_one_thing_at_a_time():
     trials = Sweep.of(None, None, None, None, None).trials([400, 100])
-    assert {trial.method for trial in trials} == {"auto", "kaczmarz", "coordinate", "lsqr", "qr", "lu", "baseline"}
+    assert {trial.method for trial in trials} == {
+        "auto",
+        "kaczmarz",
+        "coordinate",
+        "lsqr",
+        "qr",
+        "lu",
+        "cholesky",
+        "baseline",
+    }
     assert max(len(trial.changes) + (trial.memory == 100) for trial in trials) == 1
     varied = {change.split()[0] for trial in trials for change in trial.changes}
     assert varied == {"rule", "schedule", "fraction", "directions"}

@@ -12,7 +12,7 @@ import zipfile
 import numpy as np
 import pytest
 from released import CASES, FOLDER
-from systems import METHODS, Watched, dense_answer, error
+from systems import Watched, dense_answer, error
 
 import oocsolve
 from oocsolve import InputError
@@ -119,7 +119,7 @@ def system():
     return np.load(FORMAT_1 / "A.npy"), np.load(FORMAT_1 / "b.npy")
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["kaczmarz", "coordinate", "lsqr", "qr", "lu"])
 def test_a_stored_checkpoint_carries_on(tmp_path, system, method):
     folder = shutil.copytree(FORMAT_1 / f"checkpoint-{method}", tmp_path / "saved")
     result = oocsolve.solve(*system, method=method, group_rows=4, checkpoint=folder)

@@ -162,7 +162,7 @@ def test_lu_hands_a_singular_matrix_on(nullity, noisy, memory):
     A = with_singular_values(160, 160, np.linspace(1, 0.1, 160 - nullity))
     b = normal(160) if noisy else A @ normal(160)
     result = solve(A, b, method="lu", memory=memory)
-    assert result.method == ("lsqr" if memory else "qr")
+    assert result.method == ("cholesky" if memory else "qr")
     assert error(result.x, dense_answer(A, b)) < 1e-5
     assert any("singular" in entry.note for entry in result.history)
 

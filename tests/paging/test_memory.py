@@ -107,7 +107,8 @@ def test_sparse(tmp_path, method, form):
     rows = 700 if method == "lu" else 20_000
     A = scipy.sparse.random_array((rows, 700), density=0.05, format=form, rng=0)
     b = A @ normal(700) + 0.1 * normal(rows)
-    holds((A, b), store(tmp_path / "s.h5", A, b), {"qr": 8e6, "lu": 2e6}.get(method, 5e6), method=method, max_passes=5)
+    memory, passes = {"qr": 8e6, "lu": 2e6}.get(method, 5e6), 12 if method == "cholesky" else 5
+    holds((A, b), store(tmp_path / "s.h5", A, b), memory, method=method, max_passes=passes)
 
 
 @pytest.mark.parametrize("ridge", [0.0, 1.0])

@@ -22,7 +22,8 @@ def changes(result):
         ((1_000_000, 500), "512MB", {"ridge": 1.0}, "qr"),
         ((500, 1_000_000), "512MB", {}, "qr"),
         ((32_000, 16_000), "512MB", {}, "kaczmarz"),
-        ((32_000, 16_000), "512MB", {"ridge": 1.0}, "lsqr"),
+        ((32_000, 16_000), "512MB", {"ridge": 1.0}, "cholesky"),
+        ((320_000, 160_000), "512MB", {"ridge": 1.0}, "lsqr"),
         ((4000, 4000), "32MB", {}, "lu"),
     ],
 )
@@ -61,8 +62,21 @@ def test_a_very_tall_noisy_system_takes_two_passes(tmp_path):
     assert changes(result)[0].startswith("Changed from kaczmarz to qr")
 
 
+@pytest.fixture
+def no_scratch_space(monkeypatch):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: type("Usage", (), {"free": 0}))
+
+
+def test_a_noisy_system_whose_factor_does_not_fit_takes_far_fewer_passes_than_lsqr():
+    A, b = normal(1600, 800), normal(1600)
+    result = solve(A, b, memory=A.nbytes // 4)
+    assert result.method == "cholesky"
+    assert error(result.x, dense_answer(A, b)) < 1e-9
+    assert result.io.passes < solve(A, b, method="lsqr", memory=A.nbytes // 4).io.passes / 2
+
+
 @pytest.mark.slow
-def test_noise_that_row_action_meets_is_handed_to_lsqr():
+def test_without_scratch_space_noise_that_row_action_meets_is_handed_to_lsqr(no_scratch_space):
     A, b = normal(1600, 800), normal(1600)
     result = solve(A, b, memory=A.nbytes // 4)
     assert [entry.method for entry in (result.history[0], result.history[-1])] == ["kaczmarz", "lsqr"]
@@ -71,7 +85,7 @@ def test_noise_that_row_action_meets_is_handed_to_lsqr():
     assert result.io.passes < solve(A, b, method="lsqr", memory=A.nbytes // 4).io.passes + 8
 
 
-def test_a_change_of_method_keeps_x():
+def test_a_change_of_method_keeps_x(no_scratch_space):
     A, b = consistent(1600, 800)
     result = solve(A, b + 1e-4 * normal(1600), memory=A.nbytes // 4)
     after = [entry.relative_residual for entry in result.history if entry.method == "lsqr"]
