@@ -13,6 +13,7 @@ import numpy as np
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
+from oocsolve.linalg.products import inner_products
 
 
 @saveable("Conjugate")
@@ -39,29 +40,25 @@ class Conjugate:
     @property
     def curvature(self) -> Array:
         """pᴴ·G·p."""
-        return np.asarray(_dot(self.direction, self.product).real)
+        return np.asarray(inner_products(self.direction, self.product).real)
 
     def measured(self, residual: Array) -> Array:
         """Take in the residual at the trial point. Returns the residual at the new v, to be preconditioned."""
         self.product = self.residual - residual
         # Without a direction, or with one whose curvature is lost in rounding, the trial point is the new v.
-        self.length = 1 + _quotient(_dot(self.direction, residual).real, self.curvature)
+        self.length = 1 + _quotient(inner_products(self.direction, residual).real, self.curvature)
         self.residual = residual + (1 - self.length) * self.product
         return np.asarray(self.residual)
 
     def next_move(self, preconditioned: Array) -> tuple[Array, Array]:
         """The next direction, and the move from this trial point to the next, which estimates this one's error."""
-        overlap = _quotient(_dot(self.product, preconditioned), self.curvature)
+        overlap = _quotient(inner_products(self.product, preconditioned), self.curvature)
         direction = preconditioned - overlap * self.direction
         return direction, (self.length - 1) * self.direction + direction
 
     def advance(self, direction: Array, move: Array, active: Array | bool = True) -> None:
         """Go to the next trial point in the active columns. The others stay at theirs, and start afresh from it."""
         self.trial, self.direction = self.trial + move * active, direction * active
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return np.asarray(np.einsum("ij,ij->j", a.conj(), b))
 
 
 def _quotient(top: Array, bottom: Array) -> Array:

@@ -16,7 +16,7 @@ import numpy as np
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
-from oocsolve.linalg import lapack
+from oocsolve.linalg import lapack, sketch
 from oocsolve.linalg.forms import kernel_form
 from oocsolve.linalg.system import System
 
@@ -151,15 +151,12 @@ class GramStrips:
             yield
         state.substituted = 0
 
-    def largest_eigenvalue(self) -> float:
-        """An estimate for RᴴR from below, by one step of the power method."""
-        rayleigh = np.einsum("ij,ij->j", self._sketched(), self.state.sketch).real
-        squares = np.linalg.norm(self.state.sketch, axis=0) ** 2
-        return float(np.max(squares / np.maximum(rayleigh, np.finfo(float).tiny)))
+    def norm(self) -> float:
+        """An estimate of ‖R‖ from below."""
+        return sketch.largest_singular_value(self._sketched(), self.state.sketch)
 
     def _sketched(self) -> Array:
-        """A random vector, and all ones, which is near the top eigenvector if the data is positive."""
-        return np.column_stack([np.random.default_rng(0).standard_normal(self._size), np.ones(self._size)])
+        return sketch.starting_vectors(np.random.default_rng(0).standard_normal(self._size))
 
     def _new_panel(self, height: int, width: int) -> Array:
         """Zeros, in one array for all panels: with a new array for each, the freed ones may stay resident."""
@@ -196,7 +193,7 @@ class GramStrips:
         room[...] = strip
         room[:, : len(room)] = np.triu(room[:, : len(room)])
         self._file.write(room.T, self.state.offset + self._offsets[number] * room.itemsize)
-        self.state.sketch[top:] += ((room @ self._sketched()[top:]).conj().T @ room).conj().T
+        self.state.sketch[top:] += sketch.of_rows(room, self._sketched()[top:])
 
     def _read(self, number: int, first_column: int = 0) -> Array:
         """A strip, in the buffer. Its columns before `first_column` of R are not read."""

@@ -34,6 +34,11 @@ def norms(values: Array) -> Array:
     return np.asarray(np.sqrt(squared_norms(values)))
 
 
+def inner_products(a: Array, b: Array) -> Array:
+    """aᴴb for each pair of columns."""
+    return np.asarray(np.einsum("ij,ij->j", a.conj(), b))
+
+
 @saveable("RowTotal")
 @dataclass
 class RowTotal:

@@ -18,7 +18,7 @@ import numpy as np
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
-from oocsolve.linalg import lapack
+from oocsolve.linalg import lapack, sketch
 from oocsolve.linalg.acceptance import EPSILON, Check, Sensitivity
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.factor import rank_cutoff
@@ -272,7 +272,7 @@ class _LUSolver(Solver):
                 state.values[place, n_rhs + half :] *= np.sqrt(squares)[:, np.newaxis]
                 weights = np.divide(1, squares, out=np.zeros(len(rows)), where=squares > np.finfo(float).tiny)
                 self._add_balanced(rows, weights)
-                state.sketch += ((rows @ self._sketched()).conj().T @ rows).conj().T
+                state.sketch += sketch.of_rows(rows, self._sketched())
                 state.loaded += 1
                 yield
 
@@ -285,8 +285,7 @@ class _LUSolver(Solver):
             self.state.balanced_squares += weights[top : top + self._strip_width] @ squares
 
     def _sketched(self) -> Array:
-        """The sketch's two vectors: a random one, and all ones, which is near positive data's top singular vector."""
-        return np.column_stack([self._probes[:, 0], np.ones(self._size)])
+        return sketch.starting_vectors(self._probes[:, 0])
 
     def _eliminate(self, strip: int, lower: Array, columns: Array) -> None:
         """Apply a strip's swaps and multipliers to later columns of Aᵀ."""
@@ -330,8 +329,7 @@ class _LUSolver(Solver):
             return False
         plain, scaled = state.values[:, -_PROBES:-half], state.values[:, -half:]
         inverse = np.linalg.norm(scaled * np.sqrt(state.balanced_squares)[:, np.newaxis], 2) / math.sqrt(half)
-        rayleigh = np.einsum("ij,ij->j", self._sketched(), state.sketch).real
-        largest = float(np.max(norms(state.sketch) / np.sqrt(np.maximum(rayleigh, np.finfo(float).tiny))))
+        largest = sketch.largest_singular_value(self._sketched(), state.sketch)
         state.condition = largest * float(np.linalg.norm(plain, 2)) / math.sqrt(half)
         state.scaled_condition, state.deviations = float(inverse), norms(scaled.T) / math.sqrt(half)
         return bool(inverse * rank_cutoff(self._size) < 1)

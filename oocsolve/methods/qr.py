@@ -15,7 +15,7 @@ from oocsolve.linalg import lapack
 from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check, Sensitivity
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.factor import Factor, NoRoom
-from oocsolve.linalg.products import norms, squared_norms
+from oocsolve.linalg.products import inner_products, norms, squared_norms
 from oocsolve.linalg.reductions import Gram, Householder, tile_rows
 from oocsolve.linalg.rounding import error_of_refined, error_of_wide
 from oocsolve.linalg.system import ColumnSystem, RowSystem, System
@@ -296,7 +296,7 @@ class _Tall(_Factored):
         doubt = math.sqrt(EPSILON) * change * check.size
         if (doubt > np.maximum(_RESIDUAL_PRECISION * check.residual, EPSILON * check.size)).any():
             return None
-        fall = np.einsum("ij,ij->j", step.conj(), check.gradient + self.system.objective.ridge * (2 * x + step)).real
+        fall = inner_products(step, check.gradient + self.system.objective.ridge * (2 * x + step)).real
         residual = np.sqrt(np.maximum(check.residual**2 - fall, np.minimum(doubt, check.residual) ** 2))
         corrected = replace(check, residual=residual)
         return corrected if self.system.acceptance.met(corrected, trusted=True).all() else None
@@ -336,7 +336,7 @@ class _Wide(_Factored):
         if state.update is not None:
             state.y += state.update
         misfit = self._misfit(check)
-        moved = np.sqrt(abs(np.einsum("ij,ij->j", misfit.conj(), self._solve(factor, misfit))))
+        moved = np.sqrt(abs(inner_products(misfit, self._solve(factor, misfit))))
         change = float(np.max(moved / np.maximum(norms(self.best()), np.finfo(float).tiny)))
         error = error_of_wide(factor.conditioning(), check, acceptance, state.y, moved, norms(misfit))
         enough = max(EPSILON if system.all_resident else _ACCURATE, EPSILON * factor.scaled_condition)

@@ -15,7 +15,7 @@ from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check, Sensitivity
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.conjugate import Conjugate
 from oocsolve.linalg.gram_strips import GramStrips, GramStripsState
-from oocsolve.linalg.products import norms
+from oocsolve.linalg.products import inner_products, norms
 from oocsolve.linalg.rounding import Conditioning, error_of_refined, error_of_wide
 from oocsolve.linalg.system import ColumnSystem, RowSystem, System
 from oocsolve.methods.base import Estimate, Handover, Run, Solver
@@ -145,7 +145,7 @@ class _Preconditioned(Solver):
             return False
         inverse_norm = float(np.linalg.norm(of_residual, 2)) / math.sqrt(SAMPLES)
         self.state.conditioning = found
-        self.state.condition = max(1.0, math.sqrt(self._strips.largest_eigenvalue()) * inverse_norm)
+        self.state.condition = max(1.0, self._strips.norm() * inverse_norm)
         return True
 
     def _answer(self, check: Check, error: float, change: float, *, satisfied: bool) -> Candidate | None:
@@ -305,7 +305,7 @@ class WideSolver(_Preconditioned):
         assert state.conditioning is not None
         used = (state.conditioning.lengths > 0)[:, np.newaxis]
         direction, move = direction * used, move * used
-        moved = np.sqrt(abs(np.einsum("ij,ij->j", misfit.conj(), move)))
+        moved = np.sqrt(abs(inner_products(misfit, move)))
         error = error_of_wide(state.conditioning, check, acceptance, state.iteration.trial, moved, norms(misfit))
         # The gradient is Aᴴ·misfit, so it passes the test if the misfit is within this slack.
         slack = max(acceptance.tol, ROUNDING) * (check.residual if self.system.objective.is_penalised else check.rhs)
