@@ -261,13 +261,11 @@ class _Tall(_Factored):
         assert check.gradient is not None
         step = factor.solve_normal(check.gradient)
         change = float(np.max(norms(step * factor.lengths[:, np.newaxis]) / check.size))
+        conditioning, epsilon = factor.conditioning(), _PRECISE_EPSILON if precise else EPSILON
 
         def error(left: float) -> float:
-            epsilon = _PRECISE_EPSILON if precise else EPSILON
             # An entry of the step that is below the spacing of x's own entry is no error.
-            return error_of_refined(
-                factor.conditioning(), check, acceptance, (x + step) - x, left=left, epsilon=epsilon
-            )
+            return error_of_refined(conditioning, check, acceptance, (x + step) - x, left=left, epsilon=epsilon)
 
         refinement = _Refinement(check, change, error(left=1))
         if not acceptance.met(check, trusted=True).all():
