@@ -35,9 +35,8 @@ def named(method: Method, builder: StageBuilder) -> Choice | None:
     first = builder.stage(method)
     if first is None:
         return None
-    rescuers = filter(builder.considers, _successors(method) if method.role is Role.DIRECT else [])
-    stages = filter(builder.has_scratch_for, filter(None, map(builder.stage, rescuers)))
-    return Choice([first, *stages], "It was asked for.")
+    rescuers = _successors(method) if method.role is Role.DIRECT else []
+    return Choice([first, *_feasible(rescuers, builder)], "It was asked for.")
 
 
 def automatic(builder: StageBuilder) -> Choice | None:
@@ -76,8 +75,7 @@ class _Ranking:
 
     def __init__(self, builder: StageBuilder) -> None:
         self._builder = builder
-        methods = filter(builder.considers, (kind() for kind in METHODS.values()))
-        fitting = filter(builder.has_scratch_for, filter(None, map(builder.stage, methods)))
+        fitting = _feasible([kind() for kind in METHODS.values()], builder)
         self._stages = {stage.method.stored_name: stage for stage in sorted(fitting, key=_rank)}
 
     def first(self, role: Role) -> Stage | None:
@@ -122,6 +120,12 @@ class _Ranking:
     @property
     def _is_square(self) -> bool:
         return self._builder.size.n_rows == self._builder.size.n_cols
+
+
+def _feasible(methods: list[Method], builder: StageBuilder) -> list[Stage]:
+    """The stages of those methods that suit the problem, and fit the budget and the scratch space."""
+    stages = (builder.stage(method) for method in methods if builder.considers(method))
+    return [stage for stage in stages if stage and builder.has_scratch_for(stage)]
 
 
 def _successors(method: Method) -> list[Method]:

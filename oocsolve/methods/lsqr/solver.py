@@ -125,6 +125,12 @@ class LSQRSolver(Solver):
         return 1.0 if self.state.lengths is None else self.state.lengths[:, np.newaxis]
 
     @property
+    def _column_squares(self) -> Array:
+        """The squared lengths of the columns of [A; √λI], which the first pass has measured."""
+        assert self.system.column_squares is not None
+        return self.system.objective.column_squares(self.system.column_squares)
+
+    @property
     def _rhs(self) -> Array:
         """‖b‖ for each right-hand side, without the probe's."""
         assert self.state.rhs is not None
@@ -156,8 +162,7 @@ class LSQRSolver(Solver):
         state.rhs = np.where(check.homogeneous, 0.0, check.rhs)
         if self._finished(check).all() and self._is_accurate(check, state.sensitivity):
             return check
-        assert system.column_squares is not None
-        lengths = np.sqrt(system.objective.column_squares(system.column_squares))
+        lengths = np.sqrt(self._column_squares)
         # Scaling a wide A would spread its many singular values that are zero, or √λ, over a wide range.
         may_be_unique = system.shape[0] >= system.shape[1] and not state.deficient
         if may_be_unique and lengths.max() > _UNEQUAL * check.sums.shortest:
@@ -190,14 +195,11 @@ class LSQRSolver(Solver):
         """Append the probe to x and to the recurrence, if there is to be one."""
         system, state, (n_rows, n_cols) = self.system, self.state, self.system.shape
         if self._may_probe:
-            assert system.column_squares is not None
             z = np.zeros(n_cols, system.dtype)
             if n_rows < n_cols:
                 state.probe_rhs = probe.random_values(n_rows, system.options.seed)
             else:  # Columns of zeros are known, and need not be found.
-                z += probe.random_values(n_cols, system.options.seed) * (
-                    system.objective.column_squares(system.column_squares) > 0
-                )
+                z += probe.random_values(n_cols, system.options.seed) * (self._column_squares > 0)
                 z /= 1.0 if state.lengths is None else state.lengths
             state.recurrence = r.with_probe(float(n_rows < n_cols), z, self._new_basis())
             state.x, state.rhs = np.column_stack([state.x, z]), np.append(self._rhs, 1.0)
@@ -253,20 +255,14 @@ class LSQRSolver(Solver):
 
         Such a direction follows once the true ones are used up. A step along it would spoil x and leave r as it is.
         """
-        assert self.system.column_squares is not None
         if self.state.lengths is None:
-            lengths = np.sqrt(self.system.objective.column_squares(self.system.column_squares))
-            directions = directions * lengths[:, np.newaxis]
+            directions = directions * np.sqrt(self._column_squares)[:, np.newaxis]
         return np.asarray(images < probe.AT_REST * norms(directions))
 
     def _measure_step(self, step: Array) -> None:
         """Add one step of the probe to `inverse_squares`."""
-        assert self.system.column_squares is not None
         squares = abs(step if self.state.lengths is None else step / self.state.lengths) ** 2
-        self.state.inverse_squares += [
-            squares.sum(),
-            squares @ (self.system.objective.column_squares(self.system.column_squares)),
-        ]
+        self.state.inverse_squares += [squares.sum(), squares @ self._column_squares]
 
     def _measured(self) -> Sensitivity | None:
         """The sensitivity by the probe's steps so far. It is a bound only once the probe has settled."""
