@@ -10,7 +10,7 @@ from oocsolve.methods.cholesky.method import Cholesky
 from oocsolve.methods.first_rows import FirstRows
 from oocsolve.methods.lsqr.method import LSQR
 from oocsolve.methods.lu import LU
-from oocsolve.methods.qr import QR
+from oocsolve.methods.qr.method import QR
 
 __all__ = ["LSQR", "LU", "METHODS", "QR", "Cholesky", "Coordinate", "Kaczmarz", "chosen_method", "named_methods"]
 

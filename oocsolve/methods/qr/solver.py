@@ -1,0 +1,141 @@
+"""The loop that the tall and the wide solver share: factor, and then refine while that helps."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from oocsolve.core.types import Array, Steps
+from oocsolve.linalg.acceptance import EPSILON, Check, Sensitivity
+from oocsolve.linalg.candidate import Candidate
+from oocsolve.linalg.factor import Factor, NoRoom
+from oocsolve.linalg.products import squared_norms
+from oocsolve.linalg.reductions import Gram, Householder, tile_rows
+from oocsolve.linalg.system import System
+from oocsolve.methods.base import Estimate, Handover, Run, Solver
+from oocsolve.methods.qr.state import QRState
+
+# No further pass is spent on an x whose error is below this.
+ACCURATE = 1e-11
+# While the estimated error is above this, a small step does not end the refinement, as it may all be in short entries.
+WORTH_A_PASS = 1e-6
+# Each refinement costs a pass and should gain digits, so a run that needs more than this is stuck.
+_MOST_REFINEMENTS = 10
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The findings of one refinement pass over x."""
+
+    check: Check
+    change: float
+    """The relative change of x that the check calls for."""
+    error: float
+    final: bool = False
+    """No further pass is worth its cost."""
+
+
+class FactoredSolver(Solver):
+    """A solver that factors, and then refines while that helps. The subclasses define a refinement."""
+
+    state: QRState
+
+    def __init__(self, system: System, state: QRState) -> None:
+        self.system, self.state = system, state
+
+    def so_far(self) -> Candidate:
+        factor = self.state.factor
+        if factor is None:
+            return Candidate(self.best())
+        return Candidate.of_factor(self.best(), None, factor, self.system.acceptance, None)
+
+    def sensitivity(self) -> Sensitivity | None:
+        return self.state.factor.sensitivity() if self.state.factor else None
+
+    def run(self) -> Run:
+        state = self.state
+        while True:
+            if state.factor is None:
+                try:
+                    yield from (self._reflect() if state.stable else self._try_gram())
+                except NoRoom as error:
+                    return Handover(f"A is rank-deficient, and {error}")
+                yield Estimate(None, 0 if state.factor else 1, 1 if state.factor else 2)
+                continue
+            refinement = yield from self._refine(state.factor)
+            check, change = refinement.check, refinement.change
+            state.refinements += 1
+            stuck = not change < state.last_change / 2 or state.refinements >= _MOST_REFINEMENTS
+            answer = Candidate.of_factor(self.best(), check, state.factor, self.system.acceptance, refinement.error)
+            answer.giving_up, answer.refined_error = "refinement has stopped improving x", refinement.error
+            if refinement.final or (stuck and (state.stable or self._is_rounding(state.factor, refinement))):
+                earlier = state.previous
+                return (
+                    earlier
+                    if earlier and not refinement.final and 2 * earlier.refined_error < refinement.error
+                    else answer
+                )
+            # The last refinement may make x worse.
+            state.previous = replace(answer, x=answer.x.copy()) if self._has_room_for(answer.x) else None
+            if stuck:
+                state.stable, state.factor, state.refinements, state.last_change = True, None, 0, math.inf
+            else:
+                state.last_change = change
+                self._advance(state.factor, check)
+            yield Estimate(check.relative_residual, 0 if state.factor else 1, 1)
+
+    def _try_gram(self) -> Steps[None]:
+        """Factor through the Gram matrix in one pass. If that is too ill-conditioned, set `stable` instead."""
+        system, side = self.system, min(self.system.shape)
+        total = yield from system.reduce(Gram(side, self._n_rhs_factored, system.dtype))
+        if system.dtype.kind == "c":
+            np.conjugate(total.upper, out=total.upper)
+        squares = total.upper.diagonal().real.copy()
+        total.upper[np.diag_indices(side)] = system.objective.column_squares(total.upper.diagonal())
+        self.state.factor = factor = Factor.from_gram(total.upper)
+        if factor is None:
+            self.state.stable = True
+        else:
+            self._begin(factor, squares, factor.solve_normal(total.side))
+
+    def _reflect(self) -> Steps[None]:
+        """Factor by Householder reflections in one pass."""
+        system, side = self.system, min(self.system.shape)
+        height = tile_rows(side, system.dtype.itemsize, system.memory)
+        reduction = Householder(side, self._n_rhs_factored, system.dtype, height)
+        total = yield from system.reduce(reduction)
+        squares = squared_norms(total.upper)
+        reduction.add_penalty(total, system.objective)
+        room = system.spare + (system.lanes - 1) * total.upper.nbytes + side * height * system.dtype.itemsize
+        self.state.factor = factor = Factor.from_triangle(total.upper, total.side, room)
+        self._begin(factor, squares, factor.solve(total.side))
+
+    def _is_rounding(self, factor: Factor, refinement: Refinement) -> bool:
+        """Whether rounding alone explains the refinement's change: ε·κ·(1 + κ·‖r‖/‖Dx‖), within a factor of ten."""
+        condition, check = factor.scaled_condition, refinement.check
+        attainable = EPSILON * condition * (1 + condition * np.max(check.residual / check.size))
+        return bool(refinement.change <= max(ACCURATE, 10 * attainable))
+
+    @property
+    @abstractmethod
+    def _n_rhs_factored(self) -> int:
+        """The number of right-hand sides that go through the factoring pass."""
+
+    @abstractmethod
+    def _has_room_for(self, x: Array) -> bool:
+        """Whether the budget holds a copy of x."""
+
+    @abstractmethod
+    def _begin(self, factor: Factor, squares: Array, solution: Array) -> None:
+        """Set the first x, given the factored matrix's squared column norms and its least-squares solution."""
+
+    @abstractmethod
+    def _refine(self, factor: Factor) -> Steps[Refinement]:
+        """Measure x in one pass."""
+
+    @abstractmethod
+    def _advance(self, factor: Factor, check: Check) -> None:
+        """Make the change that the check calls for."""
