@@ -36,6 +36,12 @@ def solve_triangular(a: Array, b: Array, *, unit_lower: bool = False, op: str = 
         _call("trsm", "L", part, op, diagonal, *b.shape, b.dtype.type(1), *_at(a), *_at(b))
 
 
+def apply_triangle(a: Array, v: Array, *, op: str = "N", inverse: bool = False) -> None:
+    """v = op(a)·v or op(a)⁻¹·v, for an upper triangular a and one contiguous vector v."""
+    if v.size:
+        _call("trsv" if inverse else "trmv", "U", op, "N", len(v), *_at(a), v, 1)
+
+
 def add_outer_products(a: Array, c: Array) -> None:
     """The upper triangle of c += a·aᴴ."""
     _rank_update(a, c, 1.0, adjoint=False)
@@ -118,18 +124,57 @@ def absorb_rows(r: Array, z: Array, rows: Array, rhs: Array) -> None:
 
 
 def pivoted_qr(a: Array, z: Array) -> Array:
-    """Replace a square a by R with a[:, order] = QR, and z by Qᴴz. Returns the order."""
+    """Replace a square a's upper triangle by R with a[:, order] = QR, and z by Qᴴz. Returns the order."""
     size = len(a)
     order, tau = np.zeros(size, _integer()), np.empty(size, a.dtype)
     work = np.empty((max(size, z.shape[1]) + 1) * (BLOCK + 2), a.dtype)
     norms = [np.empty(2 * size)] if a.dtype.kind == "c" else []
     _call("geqp3", size, size, *_at(a), order, tau, work, len(work), *norms, status=True)
-    if z.size:
-        name = "unmqr" if a.dtype.kind == "c" else "ormqr"
-        _call(name, "L", _adjoint(a), *z.shape, size, *_at(a), tau, *_at(z), work, len(work), status=True)
-    for column in range(size):
-        a[column + 1 :, column] = 0
+    reflect(a, tau, z, adjoint=True, work=work)
     return order.astype(np.int64) - 1
+
+
+def pivoted_qr_columns(a: Array, z: Array, order: Array, norms: Array, columns: slice) -> None:
+    """Do the part of `pivoted_qr` that makes these columns of R, after the earlier ones, and update `order`.
+
+    Both rows of `norms` begin as the norms of a's columns, and are kept from one call to the next.
+    """
+    size, start = len(a), int(columns.start)
+    places, done = order.astype(_integer()), np.zeros((), _integer())
+    tau, work = np.empty((2, BLOCK), a.dtype)
+    updates = np.empty((size, BLOCK), a.dtype, "F")
+    while start < columns.stop:  # LAPACK ends a block early when it has to compute a norm afresh.
+        sizes = size, size - start, start, min(BLOCK, columns.stop - start)
+        operands = places[start:], tau, norms[0, start:], norms[1, start:], work, *_at(updates)
+        _call("laqps", *sizes, done, *_at(a[:, start:]), *operands)
+        reflect(a[start:, start : start + done], tau, z[start:], adjoint=True)
+        start += int(done)
+    order[:] = places
+
+
+def factor_qr(a: Array, tau: Array) -> None:
+    """Replace a by its R, with the reflections that make up Q below the diagonal and in `tau`."""
+    work = _workspace(a)
+    _call("geqrf", *a.shape, *_at(a), tau, work, len(work), status=True)
+
+
+def reflect(reflections: Array, tau: Array, c: Array, *, adjoint: bool, work: Array | None = None) -> None:
+    """c = Q·c or Qᴴ·c, for a Q in the form that `factor_qr` leaves."""
+    if c.size:
+        name, work = "unmqr" if c.dtype.kind == "c" else "ormqr", _workspace(c) if work is None else work
+        operands = *_at(reflections), tau, *_at(c), work, len(work)
+        _call(name, "L", _adjoint(c) if adjoint else "N", *c.shape, reflections.shape[1], *operands, status=True)
+
+
+def form_q(a: Array, tau: Array) -> None:
+    """Replace the reflections that `factor_qr` has left by the leading columns of Q."""
+    name, work = "ungqr" if a.dtype.kind == "c" else "orgqr", _workspace(a)
+    _call(name, *a.shape, a.shape[1], *_at(a), tau, work, len(work), status=True)
+
+
+def _workspace(a: Array) -> Array:
+    """Room for reflecting the columns of a in blocks. LAPACK keeps a triangle of 65×64 numbers in it too."""
+    return np.empty(a.shape[1] * BLOCK + 65 * 64, a.dtype)
 
 
 def _adjoint(a: Array) -> str:

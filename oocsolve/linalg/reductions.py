@@ -12,6 +12,7 @@ from oocsolve.core.types import Array
 from oocsolve.linalg import lapack
 from oocsolve.linalg.forms import kernel_form
 from oocsolve.linalg.objective import Objective
+from oocsolve.linalg.pacing import pieces
 from oocsolve.linalg.products import squared_norms
 from oocsolve.paging.reader import Group
 
@@ -90,8 +91,15 @@ class Householder:
         self.absorb(total, group.rows, group.rhs)
 
     def merge(self, total: Square, other: Square) -> None:
-        self.absorb(total, other.upper, other.side)
+        self.merge_rows(total, other, slice(0, self.n_cols))
         total.squares += other.squares
+
+    def merge_rows(self, total: Square, other: Square, rows: slice) -> None:
+        """Take in these rows of another triangle."""
+        for tile in pieces(rows, self.tile_rows):
+            upper, side = np.array(other.upper[tile], self.dtype, order="F"), other.side[tile]
+            self._absorb_from_diagonal(total, upper, np.array(side, self.dtype, order="F"), tile.start)
+            del upper
 
     def absorb(self, total: Square, rows: Any, rhs: Array) -> None:
         """Take in dense or CSR rows, which are left unchanged."""
@@ -103,11 +111,16 @@ class Householder:
             total.squares += squared_norms(left)
             del tile
 
-    def add_penalty(self, total: Square, objective: Objective) -> None:
-        """Take in the rows of √λI."""
-        for top in range(0, self.n_cols if objective.is_penalised else 0, self.tile_rows):
-            rows = np.eye(min(self.tile_rows, self.n_cols - top), self.n_cols, top, self.dtype, "F")
-            rows *= objective.penalty_norm
-            left = np.zeros((len(rows), self.n_rhs), self.dtype, "F")
-            lapack.absorb_rows(total.upper, total.side, rows, left)
-            total.squares += squared_norms(left)
+    def add_penalty(self, total: Square, objective: Objective, rows: slice | None = None) -> None:
+        """Take in these rows of √λI, or all of them."""
+        for tile in pieces(rows or slice(0, self.n_cols), self.tile_rows) if objective.is_penalised else ():
+            upper = np.eye(tile.stop - tile.start, self.n_cols, tile.start, self.dtype, "F")
+            upper *= objective.penalty_norm
+            self._absorb_from_diagonal(total, upper, np.zeros((len(upper), self.n_rhs), self.dtype, "F"), tile.start)
+            del upper
+
+    def _absorb_from_diagonal(self, total: Square, rows: Array, rhs: Array, zeros: int) -> None:
+        """Take in and overwrite rows that begin with this many zeros. Whole blocks of zeros need no reflections."""
+        first = zeros - zeros % lapack.BLOCK
+        lapack.absorb_rows(total.upper[first:, first:], total.side[first:], rows[:, first:], rhs)
+        total.squares += squared_norms(rhs)

@@ -19,6 +19,7 @@ from oocsolve.core.types import Array, Steps
 from oocsolve.linalg.acceptance import ROUNDING
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.factoring import Factoring
 from oocsolve.linalg.products import RowProducts
 from oocsolve.linalg.reductions import Gram, Square
 from oocsolve.linalg.system import System
@@ -84,6 +85,8 @@ class FirstRowsState:
     """The number of groups that are in `total`."""
     factor: Factor | None = None
     x: Array | None = None
+    factoring: Factoring | None = None
+    """The factor while it is being made."""
 
 
 class _SampleSolver(Solver):
@@ -120,8 +123,9 @@ class _SampleSolver(Solver):
                 Gram(system.shape[1], system.n_rhs, system.dtype).add(total, group)
                 self.state.added += 1
                 yield None
-        factor = Factor.from_gram(np.conjugate(total.upper, out=total.upper))
-        if factor is None or factor.empty.any() or factor.scaled_condition > _LARGEST_CONDITION:
+        self.state.factoring = factoring = self.state.factoring or Factoring.of_gram(total.upper)
+        factor = factoring.factor
+        if factor.empty.any() or not (yield from factoring.cholesky()) or factor.scaled_condition > _LARGEST_CONDITION:
             return Handover(f"{self._sample} are too ill-conditioned to decide x")
         products = RowProducts(factor.solve_normal(total.side), sparse=False)
         misfit = products.start()

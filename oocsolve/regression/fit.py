@@ -25,7 +25,7 @@ from oocsolve.driver.outcome import RunFacts, norms_of, presented, result_of
 from oocsolve.driver.problem import OpenProblem, open_problem, read_start
 from oocsolve.errors import BudgetError, InputError, OocsolveError
 from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
-from oocsolve.linalg.factor import NoRoom
+from oocsolve.linalg.factoring import NoRoom
 from oocsolve.linalg.objective import Objective
 from oocsolve.paging.budget import default_memory
 from oocsolve.paging.reader import Group, GroupReader

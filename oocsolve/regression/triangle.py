@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from oocsolve.core.saveable import saveable
+from oocsolve.core.steps import run_to_end
 from oocsolve.core.types import Array
 from oocsolve.linalg.acceptance import Acceptance, Check
 from oocsolve.linalg.candidate import Candidate
-from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.factoring import Factoring
 from oocsolve.linalg.products import ColumnSums, norms, squared_norms
 from oocsolve.linalg.reductions import Householder, Square, tile_rows
 from oocsolve.linalg.rounding import error_of_unrefined
@@ -71,7 +72,7 @@ class Triangle:
         anchor = None if x0 is None or given.is_penalised else scale.solution_in(x0)
         objective = given.scaled(scale.matrix)
         self._reduction(memory).add_penalty(work, objective)
-        factor = Factor.from_triangle(work.upper, work.side, memory - 2 * work.upper.nbytes)
+        factor = run_to_end(Factoring.of_triangle(work.upper).triangle(work.side, memory - 2 * work.upper.nbytes))
         x = factor.solve(work.side, anchor)
 
         def residuals() -> tuple[Array, Array]:

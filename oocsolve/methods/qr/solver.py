@@ -11,11 +11,11 @@ import numpy as np
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg.acceptance import EPSILON, Check, Sensitivity
 from oocsolve.linalg.candidate import Candidate
-from oocsolve.linalg.factor import Factor, NoRoom
-from oocsolve.linalg.products import squared_norms
-from oocsolve.linalg.reductions import Gram, Householder, tile_rows
+from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.factoring import NoRoom
 from oocsolve.linalg.system import System
 from oocsolve.methods.base import Estimate, Handover, Run, Solver
+from oocsolve.methods.qr.reducing import Reducer
 from oocsolve.methods.qr.state import QRState
 
 # No further pass is spent on an x whose error is below this.
@@ -60,7 +60,7 @@ class FactoredSolver(Solver):
         while True:
             if state.factor is None:
                 try:
-                    yield from (self._reflect() if state.stable else self._try_gram())
+                    yield from self._factor()
                 except NoRoom as error:
                     return Handover(f"A is rank-deficient, and {error}")
                 yield Estimate(None, 0 if state.factor else 1, 1 if state.factor else 2)
@@ -87,31 +87,16 @@ class FactoredSolver(Solver):
                 self._advance(state.factor, check)
             yield Estimate(check.relative_residual, 0 if state.factor else 1, 1)
 
-    def _try_gram(self) -> Steps[None]:
-        """Factor through the Gram matrix in one pass. If that is too ill-conditioned, set `stable` instead."""
-        system, side = self.system, min(self.system.shape)
-        total = yield from system.reduce(Gram(side, self._n_rhs_factored, system.dtype))
-        if system.dtype.kind == "c":
-            np.conjugate(total.upper, out=total.upper)
-        squares = total.upper.diagonal().real.copy()
-        total.upper[np.diag_indices(side)] = system.objective.column_squares(total.upper.diagonal())
-        self.state.factor = factor = Factor.from_gram(total.upper)
-        if factor is None:
-            self.state.stable = True
-        else:
-            self._begin(factor, squares, factor.solve_normal(total.side))
-
-    def _reflect(self) -> Steps[None]:
-        """Factor by Householder reflections in one pass."""
-        system, side = self.system, min(self.system.shape)
-        height = tile_rows(side, system.dtype.itemsize, system.memory)
-        reduction = Householder(side, self._n_rhs_factored, system.dtype, height)
-        total = yield from system.reduce(reduction)
-        squares = squared_norms(total.upper)
-        reduction.add_penalty(total, system.objective)
-        room = system.spare + (system.lanes - 1) * total.upper.nbytes + side * height * system.dtype.itemsize
-        self.state.factor = factor = Factor.from_triangle(total.upper, total.side, room)
-        self._begin(factor, squares, factor.solve(total.side))
+    def _factor(self) -> Steps[None]:
+        """Make the next pass towards the factor. If that completes it, set the factor and the first x."""
+        state = self.state
+        factor = yield from Reducer(self.system, state, self._n_rhs_factored).advance()
+        if factor is not None:
+            assert state.reduced is not None
+            side, squares = state.reduced.total.side, state.reduced.squares
+            assert squares is not None
+            state.factor, state.reduced = factor, None
+            self._begin(factor, squares, factor.solve(side) if state.stable else factor.solve_normal(side))
 
     def _is_rounding(self, factor: Factor, refinement: Refinement) -> bool:
         """Whether rounding alone explains the refinement's change: ε·κ·(1 + κ·‖r‖/‖Dx‖), within a factor of ten."""

@@ -3,12 +3,37 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.factoring import Factoring
+from oocsolve.linalg.pacing import Pacer
+from oocsolve.linalg.reductions import Square
+
+
+@saveable("QRReduced")
+@dataclass(eq=False)
+class Reduced:
+    """The total of the factoring pass, and the work on it that leads to the factor."""
+
+    total: Square
+    pacer: Pacer
+    others: list[Square] = field(default_factory=list)
+    """The triangles of the other workers that are still to be merged into `total`."""
+    squares: Array | None = None
+    """The squared norms of the streamed matrix's columns, without the penalty."""
+    factoring: Factoring | None = None
+    in_doubt: bool | None = None
+    """Whether a pass must confirm the Gram matrix's least eigenvalues. None until Cholesky's method has succeeded."""
+    batch: int = 0
+    """The number of null vectors that one pass checks, or 0 while there are none to check."""
+    checked: int = 0
+    """The number of null vectors that have passed the check."""
+    refined: bool = False
+    """Whether the present batch has failed once, and has been refined."""
 
 
 @saveable("QRState")
@@ -28,3 +53,5 @@ class QRState:
     """The change to y that the next pass brings into x."""
     previous: Candidate | None = None
     """The answer as it was before the last refinement."""
+    reduced: Reduced | None = None
+    """The factor while it is being made."""
