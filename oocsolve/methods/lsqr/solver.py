@@ -9,16 +9,17 @@ import numpy as np
 
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg import probe
-from oocsolve.linalg.acceptance import EPSILON, Check, Sensitivity
+from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check, Sensitivity
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.directions import Directions
 from oocsolve.linalg.products import RowProducts, norms, squared_norms
 from oocsolve.linalg.system import RowSystem
 from oocsolve.methods.base import Estimate, Run, Solver
+from oocsolve.methods.lsqr import rescaling
+from oocsolve.methods.lsqr.null_search import RETIRED_PROBE_VECTORS, NullSearcher, nearest
+from oocsolve.methods.lsqr.recurrence import bidiagonalise, leads_into_null_space, move, reciprocal
 from oocsolve.methods.lsqr.state import Bidiagonal, LSQRState
 
-# Columns are scaled when their lengths differ by more than this; below it, scaling saves few iterations.
-_UNEQUAL = 8
 # Estimates must beat the tolerance by this much, since a failed verification costs a pass and a restart.
 _MARGIN = 0.8
 # After this many restarts from a failed verification, the failure is put down to rounding errors.
@@ -33,7 +34,8 @@ class LSQRSolver(Solver):
     """LSQR for each column of b and for the probe.
 
     Scaling the columns can save most of the iterations, but changes which solution has the least norm. So if the
-    probe shows that there are many solutions, a scaled run starts again unscaled.
+    probe shows that there are many solutions, a scaled run looks for the null space and projects x, or else starts
+    again with less scaling.
     """
 
     system: RowSystem
@@ -59,17 +61,21 @@ class LSQRSolver(Solver):
         state.probed = self._probing or state.deficient
 
     def best(self) -> Array:
-        return self.state.x[:, : self.system.n_rhs].copy()
+        x, null = self.state.x[:, : self.system.n_rhs], self.state.null
+        return x.copy() if null is None else nearest(null, x, self.system.anchor)
 
     def so_far(self) -> Candidate:
         state, found = self.state, self.state.sensitivity
         doubt = "The run ended before the rank was known, so x need not be the solution of smallest norm."
-        warnings = (probe.DEFICIENT,) if state.deficient else (doubt,) if self._probing and self._rank_matters else ()
+        unsettled = state.search is not None or (self._probing and self._rank_matters)
+        warnings = (doubt,) if unsettled else (probe.DEFICIENT,) if state.deficient else ()
         separation = 1 / found.scaled if found and self.system.shape[0] >= self.system.shape[1] else None
         return Candidate(self.best(), warnings=warnings, separation=separation)
 
     def sensitivity(self) -> Sensitivity | None:
         state = self.state
+        if state.search is not None:  # No residual shows the part of x in the null space.
+            return None
         found = state.sensitivity or self.system.acceptance.ridge_sensitivity
         if found is None or state.gradients is None:
             return found
@@ -79,10 +85,13 @@ class LSQRSolver(Solver):
     def run(self) -> Run:
         system, state = self.system, self.state
         while True:
+            if state.search is not None and state.search.errors is not None:
+                yield (yield from self._search())
+                continue
             if state.recurrence is None:
                 check = yield from self._begin()
                 if check is not None:
-                    return replace(self.so_far(), check=check)
+                    return replace(self.so_far(), x=state.x.copy(), check=check)
                 yield Estimate(None, 1)
                 continue
             if not state.probed and not system.is_in_pass:
@@ -91,12 +100,17 @@ class LSQRSolver(Solver):
             if self._probing:
                 self._judge_probe(state.recurrence, estimate)
             if state.recurrence is not None and state.probed and not state.recurrence.active.any():
-                failing = "rounding errors keep x from passing verification"
-                return replace(self.so_far(), giving_up=failing if state.restarts >= _MOST_RESTARTS else "")
+                if state.search is None:
+                    failing = "rounding errors keep x from passing verification"
+                    return replace(self.so_far(), giving_up=failing if state.restarts >= _MOST_RESTARTS else "")
+                state.search.errors = system.acceptance.error(estimate, state.sensitivity)[: system.n_rhs]
+                state.recurrence = state.gradients = None
             if system.options.max_passes is None and state.iterations >= _MOST_ITERATIONS * (min(system.shape) + 25):
                 reason = f"{state.iterations} iterations were not enough, so A is very ill-conditioned"
                 return replace(self.so_far(), giving_up=f"{reason}. Use qr, with more memory, or a ridge")
-            yield self._report(estimate)
+            report = self._report(estimate)
+            del estimate
+            yield report
 
     def reject(self, check: Check) -> None:
         self.state.x, self.state.rhs = self.best(), self._rhs
@@ -165,7 +179,7 @@ class LSQRSolver(Solver):
         lengths = np.sqrt(self._column_squares)
         # Scaling a wide A would spread its many singular values that are zero, or √λ, over a wide range.
         may_be_unique = system.shape[0] >= system.shape[1] and not state.deficient
-        if may_be_unique and lengths.max() > _UNEQUAL * check.sums.shortest:
+        if may_be_unique and lengths.max() > rescaling.UNEQUAL * check.sums.shortest:
             state.lengths = np.where(lengths > 0, lengths, 1.0)
         self._restart(check)
         return None
@@ -175,21 +189,22 @@ class LSQRSolver(Solver):
         assert check.gradient is not None
         x = self.state.x
         beta = np.sqrt(check.residual**2 + self.system.objective.penalty(squared_norms(x)))
-        v = check.gradient / self._units * _reciprocal(beta)
+        v = check.gradient / self._units * reciprocal(beta)
         alpha = norms(v)
-        v *= _reciprocal(alpha)
-        c = _reciprocal(beta)
+        v *= reciprocal(alpha)
+        c = reciprocal(beta)
         self.state.recurrence = self.state.gradients = None
-        basis = [self._new_basis() for _ in alpha]
+        basis = self._new_bases(len(alpha))
         self.state.recurrence = Bidiagonal(c, x * c, v, v.copy("F"), alpha, beta, alpha.copy(), alpha > 0, basis)
 
-    def _new_basis(self) -> Directions:
-        """An empty basis for reorthogonalising one column of x, of the size asked for or that spare memory affords."""
-        system, probes = self.system, self._may_probe
-        bytes_per_direction = (system.n_rhs + probes) * system.shape[1] * system.dtype.itemsize
-        afforded = (system.spare - probes * self._probe_bytes) // bytes_per_direction
+    def _new_bases(self, count: int) -> list[Directions]:
+        """Empty bases for reorthogonalising this many columns, of the size asked for or that spare memory affords."""
+        system, probes, null = self.system, self._may_probe, self.state.null
+        vector_bytes = system.shape[1] * system.dtype.itemsize
+        taken = max(0, sum(part.nbytes for part in null or ()) - RETIRED_PROBE_VECTORS * vector_bytes)
+        afforded = (system.spare - probes * self._probe_bytes - taken) // ((system.n_rhs + probes) * vector_bytes)
         capacity = min(afforded if self._keep is None else self._keep, *system.shape)
-        return Directions.empty(capacity, system.shape[1], system.dtype)
+        return [Directions.empty(capacity, system.shape[1], system.dtype) for _ in range(count if capacity > 0 else 0)]
 
     def _add_probe(self, r: Bidiagonal) -> None:
         """Append the probe to x and to the recurrence, if there is to be one."""
@@ -201,7 +216,7 @@ class LSQRSolver(Solver):
             else:  # Columns of zeros are known, and need not be found.
                 z += probe.random_values(n_cols, system.options.seed) * (self._column_squares > 0)
                 z /= 1.0 if state.lengths is None else state.lengths
-            state.recurrence = r.with_probe(float(n_rows < n_cols), z, self._new_basis())
+            state.recurrence = r.with_probe(float(n_rows < n_cols), z, self._new_bases(1))
             state.x, state.rhs = np.column_stack([state.x, z]), np.append(self._rhs, 1.0)
         state.probed = True
 
@@ -210,39 +225,18 @@ class LSQRSolver(Solver):
         system, state = self.system, self.state
         assert state.rhs is not None
         starting, working = r.alpha < 0, r.active[: system.n_rhs].copy()
-        # β·u ← A·v − α·u, and α·v ← Aᴴu − β·v.
-        c, p = -r.alpha * r.c, np.asfortranarray(-r.v / self._units - r.alpha * r.p)
-        total = yield from system.reduce(RowProducts(p, system.sparse, c, probe_rhs=state.probe_rhs))
-        beta = np.sqrt(total.residual_squares + system.objective.penalty(squared_norms(p)))
-        v = np.asfortranarray(system.objective.gradient(total.gradient, p))
-        del total
-        v *= _reciprocal(beta)
-        v /= self._units
-        v -= beta * r.v
-        for j, basis in enumerate(r.basis):
-            if r.active[j] and basis.capacity and not starting[j]:
-                if basis.count < basis.capacity:
-                    basis.push(r.v[:, j])
-                basis.remove_from(v[:, j])
-        r.alpha = norms(v) * r.active
-        v *= _reciprocal(r.alpha)
-        p *= _reciprocal(beta)
-        r.c, r.p, r.v = c * _reciprocal(beta), p, v
-
+        beta = yield from bidiagonalise(
+            r, system, self._units, lambda p, c: RowProducts(p, system.sparse, c, probe_rhs=state.probe_rhs)
+        )
         rho = np.hypot(r.rhobar, beta)
-        r.active[: system.n_rhs] &= ~self._leads_into_null_space(r.w, rho)[: system.n_rhs]
-        inverse = _reciprocal(rho) * r.active
-        cosine, sine = r.rhobar * inverse, np.where(r.active, beta * inverse, 1.0)
+        r.active[: system.n_rhs] &= ~leads_into_null_space(self._in_unit_columns(r.w), rho)[: system.n_rhs]
         if self._probing:
-            self._measure_step(r.w[:, -1] * inverse[-1])
-        state.x += r.w * (cosine * r.phibar * inverse) / self._units
-        r.w *= -sine * r.alpha * inverse
-        r.w += v
-        r.rhobar, r.phibar = np.where(starting, r.alpha, -cosine * r.alpha), np.where(starting, beta, sine * r.phibar)
+            self._measure_step(r.w[:, -1] * (reciprocal(rho) * r.active)[-1])
+        move(r, state.x, beta, self._units, starting)
         state.rhs, state.iterations = np.where(starting, beta, state.rhs), state.iterations + 1
 
         squares = np.maximum(r.phibar**2 - system.objective.penalty(squared_norms(state.x)), EPSILON * r.phibar**2)
-        estimate = system.assess(state.x, np.sqrt(squares), state.rhs, v * (r.phibar * r.rhobar) * self._units)
+        estimate = system.assess(state.x, np.sqrt(squares), state.rhs, r.v * (r.phibar * r.rhobar) * self._units)
         sums, given = estimate.sums, slice(system.n_rhs)
         latest = np.array([sums.gradient_squared[given], sums.scaled_gradient_squared[given]])
         state.gradients = latest if state.gradients is None else np.where(working, latest, state.gradients)
@@ -250,14 +244,12 @@ class LSQRSolver(Solver):
         r.active[given] &= ~self._finished(estimate)
         return estimate
 
-    def _leads_into_null_space(self, directions: Array, images: Array) -> Array:
-        """Whether A maps each direction to little more than its rounding errors. `images` holds the ‖A·direction‖.
-
-        Such a direction follows once the true ones are used up. A step along it would spoil x and leave r as it is.
-        """
-        if self.state.lengths is None:
-            directions = directions * np.sqrt(self._column_squares)[:, np.newaxis]
-        return np.asarray(images < probe.AT_REST * norms(directions))
+    def _in_unit_columns(self, directions: Array) -> Array:
+        """Directions of the recurrence, as they would be if all columns were scaled to unit length."""
+        state = self.state
+        if state.lengths is not None and not state.deficient:
+            return directions
+        return np.asarray(directions * (np.sqrt(self._column_squares)[:, np.newaxis] / self._units))
 
     def _measure_step(self, step: Array) -> None:
         """Add one step of the probe to `inverse_squares`."""
@@ -296,9 +288,33 @@ class LSQRSolver(Solver):
             state.sensitivity = self._measured() if met_all else None
         elif r.active[:-1].any() or not self._gives_up_waiting(estimate):
             return
-        state.x, state.rhs, state.recurrence, state.probe_rhs = self.best(), self._rhs, r.without_probe(), None
         if state.deficient and state.lengths is not None:
-            state.x, state.lengths, state.recurrence = system.first_x(), None, None
+            assert state.rhs is not None
+            scaled = state.sensitivity.scaled if state.sensitivity and np.isfinite(left) else math.inf
+            noise = scaled * max(r.phibar[-1], ROUNDING * state.rhs[-1])
+            state.search = NullSearcher.begin(state.x[:, -1] * state.lengths, noise, state.lengths, state.iterations)
+        state.x, state.rhs, state.recurrence, state.probe_rhs = self.best(), self._rhs, r.without_probe(), None
+        if state.search is not None and not NullSearcher(system, state, self._keep).is_worth_it():
+            self._start_again()
+
+    def _search(self) -> Steps[Estimate]:
+        """Make one pass of the search for the null space. If that finds it, project x, which is then measured anew."""
+        state, search = self.state, self.state.search
+        assert search is not None
+        if not (yield from NullSearcher(self.system, state, self._keep).advance()):
+            self._start_again()
+            return Estimate(None, 1)
+        if state.null is not None:
+            state.x, state.search = self.best(), None
+        return Estimate(None, 1, max(search.pace - search.iterations, 2) if search.wanted else 2)
+
+    def _start_again(self) -> None:
+        """Give up the search and the scaled x, for a scaling that keeps the minimum norm."""
+        state = self.state
+        assert state.search is not None
+        assert state.lengths is not None
+        state.lengths = rescaling.harmless_scaling(state.lengths, state.search.longest)
+        state.x, state.recurrence, state.search = self.system.first_x(), None, None
 
     def _ridge_outweighs_unmet(self, estimate: Check) -> bool:
         """Whether the ridge leaves x no part that matters along a singular value too small for the probe to meet.
@@ -320,8 +336,8 @@ class LSQRSolver(Solver):
         n_rhs, state = self.system.n_rhs, self.state
         relative = float(np.linalg.norm(estimate.residual[:n_rhs]) / (np.linalg.norm(estimate.rhs[:n_rhs]) or 1))
         sums = estimate.sums
-        steepness = np.sqrt(sums.gradient_squared / sums.frobenius_squared) * _reciprocal(estimate.residual)
-        reached = float(np.max(np.minimum(steepness, estimate.residual * _reciprocal(estimate.rhs))[:n_rhs]))
+        steepness = np.sqrt(sums.gradient_squared / sums.frobenius_squared) * reciprocal(estimate.residual)
+        reached = float(np.max(np.minimum(steepness, estimate.residual * reciprocal(estimate.rhs))[:n_rhs]))
         # Both measures start near 1, and the steepness at about 1/√d.
         start = min(1.0, 4 / math.sqrt(min(self.system.shape)))
         goal = max(self.system.acceptance.tol, EPSILON)
@@ -332,8 +348,3 @@ class LSQRSolver(Solver):
         elif self._probing and state.needed is not None:  # The longer the probe has taken, the longer it will.
             left = float(state.iterations - state.needed)
         return Estimate(relative, 1, left)
-
-
-def _reciprocal(values: Array) -> Array:
-    """1/values, with 0 for 0: a recurrence that has ended stays at rest."""
-    return np.asarray(np.divide(1.0, values, out=np.zeros(values.shape), where=values > 0))
