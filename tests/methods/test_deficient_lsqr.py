@@ -62,6 +62,15 @@ def test_noise_on_short_columns_does_not_leak_into_a_dependence_of_long_ones():
     check_answer(solve(A, B[:, 0], method="lsqr"), A, np.r_[x[0] / np.sqrt(2), x[0] / np.sqrt(2), x[1:]])
 
 
+def test_a_restart_that_may_have_drifted_is_not_vouched_for(monkeypatch):
+    monkeypatch.setattr(NullSearcher, "is_worth_it", lambda _: False)
+    long = 1e6 * normal(ROWS, 2)
+    A = beside(long, long @ [1.0, 3.0], 1e-6 * normal(ROWS, 20))
+    result = solve(A, B, method="lsqr", check=False)
+    assert result.error_estimate is None
+    assert not result.converged or any("not assessed" in warning for warning in result.warnings)
+
+
 def test_a_dependence_between_a_long_and_a_short_column():
     long = np.round(1e5 * normal(ROWS))
     A = beside(SKEWED, long, long + SKEWED[:, [200]].toarray()[:, 0])

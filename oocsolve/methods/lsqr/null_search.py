@@ -84,6 +84,8 @@ class NullSearcher:
             return False
         if search.vectors.shape[1] + math.ceil(_LEAST_SHARE * search.wanted) > self._most_vectors:
             return False
+        if rescaling.drift(search.longest, self._inverse_norm) * search.longest * self._inverse_norm > 1:
+            return True  # A restart could leave no correct digit in the entries of the long columns.
         vector = 1.0 if system.sparse else _DENSE_VECTOR_COST
         searching = search.pace * (math.ceil(search.wanted / self._width) * _READ_COST + search.wanted * vector)
         again = rescaling.predicted_iterations(self._lengths[self._used], search.longest, _SHARE_OF_B * search.pace)
@@ -97,6 +99,11 @@ class NullSearcher:
         if search.refined is not None and search.refined < search.vectors.shape[1]:
             return (yield from self._refine(search.refined))
         return (yield from self._measure())
+
+    @property
+    def _inverse_norm(self) -> float:
+        assert self._state.sensitivity is not None
+        return self._state.sensitivity.plain
 
     @property
     def _room(self) -> int:

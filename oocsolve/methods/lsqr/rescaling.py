@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from oocsolve.core.types import Array
+from oocsolve.linalg.acceptance import EPSILON
 
 UNEQUAL = 8
 """Columns are scaled when their lengths differ by more than this; below it, scaling saves few iterations."""
@@ -35,6 +36,11 @@ def longest_in_support(probe: Array, noise: float, lengths: Array) -> float:
 def harmless_scaling(lengths: Array, longest: float) -> Array | None:
     """The D that keeps the minimum norm, given the longest column in the support. None if it would gain little."""
     return np.maximum(lengths, longest) if lengths.max() > UNEQUAL * longest else None
+
+
+def drift(longest: float, inverse_norm: float) -> float:
+    """The share of ‖x‖ that rounding can put in the null space under `harmless_scaling`, given ‖A⁺‖. That is ε·κ."""
+    return EPSILON * longest * inverse_norm
 
 
 def predicted_iterations(lengths: Array, longest: float, scaled_iterations: float) -> float:

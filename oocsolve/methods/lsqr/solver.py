@@ -74,7 +74,7 @@ class LSQRSolver(Solver):
 
     def sensitivity(self) -> Sensitivity | None:
         state = self.state
-        if state.search is not None:  # No residual shows the part of x in the null space.
+        if state.search is not None or self._may_have_drifted():  # No residual shows the part of x in the null space.
             return None
         found = state.sensitivity or self.system.acceptance.ridge_sensitivity
         if found is None or state.gradients is None:
@@ -296,6 +296,19 @@ class LSQRSolver(Solver):
         state.x, state.rhs, state.recurrence, state.probe_rhs = self.best(), self._rhs, r.without_probe(), None
         if state.search is not None and not NullSearcher(system, state, self._keep).is_worth_it():
             self._start_again()
+
+    def _may_have_drifted(self) -> bool:
+        """Whether rounding may have carried the x of a restarted run far into the null space."""
+        system, state = self.system, self.state
+        if not state.deficient or state.null is not None or state.sensitivity is None or state.rhs is None:
+            return False
+        if system.shape[0] < system.shape[1]:
+            return False
+        longest = math.sqrt(self._column_squares.max()) if state.lengths is None else float(state.lengths.min())
+        moved = norms(state.x if system.anchor is None else state.x - system.anchor)
+        plain = rescaling.drift(longest, state.sensitivity.plain) * moved
+        check = system.assess(state.x, np.zeros(system.n_rhs), state.rhs, np.zeros_like(state.x))
+        return bool((system.acceptance.relative_error(check, plain, longest * plain) > system.acceptance.aim).any())
 
     def _search(self) -> Steps[Estimate]:
         """Make one pass of the search for the null space. If that finds it, project x, which is then measured anew."""
