@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from oocsolve.errors import InputError
-from oocsolve.gallery import matrices
+from oocsolve.gallery import hard, matrices
 from oocsolve.gallery.matrices import Recipe, Rows
 from oocsolve.gallery.system import Problem
 
@@ -42,6 +42,11 @@ PROBLEMS: dict[str, Entry] = {
         Entry(matrices.ct, (3240, 1296), "Parallel-beam tomography of a square: hard", proportional=True),
         Entry(matrices.conditioned, (10_000, 500), "Dense, with a given condition number", condition=1e3),
         Entry(matrices.sparse, (50_000, 5000), "CSR, with per_row Gaussian entries a row", per_row=40),
+        Entry(hard.kernel, (4000, 4000), "Gaussian process with a smooth kernel: hard", square=True),
+        Entry(hard.matern, (4000, 4000), "Gaussian process with a rough kernel: hard", square=True),
+        Entry(hard.features, (9000, 3000), "Random rectified features of a table: hard"),
+        Entry(hard.gravity, (2500, 9000), "Gravity at stations over buried masses: wide and hard"),
+        Entry(hard.fixed_effects, (200_000, 3000), "CSR indicators of per_row factors: rank-deficient", per_row=2),
         Entry(matrices.orthogonal_blocks, (20, 20), "Five diagonal blocks, each of rank 1", proportional=True),
         Entry(matrices.five_groups, (20, 15), "Gaussian, in five groups that each just fit in memory"),
     )
