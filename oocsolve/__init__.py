@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from oocsolve.api.solving import plan, solve
     from oocsolve.api.stepping import Step, iterate
     from oocsolve.errors import BudgetError, InputError, NotConverged, OocsolveError, StorageError
-    from oocsolve.methods import LSQR, LU, QR, Cholesky, Coordinate, Kaczmarz
+    from oocsolve.methods import LSQR, LU, QR, BlockCG, Cholesky, Coordinate, Kaczmarz
     from oocsolve.planning.summary import Plan
     from oocsolve.regression.fit import LeastSquares
     from oocsolve.regression.streams import solve_stream
@@ -31,7 +31,7 @@ _HOMES = {
     "regression.fit": ("LeastSquares",),
     "regression.streams": ("solve_stream",),
     "errors": ("BudgetError", "InputError", "NotConverged", "OocsolveError", "StorageError"),
-    "methods": ("LSQR", "LU", "QR", "Cholesky", "Coordinate", "Kaczmarz"),
+    "methods": ("LSQR", "LU", "QR", "BlockCG", "Cholesky", "Coordinate", "Kaczmarz"),
     "planning.summary": ("Plan",),
     "result": ("Progress", "Result", "Status"),
     "storage.opening.sources": ("open_matrix",),
@@ -41,6 +41,7 @@ __all__ = [
     "LSQR",
     "LU",
     "QR",
+    "BlockCG",
     "BudgetError",
     "Cholesky",
     "Coordinate",

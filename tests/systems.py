@@ -1,5 +1,6 @@
 """Systems to test on, their independent answers, and ways to store and run them."""
 
+import itertools
 import json
 import os
 import subprocess
@@ -11,11 +12,12 @@ import numpy as np
 import scipy.sparse
 import zarr
 
+from oocsolve import Status, solve
 from oocsolve.core.matrix import DenseMatrix
 from oocsolve.errors import StorageError
 from oocsolve.storage.matrices.memory import ArrayMatrix
 
-METHODS = ["kaczmarz", "coordinate", "lsqr", "qr", "lu", "cholesky"]
+METHODS = ["kaczmarz", "coordinate", "lsqr", "qr", "lu", "cholesky", "block_cg"]
 
 
 def normal(*shape, seed=0, is_complex=False):
@@ -71,6 +73,22 @@ def store(path, A, b, **options):
                 file.create_dataset("A", data=A, **options)
             file["b"] = b
     return f"{path}::A", f"{path}::b"
+
+
+def resumed_at_every_pause(folder, A, b, pauses=20, **options):
+    """The result of a run that is stopped at each of its more than `pauses` pauses. It must be an unbroken run's."""
+    unbroken = solve(A, b, **options)
+    for attempts in itertools.count(1):  # noqa: B007
+        result = solve(A, b, **options, checkpoint=folder, checkpoint_every=0, time_limit=1e-9, check=False)
+        if result.status is not Status.INTERRUPTED:
+            break
+    assert attempts > pauses
+    assert (result.method, result.converged) == (unbroken.method, True)
+    assert np.array_equal(result.x, unbroken.x)
+    assert (result.rank, result.condition) == (unbroken.rank, unbroken.condition)
+    assert len(result.history) == len(unbroken.history)
+    assert not list(folder.glob("*.bin"))
+    return result
 
 
 def command(*arguments):
@@ -132,4 +150,12 @@ def with_intercept(rows, width):
 
 
 # Budgets in which each method must page `easy_square(700)`.
-BUDGETS = {"kaczmarz": 2.4e6, "coordinate": 2.4e6, "lsqr": 1.5e6, "qr": 6e6, "lu": 1.5e6, "cholesky": 1.5e6}
+BUDGETS = {
+    "kaczmarz": 2.4e6,
+    "coordinate": 2.4e6,
+    "lsqr": 1.5e6,
+    "qr": 6e6,
+    "lu": 1.5e6,
+    "cholesky": 1.5e6,
+    "block_cg": 2e6,
+}

@@ -33,7 +33,8 @@ def trial(seed):
 
     kind, is_complex = pick(*SHAPES), rng.random() < 0.15
     rows, width = SHAPES[kind]
-    method = pick("auto", "auto", "kaczmarz", "coordinate", "lsqr", "lsqr", "lu" if rows == width else "cholesky", "qr")
+    factoring = "lu" if rows == width else "cholesky"
+    method = pick("auto", "auto", "kaczmarz", "coordinate", "lsqr", "block_cg", factoring, "qr")
     hazards = {
         "offset": pick(1e3, 1e6, 1.7e9, 1.7e12),
         "gap": pick(1e-2, 1e-4, 1e-6, 1e-8, 1e-10),
@@ -42,6 +43,7 @@ def trial(seed):
         "row scales": pick(1e2, 1e5, 1e10),
         "heavy rows": pick(1e4, 1e8, 1e11),
         "spectrum": pick(1e2, 1e4, 1e7),
+        "offset columns": pick(1e2, 1e4, 1e6),
     }
     hazards = {name: size for name, size in hazards.items() if rng.random() < 0.2}
     A, x = draw(rows, width), draw(width)
@@ -55,6 +57,8 @@ def trial(seed):
     if "timestamp" in hazards:
         A[:, 1] = 1.7e9 + np.sort(rng.uniform(0, hazards["timestamp"], rows))
         x[1] /= hazards["timestamp"]
+    if "offset columns" in hazards:
+        A[:, -3:] += hazards["offset columns"]
     if "gap" in hazards:
         lines = A.T if rows >= width else A
         lines[-1] = lines[-2] + hazards["gap"] * lines[-1]
@@ -73,7 +77,17 @@ def trial(seed):
         "seed": seed,
         "max_passes": 400,
     }
-    return Trial(A * weights[:, None], b * weights, options, hazards, rng.random() < 0.15)
+    A, b, sparse = A * weights[:, None], b * weights, rng.random() < 0.15
+    if rows == width and rng.random() < 0.5:  # The positive definite matrix that has the same singular values.
+        _, values, right = np.linalg.svd(A)
+        A = right.conj().T * values @ right
+        A = (A + A.conj().T) / 2
+        b = A @ x + noise * draw(rows)
+    if options["ridge"] and rng.random() < 0.3:
+        options["ridge"], hazards["tiny ridge"] = 1e-12, 1e-12
+    if rng.random() < 0.1:
+        options["tol"] = hazards["tol"] = 0
+    return Trial(A, b, options, hazards, sparse)
 
 
 def orthogonalised(A):
@@ -112,10 +126,13 @@ def precise_answer(A, b, ridge=0):
 
 
 def errors(A, x, answer):
-    """The relative error in the user's units, and that on unit columns without the largest term."""
+    """The relative error in the user's units, and that on unit columns without the largest term.
+
+    Terms that are lost in the rounding of the largest are judged beside it.
+    """
     lengths = np.linalg.norm(A, axis=0)
-    lesser = np.arange(len(x)) != np.argmax(abs(lengths * answer))
+    terms, lesser = lengths * answer, np.arange(len(x)) != np.argmax(abs(lengths * answer))
+    size = np.linalg.norm(terms[lesser])
+    size = size if size > 3e-12 * np.linalg.norm(terms) else np.linalg.norm(terms)
     plain = np.linalg.norm(x - answer) / np.linalg.norm(answer)
-    return float(plain), float(
-        np.linalg.norm((lengths * (x - answer))[lesser]) / np.linalg.norm((lengths * answer)[lesser])
-    )
+    return float(plain), float(np.linalg.norm((lengths * (x - answer))[lesser]) / size)

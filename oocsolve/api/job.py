@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +13,24 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import parse_size
+from oocsolve.driver import batches
 from oocsolve.driver.bar import progress_bar
 from oocsolve.driver.checkpoint import Checkpoints, identify
+from oocsolve.driver.factors import FactorSpace
+from oocsolve.driver.limits import Limits
 from oocsolve.driver.opening import SystemOpener
 from oocsolve.driver.problem import OpenProblem, open_problem
-from oocsolve.driver.run import Driver
+from oocsolve.driver.run import Surroundings
+from oocsolve.driver.state import RunState
 from oocsolve.linalg.objective import Objective
+from oocsolve.linalg.symmetry import looks_positive_definite
 from oocsolve.methods import chosen_method
 from oocsolve.paging.budget import default_memory
 from oocsolve.paging.threads import default_workers
-from oocsolve.planning.planner import ExecutionPlan, make_plan
+from oocsolve.planning.planner import ExecutionPlan, make_plan, replan
 from oocsolve.result import Callback, Result
 from oocsolve.storage.output import Destination
+from oocsolve.storage.stores.scratch import memory_warning
 
 logger = logging.getLogger("oocsolve")
 
@@ -45,27 +51,50 @@ class Job:
 
     def run(self, observers: Sequence[Callback] = (), residuals: Destination | None = None) -> Result:
         """Run the plan, from the checkpoint if there is one. If x converges, b − Ax is written to `residuals`."""
-        problem, options, summary, checkpoints = self.problem, self.options, self.plan.summary, self.checkpoints
-        stages, saved = self.plan.stages, None
-        if checkpoints is not None:
-            identity = identify(problem, options, summary.memory, self.workers)
-            saved = checkpoints.load(identity, chosen_method(options.method) or "auto")
-        if saved is not None:
-            stages, place = self.plan.resuming(saved.method, saved.stage)
-            saved.enter(place, stages[place].method)
+        problem, options, checkpoints = self.problem, self.options, self.checkpoints
+        plan, saved = self._resume()
+        summary, state = plan.summary, saved or self._first_state()
+        stages = plan.stages(symmetric=state.symmetric) if saved is None else plan.resuming(saved)
         logger.info("%s on %s (%s). %s", summary.method, problem.matrix.name, summary.layout, summary.reason)
         with ExitStack() as stack:
             observers = [*observers, *filter(None, [options.callback])]
             if options.progress:
                 observers.append(stack.enter_context(progress_bar()))
             resumed_bytes = checkpoints.loaded_bytes if checkpoints else 0
-            opener = SystemOpener(problem, options, self.plan.rhs_copy, self.counter, resumed_bytes)
-            driver = Driver(problem, options, stages, self.counter, observers, checkpoints, saved)
-            result = driver.run(opener, residuals)
+            opener = SystemOpener(problem, options, plan.rhs_route, self.counter, resumed_bytes)
+            factors, limits = FactorSpace(options.scratch_folder, checkpoints), Limits(options)
+            around = Surroundings(options, self.counter, observers, checkpoints, factors, limits, saved is not None)
+            result = batches.run(problem, stages, state, around, opener, residuals)
+        if result.io.scratch_bytes and (warning := memory_warning(plan.builder.scratch_folder)):
+            result = replace(result, warnings=(*result.warnings, warning))
         for warning in result.warnings:
             logger.warning("%s", warning)
         logger.info("%s", result.message)
         return result
+
+    def _first_state(self) -> RunState:
+        """The corner of A is read only if the plan depends on its symmetry."""
+        symmetric = bool(self.plan.choice.if_symmetric) and looks_positive_definite(self.problem.matrix, self.counter)
+        return batches.first_state(self.problem, self.plan.batch, symmetric=symmetric)
+
+    def _resume(self) -> tuple[ExecutionPlan, RunState | None]:
+        """The state in the checkpoint, if there is one to carry on from, and the plan that goes with it."""
+        problem, plan = self.problem, self.plan
+        if self.checkpoints is None:
+            return plan, None
+        identity = identify(problem, self.options, plan.memory, self.workers)
+        if (saved := self.checkpoints.load(identity, chosen_method(self.options.method) or "auto")) is None:
+            return plan, None
+        if saved.status and any(matrix.layout.remote for matrix in (problem.matrix, problem.rhs.matrix)):
+            # A remote store's fingerprint is of a sample, so the data may have changed unseen.
+            if saved.batches is not None and saved.is_last_batch:
+                return plan, None
+            saved.reopen()
+        width = saved.batches.width if saved.batches else None
+        if (former := plan if width == plan.batch else replan(problem, plan, width)) is None:
+            logger.warning("The checkpoint took the columns of b in other batches, so the run starts again.")
+            return plan, None
+        return former, saved
 
 
 def open_options_for(options: SolveOptions, counter: IOCounter) -> OpenOptions:

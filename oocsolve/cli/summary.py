@@ -70,6 +70,7 @@ def of_plan(plan: Plan) -> str:
                 ("peak memory", f"{format_size(plan.peak_memory)} of {format_size(plan.memory)}"),
                 ("scratch", format_size(plan.scratch_bytes) if plan.scratch_bytes else "none"),
                 ("expected passes", f"{plan.expected_passes:g}"),
+                ("at worst", f"{plan.worst_passes:g}" if plan.worst_passes else "growing with the condition of A"),
             ]
         )
     )

@@ -70,7 +70,8 @@ class SolveOptions:
 
     method: Any = _declare(
         "auto",
-        "auto, kaczmarz, coordinate, lsqr, qr, lu or cholesky. In Python, also an object such as Kaczmarz(0.1).",
+        "auto, kaczmarz, coordinate, lsqr, block_cg, qr, lu or cholesky. "
+        "In Python, also an object such as Kaczmarz(0.1).",
         flag=Flag(str, "NAME", with_state=True),
     )
     memory: float | str | None = _declare(

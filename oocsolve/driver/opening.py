@@ -24,9 +24,9 @@ from oocsolve.paging.budget import Paging
 from oocsolve.paging.executor import Executor, ThreadExecutor
 from oocsolve.paging.groups import RowProfile
 from oocsolve.paging.pager import Pager
-from oocsolve.paging.reader import GroupReader, Rhs, column_sizes
-from oocsolve.paging.scale import Magnitudes, shift
-from oocsolve.paging.staging import Copy, fit_beside_copy, make_copy
+from oocsolve.paging.reader import GroupReader, Rhs
+from oocsolve.paging.scale import Magnitudes, column_sizes, shift
+from oocsolve.paging.staging import Copy, RhsRoute, fit_beside_copy, make_copy
 from oocsolve.storage.matrices.memory import ArrayMatrix
 from oocsolve.storage.rechunk import rechunk_memory
 from oocsolve.storage.stores.scratch import PositionalFile
@@ -41,21 +41,27 @@ class SystemOpener:
     """Opens the system for each stage, and keeps a copy of the data for as long as stages share it."""
 
     def __init__(
-        self, problem: OpenProblem, options: SolveOptions, rhs_copy: Copy, counter: IOCounter, resumed_bytes: int
+        self, problem: OpenProblem, options: SolveOptions, rhs_route: RhsRoute, counter: IOCounter, resumed_bytes: int
     ) -> None:
         """`resumed_bytes` of the budget hold a state from a checkpoint, so a copy of A must do without them."""
         self._resumed_bytes = resumed_bytes
-        self._problem, self._options, self._rhs_copy, self._counter = problem, options, rhs_copy, counter
-        self._rhs: Rhs | None = None
+        self._problem, self._options, self._rhs_route, self._counter = problem, options, rhs_route, counter
+        self._rhs_in_scratch: Rhs | None = None
+        self._held_rhs: Rhs | None = None
         self._copy: tuple[Copy, bool, Matrix] | None = None
 
     def open(
-        self, stage: Stage, magnitudes: Magnitudes, open_scratch: Callable[[int], PositionalFile], stack: ExitStack
+        self,
+        problem: OpenProblem,
+        stage: Stage,
+        magnitudes: Magnitudes,
+        open_scratch: Callable[[int], PositionalFile],
+        stack: ExitStack,
     ) -> Steps[System]:
-        """The system's threads and files last until `stack` closes."""
-        problem, options, counter, scale = self._problem, self._options, self._counter, magnitudes.scale
+        """Open the whole problem, or a batch of it. The system's threads and files last until `stack` closes."""
+        options, counter, scale = self._options, self._counter, magnitudes.scale
         by_columns = stage.needs.by_columns
-        rhs = yield from self._open_rhs(stage)
+        rhs = yield from self._open_rhs(problem.rhs, stage)
         matrix, paging = yield from self._open_matrix(stage)
         # The cache pays for a matrix that is read many times, if it fits there.
         revisited = stage.sweeps > _FEW_SWEEPS and not paging.all_resident
@@ -91,17 +97,27 @@ class SystemOpener:
 
     def close(self) -> None:
         self._drop_copy()
-        if self._rhs is not None and self._rhs is not self._problem.rhs:
-            self._rhs.matrix.close()
+        if self._rhs_in_scratch is not None:
+            self._rhs_in_scratch.matrix.close()
 
-    def _open_rhs(self, stage: Stage) -> Steps[Rhs]:
-        rhs = self._problem.rhs
-        if self._rhs is None and self._rhs_copy is not Copy.NONE:
-            copy: Any = yield from self._copied(rhs.matrix, self._rhs_copy, stage)
-            if self._rhs_copy is Copy.MEMORY and copy.layout.nonzeros is not None:
+    def _open_rhs(self, rhs: Rhs, stage: Stage) -> Steps[Rhs]:
+        """b, or a batch of it. A copy in scratch is of all of b, and a copy in memory is of the batch."""
+        if self._rhs_route.in_scratch:
+            whole, first = self._problem.rhs, rhs.first_column
+            if self._rhs_in_scratch is None:
+                copy: Any = yield from self._copied(whole.matrix, Copy.SCRATCH, stage)
+                self._rhs_in_scratch = replace(whole, matrix=copy)
+            copied = self._rhs_in_scratch
+            rhs = copied if rhs is whole else copied.columns(first, first + rhs.matrix.shape[1])
+        if not self._rhs_route.held:
+            return rhs
+        if self._held_rhs is None or self._held_rhs.first_column != rhs.first_column:
+            self._held_rhs = None
+            copy = yield from self._copied(rhs.matrix, Copy.MEMORY, stage)
+            if copy.layout.nonzeros is not None:
                 copy = ArrayMatrix(copy.array.toarray(), copy.name)
-            self._rhs = replace(rhs, matrix=copy, held=self._rhs_copy is Copy.MEMORY)
-        return self._rhs or rhs
+            self._held_rhs = replace(rhs, matrix=copy, held=True)
+        return self._held_rhs
 
     def _open_matrix(self, stage: Stage) -> Steps[tuple[Matrix, Paging]]:
         route, budget, by_columns = stage.route, stage.budget, stage.needs.by_columns

@@ -66,8 +66,13 @@ def norms_of(candidate: Candidate, scale: Scale) -> tuple[float, float]:
     """‖r‖ and ‖r‖/‖b‖ in the user's units; NaN if x has not been checked."""
     if candidate.check is None:
         return math.nan, math.nan
-    residual, rhs = (math.hypot(*shifted(v, scale.rhs)) for v in (candidate.check.residual, candidate.check.rhs))
+    residual, rhs = (total_norm(norms, scale) for norms in (candidate.check.residual, candidate.check.rhs))
     return residual, residual / rhs if rhs else residual
+
+
+def total_norm(norms: Array, scale: Scale) -> float:
+    """The norm, in the user's units, of columns like those of b that have these norms in the solve's scale."""
+    return float(np.hypot.reduce(shifted(norms, scale.rhs)))
 
 
 def _solution_of(candidate: Candidate, scale: Scale) -> Array:

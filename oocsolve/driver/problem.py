@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,13 @@ class OpenProblem:
     objective: Objective
     mistakes: tuple[str, ...]
     """Warnings that this is probably not the problem that was meant."""
+
+    def batch(self, start: int, width: int) -> OpenProblem:
+        """The problem for `width` columns of a dense b from column `start` on, or for as many as are left."""
+        stop = min(start + width, self.rhs.matrix.shape[1])
+        parts = 1 + self.rhs.split
+        x0 = None if self.x0 is None else self.x0[:, parts * start : parts * stop]
+        return replace(self, rhs=self.rhs.columns(start, stop), x0=x0)
 
     def present(self, x: Array) -> Array:
         """An x of shape (n_cols, n_rhs), in the shape and type that the user expects."""

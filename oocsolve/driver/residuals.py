@@ -2,12 +2,22 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array, Steps
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.system import System
 from oocsolve.paging.scale import Scale, shifted
+from oocsolve.storage.matrices.buffers import read_new
+from oocsolve.storage.matrices.cuts import cut_at_chunks
 from oocsolve.storage.output import Destination
+
+# A row of b is held as it was read, as it was fitted, and in the writer.
+_COPIES = 3
 
 
 def write_residuals(
@@ -28,3 +38,17 @@ def write_residuals(
             for group in groups:
                 write(group.start, group.rhs - group.rows @ answer.x)
                 yield
+
+
+def write_residuals_of_batches(
+    problem: OpenProblem, x: Array, memory: int, counter: IOCounter, destination: Destination
+) -> None:
+    """Write b − Ax in one more pass, for an x that was found in batches and is in the user's units."""
+    matrix, rhs = problem.matrix, problem.rhs.matrix
+    row_bytes = (matrix.shape[1] + _COPIES * rhs.shape[1]) * x.itemsize
+    with destination.writing() as out:
+        writer = out.dense(rhs.shape, x.dtype)
+        for start, stop in pairwise(cut_at_chunks(rhs, max(1, memory // (2 * row_bytes)))):
+            fitted = read_new(matrix, start, stop, counter) @ x
+            writer.write(start, np.subtract(read_new(rhs, start, stop, counter), fitted, out=fitted))
+            counter.loaded(matrix.share(start, stop))

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import enum
-import re
+import math
 from collections.abc import Generator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 import numpy as np
@@ -15,14 +16,15 @@ from oocsolve.core.options import SolveOptions
 from oocsolve.core.types import Steps
 from oocsolve.driver import verdict
 from oocsolve.driver.checkpoint import Checkpoints
+from oocsolve.driver.factors import FactorSpace
 from oocsolve.driver.limits import Limits, Stop
 from oocsolve.driver.opening import SystemOpener
-from oocsolve.driver.outcome import RunFacts, norms_of, result_of
+from oocsolve.driver.outcome import RunFacts, norms_of, result_of, total_norm
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.reporter import Reporter
 from oocsolve.driver.residuals import write_residuals
 from oocsolve.driver.signals import HeldSignals
-from oocsolve.driver.stage import Stage
+from oocsolve.driver.stage import QUICK_SECONDS, Stage
 from oocsolve.driver.state import Paged, RunState
 from oocsolve.errors import BudgetError
 from oocsolve.linalg.acceptance import Acceptance
@@ -33,11 +35,8 @@ from oocsolve.paging.scale import Magnitudes, Rescale
 from oocsolve.paging.threads import blas_threads
 from oocsolve.result import CONVERGED, Callback, Result, Status
 from oocsolve.storage.output import Destination
-from oocsolve.storage.stores.scratch import PositionalFile, scratch_file
 
 _T = TypeVar("_T")
-# A stage that is predicted to take no longer than this is quick, whatever the stage before it has taken.
-_QUICK_SECONDS = 2.0
 
 
 class _Next(enum.Enum):
@@ -52,32 +51,39 @@ class _TooSlow(Exception):
     """The next stage is predicted to finish first."""
 
 
+@dataclass(frozen=True, eq=False)
+class Surroundings:
+    """What all the batches of a solve share."""
+
+    options: SolveOptions
+    counter: IOCounter
+    observers: Sequence[Callback]
+    checkpoints: Checkpoints | None
+    factors: FactorSpace
+    limits: Limits
+    resumed: bool
+    signals: HeldSignals = field(default_factory=HeldSignals)
+
+
 class Driver:
     """The loop that runs each stage's method and verifies its candidates.
 
     Whenever the method pauses, the driver reports progress, applies the limits and writes any checkpoint that is due.
     """
 
-    def __init__(
-        self,
-        problem: OpenProblem,
-        options: SolveOptions,
-        stages: Sequence[Stage],
-        counter: IOCounter,
-        observers: Sequence[Callback],
-        checkpoints: Checkpoints | None,
-        saved: RunState | None,
-    ) -> None:
-        self._problem, self._options, self._stages = problem, options, stages
-        self._counter, self._checkpoints, self._resumed = counter, checkpoints, saved is not None
-        self._state = state = saved or RunState.fresh(problem.objective, problem.rhs.n_rhs)
-        if state.status and any(matrix.layout.remote for matrix in (problem.matrix, problem.rhs.matrix)):
-            state.reopen()  # A remote store's fingerprint is of a sample, so the data may have changed unseen.
+    def __init__(self, problem: OpenProblem, stages: Sequence[Stage], state: RunState, around: Surroundings) -> None:
+        self._problem, self._stages, self._state, counter = problem, stages, state, around.counter
+        self._options, self._counter, self._checkpoints = around.options, counter, around.checkpoints
+        self._limits, self._signals, self._resumed = around.limits, around.signals, around.resumed
+        self._factors = around.factors
+        self.stop: Stop | None = None
+        """What ended the run early, even if x then proved to have converged."""
+        self.rhs_norm = math.nan
+        """‖b‖, once the run has ended with a verified x."""
         counter.add(state.io)
         counter.swept(state.work)
         self._magnitudes = Magnitudes(state.largest)
-        self._reporter = Reporter(counter, observers, state.history, state.seconds)
-        self._limits, self._signals = Limits(options), HeldSignals()
+        self._reporter = Reporter(counter, around.observers, state.history, state.seconds)
         self._system: System | None = None
         self._may_stop = False
         """Whether the limits apply, which they do only while the state can be saved at every pause."""
@@ -85,7 +91,7 @@ class Driver:
     def run(self, opener: SystemOpener, residuals: Destination | None) -> Result:
         """Run the stages to a result. If x converges, b − Ax is written to `residuals`."""
         # Overflow is detected in the results, so NumPy need not warn of it in steps that a method rejects anyway.
-        with self._signals, closing(opener), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             result = None
             while result is None:
                 try:
@@ -113,7 +119,7 @@ class Driver:
         self._reporter.enter(self._stage)
         try:
             if not state.status or residuals is not None:
-                opening = opener.open(self._stage, self._magnitudes, lambda size: self._scratch(size, stack), stack)
+                opening = opener.open(self._problem, self._stage, self._magnitudes, self._factors.open, stack)
                 self._system = system = self._follow(opening)
                 if not state.status:
                     solver = self._start(system)
@@ -122,6 +128,7 @@ class Driver:
                 if state.status != Status.STALLED:
                     self._write_residuals(state.candidate, residuals)
         except Stop as stop:
+            self.stop = Stop(stop.status, stop.reason, verify=stop.verify)  # A copy, without the traceback.
             return self._end_early(stop, solver, residuals)
         assert state.candidate is not None
         return self._result(state.candidate, Status(state.status), state.message)
@@ -176,7 +183,7 @@ class Driver:
         status = verdict.status_of(candidate, acceptance)
         assert candidate.check is not None
         if status and (candidate.trusted or not verdict.is_in_doubt(candidate, acceptance)):
-            return self._finish(candidate)
+            return self._finish(solver, candidate)
         best = verdict.better_of(candidate, state.best, acceptance)
         state.remember(best)
         later = self._stages[state.stage + 1 :] if self._options.method == "auto" else ()
@@ -184,7 +191,7 @@ class Driver:
             solver.reject(candidate.check)
             return _Next.SAME_METHOD
         # A factorisation settles a doubt for certain, where more iterations only may; so a quick one goes first.
-        quick = any(not s.iterates and s.seconds <= max(_QUICK_SECONDS, self._stage.seconds) for s in later)
+        quick = any(not s.iterates and s.seconds <= max(QUICK_SECONDS, self._stage.seconds) for s in later)
         gained = verdict.has_gained(candidate, state.doubted_error)
         if not candidate.giving_up and gained and not quick and solver.improve(candidate.check):
             state.doubt(candidate)
@@ -192,7 +199,7 @@ class Driver:
         if later and not (status and acceptance.aim >= 1):
             doubt = "its residual is small, but x may still have few correct digits"
             return self._hand_over(solver, candidate.giving_up.partition(". ")[0] or doubt)
-        return self._finish(best, candidate.giving_up)
+        return self._finish(solver, best, candidate.giving_up)
 
     def _hand_over(self, solver: Solver, reason: str) -> _Next:
         stage, method = self._stage, self._stage.method
@@ -201,16 +208,19 @@ class Driver:
                 f"{method.name} cannot go on, because {reason}, and no other method fits the budget. "
                 "Give it more memory."
             )
-        self._state.hand_over(solver.best() if stage.iterates else None, keeps_null_space=method.keeps_null_space)
+        guess = solver.best() if stage.iterates else None
+        self._state.hand_over(guess, self._counter.work, keeps_null_space=method.keeps_null_space)
+        self._factors.close()
         if stage.needs.scratch and self._checkpoints is not None:
             # The next method may use the factor file too, so no checkpoint may still depend on what is in it.
             self._state.enter(self._state.stage, self._stage.method)
             self._system = None
             self._checkpoints.release_factors(self._snapshot())
-        self._reporter.enter(self._stage, f"Changed from {method.name} to {self._stage.method.name}: {reason}.")
+        following = self._stage.method.name if self._stage.method.name != method.name else "its general form"
+        self._reporter.enter(self._stage, f"Changed from {method.name} to {following}: {reason}.")
         return _Next.NEXT_METHOD
 
-    def _finish(self, answer: Candidate, giving_up: str = "") -> _Next:
+    def _finish(self, solver: Solver, answer: Candidate, giving_up: str = "") -> _Next:
         """End the run with this answer, as converged or as stalled, and write the final checkpoint."""
         if status := verdict.status_of(answer, self._acceptance):
             message = verdict.message_of(status, self._relative(answer))
@@ -218,9 +228,10 @@ class Driver:
             answer, status = self._no_worse_than_zero(answer), Status.STALLED
             reached = f"a relative residual of {self._relative(answer):.3g}"
             message = f"{self._stage.method.name} stalled at {reached}, as {giving_up}."
-        self._state.finish(answer, status, message)
+        kept = None if self._state.is_last_batch else solver.for_next_batch()
+        self._state.finish(answer, status, message, kept)
         self._may_stop = False
-        if self._checkpoints is not None:
+        if self._checkpoints is not None and self._state.is_last_batch:
             self._checkpoints.release_factors(self._snapshot())
         return _Next.FINISHED
 
@@ -284,7 +295,8 @@ class Driver:
         asked_to_stop = self._reporter.paused(event)
         if event is not None:
             self._state.expect(event.next_passes)
-            if (event.passes_left or 0) > self._stage.patience:
+            spent = self._counter.work - self._state.earlier_work
+            if (event.passes_left or 0) > self._stage.patience or spent > self._stage.most_sweeps:
                 raise _TooSlow
         if self._signals.received is not None:
             raise Stop(Status.INTERRUPTED, f"Interrupted by {self._signals.received.name}", verify=False)
@@ -308,25 +320,16 @@ class Driver:
         largest, seconds = self._magnitudes.settled, self._reporter.seconds()
         return self._state.snapshot(self._counter, seconds, largest, self._data_warnings(), self._system)
 
-    def _scratch(self, size: int, stack: ExitStack) -> PositionalFile:
-        if self._checkpoints is not None:
-            return self._checkpoints.open_factors(size)
-        return stack.enter_context(closing(scratch_file(self._options.scratch_folder, size)))
-
     def _relative(self, candidate: Candidate) -> float:
         return norms_of(candidate, self._magnitudes.scale)[1]
 
     def _data_warnings(self) -> tuple[str, ...]:
-        """The warnings about the data, from this run and from earlier runs of the same checkpoint.
-
-        An earlier warning is dropped if this run has one that differs from it only in its numbers.
-        """
-        met = self._problem.warnings()
-        kinds = {re.sub(r"[\d,]+", "", warning) for warning in met}
-        return (*met, *(warning for warning in self._state.warnings if re.sub(r"[\d,]+", "", warning) not in kinds))
+        """The warnings about the data, from this run and from earlier runs of the same checkpoint."""
+        return verdict.merged_warnings(self._problem.warnings(), self._state.warnings)
 
     def _result(self, answer: Candidate, status: Status, message: str) -> Result:
         problem, converged = self._problem, status in CONVERGED
+        self.rhs_norm = total_norm(answer.check.rhs, self._magnitudes.scale) if answer.check else math.nan
         of_x = verdict.warnings_of(answer, self._acceptance) if converged else answer.warnings
         facts = RunFacts(
             self._stage.method.name,

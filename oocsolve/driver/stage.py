@@ -9,6 +9,8 @@ from oocsolve.methods.base import Method, Role
 from oocsolve.paging.budget import Budget, MemoryNeeds
 from oocsolve.paging.staging import ReadRoute
 
+QUICK_SECONDS = 2.5
+"""A direct method that is predicted to take no longer than this is not worth avoiding."""
 # The BLAS gets threads for a factorisation that is predicted to take this long.
 _THREADED_SECONDS = 1.0
 
@@ -26,15 +28,26 @@ class Stage:
     scratch_passes: float
     """Expected reads of the method's own scratch file, in units of A's size."""
     seconds: float
-    """The predicted time of the whole stage. It serves only to compare methods."""
+    """The predicted time of the whole stage, for all batches. It serves only to compare methods."""
     sweep_seconds: float
-    """The predicted time of one pass over A."""
+    """The predicted time of one pass over A in each batch."""
+    worst_sweeps: float
+    """The passes that a direct method takes on data that is hard for it."""
+    turns: int
+    """The times that a sweep goes over each group: once, or once for each column of b."""
+    most_sweeps: float = math.inf
+    """The stage gives way to the next after this many sweeps."""
     patience: float = math.inf
     """The stage gives way to the next if more sweeps than this are forecast."""
 
     @property
     def iterates(self) -> bool:
         return self.method.role is Role.ITERATIVE
+
+    @property
+    def scratch_bytes(self) -> int:
+        """The scratch space for the method's factor and for any copy of A."""
+        return self.needs.scratch + self.route.scratch
 
     @property
     def threads(self) -> int:

@@ -56,6 +56,25 @@ class Paged(NamedTuple):
     spare: int
 
 
+@saveable("Batches")
+@dataclass(eq=False)
+class Batches:
+    """The results so far of a run that takes `width` columns of b at a time."""
+
+    width: int
+    x: Array
+    """All of x, in the user's units. Its columns from `done` on are the starting point."""
+    done: int = 0
+    residual_norm: float = 0.0
+    rhs_norm: float = 0.0
+    error: float = 0.0
+    """The largest estimated error, which is infinite if one was not assessed."""
+    status: str = Status.SOLVED.value
+    """The worst status, with the `message` of the first batch that had it."""
+    message: str = ""
+    warnings: tuple[str, ...] = ()
+
+
 @saveable("Record")
 @dataclass(eq=False)
 class RunState:
@@ -100,18 +119,36 @@ class RunState:
     seconds: float = 0.0
     history: History = field(default_factory=History)
     warnings: tuple[str, ...] = ()
+    symmetric: bool = False
+    """Whether A looked symmetric positive definite, which decides the stages."""
+    earlier_work: float = 0.0
+    """The part of `work` that earlier stages have done."""
+    batches: Batches | None = None
+    """If there are batches, the other fields are those of the present one."""
 
     @classmethod
-    def fresh(cls, objective: Objective, n_rhs: int) -> RunState:
+    def fresh(cls, objective: Objective, n_rhs: int, *, symmetric: bool, batches: Batches | None = None) -> RunState:
         """The state of a new run.
 
         The scale of A starts at √λ, since the rows that the penalty adds count towards it.
         """
-        return cls(np.append(objective.penalty_norm, np.zeros(n_rhs)))
+        return cls(np.append(objective.penalty_norm, np.zeros(n_rhs)), symmetric=symmetric, batches=batches)
+
+    def next_batch(self, objective: Objective, n_rhs: int, seconds: float) -> RunState:
+        """The first state of the next batch, which starts with the method that finished this one."""
+        fresh = RunState.fresh(objective, n_rhs, symmetric=self.symmetric, batches=self.batches)
+        fresh.largest[0] = self.largest[0]  # A kept factor is in this scale.
+        kept, layout = (self.solver, self.layout) if self.status else (None, ())
+        return replace(fresh, stage=self.stage, layout=layout, solver=kept, seconds=seconds, history=self.history)
+
+    @property
+    def is_last_batch(self) -> bool:
+        return self.batches is None or self.batches.done + self.batches.width >= self.batches.x.shape[1]
 
     def upgraded(self) -> RunState:
         """This state, with what the first release did not store filled in."""
         if not self.method and self.layout:
+            self.earlier_work = self.work
             self.method = FirstRows().stored_name if isinstance(self.solver, FirstRowsState) else self.layout[0]
             if isinstance(self.solver, FirstRowsState) and self.candidate is not None:
                 # The sample's factor was not kept. Making it again gives the same x, so the pass can carry on.
@@ -166,21 +203,22 @@ class RunState:
         """Note the error that the present method must now improve on."""
         self.doubted_error = math.inf if candidate.error is None else candidate.error
 
-    def hand_over(self, guess: Array | None, *, keeps_null_space: bool) -> None:
+    def hand_over(self, guess: Array | None, work: float, *, keeps_null_space: bool) -> None:
         """Move to the next stage. Without a new guess, that of an earlier stage stands."""
         if guess is not None:
             self.guess, self.guess_keeps_null_space = guess, keeps_null_space
         self._clear_stage()
-        self.stage, self.next_passes = self.stage + 1, 1.0
+        self.stage, self.next_passes, self.earlier_work = self.stage + 1, 1.0, work
 
     def rescale(self) -> None:
         """Forget all that was computed in the old scale."""
         self._clear_stage()
         self.guess = self.best = None
 
-    def finish(self, answer: Candidate, status: Status, message: str) -> None:
+    def finish(self, answer: Candidate, status: Status, message: str, kept: Any) -> None:
+        """End the run, or its present batch. `kept` is the solver's state for the next batch, if it has one."""
         self.status, self.message, self.candidate = status.value, message, answer
-        self.solver = self.guess = self.best = None
+        self.solver, self.guess, self.best = kept, None, None
 
     def snapshot(
         self, counter: IOCounter, seconds: float, largest: Array, warnings: tuple[str, ...], system: System | None

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -107,6 +109,12 @@ def _digits_warning(error: float, check: Check, acceptance: Acceptance, *, trust
         )
     steadying = "A larger ridge would steady it." if acceptance.objective.is_penalised else "A ridge would steady it."
     return f"A is ill-conditioned: x may have {digits}. {steadying if trusted else 'Use the method qr or lu.'}"
+
+
+def merged_warnings(latest: Sequence[str], earlier: Sequence[str]) -> tuple[str, ...]:
+    """Both lists in one. An earlier warning is dropped if a later one differs from it only in its numbers."""
+    kinds = {re.sub(r"[\d,]+", "", warning) for warning in latest}
+    return (*latest, *(warning for warning in earlier if re.sub(r"[\d,]+", "", warning) not in kinds))
 
 
 def message_of(status: Status, relative_residual: float) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
-from oocsolve.linalg.acceptance import Acceptance, Check, Sensitivity
+from oocsolve.linalg.acceptance import EPSILON, Acceptance, Check, Sensitivity
 from oocsolve.linalg.factor import Factor
 
 _RIDGE_LOST = "A is rank-deficient, and the ridge is lost in rounding beside it; x is the solution of smallest norm."
@@ -43,6 +43,10 @@ class Candidate:
     ) -> Candidate:
         """The candidate for an x found with a triangular factor, with the factor's rank and condition."""
         scaled, penalised = factor.sensitivity().scaled, acceptance.objective.is_penalised
+        if error is not None and factor.null is not None:
+            # Once columns of unequal length are unscaled, the null vectors may be nearly parallel, which magnifies
+            # their rounding errors.
+            error = max(error, EPSILON / float(abs(factor.null[2].diagonal()).min()))
         return cls(
             x,
             check,

@@ -94,3 +94,20 @@ def add_outer_products(rows: Csr, gram: Array, first: int) -> None:
                 row = np.int64(indices[q]) - first
                 if row >= 0 and row <= j and row < len(gram):
                     gram[row, j] += data[q] * value
+
+
+@kernel
+def add_gram_product(rows: Csr, block: Array, total: Array) -> None:
+    """total += Aᵀ·conj(A)·block, for arrays in C order."""
+    indptr, indices, data = rows
+    image = np.empty(block.shape[1], block.dtype)
+    for i in range(indptr.size - 1):
+        image[:] = 0
+        for p in range(indptr[i], indptr[i + 1]):
+            value, source = data[p].conjugate(), block[indices[p]]
+            for j in range(image.size):
+                image[j] += value * source[j]
+        for p in range(indptr[i], indptr[i + 1]):
+            value, target = data[p], total[indices[p]]
+            for j in range(image.size):
+                target[j] += value * image[j]

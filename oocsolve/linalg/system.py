@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from oocsolve.core.options import SolveOptions
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg.acceptance import Acceptance, Check
 from oocsolve.linalg.objective import Objective
-from oocsolve.linalg.products import ColumnProducts, ColumnSums, RowProducts, assemble, norms
+from oocsolve.linalg.products import ColumnProducts, ColumnSums, ColumnTotal, RowProducts, RowTotal, assemble, norms
 from oocsolve.paging.executor import Executor, PartialPass, Reduction, T
 from oocsolve.paging.factor_file import FactorFile
 from oocsolve.paging.groups import Groups
@@ -143,15 +143,23 @@ class RowSystem(System):
     def check(
         self, x: Array, *, unit_rows: bool = False, keep_residual: bool = False, precise: bool = False
     ) -> Steps[Check]:
-        products = RowProducts(x, self.sparse, None, self.column_squares is None, keep_residual, precise, unit_rows)
-        total = yield from self.reduce(products)
+        products = replace(self.products(x, keep_residual=keep_residual), precise=precise, measure_rows=unit_rows)
+        return self.check_of(products, (yield from self.reduce(products)))
+
+    def products(self, x: Array, *, keep_residual: bool = False) -> RowProducts:
+        """The pass that measures x, for a method that shares the read with a pass of its own."""
+        return RowProducts(x, self.sparse, measure_columns=self.column_squares is None, keep_residual=keep_residual)
+
+    def check_of(self, products: RowProducts, total: RowTotal) -> Check:
+        """The check that follows from that pass."""
+        x = products.x
         if total.column_squares is not None:
             self.column_squares = np.ascontiguousarray(total.column_squares)
         gradient = np.asfortranarray(self.objective.gradient(total.gradient, x), self.dtype)
         check = self.assess(x, np.sqrt(total.residual_squares), np.sqrt(total.rhs_squares), gradient)
         if total.unit_squares is not None:
             check.unit_rows = np.sqrt(total.unit_squares)
-        if keep_residual:
+        if products.keep_residual:
             check.residual_vector = assemble(total.pieces, np.empty((self.shape[0], self.n_rhs), self.dtype, "F"))
         return check
 
@@ -171,8 +179,16 @@ class ColumnSystem(System):
 
     def check(self, x: Array, *, unit_rows: bool = False, update: Array | None = None) -> Steps[Check]:
         """Measure x + Aᴴ·update, which replaces x in place. The gradient needs r, so it is left to `complete`."""
-        total = yield from self.reduce(ColumnProducts(x, self.shape[0], self.objective, update))
-        assemble(total.pieces, x)
+        products = self.products(x, update=update)
+        return self.check_of(products, (yield from self.reduce(products)))
+
+    def products(self, x: Array, *, update: Array | None = None) -> ColumnProducts:
+        """The pass that measures x, for a method that shares the read with a pass of its own."""
+        return ColumnProducts(x, self.shape[0], self.objective, update)
+
+    def check_of(self, products: ColumnProducts, total: ColumnTotal) -> Check:
+        """The check that follows from that pass."""
+        assemble(total.pieces, products.x)
         residual, rhs = self.rhs - total.product, norms(self.rhs)
         reference = self._reference(rhs, total.sums)
         return Check(norms(residual), reference, total.sums, residual_vector=residual, homogeneous=rhs == 0)

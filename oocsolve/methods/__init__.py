@@ -6,16 +6,28 @@ from oocsolve.errors import InputError
 from oocsolve.methods.actions.coordinate import Coordinate
 from oocsolve.methods.actions.kaczmarz import Kaczmarz
 from oocsolve.methods.base import Method, Role
+from oocsolve.methods.block_cg.method import BlockCG
 from oocsolve.methods.cholesky.method import Cholesky
 from oocsolve.methods.first_rows import FirstRows
 from oocsolve.methods.lsqr.method import LSQR
-from oocsolve.methods.lu import LU
 from oocsolve.methods.qr.method import QR
+from oocsolve.methods.square.lu import LU
 
-__all__ = ["LSQR", "LU", "METHODS", "QR", "Cholesky", "Coordinate", "Kaczmarz", "chosen_method", "named_methods"]
+__all__ = [
+    "LSQR",
+    "LU",
+    "METHODS",
+    "QR",
+    "BlockCG",
+    "Cholesky",
+    "Coordinate",
+    "Kaczmarz",
+    "chosen_method",
+    "named_methods",
+]
 
 METHODS: dict[str, type[Method]] = {
-    kind().stored_name: kind for kind in (Kaczmarz, Coordinate, LSQR, QR, LU, Cholesky, FirstRows)
+    kind().stored_name: kind for kind in (Kaczmarz, Coordinate, LSQR, QR, LU, Cholesky, BlockCG, FirstRows)
 }
 """Every method, by its stored name. A method that is added here can be named, planned and resumed."""
 

@@ -41,6 +41,14 @@ class ProblemSize:
     has_x0: bool
     memory: int
     """The budget that is left for the method and its groups."""
+    batches: int
+    """The batches of `n_rhs` columns of b. A method that keeps its factor declares the average cost of a batch."""
+    free_vectors: float
+    """The vectors that can be multiplied by A and by Aᴴ in the time that a read of A takes."""
+
+    @property
+    def is_wide(self) -> bool:
+        return self.n_rows < self.n_cols
 
     @property
     def short_side(self) -> int:
@@ -93,8 +101,14 @@ class Cost:
     """Dense arithmetic beside the sweeps, at the speed of matrix products, counted as if the data were real."""
     sparse_operations: float = 0.0
     """Operations on scattered entries beside the sweeps."""
+    worst_sweeps: float | None = None
+    """The passes that a direct method takes on data that is hard for it, if they are more than `sweeps`."""
     threaded: bool = True
-    """Whether all workers share a sweep."""
+    """Whether all workers share a sweep, which takes the columns of b in one matrix product and not in turn."""
+    vectors: float = 0.0
+    """The vectors, beside the columns of b, that each sweep multiplies by A and by Aᴴ."""
+    sweep_flops: float = 0.0
+    """Dense arithmetic after each sweep, on one worker."""
 
 
 class Role(enum.Enum):
@@ -158,6 +172,10 @@ class Solver(ABC):
         """What the solver has found of the sensitivity of A. The pass that verifies x may sharpen this."""
         return None
 
+    def for_next_batch(self) -> Any:
+        """The state from which to solve for other columns of b, if a finished solver has a factor to keep."""
+        return None
+
     def reject(self, check: Check) -> None:  # noqa: B027
         """Take note that the candidate failed this check. `run` will be called again."""
 
@@ -174,10 +192,7 @@ class Method(ABC):
     parallel: ClassVar[bool] = False
     """All of its work is map-reduce passes, so it can run on a cluster."""
     hands_over_to: ClassVar[tuple[str, ...]] = ("qr", "lsqr")
-    """The methods that can take over, in order of preference. The default names the two that solve any problem.
-
-    An iteration that the user has named is not followed by them: it runs until it converges or stalls.
-    """
+    """The methods that can take over, in order of preference. The default names the two that solve any problem."""
     keeps_null_space: ClassVar[bool] = False
     """Its x differs from x0 only within the row space of A, so the next iteration may start from that x."""
     paging_in_state: ClassVar[tuple[str, ...]] = ()
@@ -188,6 +203,14 @@ class Method(ABC):
         """What a checkpoint calls the method. No two methods share a stored name."""
         return self.name
 
+    @property
+    def may_refuse_data(self) -> bool:
+        """Whether the method can meet an A that it cannot solve, so that even if named it needs `hands_over_to`.
+
+        Most iterations cannot: they run until they converge or stall.
+        """
+        return self.role is Role.DIRECT
+
     def refusal(self, problem: ProblemSize) -> str | None:
         """A message that says why the method cannot solve this problem and which can, or None if it can solve it."""
         return None
@@ -195,6 +218,14 @@ class Method(ABC):
     def suits(self, problem: ProblemSize) -> bool:
         """Whether `auto` should consider the method for a problem that it does not refuse."""
         return True
+
+    def for_symmetric(self) -> Method | None:
+        """The form of this method, if it has one, that goes first on an A that looks symmetric positive definite."""
+        return None
+
+    def tuned(self, problem: ProblemSize) -> Method:
+        """This method, with the options that the user has left open chosen for the problem."""
+        return self
 
     def merit(self, problem: ProblemSize) -> str:
         """Why `auto` chose the method, as a clause of the plan's reason."""

@@ -118,7 +118,8 @@ class Budget:
         best = None
         for lanes, buffers, readers in self._arrangements(profile, needs):
             paging = _Pipeline(self, profile, needs, lanes, buffers, readers).fit()
-            if paging is None:
+            # Lanes that small groups would leave idle only take memory from the groups. A later arrangement has none.
+            if paging is None or (paging.lanes < lanes == readers < len(paging.groups) and not needs.sequential):
                 continue
             if paging.amplification <= TOLERATED_AMPLIFICATION:
                 return paging

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.matrix import Matrix
+from oocsolve.core.matrix import DenseMatrix, Matrix
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.paging.scale import Scale, magnitude, shift
+from oocsolve.paging.scale import Scale, column_sizes, magnitude, shift
 from oocsolve.storage.matrices.buffers import Buffer, Mapper, Rows, read_block, read_new
+from oocsolve.views.columns import ColumnRange
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,13 @@ class Rhs:
     """b is complex and A is real, so each column of b is read as two real columns."""
     held: bool = False
     """The matrix is a copy in memory, whose reading was counted when it was made."""
+    first_column: int = 0
+    """The column of b at which the matrix begins, if it is a batch of them."""
+
+    def columns(self, start: int, stop: int) -> Rhs:
+        """A batch of the columns of a dense b."""
+        assert isinstance(self.matrix, DenseMatrix)
+        return replace(self, matrix=ColumnRange(self.matrix, start, stop), first_column=start)
 
     @property
     def n_rhs(self) -> int:
@@ -48,7 +56,7 @@ class Rhs:
 
     def read(self, start: int, stop: int, counter: IOCounter) -> Array:
         values = read_dense(self.matrix, start, stop, IOCounter() if self.held else counter)
-        _refuse_non_finite(values, self.matrix, start)
+        _refuse_non_finite(values, self.matrix, start, self.first_column)
         return self.working(values)
 
     def working(self, values: Array) -> Array:
@@ -104,11 +112,6 @@ class GroupReader:
         return np.concatenate([[size], column_sizes(group.rhs)])
 
 
-def column_sizes(values: Array) -> Array:
-    """The `magnitude` of each column."""
-    return np.array([magnitude(np.ascontiguousarray(column)) for column in values.T])
-
-
 def apply_scale(group: Group, scale: Scale) -> None:
     """Scale the group's rows and right-hand sides in place."""
     shift(_entries(group.rows), -scale.matrix)
@@ -126,7 +129,7 @@ def _entries(rows: Rows) -> Array:
     return rows if isinstance(rows, np.ndarray) else np.asarray(rows.data)
 
 
-def _refuse_non_finite(rows: Rows, matrix: Matrix, start: int, *, transposed: bool = False) -> None:
+def _refuse_non_finite(rows: Rows, matrix: Matrix, start: int, left: int = 0, *, transposed: bool = False) -> None:
     entries = _entries(rows).reshape(-1)
     if np.isfinite(magnitude(entries)):
         return
@@ -137,7 +140,7 @@ def _refuse_non_finite(rows: Rows, matrix: Matrix, start: int, *, transposed: bo
         row, column = divmod(place, rows.shape[1])
     else:
         row, column = int(np.searchsorted(rows.indptr, place, "right")) - 1, int(rows.indices[place])
-    row, column = (column, start + row) if transposed else (start + row, column)
+    row, column = (column, start + row) if transposed else (start + row, left + column)
     value = "NaN (or a masked cell)" if np.isnan(entries[place]) else "infinity"
     notes = "".join(f" {note}" for note in matrix.warnings())
     raise InputError(

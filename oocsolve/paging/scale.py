@@ -75,6 +75,17 @@ def magnitude(values: Array) -> float:
     return float(np.maximum(flat.max(), -flat.min()))
 
 
+def column_sizes(values: Array) -> Array:
+    """The `magnitude` of each column."""
+    with np.errstate(all="ignore"):
+        squares = sum(np.einsum("ij,ij->j", part, part) for part in real_parts(values))
+    ordinary = (_ORDINARY[0] < squares) & (squares < _ORDINARY[1])
+    if np.all(ordinary):
+        return np.ones(values.shape[1])
+    peaks = [np.maximum(part.max(axis=0, initial=0), -part.min(axis=0, initial=0)) for part in real_parts(values)]
+    return np.where(ordinary, 1.0, np.maximum.reduce(peaks))
+
+
 def real_parts(values: Array) -> tuple[Array, ...]:
     """Views of the real and imaginary parts of a complex array; a real array alone."""
     return (values.real, values.imag) if values.dtype.kind == "c" else (values,)

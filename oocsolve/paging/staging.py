@@ -27,9 +27,12 @@ from oocsolve.storage.matrices.cuts import (
 )
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes, rechunk_scratch
+from oocsolve.views.columns import ColumnRange
 
 # b is read once and held in memory if the budget is at least this many times its size.
 _HELD_RHS_SHARE = 16
+# The same for a batch of its columns, whose width is chosen to suit.
+_HELD_BATCH_SHARE = 3
 # If each pass would read more than this multiple of the stored bytes, a budget with no room for a copy is refused.
 _WORST_AMPLIFICATION = 2.5
 
@@ -101,21 +104,36 @@ def fit_beside_copy(profile: RowProfile, needs: MemoryNeeds, budget: Budget) -> 
     return paging and replace(paging, peak=paging.peak + profile.nbytes, held=True)
 
 
-def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> tuple[Copy, Budget] | None:
-    """Where b is copied, if at all, and the budget that is left for A. None if a needed copy does not fit."""
+@dataclass(frozen=True)
+class RhsRoute:
+    """How b is read."""
+
+    budget: Budget
+    """What is left for A and the method."""
+    in_scratch: bool = False
+    """All of b is first copied to scratch."""
+    held: bool = False
+    """b, or each batch of its columns in turn, is read once into memory."""
+
+
+def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> RhsRoute | None:
+    """The route for b, or for batches of its columns like this one. None if a needed copy does not fit."""
     rows, row_bytes = rhs.shape[0], rhs.shape[1] * rhs.dtype.itemsize
     nbytes, low, high = rows * row_bytes, *rhs.band(0)
-    if may_copy and not (rhs.in_memory and isinstance(rhs, DenseMatrix)):
-        if nbytes * _HELD_RHS_SHARE <= budget.memory and 3 * nbytes + rhs.workspace(rows) <= budget.memory:
-            return Copy.MEMORY, replace(budget, memory=budget.memory - nbytes)
-        if (high - low) * row_bytes * 4 * _HELD_RHS_SHARE > budget.memory and high - low > 1:
-            fits = rechunk_memory(rhs) <= budget.memory
-            return (
-                (Copy.SCRATCH, replace(budget, rhs_workspace=min(budget.copy_workspace, budget.memory // 32)))
-                if fits
-                else None
-            )
-    return Copy.NONE, replace(budget, rhs_workspace=rhs.workspace(high - low))
+    whole, share = (rhs.whole, _HELD_BATCH_SHARE) if isinstance(rhs, ColumnRange) else (rhs, _HELD_RHS_SHARE)
+    if not may_copy or (rhs.in_memory and isinstance(rhs, DenseMatrix) and whole is rhs):
+        return RhsRoute(replace(budget, rhs_workspace=rhs.workspace(high - low)))
+    splits_chunks = whole is not rhs and rhs.shape[1] % (rhs.layout.chunks or (1, 1))[1] > 0
+    reading = min(budget.copy_workspace, nbytes) if splits_chunks else rhs.workspace(rows)
+    held = nbytes * share <= budget.memory and 3 * nbytes + reading <= budget.memory
+    has_tall_chunks = (high - low) * row_bytes * 4 * _HELD_RHS_SHARE > budget.memory and high - low > 1
+    in_scratch = splits_chunks or (has_tall_chunks and not held)
+    if in_scratch and rechunk_memory(whole) > budget.memory:
+        return None
+    if held:
+        return RhsRoute(replace(budget, memory=budget.memory - nbytes), in_scratch, held=True)
+    workspace = min(budget.copy_workspace, budget.memory // 32) if in_scratch else rhs.workspace(high - low)
+    return RhsRoute(replace(budget, rhs_workspace=workspace), in_scratch)
 
 
 def make_copy(matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, counter: IOCounter) -> Steps[Matrix]:

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix
 from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
+from oocsolve.driver.state import RunState
 from oocsolve.errors import BudgetError, InputError
 from oocsolve.methods import METHODS, chosen_method
 from oocsolve.paging.budget import Budget
 from oocsolve.paging.groups import RowProfile
-from oocsolve.paging.staging import Copy, route_rhs
+from oocsolve.paging.staging import RhsRoute, route_rhs
 from oocsolve.planning import choice
 from oocsolve.planning.stages import StageBuilder
 from oocsolve.planning.summary import Plan, summarise
@@ -22,27 +25,58 @@ from oocsolve.planning.summary import Plan, summarise
 _LARGEST_BUDGET = 2**56
 # A read that allocates more than this for a single row does so to unpack a chunk.
 _LARGE_CHUNK_BYTES = 1_000_000
+# Batches are planned only if they are predicted to take this many times less, and to save this many seconds.
+_BATCH_GAIN, _BATCH_SECONDS = 2.0, 0.1
+# A plan that reads A and b only once is worth this many times the time.
+_HELD_GAIN = 2.0
+# A batch has at least this many columns, and b has at most the second number of batches.
+_NARROWEST_BATCH, _MOST_BATCHES = 4, 1000
+# Beside x, the budget must hold this many whole rows of b, which writing the residuals needs.
+_RHS_ROWS = 4
+# A is read into memory once for all batches if it takes at most this part of the budget.
+_HELD_SHARE = 8
 
 
 @dataclass(frozen=True)
 class ExecutionPlan:
-    """The stages that the driver runs, with the summary that the user sees."""
+    """The stages that the driver runs, and the way in which they get the columns of b."""
 
-    stages: tuple[Stage, ...]
-    rhs_copy: Copy
-    summary: Plan
+    choice: choice.Choice
+    rhs_route: RhsRoute
+    batch: int | None
+    """The columns of b in a batch. None is all of them."""
     builder: StageBuilder
+    memory: int
 
-    def resuming(self, stored_name: str, place: int) -> tuple[tuple[Stage, ...], int]:
-        """The stages, and the place in them, for a checkpoint that had this method at work at this place.
+    @property
+    def seconds(self) -> float:
+        return self.choice.seconds
+
+    @property
+    def reads_once(self) -> bool:
+        """Whether A, and each batch of b, is read once into memory."""
+        return self.rhs_route.held and self.builder.hold
+
+    @cached_property
+    def summary(self) -> Plan:
+        return summarise(self.builder, self.choice, self.memory)
+
+    def stages(self, *, symmetric: bool) -> list[Stage]:
+        """The stages for an A that looks symmetric positive definite, or for one that does not."""
+        return self.choice.if_symmetric * symmetric + self.choice.stages
+
+    def resuming(self, state: RunState) -> list[Stage]:
+        """The stages for a saved state, which is moved to its method's place in them.
 
         A method that the plan no longer holds is put first.
         """
-        places = [i for i, stage in enumerate(self.stages) if stage.method.stored_name == stored_name]
-        if places:
-            return self.stages, min(places, key=lambda found: abs(found - place))
-        former = self.builder.stage(METHODS[stored_name]()) if stored_name in METHODS else None
-        return (*filter(None, [former]), *self.stages), 0
+        stages = self.stages(symmetric=state.symmetric)
+        places = [i for i, stage in enumerate(stages) if stage.method.stored_name == state.method]
+        if not places and state.method in METHODS:
+            stages = [*filter(None, [self.builder.stage(METHODS[state.method]())]), *stages]
+        place = min(places, key=lambda found: abs(found - state.stage), default=0)
+        state.enter(place, stages[place].method)
+        return stages
 
 
 def make_plan(
@@ -55,6 +89,14 @@ def make_plan(
     if (plan := planner.plan(memory)) is None:
         raise _too_small(problem, options, memory, planner.least_budget(memory))
     return plan
+
+
+def replan(problem: OpenProblem, plan: ExecutionPlan, batch: int | None) -> ExecutionPlan | None:
+    """The plan with the batches that a checkpoint has, or None if those do not fit."""
+    builder = plan.builder
+    return _Planner(problem, builder.options, plan.memory, builder.budget.workers, IOCounter()).in_batches(
+        plan.memory, batch
+    )
 
 
 class _Planner:
@@ -74,16 +116,41 @@ class _Planner:
 
     def plan(self, memory: int) -> ExecutionPlan | None:
         """None if the budget is too small."""
-        problem, options = self._problem, self._options
-        budget = Budget(memory, self._workers, options.group_rows, problem.rhs.n_rhs * problem.rhs.dtype.itemsize)
+        whole = self.in_batches(memory, None)
+        if whole is not None and whole.seconds <= _BATCH_SECONDS:
+            return whole
+        batched = filter(None, (self.in_batches(memory, width) for width in self._widths()))
+        best = min(batched, key=lambda plan: plan.seconds / (_HELD_GAIN if plan.reads_once else 1), default=None)
+        if whole is None or (best is not None and whole.seconds > _BATCH_GAIN * best.seconds + _BATCH_SECONDS):
+            return best
+        return whole
+
+    def in_batches(self, memory: int, width: int | None) -> ExecutionPlan | None:
+        """The plan that takes `width` columns of b at a time, or with None all of them. None if it does not fit."""
+        problem, options, left, batches, hold = self._problem, self._options, memory, 1, False
+        if width is not None:
+            row_bytes = problem.rhs.n_rhs * problem.rhs.dtype.itemsize
+            left -= (1 + (problem.x0 is not None)) * problem.matrix.shape[1] * row_bytes
+            if left < _RHS_ROWS * row_bytes:
+                return None
+            batches, hold = -(-problem.rhs.matrix.shape[1] // width), self._profile(False).nbytes * _HELD_SHARE <= left
+            problem = problem.batch(0, width)
+        budget = Budget(left, self._workers, options.group_rows, problem.rhs.n_rhs * problem.rhs.dtype.itemsize)
         if (routed := route_rhs(problem.rhs.matrix, budget, may_copy=options.client is None)) is None:
             return None
-        rhs_copy, budget = routed
-        builder, method = StageBuilder(problem, options, budget, self._profile), chosen_method(options.method)
+        builder = StageBuilder(problem, options, routed.budget, self._profile, hold, batches, routed.held)
+        method = chosen_method(options.method)
         chosen = choice.automatic(builder) if method is None else choice.named(method, builder)
-        if chosen is None:
-            return None
-        return ExecutionPlan(tuple(chosen.stages), rhs_copy, summarise(problem, options, chosen, memory), builder)
+        return None if chosen is None else ExecutionPlan(chosen, routed, width, builder, memory)
+
+    def _widths(self) -> Iterator[int]:
+        """The widths of batch to consider, from the widest. Each is a whole number of b's chunks if it can be."""
+        rhs = self._problem.rhs.matrix
+        if self._options.client is not None or not isinstance(rhs, DenseMatrix):
+            return
+        width, chunk = rhs.shape[1], (rhs.layout.chunks or (1, 1))[1]
+        while (width := -(-width // 2)) >= max(_NARROWEST_BATCH, rhs.shape[1] / _MOST_BATCHES):
+            yield width - width % chunk or width
 
     def least_budget(self, too_small: int) -> int:
         """Found by bisection, and rounded up to the digits in which a size is shown."""
@@ -121,6 +188,9 @@ def _too_small(problem: OpenProblem, options: SolveOptions, memory: int, needed:
     matrix, chosen, rows = problem.matrix, chosen_method(options.method), options.group_rows
     causes = [f"the method {chosen.name}"] if chosen else []
     causes += [f"groups of {rows:,} rows"] if rows else []
+    if (n_rhs := problem.rhs.matrix.shape[1]) >= 2 * _NARROWEST_BATCH:
+        x_bytes = matrix.shape[1] * problem.rhs.n_rhs * matrix.dtype.itemsize
+        causes.append(f"the {n_rhs:,} columns of b, for which x alone takes {format_size(x_bytes)}")
     if matrix.workspace(1) > memory / 4 and matrix.layout.chunks:
         causes.append("chunks of {}×{}, each of which is unpacked whole".format(*matrix.layout.chunks))
     elif matrix.workspace(1) > max(memory / 4, _LARGE_CHUNK_BYTES):

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import shutil
-import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +16,8 @@ from oocsolve.methods.base import Method, ProblemSize
 from oocsolve.paging.budget import Budget
 from oocsolve.paging.groups import RowProfile
 from oocsolve.paging.staging import choose_route
-from oocsolve.planning.costs import CostModel
+from oocsolve.planning.costs import CostModel, free_vectors
+from oocsolve.storage.stores import scratch
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +31,10 @@ class StageBuilder:
     """Gives the profile of A's rows or, for True, of its columns."""
     hold: bool = False
     """Read A into memory once if there is room, so that a change of method does not read it again."""
+    batches: int = 1
+    """The problem is the first of this many batches of the columns of b."""
+    holds_rhs: bool = False
+    """b is read once into memory."""
 
     @property
     def local(self) -> bool:
@@ -49,6 +52,8 @@ class StageBuilder:
             objective=self.problem.objective,
             has_x0=self.problem.x0 is not None,
             memory=self.budget.memory,
+            batches=self.batches,
+            free_vectors=free_vectors(matrix, self.budget.workers),
         )
 
     def considers(self, method: Method) -> bool:
@@ -59,6 +64,7 @@ class StageBuilder:
         """None if the method does not fit. Raises InputError if it cannot solve such a problem in any budget."""
         if (refusal := method.refusal(self.size)) is not None:
             raise InputError(refusal)
+        method = method.tuned(self.size)
         needs, cost, budget = method.memory_needs(self.size), method.cost(self.size), self.budget
         if not self.local:  # A merge holds both of its inputs beside its result.
             needs = replace(needs, per_lane=3 * needs.per_lane)
@@ -70,16 +76,29 @@ class StageBuilder:
         route = choose_route(profile, needs, budget, cost.sweeps, hold=self.hold, may_copy=self.local)
         if route is None:
             return None
-        model = CostModel(self.size, budget.workers, self.problem.matrix.layout.remote)
+        remote, rhs_layout = self.problem.matrix.layout.remote, self.problem.rhs.matrix.layout
+        model = CostModel(self.size, budget.workers, remote, self.holds_rhs, rhs_layout)
         scratch_passes = method.scratch_passes(self.size, route.paging)
-        seconds, sweep_seconds = model.seconds(cost, route, scratch_passes), model.sweep_seconds(cost, route)
-        return Stage(method, needs, route, budget, cost.sweeps, scratch_passes, seconds, sweep_seconds)
+        seconds = self.batches * model.seconds(cost, route, scratch_passes)
+        sweep_seconds = self.batches * model.sweep_seconds(cost, route)
+        worst, turns = cost.worst_sweeps or cost.sweeps, 1 if cost.threaded else self.size.n_rhs
+        return Stage(method, needs, route, budget, cost.sweeps, scratch_passes, seconds, sweep_seconds, worst, turns)
+
+    @cached_property
+    def scratch_folder(self) -> Path:
+        """Where a factor would go."""
+        return Path(self.options.checkpoint or self.options.scratch or scratch.default_folder()).absolute()
+
+    @cached_property
+    def scratch_room(self) -> int:
+        """The bytes that a factor may take. A checkpoint's own factor counts as room."""
+        own = self.scratch_folder / FACTORS
+        return scratch.room(self.scratch_folder) + (own.stat().st_size if own.is_file() else 0)
 
     def has_scratch_for(self, stage: Stage) -> bool:
-        """Whether the disk has room for the stage's factor. A checkpoint's own factor counts as room."""
-        if not stage.needs.scratch:
-            return True
-        folder = Path(self.options.checkpoint or self.options.scratch or tempfile.gettempdir()).absolute()
-        own = (folder / FACTORS).stat().st_size if (folder / FACTORS).is_file() else 0
-        existing = next(parent for parent in (folder, *folder.parents) if parent.exists())
-        return stage.needs.scratch + stage.route.scratch <= shutil.disk_usage(existing).free + own
+        """Whether there is room for the stage's factor, and for its copy of A."""
+        if self.options.checkpoint is None or not stage.route.scratch:
+            return not stage.scratch_bytes or stage.scratch_bytes <= self.scratch_room
+        return stage.needs.scratch <= self.scratch_room and stage.route.scratch <= scratch.room(
+            self.options.scratch_folder or scratch.default_folder()
+        )

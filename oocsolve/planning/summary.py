@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from typing import Any
 
 from oocsolve.core.options import SolveOptions
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
+from oocsolve.methods.base import Role
 from oocsolve.paging.staging import Copy
 from oocsolve.planning.choice import Choice
+from oocsolve.planning.stages import StageBuilder
 from oocsolve.result import finite_or_none
 from oocsolve.storage.matrices.cuts import TOLERATED_AMPLIFICATION
+from oocsolve.storage.stores.scratch import memory_warning
 
 
 @dataclass(frozen=True)
@@ -39,21 +43,28 @@ class Plan:
     """The passes that one sweep over the groups would cost on the data as it is stored."""
     expected_passes: float
     """For an iterative method, this holds if A is as well conditioned as a Gaussian matrix of its shape."""
+    worst_passes: float | None = None
+    """The passes if every iteration must give way, and the data is hard for the direct method too.
+
+    None if there is no direct method to fall back on, so that the passes grow with the condition of A.
+    """
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON values."""
         return dataclasses.asdict(self) | {"shape": list(self.shape), "fallbacks": list(self.fallbacks)}
 
 
-def summarise(problem: OpenProblem, options: SolveOptions, choice: Choice, memory: int) -> Plan:
-    """The figures are those of the first stage."""
-    stage, *later = choice.stages
+def summarise(builder: StageBuilder, choice: Choice, memory: int) -> Plan:
+    """The figures are those of the first stage, for all batches."""
+    problem, options, (stage, *later) = builder.problem, builder.options, choice.stages
     route, paging = stage.route, stage.route.paging
     held_rhs = memory - stage.budget.memory
+    known = [each.method.name for each in choice.stages]
+    symmetric = tuple(each.method.name for each in choice.if_symmetric if each.method.name not in known)
     return Plan(
         method=stage.method.name,
-        reason=choice.reason,
-        fallbacks=tuple(each.method.name for each in later),
+        reason=choice.reason + _remarks(builder, choice),
+        fallbacks=tuple(each.method.name for each in later) + symmetric,
         shape=problem.matrix.shape,
         layout=_layout(problem, options, stage),
         memory=memory,
@@ -62,10 +73,36 @@ def summarise(problem: OpenProblem, options: SolveOptions, choice: Choice, memor
         groups=len(paging.groups),
         group_rows=paging.groups.most_rows,
         resident_groups=len(paging.groups) if paging.held else paging.resident,
-        scratch_bytes=route.scratch + stage.needs.scratch,
+        scratch_bytes=stage.scratch_bytes,
         read_amplification=finite_or_none(round(route.amplification, 3)),
-        expected_passes=round(route.passes(stage.sweeps) + stage.scratch_passes, 2),
+        expected_passes=round(_passes(stage, stage.sweeps, builder.batches), 2),
+        worst_passes=_worst_passes(choice.stages, builder.batches),
     )
+
+
+def _passes(stage: Stage, sweeps: float, batches: int) -> float:
+    """The reads in so many sweeps for each batch. The batches share any copy of A."""
+    copying = stage.route.setup_passes
+    return copying + batches * (stage.route.passes(sweeps) - copying + stage.scratch_passes * sweeps / stage.sweeps)
+
+
+def _worst_passes(stages: list[Stage], batches: int) -> float | None:
+    passes = 0.0
+    for stage in stages:
+        passes += _passes(stage, stage.most_sweeps if stage.iterates else stage.worst_sweeps, batches)
+        if stage.method.role is Role.DIRECT or not math.isfinite(passes):
+            break
+    return finite_or_none(round(passes, 2))
+
+
+def _remarks(builder: StageBuilder, choice: Choice) -> str:
+    """Sentences on the batches, and on scratch that is really memory."""
+    remarks, width = "", builder.problem.rhs.matrix.shape[1]
+    if builder.batches > 1:
+        remarks += f" The columns of b are solved in {builder.batches:,} batches of {width:,}."
+    if any(stage.scratch_bytes for stage in choice.stages + choice.if_symmetric):
+        remarks += f" {memory_warning(builder.scratch_folder)}".rstrip()
+    return remarks
 
 
 def _layout(problem: OpenProblem, options: SolveOptions, stage: Stage) -> str:

@@ -93,6 +93,7 @@ def test_the_default_sweep_changes_one_thing_at_a_time():
         "qr",
         "lu",
         "cholesky",
+        "block_cg",
         "baseline",
     }
     assert max(len(trial.changes) + (trial.memory == 100) for trial in trials) == 1

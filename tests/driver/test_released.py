@@ -86,8 +86,8 @@ def test_a_run_under_auto_carries_on_when_the_planner_has_changed(tmp_path, monk
     def replanned(*arguments):
         plan = planner.make_plan(*arguments)
         newcomer = plan.builder.stage(Newcomer())
-        kept = plan.stages if change == "a new first stage" else ()
-        return dataclasses.replace(plan, stages=(newcomer, *kept))
+        kept = plan.choice.stages if change == "a new first stage" else ()
+        return dataclasses.replace(plan, choice=dataclasses.replace(plan.choice, stages=[newcomer, *kept]))
 
     expected = CASES[name].solve().method
     monkeypatch.setattr(job, "make_plan", replanned)

@@ -1,14 +1,12 @@
 """The Gram matrix in scratch, as a preconditioner: any shape and rank, in few passes whatever the spectrum."""
 
-import itertools
-
 import numpy as np
 import pytest
 import scipy.sparse
-from systems import dense_answer, error, normal, store, with_singular_values
+from systems import dense_answer, error, normal, resumed_at_every_pause, store, with_singular_values
 from treacherous import precise_answer
 
-from oocsolve import Cholesky, Status, plan, solve
+from oocsolve import Cholesky, plan, solve
 
 SHAPES = {"tall": (400, 150), "square": (150, 150), "wide": (150, 400)}
 
@@ -92,17 +90,9 @@ def test_without_scratch_space_auto_iterates(monkeypatch):
 )
 def test_stopping_at_every_pause_changes_nothing(tmp_path, shape, rank, method):
     A, b = matrix(shape, rank), normal(shape[0])
-    options = {"method": method, "memory": 90_000, "group_rows": 10, "check": False}
-    unbroken = solve(A, b, **options)
-    for attempts in itertools.count(1):  # noqa: B007
-        result = solve(A, b, **options, checkpoint=tmp_path, checkpoint_every=0, time_limit=1e-9)
-        if result.status is not Status.INTERRUPTED:
-            break
-    assert attempts > 20
-    assert (result.method, result.converged) == ("cholesky", True)
-    assert np.array_equal(result.x, unbroken.x)
+    result = resumed_at_every_pause(tmp_path, A, b, method=method, memory=90_000, group_rows=10)
+    assert result.method == "cholesky"
     assert error(result.x, dense_answer(A, b)) < 1e-5
-    assert not list(tmp_path.glob("*.bin"))
 
 
 def test_a_tiny_ridge_on_nearly_equal_columns_is_not_taken_for_a_null_space():
@@ -130,3 +120,13 @@ def test_a_wide_matrix_of_zeros_has_an_error_estimate():
     result = solve(np.zeros((60, 300)), np.ones(60), method="cholesky")
     assert not result.x.any()
     assert result.error_estimate < 1e-15
+
+
+@pytest.mark.slow
+def test_rounding_in_a_long_sum_does_not_hide_a_null_space():
+    rng, rows = np.random.default_rng(0), 1_000_000
+    A = scipy.sparse.hstack([scipy.sparse.csr_array(np.eye(3)[rng.integers(0, 3, rows)]) for _ in range(2)]).tocsr()
+    b = normal(rows)
+    result = solve(0.1 * A, b, method="cholesky", memory="20MB")
+    assert result.rank is None
+    assert error(result.x, 10 * dense_answer(A.T @ A, A.T @ b)) < 1e-5

@@ -1,4 +1,4 @@
-"""The passes of qr and lsqr on two worker processes."""
+"""The passes of the parallel methods on two worker processes."""
 
 import os
 import signal
@@ -30,7 +30,7 @@ def addresses(tmp_path_factory):
     return store(tmp_path_factory.mktemp("cluster") / "s.h5", A, B)
 
 
-@pytest.mark.parametrize("method", slow_except(["auto", "qr", "lsqr"], "qr"))
+@pytest.mark.parametrize("method", slow_except(["auto", "qr", "lsqr", "block_cg"], "qr"))
 def test_it_matches_the_local_answer(client, addresses, method):
     first, second = (solve(*addresses, method=method, memory="2MB", client=client) for _ in range(2))
     assert error(first.x, solve(*addresses, method=first.method, memory="2MB").x) < 1e-7
@@ -83,7 +83,7 @@ def test_little_reaches_the_client(client, addresses, monkeypatch, lazy):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["qr", "lsqr"])
+@pytest.mark.parametrize("method", ["qr", "lsqr", "block_cg"])
 def test_a_worker_is_killed_in_mid_pass(client, addresses, monkeypatch, method):
     monkeypatch.setattr(cluster, "_TASK_BYTES", 3_000_000)
     client.wait_for_workers(2)
@@ -134,7 +134,7 @@ def test_a_sequential_method_says_so(client, method):
 
 def test_the_planner_says_what_it_chose_among(client):
     chosen = plan(*consistent(900, 900), memory="2MB", client=client)
-    assert (chosen.method, chosen.fallbacks) == ("lsqr", ())
+    assert (chosen.method, chosen.fallbacks) == ("block_cg", ("lsqr",))
     assert "parallel" in chosen.reason
 
 

@@ -6,13 +6,12 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-import psutil
-
 from oocsolve.storage.stores.direct import cached_share
+from oocsolve.storage.stores.scratch import IN_MEMORY, file_system
 
 # File systems that accept POSIX_FADV_DONTNEED, but still serve the next read from a cache.
 _STAYS_WARM = {
-    **dict.fromkeys(("tmpfs", "ramfs"), "keeps its files in memory"),
+    **dict.fromkeys(IN_MEMORY, "keeps its files in memory"),
     **dict.fromkeys(("nfs", "nfs4", "cifs", "smb3", "lustre", "ceph"), "has a cache on its server"),
     "zfs": "has a cache of its own",
 }
@@ -69,10 +68,8 @@ def _drop(descriptor: int) -> None:
 
 def _obstacle(places: list[Path]) -> str:
     """Return why the file system of one of these paths keeps data cached, or "" if none is known to."""
-    kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
     for place in places:
-        kind = next((kinds[folder] for folder in (place, *place.parents) if folder in kinds), "")
-        if kind in _STAYS_WARM:
+        if (kind := file_system(place)) in _STAYS_WARM:
             return f"{place} is on {kind}, which {_STAYS_WARM[kind]}"
     return ""
 

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from oocsolve.linalg.gram_strips import factor_entries, panel_edges, strip_rows
+from oocsolve.linalg.cholesky_strips import factor_bytes, panel_edges, strip_bytes
+from oocsolve.linalg.pacing import STEP_FLOPS
 from oocsolve.linalg.system import ColumnSystem, System
 from oocsolve.methods.base import Cost, Method, ProblemSize, Role, Solver
-from oocsolve.methods.cholesky.solvers import SAMPLES, CholeskyState, TallSolver, WideSolver
+from oocsolve.methods.cholesky.solvers import MOST_ITERATIONS, SAMPLES, CholeskyState, TallSolver, WideSolver
+from oocsolve.methods.square.symmetric import SymmetricCholesky
 from oocsolve.paging.budget import MemoryNeeds, Paging
 
 # The share of the budget that the panel can expect, and the part of it that a group may take.
@@ -20,6 +22,8 @@ _MOST_PANELS = 40
 _ITERATIONS = 3
 # Vectors of the short side for each right-hand side: the iteration's five, and their temporaries.
 _VECTORS = 14
+# Adding a group to the panel has no pause, so a group is kept to about a step of arithmetic, or to this many rows.
+_LEAST_ROWS = 64
 
 
 @dataclass(frozen=True)
@@ -27,12 +31,16 @@ class Cholesky(Method):
     """Least squares in a few passes, up to a condition of about 10⁶, when a min(n, d)² matrix does not fit.
 
     It takes a pass for each budgetful of half that matrix, which it keeps in scratch, and about four more.
+    A symmetric positive definite A is recognised, and is factored itself.
     """
 
     name = "cholesky"
     role = Role.DIRECT
     hands_over_to = ("lsqr",)
     paging_in_state = ("groups", "spare")
+
+    def for_symmetric(self) -> Method:
+        return SymmetricCholesky()
 
     def suits(self, problem: ProblemSize) -> bool:
         """Where the whole factor fits with room to spare, `qr` does the same work with no scratch."""
@@ -44,33 +52,34 @@ class Cholesky(Method):
 
     def cost(self, problem: ProblemSize) -> Cost:
         side, length, panels = problem.short_side, problem.long_side, _panels(problem)
+        # A rank-deficient A is factored twice.
+        share, worst = 1 / problem.batches, 2 * (panels + 1) / problem.batches + MOST_ITERATIONS
+        cost = Cost(share * panels + _ITERATIONS, share * side**3 / 3, worst_sweeps=worst)
         if problem.sparse:
-            return Cost(panels + _ITERATIONS, side**3 / 3, sparse_operations=problem.entries**2 / length)
-        return Cost(panels + _ITERATIONS, side**3 / 3 + length * side**2)
+            return replace(cost, sparse_operations=share * problem.entries**2 / length)
+        return replace(cost, flops=cost.flops + share * length * side**2)
 
     def scratch_passes(self, problem: ProblemSize, paging: Paging) -> float:
         """Each solve reads the factor twice, and each later panel reads about a third of it."""
         side = problem.short_side
-        strip = strip_rows(side, problem.itemsize, problem.memory)
-        panels = len(panel_edges(side, strip * side + paging.spare // problem.itemsize)) - 1
-        return (2 * _ITERATIONS + (panels - 1) / 3) * side / (2 * problem.long_side)
+        panels = len(panel_edges(side, problem.itemsize, problem.memory, paging.spare)) - 1
+        return (2 * _ITERATIONS + (panels - 1) / (3 * problem.batches)) * side / (2 * problem.long_side)
 
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
-        side, wide = problem.short_side, problem.n_rows < problem.n_cols
-        vector, strip = side * problem.itemsize, strip_rows(side, problem.itemsize, problem.memory)
-        short = (problem.n_rhs + 1) * vector
-        # The strip's buffer, the least panel, and the squares that factoring a strip copies.
-        strips = 2 * strip * vector + 2 * strip**2 * problem.itemsize
+        side, wide = problem.short_side, problem.is_wide
+        vector, sizing = side * problem.itemsize, (side, problem.itemsize, problem.memory)
+        short, panel = (problem.n_rhs + 1) * vector, min(side * vector, problem.memory)
         return MemoryNeeds(
-            fixed=strips + _vector_bytes(problem) + wide * (2 + problem.has_x0) * problem.x_bytes,
+            fixed=strip_bytes(*sizing) + _vector_bytes(problem) + wide * (2 + problem.has_x0) * problem.x_bytes,
             per_lane=4 * short,
             per_row=problem.pass_row_bytes + wide * 48,
             group_bytes=min(problem.pass_group_bytes, problem.memory // _GROUP_SHARE),
             group_copies=problem.sparse * wide,
+            most_rows=None if problem.sparse else max(_LEAST_ROWS, int(STEP_FLOPS * problem.itemsize / panel)),
             wanted=side * vector,
             resident_rows=0,
             by_columns=wide,
-            scratch=factor_entries(side, strip) * problem.itemsize,
+            scratch=factor_bytes(*sizing),
         )
 
     def start(self, system: System, state: Any = None) -> Solver:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from oocsolve.core.types import Array, Steps
 from oocsolve.linalg import probe
 from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check, Sensitivity
 from oocsolve.linalg.candidate import Candidate
+from oocsolve.linalg.cholesky_strips import GramStrips, GramStripsState
 from oocsolve.linalg.conjugate import Conjugate
-from oocsolve.linalg.gram_strips import GramStrips, GramStripsState
+from oocsolve.linalg.images import agrees_with_data, gram_rounding
 from oocsolve.linalg.products import inner_products, norms
 from oocsolve.linalg.rounding import Conditioning, error_of_refined, error_of_wide
 from oocsolve.linalg.system import ColumnSystem, RowSystem, System
@@ -26,13 +28,15 @@ SAMPLES = 8
 _ROUNDING_SHIFT = 20 * EPSILON
 # The rank is full if the first shift is at most this share of the smallest eigenvalue.
 _FULL_RANK = 0.03
+# If rounding could have made that eigenvalue, a pass tests the factor with this many vectors.
+_DOUBT_VECTORS = 2
 # The second shift, over √size times the largest diagonal entry. Each step leaks about ε over this into the null
 # space, and eigenvalues below the shift take further iterations.
 _DEFICIENT_SHIFT = 3e-8
 # That shift is the same for all columns, so it swamps one that is shorter than the longest by more than this factor.
 _MOST_UNEQUAL = 100
 # An iteration that has not finished by now has met many eigenvalues below the shift.
-_MOST_ITERATIONS = 30
+MOST_ITERATIONS = 30
 # Estimates must beat the tolerance by this much, as there is no second try after verification.
 _MARGIN = 0.1
 
@@ -51,6 +55,8 @@ class CholeskyState:
     """The check of that x, while its residual is being preconditioned."""
     values: Array | None = None
     """What the present solve with the factor is working on."""
+    solved: bool = False
+    """Whether that solve has ended."""
     update: Array | None = None
     """For a wide A, the change to y that the next pass brings into x."""
     conditioning: Conditioning | None = None
@@ -64,6 +70,14 @@ class CholeskyState:
     probe_settled: bool = False
 
 
+def _shifted(system: System, state: CholeskyState, diagonal: Array) -> Array:
+    """The diagonal that is factored. A column of zeros stands in the factor as a unit vector."""
+    squares = system.objective.column_squares(diagonal)
+    if state.identity_shift:
+        return squares + state.identity_shift
+    return np.where(squares > 0, squares * (1 + _ROUNDING_SHIFT * math.sqrt(min(system.shape))), 1.0)
+
+
 class _Preconditioned(Solver):
     """The loop that tall and wide systems share. A subclass says what is measured, and when to stop."""
 
@@ -71,11 +85,20 @@ class _Preconditioned(Solver):
 
     def __init__(self, system: System, state: CholeskyState) -> None:
         self.system, self.state = system, state
-        self._strips = GramStrips.start(system) if state.strips is None else GramStrips(system, state.strips)
-        state.strips, self._size = self._strips.state, min(system.shape)
+        state.strips, self._size = state.strips or GramStripsState.start(system), min(system.shape)
+        self._strips = GramStrips(system, state.strips, partial(_shifted, system, state))
 
     def best(self) -> Array:
         return self.system.first_x() if self.state.x is None else self.state.x[:, : self.system.n_rhs].copy()
+
+    def for_next_batch(self) -> CholeskyState:
+        state = self.state
+        return CholeskyState(
+            state.strips,
+            conditioning=state.conditioning,
+            condition=state.condition,
+            identity_shift=state.identity_shift,
+        )
 
     def run(self) -> Run:
         state = self.state
@@ -84,7 +107,7 @@ class _Preconditioned(Solver):
             if state.values is None:
                 yield from self._measure()
             elif self._strips.panels_left:
-                if not (yield from self._strips.factor_panel(self._shifted)):
+                if not (yield from self._strips.factor_panel()):
                     outcome = self._meet_deficiency()
             else:
                 outcome = yield from self._step(state.values)
@@ -106,13 +129,14 @@ class _Preconditioned(Solver):
         """Precondition the residual, and either finish at the trial point or move to the next."""
         state, sampling = self.state, self._wants_samples
         lengths = np.sqrt(self.system.objective.column_squares(self._strips.state.diagonal))
-        if sampling and not self._strips.state.substituted:
-            random = probe.random_values(self._size * 2 * SAMPLES, self.system.options.seed).reshape(self._size, -1)
-            values[:, -2 * SAMPLES :] = random * (lengths > 0)[:, np.newaxis]
-            values[:, -2 * SAMPLES : -SAMPLES] *= lengths[:, np.newaxis]
-        yield from self._strips.solve(values, backward_only=SAMPLES * sampling)
-        state.values = None
-        if sampling and not self._has_full_rank(values[:, -SAMPLES:], values[:, -2 * SAMPLES : -SAMPLES], lengths):
+        if not state.solved:
+            if sampling and not self._strips.state.substituted:
+                values[:, -2 * SAMPLES :] = self._samples(lengths)
+            yield from self._strips.solve(values, backward_only=SAMPLES * sampling)
+            state.solved = True
+        has_full_rank = not sampling or (yield from self._has_full_rank(values[:, -2 * SAMPLES :], lengths))
+        state.values, state.solved = None, False
+        if not has_full_rank:
             return self._meet_deficiency()
         assert state.iteration is not None
         assert state.check is not None
@@ -120,7 +144,7 @@ class _Preconditioned(Solver):
         state.iterations += 1
         if (answer := self._advance(state.check, direction, move)) is not None:
             return answer
-        if state.iterations >= _MOST_ITERATIONS:
+        if state.iterations >= MOST_ITERATIONS:
             return Handover("A is too ill-conditioned for its Gram matrix")
         return None
 
@@ -128,21 +152,27 @@ class _Preconditioned(Solver):
     def _wants_samples(self) -> bool:
         return self.state.conditioning is None and not self.state.identity_shift
 
-    def _shifted(self, diagonal: Array) -> Array:
-        """The diagonal that is factored. A column of zeros stands in the factor as a unit vector."""
-        squares = self.system.objective.column_squares(diagonal)
-        if self.state.identity_shift:
-            return squares + self.state.identity_shift
-        return np.where(squares > 0, squares * (1 + _ROUNDING_SHIFT * math.sqrt(self._size)), 1.0)
+    def _samples(self, lengths: Array) -> Array:
+        """The columns Dw, and then the columns w, for random w."""
+        random = probe.random_values(self._size * 2 * SAMPLES, self.system.options.seed).reshape(self._size, -1)
+        random *= (lengths > 0)[:, np.newaxis]
+        random[:, :SAMPLES] *= lengths[:, np.newaxis]
+        return random
 
-    def _has_full_rank(self, of_residual: Array, of_gradient: Array, lengths: Array) -> bool:
-        """Judge the factor by R⁻¹w and (RᴴR)⁻¹Dw for random w, whose scaled norms have a ratio near 1/σ_min."""
+    def _has_full_rank(self, solved: Array, lengths: Array) -> Steps[bool]:
+        """Judge the factor by (RᴴR)⁻¹Dw and R⁻¹w for random w, whose scaled norms have a ratio near 1/σ_min."""
+        of_gradient, of_residual = np.hsplit(solved, 2)
         found = Conditioning(
             Sensitivity.of_samples(of_residual, lengths), Sensitivity.of_samples(of_gradient, lengths), lengths
         )
-        shift = _ROUNDING_SHIFT * math.sqrt(self._size)
-        if not found.of_gradient.scaled**2 * shift <= _FULL_RANK * found.of_residual.scaled**2:
+        # The largest change to the Gram matrix of unit columns that is small beside its least eigenvalue.
+        harmless = _FULL_RANK * found.of_residual.scaled**2 / max(found.of_gradient.scaled**2, np.finfo(float).tiny)
+        if lengths.any() and not _ROUNDING_SHIFT * math.sqrt(self._size) <= harmless:
             return False
+        if lengths.any() and gram_rounding(self.system) > harmless:
+            vectors, right_sides = of_gradient[:, :_DOUBT_VECTORS].conj(), self._samples(lengths)[:, :_DOUBT_VECTORS]
+            if not (yield from agrees_with_data(self.system, vectors, right_sides)):
+                return False
         inverse_norm = float(np.linalg.norm(of_residual, 2)) / math.sqrt(SAMPLES)
         self.state.conditioning = found
         self.state.condition = max(1.0, self._strips.norm() * inverse_norm)
@@ -263,11 +293,10 @@ class TallSolver(_Preconditioned):
             return Handover("the columns of A are dependent, or nearly so, and of very unequal length")
         state.identity_shift = _DEFICIENT_SHIFT * math.sqrt(self._size) * float(squares.max())
         # The second factor goes after the first, which an earlier checkpoint may still need.
-        offset = self._strips.nbytes
-        state.strips = state.iteration = state.values = state.x = state.check = None
+        state.strips = GramStripsState.start(self.system, self._strips.file_bytes)
+        state.iteration = state.values = state.x = state.check = None
         del self._strips
-        self._strips = GramStrips.start(self.system, offset)
-        state.strips = self._strips.state
+        self._strips = GramStrips(self.system, state.strips, partial(_shifted, self.system, state))
         return None
 
 

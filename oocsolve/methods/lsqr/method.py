@@ -33,7 +33,7 @@ class LSQR(Method):
 
     name = "lsqr"
     parallel = True
-    hands_over_to = ()
+    hands_over_to = ("block_cg",)
 
     def __post_init__(self) -> None:
         if self.reorthogonalize not in (None, 0):

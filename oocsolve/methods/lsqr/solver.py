@@ -12,6 +12,7 @@ from oocsolve.linalg import probe
 from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check, Sensitivity
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.directions import Directions
+from oocsolve.linalg.forecast import steps_left
 from oocsolve.linalg.products import RowProducts, norms, squared_norms
 from oocsolve.linalg.system import RowSystem
 from oocsolve.methods.base import Estimate, Run, Solver
@@ -24,6 +25,8 @@ from oocsolve.methods.lsqr.state import Bidiagonal, LSQRState
 _MARGIN = 0.8
 # After this many restarts from a failed verification, the failure is put down to rounding errors.
 _MOST_RESTARTS = 5
+# The forecast looks back over at most this many iterations.
+_REMEMBERED = 500
 # The vectors of length d that the probe takes: its recurrence, and its share of two workers' passes.
 PROBE_VECTORS = 12
 # Exact arithmetic ends within min(n, d) iterations. Rounding stretches that, but rarely by this factor.
@@ -327,7 +330,7 @@ class LSQRSolver(Solver):
         assert state.search is not None
         assert state.lengths is not None
         state.lengths = rescaling.harmless_scaling(state.lengths, state.search.longest)
-        state.x, state.recurrence, state.search = self.system.first_x(), None, None
+        state.x, state.recurrence, state.search, state.reached = self.system.first_x(), None, None, []
 
     def _ridge_outweighs_unmet(self, estimate: Check) -> bool:
         """Whether the ridge leaves x no part that matters along a singular value too small for the probe to meet.
@@ -351,13 +354,8 @@ class LSQRSolver(Solver):
         sums = estimate.sums
         steepness = np.sqrt(sums.gradient_squared / sums.frobenius_squared) * reciprocal(estimate.residual)
         reached = float(np.max(np.minimum(steepness, estimate.residual * reciprocal(estimate.rhs))[:n_rhs]))
-        # Both measures start near 1, and the steepness at about 1/√d.
-        start = min(1.0, 4 / math.sqrt(min(self.system.shape)))
-        goal = max(self.system.acceptance.tol, EPSILON)
-        left = None
-        if state.iterations >= 10 and goal < reached:
-            gained = math.log(max(start / reached, 2))
-            left = state.iterations * math.log(reached / goal) / gained
-        elif self._probing and state.needed is not None:  # The longer the probe has taken, the longer it will.
-            left = float(state.iterations - state.needed)
+        state.reached = [*state.reached[1 - _REMEMBERED :], min([reached, *state.reached[-1:]])]
+        left = steps_left(state.reached, max(self.system.acceptance.tol, EPSILON))
+        if left is None and self._probing and state.needed is not None:
+            left = float(state.iterations - state.needed)  # The longer the probe has taken, the longer it will.
         return Estimate(relative, 1, left)

@@ -120,6 +120,8 @@ class LSQRState:
     sensitivity: Sensitivity | None = None
     gradients: Array | None = None
     """‖g‖² and ‖D⁻¹g‖² for each column of b by the recurrences, as they were when the column was last worked on."""
+    reached: list[float] = field(default_factory=list)
+    """After each recent iteration, the least tolerance that x has met so far."""
     search: NullSearch | None = None
     """Set while x, found on scaled columns, waits for the null space that gives it the minimum norm."""
     null: NullSpace | None = None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from oocsolve.linalg import lapack
@@ -18,9 +18,8 @@ from oocsolve.paging.budget import MemoryNeeds
 _SMALL_FLOPS = 5e8
 # The rank-k update reaches the BLAS's full speed from about this many rows.
 _LEAST_ROWS = 512
-# A run pauses only between groups. Householder reflections treat sparse rows as dense, so a group of those is kept
-# to this many flops, which take about half a second.
-_GROUP_FLOPS = 1e10
+# A Gram pass, two to check its null vectors in vain, a Householder pass, and three refinements.
+_WORST_SWEEPS = 7
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,10 @@ class QR(Method):
         side, length = problem.short_side, problem.long_side
         # Near square, the Gram matrix is often too ill-conditioned, and the slower Householder pass follows.
         factoring = side**3 / 3 + (side / length) ** 2 * 4 * length * side**2
+        cost = Cost(2.0, factoring, worst_sweeps=_WORST_SWEEPS)
         if problem.sparse:
-            return Cost(2.0, factoring, sparse_operations=problem.entries**2 / length)
-        return Cost(2.0, factoring + length * side**2)
+            return replace(cost, sparse_operations=problem.entries**2 / length)
+        return replace(cost, flops=factoring + length * side**2)
 
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:
         side, wide = problem.short_side, problem.n_rows < problem.n_cols
@@ -64,8 +64,7 @@ class QR(Method):
             group_bytes=problem.pass_group_bytes,
             group_copies=problem.sparse * (1 + wide),
             least_rows=_LEAST_ROWS,
-            most_rows=max(_LEAST_ROWS, int(_GROUP_FLOPS / (2 * side**2))) if problem.sparse else None,
-            wanted=4 * square + precise_bytes(problem.entries, problem.itemsize),
+            wanted=4 * square + precise_bytes(problem.entries, problem.n_rhs, problem.itemsize),
             by_columns=wide,
         )
 

@@ -10,12 +10,11 @@ from functools import partial
 
 import numpy as np
 
-from oocsolve.core.types import Array, Steps
-from oocsolve.linalg.acceptance import EPSILON
+from oocsolve.core.types import Steps
 from oocsolve.linalg.factor import Factor, rank_cutoff
 from oocsolve.linalg.factoring import Factoring, NoRoom
-from oocsolve.linalg.images import Images
-from oocsolve.linalg.pacing import ENTRY_FLOPS, Pacer
+from oocsolve.linalg.images import agrees_with_data, gram_rounding, measure_images
+from oocsolve.linalg.pacing import ENTRY_FLOPS, Pacer, pieces
 from oocsolve.linalg.products import inner_products, squared_norms
 from oocsolve.linalg.reductions import Gram, Householder, Square, tile_rows
 from oocsolve.linalg.system import System
@@ -28,10 +27,10 @@ _PASS_FLOPS = 1000
 _DENSE_VECTOR_FLOPS, _SPARSE_VECTOR_FLOPS = 4, 100
 # Checking a null vector takes this many vectors of memory, and this many more for each worker.
 _CHECK_VECTORS, _CHECK_LANE_VECTORS = 6, 3
-# The BLAS sums dense rows in runs of about this many, so that fewer roundings pile up than for sparse rows.
-_DENSE_RUN = 256
-# A doubtful Gram matrix is confirmed if ‖M·v‖² is within this share of vᴴ(MᴴM)v for each of this many vectors v.
-_AGREEMENT, _DOUBT_VECTORS = 0.1, 4
+# A doubtful Gram matrix is tested against the data with this many vectors.
+_DOUBT_VECTORS = 4
+# A Householder pass pauses inside its groups if one would take more than this many steps, as a sparse one can.
+_LONGEST_GROUP = 4
 
 
 @dataclass(frozen=True)
@@ -74,13 +73,19 @@ class Reducer:
         system, state, side = self._system, self._state, self._side
         shape = side, self._n_rhs, system.dtype, self._tile_rows
         reduction, unmerged = Householder(*shape), _Unmerged(*shape)
+        row_flops = 4 * side * (side + 2 * self._n_rhs)  # Reflections run at half the speed of matrix products.
+        pacer = Pacer.of(system.dtype)
+        has_long_groups = system.groups.most_rows > _LONGEST_GROUP * max(pacer.items_in_step(row_flops), 1)
+        if state.reduced is None and has_long_groups and system.options.client is None and not system.is_in_pass:
+            state.reduced = Reduced(reduction.start(), pacer, absorbed=0)
         if state.reduced is None:
             # A cluster merges on its workers, and has no room to keep a triangle from each task.
             total = yield from system.reduce(unmerged if system.options.client is None else reduction)
-            state.reduced = Reduced(total, Pacer.of(system.dtype), unmerged.others)
+            state.reduced = Reduced(total, pacer, unmerged.others)
         reduced = state.reduced
         total, pacer = reduced.total, reduced.pacer
-        row_flops = 4 * side * (side + 2 * self._n_rhs)  # Reflections run at half the speed of matrix products.
+        if reduced.absorbed is not None:
+            yield from self._absorb_in_steps(reduced, reduction, max(pacer.items_in_step(row_flops), 32))
         while reduced.others:
             merge = partial(reduction.merge_rows, total, reduced.others[0])
             yield from pacer.in_blocks(f"merge {len(reduced.others)}", side, row_flops, merge, least=32)
@@ -93,6 +98,18 @@ class Reducer:
             yield from pacer.in_blocks("penalty", side, row_flops, penalise, least=32)
         reduced.factoring = reduced.factoring or Factoring.of_triangle(total.upper)
         return (yield from reduced.factoring.triangle(total.side, self._room))
+
+    def _absorb_in_steps(self, reduced: Reduced, reduction: Householder, rows: int) -> Steps[None]:
+        """Make the Householder pass on one worker, with a pause after every so many rows."""
+        groups = self._system.groups
+        first = int(np.searchsorted(groups.bounds, reduced.absorbed or 0, "right")) - 1
+        with self._system.stream(range(first, len(groups))) as stream:
+            for group in stream:
+                for part in pieces(slice((reduced.absorbed or 0) - group.start, group.stop - group.start), rows):
+                    reduction.absorb(reduced.total, group.rows[part], group.rhs[part])
+                    reduced.absorbed = group.start + part.stop
+                    yield
+        reduced.absorbed = None
 
     def _try_gram(self) -> Steps[Factor | None]:
         """Factor through the Gram matrix. If that is too ill-conditioned, set `stable` instead."""
@@ -126,28 +143,14 @@ class Reducer:
         return None
 
     def _may_be_rounding(self, factor: Factor) -> bool:
-        """Whether the factor's least eigenvalue could be a zero that the rounding of the Gram matrix has raised.
-
-        Equal terms, as in a column of dummies, round alike, so a sum of n of them can be off by nε/4 of itself.
-        """
-        system, rows = self._system, max(self._system.shape)
-        terms = rows if system.sparse else min(rows, _DENSE_RUN + rows // _DENSE_RUN + len(system.groups))
-        return factor.scaled_condition**2 * terms * EPSILON / 4 >= 1
+        """Whether the factor's least eigenvalue could be a zero that the rounding of the Gram matrix has raised."""
+        return factor.scaled_condition**2 * gram_rounding(self._system) >= 1
 
     def _agrees_with_data(self, factor: Factor) -> Steps[bool]:
         """Whether a pass finds what the factor predicts for vectors that lean towards its least eigenvalues."""
         random = np.random.default_rng(0).standard_normal((self._side, _DOUBT_VECTORS)).astype(self._system.dtype)
         random *= np.where(factor.empty, 0, factor.lengths)[:, np.newaxis]
-        vectors = factor.solve_normal(random)
-        squares, _ = yield from self._measure(vectors)
-        return bool((abs(inner_products(vectors, random).real - squares) <= _AGREEMENT * squares).all())
-
-    def _measure(self, vectors: Array) -> Steps[tuple[Array, Array]]:
-        """‖M·v‖² and −MᴴM·v for each vector v, from one pass."""
-        objective = self._system.objective
-        total = yield from self._system.reduce(Images(vectors, self._system.sparse))
-        squares = total.residual_squares + objective.penalty(squared_norms(vectors))
-        return squares, objective.gradient(total.gradient, vectors)
+        return agrees_with_data(self._system, factor.solve_normal(random), random)
 
     def _give_up_gram(self) -> None:
         self._state.stable, self._state.reduced = True, None
@@ -199,7 +202,7 @@ class Reducer:
         assert factoring.null_vectors is not None
         factor, lengths = factoring.factor, factoring.factor.lengths[:, np.newaxis]
         scaled = factoring.null_vectors[:, reduced.checked : reduced.checked + reduced.batch]
-        squares, gradient = yield from self._measure(scaled / lengths)
+        squares, gradient = yield from measure_images(self._system, scaled / lengths)
         step = factor.solve_in_pivots(gradient)
         scaled += step * lengths
         is_null = squares <= rank_cutoff(self._side) ** 2

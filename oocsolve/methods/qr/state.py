@@ -23,6 +23,8 @@ class Reduced:
     pacer: Pacer
     others: list[Square] = field(default_factory=list)
     """The triangles of the other workers that are still to be merged into `total`."""
+    absorbed: int | None = None
+    """The rows that are in `total`, while a Householder pass is pausing inside its groups."""
     squares: Array | None = None
     """The squared norms of the streamed matrix's columns, without the penalty."""
     factoring: Factoring | None = None

@@ -17,6 +17,8 @@ from oocsolve.methods.qr.solver import ACCURATE, WORTH_A_PASS, FactoredSolver, R
 
 # Up to this many entries in A, residuals are computed in long double, which is too slow for more.
 _PRECISE_ENTRIES = 100_000
+# The same holds beyond this many products of an entry with a column of b.
+_PRECISE_PRODUCTS = 500_000
 # The precision of such residuals, with a margin, since the roundings in nearly equal rows are not independent.
 _PRECISE_EPSILON = min(64 * float(np.finfo(np.longdouble).eps), EPSILON)
 # A refinement leaves about ε·κ of the error, or ε·κ² with the Gram matrix. The estimate allows this many times that.
@@ -25,9 +27,9 @@ _CONTRACTION_MARGIN = 100
 _RESIDUAL_PRECISION = 1e-5
 
 
-def precise_bytes(entries: int, itemsize: int) -> int:
+def precise_bytes(entries: int, n_rhs: int, itemsize: int) -> int:
     """The memory for computing residuals in long double, or 0 if A is too large for that."""
-    return 16 * entries * itemsize if entries <= _PRECISE_ENTRIES else 0
+    return 16 * entries * itemsize if entries <= _PRECISE_ENTRIES and entries * n_rhs <= _PRECISE_PRODUCTS else 0
 
 
 class TallSolver(FactoredSolver):
@@ -50,7 +52,7 @@ class TallSolver(FactoredSolver):
     def _refine(self, factor: Factor) -> Steps[Refinement]:
         system, x, acceptance = self.system, self.best(), self.system.acceptance
         entries = system.shape[0] * system.shape[1]
-        precise = 0 < precise_bytes(entries, system.dtype.itemsize) <= system.spare and not system.sparse
+        precise = 0 < precise_bytes(entries, system.n_rhs, system.dtype.itemsize) <= system.spare and not system.sparse
         check = yield from system.check(x, precise=precise)
         assert check.gradient is not None
         step = factor.solve_normal(check.gradient)

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO
 
 import numpy as np
+import psutil
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.sizes import format_size
@@ -19,11 +20,53 @@ from oocsolve.storage.stores.direct import may_bypass_cache, read_direct
 
 # In one call, Linux transfers at most 2 GiB minus one page, and macOS refuses more than 2 GiB.
 _LARGEST_CALL = 1 << 30
+IN_MEMORY = ("tmpfs", "ramfs")
+"""The file systems that keep their files in memory."""
+# By convention this folder is for larger temporary files, and is on a disk even where /tmp is not.
+_ON_DISK = Path("/var/tmp")
+
+
+def file_system(path: Path) -> str:
+    """The type of the file system that holds a path, or "" if it is unknown."""
+    kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
+    place = path.resolve()
+    return next((kinds[folder] for folder in (place, *place.parents) if folder in kinds), "")
+
+
+def is_in_memory(folder: Path) -> bool:
+    return file_system(folder) in IN_MEMORY
+
+
+def memory_warning(folder: Path) -> str:
+    """The warning that scratch files in this folder take memory, or "" if they do not."""
+    if not is_in_memory(folder):
+        return ""
+    return (
+        f"The folder {folder} is on {file_system(folder)}, so scratch files there take memory beyond the budget. "
+        "Name a folder on a disk (--scratch)."
+    )
+
+
+def default_folder() -> Path:
+    """The temporary folder, unless that is really memory, the user has not chosen it, and a disk is at hand."""
+    folder = Path(tempfile.gettempdir())
+    may_move = "TMPDIR" not in os.environ and os.access(_ON_DISK, os.W_OK)
+    return _ON_DISK if may_move and is_in_memory(folder) and not is_in_memory(_ON_DISK) else folder
+
+
+def room(folder: Path) -> int:
+    """The bytes that a plan may count on in a folder, which need not exist yet.
+
+    A folder in memory offers at most half of the available memory, whatever size it declares.
+    """
+    existing = next(parent for parent in (folder, *folder.absolute().parents) if parent.exists())
+    free = shutil.disk_usage(existing).free
+    return min(free, psutil.virtual_memory().available // 2) if is_in_memory(existing) else free
 
 
 def check_space(folder: Path | None, needed: int) -> Path:
-    """Check that the scratch folder has `needed` bytes free, and return it. None means the temporary folder."""
-    folder = Path(tempfile.gettempdir()) if folder is None else folder
+    """Check that the scratch folder has `needed` bytes free, and return it. None means the default."""
+    folder = default_folder() if folder is None else folder
     if not folder.is_dir():
         raise InputError(f"The scratch folder {folder} does not exist. Create it, or name another.")
     free = shutil.disk_usage(folder).free

@@ -1,0 +1,1 @@
+"""Matrices that present another matrix in a changed form, without a copy."""
