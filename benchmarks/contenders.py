@@ -120,8 +120,11 @@ def decompress_twice(path):
     return None, {"seconds": time.perf_counter() - began}
 
 
-def scipy_lsqr(path):
-    """Each product streams the file through one reused buffer, by positional reads."""
+def scipy_lsqr(path, ridge=0.0, seconds=None):
+    """Each product streams the file through one reused buffer, by positional reads.
+
+    With `seconds`, it makes as many iterations as take about that long, and has no other stopping test.
+    """
     import h5py
     import numpy as np
     import scipy.sparse
@@ -162,8 +165,15 @@ def scipy_lsqr(path):
             rmatvec=lambda u: sum(rows.T @ u[top : top + height] for top, rows in blocks()),
             dtype=float,
         )
+        if seconds is not None:
+            operator.rmatvec(b)  # Fills the page cache, so that the next products take their usual time.
+            began = time.perf_counter()
+            for _ in range(5):
+                operator.matvec(operator.rmatvec(b))
+            iterations, passes = int(5 * seconds / (time.perf_counter() - began)), 0
+            return lsqr(operator, b, ridge**0.5, atol=0, btol=0, conlim=0, iter_lim=iterations)[0], {"passes": passes}
         # atol sets the least-squares stopping test, and would also loosen the test for a consistent system.
-        x = lsqr(operator, b, atol=0 if dense else 1e-8, btol=1e-8, conlim=0)[0]
+        x = lsqr(operator, b, ridge**0.5, atol=0 if dense else 1e-8, btol=1e-8, conlim=0)[0]
     return x, {"passes": passes}
 
 
@@ -175,6 +185,19 @@ def scipy_solve(path):
         A, b = file["A"][...], file["b"][...]
     # The transpose of A is in Fortran order, which LAPACK factors in place.
     return scipy.linalg.solve(A.T, b, transposed=True, overwrite_a=True, check_finite=False, assume_a="general"), {}
+
+
+def scipy_cg(path):
+    """Only its passes are compared, so A is held in memory, and a product reads one triangle."""
+    import h5py
+    from scipy.linalg.blas import dsymv
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    with h5py.File(path) as file:
+        A, b = file["A"][...], file["b"][...]
+    passes = []
+    operator = LinearOperator(A.shape, lambda v: passes.append(1) or dsymv(1.0, A.T, v), dtype=float)
+    return cg(operator, b, rtol=1e-8)[0], {"passes": len(passes)}
 
 
 def our_steps(path):

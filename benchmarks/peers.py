@@ -16,6 +16,8 @@ from harness import near, publish, race, workspace
 
 from oocsolve import gallery
 
+HEADER = ["Workload", "oocsolve", "Peer", "Ratio", "Target", ""]
+
 
 def line(workload, ours, peer, theirs, ratio, target, *, speedup):
     """One table row. `ratio` is the peer's figure over oocsolve's for a speed-up, and the inverse for a limit."""
@@ -36,13 +38,16 @@ def timed(workload, ours, peer, theirs, target, *, speedup):
     return line(workload, shown, peer, f"{theirs:.1f} s", ratio, target, speedup=speedup)
 
 
-def least_squares(path):
+def least_squares(path, ridge=0.0):
     """A reference answer from the normal equations in NumPy, accurate to 1e-9 at this condition number."""
     with h5py.File(path) as file:
         A, b = file["A"], file["b"][...]
-        blocks = ((A[top : top + 20_000], b[top : top + 20_000]) for top in range(0, len(b), 20_000))
-        sums = sum(rows.T @ np.c_[rows, rhs] for rows, rhs in blocks)
-    return scipy.linalg.solve(sums[:, :-1], sums[:, -1])
+        gram, side = ridge * np.eye(A.shape[1]), np.zeros(A.shape[1])
+        for top in range(0, len(b), 20_000):
+            rows = A[top : top + 20_000]
+            gram += rows.T @ rows
+            side += b[top : top + 20_000] @ rows
+    return scipy.linalg.solve(gram, side, assume_a="pos")
 
 
 def noisy(folder, repeats):
@@ -167,6 +172,4 @@ if __name__ == "__main__":
             for row in WORKLOADS[name](folder, arguments.repeats):
                 print(*row, sep=" | ", file=sys.stderr)
                 rows.append(row)
-    publish(
-        "performance.md", "peers", ["Workload", "oocsolve", "Peer", "Ratio", "Target", ""], rows, write=arguments.write
-    )
+    publish("performance.md", "peers", HEADER, rows, write=arguments.write)
