@@ -191,12 +191,16 @@ class Acceptance:
         The first is in the user's units. The second does not let a short column, or one that carries an offset
         in b, hide the other entries. Nothing is measured against a part of x that is zero within rounding.
         """
-        whole, others = check.scaled_x, self.lesser_terms(check)
+        whole, others, x_norm = check.scaled_x, self.lesser_terms(check), np.sqrt(check.sums.x_squared)
         zero = np.where(scaled <= _NEGLIGIBLE * check.size, np.maximum(_ZERO_ERRORS * scaled, ROUNDING * check.size), 0)
         size = np.where((others <= zero) & (zero > 0), whole, others)
-        error = np.maximum(_ratio(plain, np.sqrt(check.sums.x_squared)), _ratio(scaled, size))
-        vanishing = check.homogeneous | ((whole <= zero) & (zero > 0))
-        return np.asarray(np.maximum(np.where(vanishing, scaled / check.size, error), EPSILON))
+        error = np.maximum(_ratio(plain, x_norm), _ratio(scaled, size))
+        error = np.where((whole <= zero) & (zero > 0), scaled / check.size, error)
+        # Where b is zero, x is the part of x0 in the null space. If that may be nothing, x0 stands in for it.
+        may_vanish = check.homogeneous & ((x_norm <= _ZERO_ERRORS * plain) | (check.rhs == 0))
+        start = _ratio(check.rhs, np.sqrt(check.sums.frobenius_squared / self.shape[1]))
+        beside_start = np.maximum(scaled / check.size, np.where(start > 0, _ratio(plain, start), 0))
+        return np.asarray(np.maximum(np.where(may_vanish, beside_start, error), EPSILON))
 
     def lesser_terms(self, check: Check) -> Array:
         """‖Dx‖ without its largest entry, which measures the part of b that the dominant column does not explain."""

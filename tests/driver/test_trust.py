@@ -219,3 +219,15 @@ def test_a_tiny_ridge_does_not_vouch_for_rows_that_the_probe_cannot_tell_apart()
     b = A @ normal(120)
     result = solve(A, b, method="lsqr", ridge=1e-18)
     assert error(result.x, precise_answer(A, b, 1e-18)) <= result.error_estimate
+
+
+@pytest.mark.parametrize("method", ["auto", "lsqr", "block_cg", "qr"])
+@pytest.mark.parametrize("length", [1e6, 1e8])
+def test_a_long_column_does_not_hide_the_error_of_a_projection_on_the_null_space(method, length):
+    A, x0 = normal(100, 200), normal(200)
+    A[:, 0] *= length
+    basis = np.linalg.qr(A.T)[0]
+    result = solve(A, np.zeros(100), x0=x0, method=method, memory=None if method == "qr" else 150_000, check=False)
+    wrong_by = error(result.x, x0 - basis @ (basis.T @ x0))
+    assert wrong_by < max(10 * result.error_estimate, 1e-7)
+    assert wrong_by < 1e-3 or result.warnings

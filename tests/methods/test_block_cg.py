@@ -129,3 +129,20 @@ def test_stopping_at_every_pause_changes_nothing(tmp_path, shape):
     result = resumed_at_every_pause(tmp_path, A, b, method=BlockCG(8), group_rows=8)
     assert result.method == "block_cg"
     assert error(result.x, dense_answer(A, b)) < 1e-6
+
+
+def test_a_kernel_with_a_tiny_nugget_is_solved_as_far_as_rounding_allows():
+    points = np.random.default_rng(0).uniform(size=(600, 2))
+    A, b = np.exp(-10 * ((points[:, None] - points) ** 2).sum(axis=2)) + 1e-8 * np.eye(600), normal(600)
+    result = solve(A, b, method="block_cg")
+    assert (result.method, changes(result)) == ("block_cg", [])
+    assert error(result.x, np.linalg.solve(A, b)) < 1e-5
+
+
+def test_the_limit_on_the_condition_does_not_fall_as_a_grows():
+    A = scipy.sparse.eye_array(50_000, format="lil")
+    A[0, 1], A[1, 1] = 1, 1e-5
+    x = normal(50_000)
+    result = solve(A.tocsr(), A @ x, method="block_cg")
+    assert result.method == "block_cg"
+    assert error(result.x, x) < result.error_estimate < 1e-4

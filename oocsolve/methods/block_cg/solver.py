@@ -23,9 +23,9 @@ from oocsolve.methods.block_cg.equations import Equations, Iterate
 # scaling spreads the cluster of eigenvalues that a ridge makes, which can treble the passes.
 _UNEQUAL, _UNEQUAL_WITH_RIDGE = 64, 1e7
 # G counts as singular once ε·‖G‖·‖G⁻¹‖ is above this.
-_SINGULAR = 0.01
+_SINGULAR = 1e-3
 # The curvature of a Hermitian G is Hermitian to well within this share of its size.
-_ASYMMETRY = 1e-6
+_SKEW_CURVATURE = 1e-6
 # The recurrences have drifted from the true residual once theirs is this many times smaller.
 _DRIFT = 10
 # Exact arithmetic ends when the blocks have filled the space. Rounding stretches that, but rarely by this factor.
@@ -45,6 +45,8 @@ class BlockCGState:
     iterations: int = 0
     inverses: Array = field(default_factory=lambda: np.zeros(2))
     """Σ‖D‖₂² over the steps D, as they are and for G with a unit diagonal. The sums grow past the norms of G⁻¹."""
+    norm: float = 1.0
+    """The most by which the scaled G has lengthened a direction, which estimates its norm."""
     probed: bool = False
     """Whether the probes have vanished, which makes `inverses` bounds."""
     restarted_at: Array | None = None
@@ -137,12 +139,14 @@ class BlockCGSolver(Solver):
         """Move x. Returns the reason why that cannot be done, or ""."""
         state, n_rhs, scales = self.state, self.system.n_rhs, self._scales
         assert state.diagonal is not None
-        root = block.curvature(product)
-        if not self._equations.gram and not abs(root - root.conj().T).max() <= _ASYMMETRY * abs(root).max():
+        curvature = block.curvature(product)
+        skew = abs(curvature - curvature.conj().T).max()
+        if not self._equations.gram and not skew <= _SKEW_CURVATURE * abs(curvature).max():
             return "A is not symmetric"
-        if not lapack.cholesky(root):
+        state.norm = max(state.norm, float(np.max(norms(product) / norms(block.directions))))
+        if not lapack.cholesky(curvature):
             return self._equations.breakdown
-        steps, coefficients = block.step(product, root)
+        steps, coefficients = block.step(product, root=curvature)
         steps *= scales
         self._equations.move(state.iterate, steps @ coefficients[:, :n_rhs])
         state.iterations += 1
@@ -154,8 +158,7 @@ class BlockCGSolver(Solver):
         state.inverses[0] += squared_spectral_norm(steps)
         steps *= np.sqrt(state.diagonal)[:, np.newaxis]
         state.inverses[1] += squared_spectral_norm(steps)
-        # With a unit diagonal, the norm of G is at most its order.
-        if not EPSILON * self._size * state.inverses[1] <= _SINGULAR:
+        if not EPSILON * state.norm * state.inverses[1] <= _SINGULAR:
             return self._equations.breakdown
         # A direction that has not been met keeps its standard normal part of each probe.
         left = norms(block.weights[:, n_rhs:])
@@ -185,9 +188,12 @@ class BlockCGSolver(Solver):
         has_empty_rows = self.system.shape[0] < self.system.shape[1] and not state.diagonal.all()
         known = state.probed and self._equations.gram and state.inverses[1]
         separation = 1 / math.sqrt(state.inverses[1]) if known else None
-        return Candidate(
-            self.best(), check, reason, warnings=(probe.DEFICIENT,) * has_empty_rows, separation=separation
-        )
+        # The probes have found the rank to be full, so rounding errors may excuse the residual of a large x.
+        acceptance = self.system.acceptance
+        is_accurate = state.probed and acceptance.error(check, self.sensitivity()).max() <= acceptance.aim
+        trusted = bool(is_accurate and not acceptance.met(check, trusted=False).all() and not self._equations.gram)
+        warnings = (probe.DEFICIENT,) * has_empty_rows
+        return Candidate(self.best(), check, reason, trusted, warnings=warnings, separation=separation)
 
     def _passes_left(self) -> float | None:
         """The forecast by the size of the steps. It allows for the end that comes once the blocks fill the space."""
