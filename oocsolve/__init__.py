@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from oocsolve import bench, gallery, rules
     from oocsolve.api.conversion import convert
     from oocsolve.api.diagnosis import diagnose
+    from oocsolve.api.operator import linear_operator
     from oocsolve.api.solving import plan, solve
     from oocsolve.api.stepping import Step, iterate
     from oocsolve.errors import BudgetError, InputError, NotConverged, OocsolveError, StorageError
@@ -27,6 +28,7 @@ _HOMES = {
     "api.solving": ("plan", "solve"),
     "api.conversion": ("convert",),
     "api.diagnosis": ("diagnose",),
+    "api.operator": ("linear_operator",),
     "api.stepping": ("Step", "iterate"),
     "regression.fit": ("LeastSquares",),
     "regression.streams": ("solve_stream",),
@@ -62,6 +64,7 @@ __all__ = [
     "diagnose",
     "gallery",
     "iterate",
+    "linear_operator",
     "open_matrix",
     "plan",
     "rules",

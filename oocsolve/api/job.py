@@ -53,6 +53,8 @@ class Job:
         """Run the plan, from the checkpoint if there is one. If x converges, b − Ax is written to `residuals`."""
         problem, options, checkpoints = self.problem, self.options, self.checkpoints
         plan, saved = self._resume()
+        if problem.weights is not None and problem.held_bytes(plan.memory):
+            problem.weights.hold(self.counter)
         summary, state = plan.summary, saved or self._first_state()
         stages = plan.stages(symmetric=state.symmetric) if saved is None else plan.resuming(saved)
         logger.info("%s on %s (%s). %s", summary.method, problem.matrix.name, summary.layout, summary.reason)
@@ -85,7 +87,7 @@ class Job:
         identity = identify(problem, self.options, plan.memory, self.workers)
         if (saved := self.checkpoints.load(identity, chosen_method(self.options.method) or "auto")) is None:
             return plan, None
-        if saved.status and any(matrix.layout.remote for matrix in (problem.matrix, problem.rhs.matrix)):
+        if saved.status and any(matrix.layout.remote for matrix in problem.inputs):
             # A remote store's fingerprint is of a sample, so the data may have changed unseen.
             if saved.batches is not None and saved.is_last_batch:
                 return plan, None
@@ -127,6 +129,8 @@ def open_job(
             open_options_for(options, counter),
             transpose=options.transpose,
             objective=Objective(options.ridge),
+            weights=options.weights,
+            shift=options.shift,
         )
         problem, checkpoints = stack.enter_context(opening), None
         if options.checkpoint is not None and not dry:

@@ -56,6 +56,8 @@ def solve(
     transpose: bool = False,
     strict: bool = False,
     storage_options: dict[str, Any] | None = None,
+    weights: Any = None,
+    shift: float = 0.0,
 ) -> Result:
     """The least-squares solution of A x = b that has the smallest norm, within a memory budget.
 

@@ -8,12 +8,13 @@ from typing import Any
 
 from oocsolve.cli import flags
 from oocsolve.cli.terminal import say
-from oocsolve.core.matrix import OpenOptions
+from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions
 from oocsolve.core.options import OPTIONS, SolveOptions
 from oocsolve.errors import InputError, StorageError, require
 from oocsolve.methods import Coordinate, Kaczmarz, chosen_method
 from oocsolve.methods.base import Method
-from oocsolve.storage.stores.address import redact
+from oocsolve.storage.stores.address import parse_address, redact
+from oocsolve.views.columns import ColumnRange
 
 _CONNECT_SECONDS = 10
 _TABLE_FLAGS = ("target", "columns", "intercept", "drop_missing", "delimiter", "decimal", "encoding", "header_row")
@@ -21,10 +22,11 @@ _TABLE_FLAGS = ("target", "columns", "intercept", "drop_missing", "delimiter", "
 
 @dataclass(frozen=True)
 class Inputs:
-    """A and b, in any form that the library takes."""
+    """A, b and the weights, in any form that the library takes."""
 
     A: Any
     b: Any
+    weights: Any = None
     dropped_rows: int = 0
 
 
@@ -84,17 +86,21 @@ class Request:
             raise InputError(
                 "Give the right-hand side once: either as B, such as system.h5::b, or for a table as --target COLUMN."
             )
-        given = {name: getattr(self, name) for name in _TABLE_FLAGS}
+        given, weights = {name: getattr(self, name) for name in _TABLE_FLAGS}, self.options["weights"]
         if all(value is None or value is False or value == [] for value in given.values()):
-            yield Inputs(a, b)
+            yield Inputs(a, b, weights)
             return
         from oocsolve.cli.table_flags import table_options
         from oocsolve.storage.opening.tables import open_table
 
+        # A column of weights is read as one more target, so that --drop-missing treats all columns alike.
+        is_column = bool(self.target) and weights is not None and not _names_a_source(weights)
+        given["target"] = [*given["target"], weights] if is_column else given["target"]
         with open_table(a, table_options(**given), open_options) as table:
             for note in table.notes:
                 say(f"Note: {note}")
-            yield Inputs(table.A, table.b or b, table.dropped)
+            rhs, weights = _split_off_weights(table.b) if is_column else (table.b or b, weights)
+            yield Inputs(table.A, rhs, weights, table.dropped)
 
     def _method(self) -> str | Method:
         """The value of the option `method`: its name, or an action object if the flags of an action were given."""
@@ -126,3 +132,18 @@ class Request:
             raise StorageError(f"No Dask scheduler answers at {redact(self.scheduler)}.") from None
         with client:
             yield client
+
+
+def _names_a_source(text: str) -> bool:
+    """Whether the text is the address of a file or of remote data, and so not the name of a column."""
+    address = parse_address(text)
+    return address.remote or address.key is not None or Path(address.location).exists()
+
+
+def _split_off_weights(targets: Matrix | None) -> tuple[Matrix, Matrix]:
+    """b, and the weights that were read as its last column."""
+    assert isinstance(targets, DenseMatrix)
+    count = targets.shape[1] - 1
+    rhs = ColumnRange(targets, 0, count)
+    rhs.is_vector = count == 1
+    return rhs, ColumnRange(targets, count, count + 1)

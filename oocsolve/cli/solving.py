@@ -79,14 +79,14 @@ def _opened(request: Request, options: SolveOptions, *, dry: bool = False) -> It
     counter = IOCounter()
     with (
         request.sources(request.a, request.b, open_options_for(options, counter)) as inputs,
-        open_job(inputs.A, inputs.b, options, counter=counter, dry=dry) as job,
+        open_job(inputs.A, inputs.b, replace(options, weights=inputs.weights), counter=counter, dry=dry) as job,
     ):
         yield job, inputs
 
 
 def _solve(request: Request, options: SolveOptions) -> _Outcome:
     with _opened(request, options) as (job, inputs):
-        outputs = Outputs.check(request, job.problem.matrix.paths + job.problem.rhs.matrix.paths)
+        outputs = Outputs.check(request, (path for each in job.problem.inputs for path in each.paths))
         claim_outputs(request)
         plan = job.plan.summary
         if request.log_json:

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import dataclasses
 import json
+import math
+import numbers
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -55,6 +57,11 @@ def _check_callback(callback: object, name: str) -> None:
         raise InputError(f"{name} must be a function that takes one Progress.")
 
 
+def _check_finite(value: object, name: str) -> None:
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) and math.isfinite(value)):
+        raise InputError(f"{name} must be a finite real number, not {value!r}.")
+
+
 def _check_scratch(folder: str, name: str) -> None:
     if not Path(folder).is_dir():
         raise InputError(f"The {name} folder {folder} does not exist. Create it, or name another.")
@@ -64,8 +71,8 @@ def _check_scratch(folder: str, name: str) -> None:
 class SolveOptions:
     """The checked options of one solve.
 
-    The method, the memory, the workers, x0 and the client also belong to a checkpoint's identity, but only once
-    they have been resolved or opened; see `driver.checkpoint.identify`.
+    The method, the memory, the workers, x0, the weights and the client also belong to a checkpoint's identity, but only
+    once they have been resolved or opened; see `driver.checkpoint.identify`.
     """
 
     method: Any = _declare(
@@ -93,6 +100,19 @@ class SolveOptions:
         "Minimise |b - Ax|^2 + ridge |x|^2.",
         flag=Flag(float, "L", with_state=True),
         check=check_number,
+        identity=float,
+    )
+    weights: Any = _declare(
+        None,
+        "A weight for each row, from any source: minimise the sum of w |r|^2. Zero leaves a row out. On the command, "
+        "also the name of a column beside --target.",
+        flag=Flag(str | None, "PATH"),
+    )
+    shift: float = _declare(
+        0.0,
+        "Solve (A + shift I) x = b for a square A, as kernel ridge regression does.",
+        flag=Flag(float, "S"),
+        check=_check_finite,
         identity=float,
     )
     x0: Any = _declare(
@@ -137,7 +157,7 @@ class SolveOptions:
         "Save the run in this folder. The same call or command then carries on from it.",
         flag=Flag(Path | None, "FOLDER", plans=False),
     )
-    client: Any = _declare(None, "A dask.distributed.Client, on which qr and lsqr run their passes.")
+    client: Any = _declare(None, "A dask.distributed.Client, on which qr, lsqr and block_cg run their passes.")
     callback: Callable[[Any], object] | None = _declare(
         None, "Called with a Progress as the run goes. Returning True ends the run.", check=_check_callback
     )

@@ -17,7 +17,7 @@ from oocsolve.driver import verdict
 from oocsolve.driver.factors import FactorSpace
 from oocsolve.driver.opening import SystemOpener
 from oocsolve.driver.problem import OpenProblem
-from oocsolve.driver.residuals import write_residuals_of_batches
+from oocsolve.driver.residuals import write_residuals_afresh
 from oocsolve.driver.run import Driver, Surroundings
 from oocsolve.driver.stage import Stage
 from oocsolve.driver.state import Batches, RunState
@@ -47,9 +47,25 @@ def run(
     residuals: Destination | None,
 ) -> Result:
     """Run the stages to a result. If x converges, b − Ax is written to `residuals`."""
-    with around.signals, closing(opener), closing(around.factors), ExitStack() as stack:
-        if (batches := state.batches) is None:
-            return Driver(problem, stages, state, around).run(opener, residuals)
+    # The driver's own pass sees only one batch, and only weighted rows.
+    by_driver = state.batches is None and problem.weights is None
+    with around.signals, closing(opener), closing(around.factors):
+        if state.batches is None:
+            result = Driver(problem, stages, state, around).run(opener, residuals if by_driver else None)
+        else:
+            result = _run_batches(problem, stages, state, around, opener)
+    if residuals is None or by_driver or not result.converged:
+        return result
+    write_residuals_afresh(problem.unweighted(), result.x, stages[0].budget.memory, around.counter, residuals)
+    return replace(result, io=around.counter.reading())
+
+
+def _run_batches(
+    problem: OpenProblem, stages: Sequence[Stage], state: RunState, around: Surroundings, opener: SystemOpener
+) -> Result:
+    batches = state.batches
+    assert batches is not None
+    with ExitStack() as stack:
         while True:
             driver = Driver(problem.batch(batches.done, batches.width), stages, state, around)
             result = driver.run(opener, None)
@@ -67,9 +83,7 @@ def run(
                 around = replace(around, checkpoints=None, factors=factors)
             n_rhs = problem.batch(batches.done, batches.width).rhs.n_rhs
             state, around.counter.work = state.next_batch(problem.objective, n_rhs, result.seconds), 0.0
-    if residuals is not None and batches.status in CONVERGED:
-        write_residuals_of_batches(problem, batches.x, stages[0].budget.memory, around.counter, residuals)
-    return _whole(batches, replace(result, io=around.counter.reading()))
+    return _whole(batches, result)
 
 
 def _add(batches: Batches, result: Result, rhs_norm: float) -> None:

@@ -135,7 +135,7 @@ class Checkpoints:
         known = set(re.findall(r"(\w+)=", str(saved["method"])))
         differences = [
             f"the input {name} has changed, or is another"
-            if name in ("A", "b", "x0")
+            if name in ("A", "b", "x0", "weights")
             else f"{name} was {saved.get(name)}, and is now {value}"
             for name, value in (self.identity | {"method": describe(self._method, known)}).items()
             if saved.get(name) != value
@@ -150,8 +150,9 @@ class Checkpoints:
 def identify(problem: OpenProblem, options: SolveOptions, memory: int, workers: int) -> dict[str, Any]:
     """All that decides the steps of a run, beside its method: the inputs, and the options once they are resolved."""
     return {
-        "A": problem.matrix.fingerprint(),
-        "b": problem.rhs.matrix.fingerprint(),
+        "A": problem.unweighted().matrix.fingerprint(),
+        "b": problem.unweighted().rhs.matrix.fingerprint(),
+        "weights": problem.weights and problem.weights.fingerprint(),
         "x0": None if problem.x0 is None else describe(problem.x0),
         "the shape of A": list(problem.matrix.shape),
         **options.identity(),

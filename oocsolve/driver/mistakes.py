@@ -25,20 +25,24 @@ _TELLING_VALUES = 8
 
 def likely_mistakes(matrix: Matrix, rhs: Matrix) -> tuple[str, ...]:
     """The warnings about A and b, which have the same number of rows. No file is read."""
-    ours, theirs = labels_of(matrix), labels_of(rhs)
-    warnings = [*ours.warnings, *theirs.warnings]
-    shared = ours.row_indexes.keys() & theirs.row_indexes.keys()
-    if not all(_same_labels(ours.row_indexes[name], theirs.row_indexes[name]) for name in shared):
-        warnings.append(
-            "The indexes or coordinates of the rows of A and b differ, but rows are paired by position. "
-            "Align b with A first, as b.loc[A.index] or xarray.align does, or pass plain arrays."
-        )
+    warnings = [*labels_of(matrix).warnings, *labels_of(rhs).warnings, *misalignment(matrix, rhs, "b")]
     if (column := _target_in_table(matrix, rhs) or _target_in_memory(matrix, rhs)) is not None:
         warnings.append(
             f"b is also a column of A (column {column}), so x only picks out that column. "
             "Leave it out of A; for a table, name it with --target."
         )
     return tuple(dict.fromkeys(warnings))
+
+
+def misalignment(matrix: Matrix, other: Matrix, name: str) -> tuple[str, ...]:
+    """A warning if the rows of A and of another input, which the warning calls `name`, have different labels."""
+    ours, theirs = labels_of(matrix).row_indexes, labels_of(other).row_indexes
+    if all(_same_labels(ours[index], theirs[index]) for index in ours.keys() & theirs.keys()):
+        return ()
+    return (
+        f"The indexes or coordinates of the rows of A and {name} differ, but rows are paired by position. "
+        f"Align {name} with A first, as {name}.loc[A.index] or xarray.align does, or pass plain arrays.",
+    )
 
 
 def ridge_warnings(column_names: Sequence[str] | None, ridge: float) -> tuple[str, ...]:

@@ -14,19 +14,16 @@ import psutil
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
 from oocsolve.core.options import SolveOptions
-from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array, Steps
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
-from oocsolve.errors import BudgetError
 from oocsolve.linalg.system import ColumnSystem, RowSystem, System
 from oocsolve.paging.budget import Paging
 from oocsolve.paging.executor import Executor, ThreadExecutor
-from oocsolve.paging.groups import RowProfile
 from oocsolve.paging.pager import Pager
 from oocsolve.paging.reader import GroupReader, Rhs
 from oocsolve.paging.scale import Magnitudes, column_sizes, shift
-from oocsolve.paging.staging import Copy, RhsRoute, fit_beside_copy, make_copy
+from oocsolve.paging.staging import Copy, RhsRoute, make_copy, paging_of_copy
 from oocsolve.storage.matrices.memory import ArrayMatrix
 from oocsolve.storage.rechunk import rechunk_memory
 from oocsolve.storage.stores.scratch import PositionalFile
@@ -66,7 +63,7 @@ class SystemOpener:
         # The cache pays for a matrix that is read many times, if it fits there.
         revisited = stage.sweeps > _FEW_SWEEPS and not paging.all_resident
         fits = paging.groups.offsets[-1] * matrix.layout.stored_dtype.itemsize < psutil.virtual_memory().available
-        reader = GroupReader(matrix, None if by_columns else rhs, paging.held)
+        reader = GroupReader(matrix, None if by_columns else rhs, paging.held, by_columns)
         pager = stack.enter_context(
             closing(Pager(reader, paging, magnitudes, counter, bypass_cache=not (revisited and fits)))
         )
@@ -129,22 +126,7 @@ class SystemOpener:
         if self._copy is None:
             self._copy = route.copy, by_columns, (yield from self._copied(matrix, route.copy, stage))
             self._counter.loaded(route.setup_passes, groups=int(route.copy is Copy.MEMORY))
-        if matrix.layout.nonzeros is None:
-            return self._copy[2], route.paging
-        # The plan could only guess at the lengths of a CSC matrix's rows. How the copy is laid out depends on
-        # the memory that was free to make it, so it must not sway the paging, which a resumed run has to repeat.
-        held = route.copy is Copy.MEMORY
-        profile = RowProfile.of(self._copy[2], budget.memory, budget.group_rows, IOCounter() if held else self._counter)
-        profile = replace(profile, stored=None)
-        paging = fit_beside_copy(profile, stage.needs, budget) if held else budget.fit(profile, stage.needs)
-        if paging is None:
-            needed = 2 * budget.memory + 4 * profile.size(1, profile.cut(1).most_entries)
-            raise BudgetError(
-                f"The longest rows of {matrix.name} do not fit the budget. "
-                f"Give it {format_size(needed, round_up=True)}.",
-                needed,
-            )
-        return self._copy[2], paging
+        return self._copy[2], paging_of_copy(self._copy[2], route, stage.needs, budget, self._counter)
 
     def _copied(self, matrix: Matrix, copy: Copy, stage: Stage) -> Steps[Matrix]:
         memory = stage.budget.memory

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.core.types import Array
-from oocsolve.driver.mistakes import likely_mistakes, ridge_warnings
+from oocsolve.driver.mistakes import likely_mistakes, misalignment, ridge_warnings
 from oocsolve.driver.outcome import presented
 from oocsolve.errors import InputError
 from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
@@ -21,10 +22,15 @@ from oocsolve.paging.reader import Rhs, read_dense
 from oocsolve.paging.scale import Scale
 from oocsolve.storage.matrices.labels import transpose_with_labels
 from oocsolve.storage.opening.sources import open_source
+from oocsolve.views.base import View, view_of
+from oocsolve.views.shift import Shift
+from oocsolve.views.weights import Weighting, Weights
 
 # Row numbers and byte offsets are 64-bit integers, with room for sums of them.
 _MOST_CELLS = 2**56
 _PLAIN = Objective()
+# The weights are read once and held if the budget is at least this many times their size.
+_HELD_WEIGHTS_SHARE = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +46,43 @@ class OpenProblem:
     objective: Objective
     mistakes: tuple[str, ...]
     """Warnings that this is probably not the problem that was meant."""
+    weights: Weights | None = None
+    """If there are weights, `matrix` and `rhs` are views that have them applied."""
+
+    def posed(self, weights: Matrix | None, shift: float) -> OpenProblem:
+        """The problem with this shift of A's diagonal, and then with these weights on its rows."""
+        matrix, (n_rows, n_cols) = self.matrix, self.matrix.shape
+        if shift and n_rows != n_cols:
+            raise InputError(
+                f"shift needs a square A, but {matrix.name} is {n_rows}×{n_cols}. To steady a fit, use ridge."
+            )
+        matrix = view_of(matrix, Shift(float(shift))) if shift else matrix
+        if weights is None:
+            return replace(self, matrix=matrix)
+        column = _as_weights(weights, matrix)
+        held, mistakes = Weights(column), self.mistakes + misalignment(self.matrix, column, "weights")
+        rhs = replace(self.rhs, matrix=view_of(self.rhs.matrix, Weighting(held)))
+        return replace(self, matrix=view_of(matrix, Weighting(held)), rhs=rhs, mistakes=mistakes, weights=held)
+
+    def unweighted(self) -> OpenProblem:
+        if self.weights is None:
+            return self
+        assert isinstance(self.matrix, View)
+        assert isinstance(self.rhs.matrix, View)
+        return replace(self, matrix=self.matrix.base, rhs=replace(self.rhs, matrix=self.rhs.matrix.base), weights=None)
+
+    def held_bytes(self, memory: int) -> int:
+        """The bytes of this budget that go to holding the weights, which is none if they are streamed.
+
+        The entries of a CSC matrix come in no order of rows, so its weights are always held.
+        """
+        nbytes = self.weights.nbytes if self.weights else 0
+        is_csc = self.matrix.layout.nonzeros is not None and self.matrix.layout.by_column
+        return nbytes if nbytes * _HELD_WEIGHTS_SHARE <= memory or is_csc else 0
+
+    @property
+    def inputs(self) -> tuple[Matrix, ...]:
+        return (self.matrix, self.rhs.matrix, *([self.weights.matrix] if self.weights else []))
 
     def batch(self, start: int, width: int) -> OpenProblem:
         """The problem for `width` columns of a dense b from column `start` on, or for as many as are left."""
@@ -58,14 +101,22 @@ class OpenProblem:
         return Acceptance(tol, self.objective.scaled(scale.matrix), self.matrix.shape, epsilon)
 
     def warnings(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.mistakes + self.matrix.warnings() + self.rhs.matrix.warnings()))
+        return tuple(dict.fromkeys(chain(self.mistakes, *(each.warnings() for each in self.inputs))))
 
 
 @contextmanager
 def open_problem(
-    A: Any, b: Any, x0: Any, open_options: OpenOptions, *, transpose: bool = False, objective: Objective = _PLAIN
+    A: Any,
+    b: Any,
+    x0: Any,
+    open_options: OpenOptions,
+    *,
+    transpose: bool = False,
+    objective: Objective = _PLAIN,
+    weights: Any = None,
+    shift: float = 0.0,
 ) -> Iterator[OpenProblem]:
-    """Open A, b and x0, and check their shapes. Only metadata and x0 are read.
+    """Open A, b, x0 and the weights, and check their shapes. Only metadata and x0 are read.
 
     A matrix that the caller had opened stays open afterwards.
     """
@@ -82,7 +133,8 @@ def open_problem(
         working = Rhs(rhs, matrix.dtype, split=is_complex and matrix.dtype.kind != "c")
         start = None if start is None or not start.any() else working.working(start)
         mistakes = likely_mistakes(matrix, rhs) + ridge_warnings(matrix.column_names, objective.ridge)
-        yield OpenProblem(matrix, working, start, is_vector, objective, mistakes)
+        problem = OpenProblem(matrix, working, start, is_vector, objective, mistakes)
+        yield problem.posed(None if weights is None else opened(weights), shift)
 
 
 def check_matrix(matrix: Matrix, *, transpose: bool = False) -> Matrix:
@@ -112,6 +164,17 @@ def _as_columns(rhs: Matrix, matrix: Matrix) -> tuple[Matrix, bool]:
     raise InputError(
         f"b must have {n_rows} rows, as A ({matrix.name}, {n_rows}×{n_cols}) has, but {rhs.name} has {given}.{hint}"
     )
+
+
+def _as_weights(weights: Matrix, matrix: Matrix) -> Matrix:
+    """The weights as one column, with a row for each row of A."""
+    n_rows = matrix.shape[0]
+    if weights.shape not in ((n_rows, 1), (1, n_rows)):
+        given = f"length {weights.shape[0]}" if weights.is_vector else "shape {}×{}".format(*weights.shape)
+        raise InputError(f"There must be {n_rows} weights, one for each row of A, but {weights.name} has {given}.")
+    if weights.dtype.kind == "c":
+        raise InputError(f"Weights must be real, but {weights.name} is complex.")
+    return weights if weights.shape == (n_rows, 1) else transpose_with_labels(weights)
 
 
 def read_start(start: Matrix, n_cols: int, n_rhs: int) -> Array:

@@ -11,6 +11,7 @@ from oocsolve.core.types import Array, Steps
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.system import System
+from oocsolve.paging.reader import read_dense
 from oocsolve.paging.scale import Scale, shifted
 from oocsolve.storage.matrices.buffers import read_new
 from oocsolve.storage.matrices.cuts import cut_at_chunks
@@ -40,15 +41,16 @@ def write_residuals(
                 yield
 
 
-def write_residuals_of_batches(
+def write_residuals_afresh(
     problem: OpenProblem, x: Array, memory: int, counter: IOCounter, destination: Destination
 ) -> None:
-    """Write b − Ax in one more pass, for an x that was found in batches and is in the user's units."""
+    """Write b − Ax in one more pass, for the x of a result."""
     matrix, rhs = problem.matrix, problem.rhs.matrix
     row_bytes = (matrix.shape[1] + _COPIES * rhs.shape[1]) * x.itemsize
     with destination.writing() as out:
-        writer = out.dense(rhs.shape, x.dtype)
+        writer = out.dense((rhs.shape[0], *x.shape[1:]), x.dtype)
         for start, stop in pairwise(cut_at_chunks(rhs, max(1, memory // (2 * row_bytes)))):
             fitted = read_new(matrix, start, stop, counter) @ x
-            writer.write(start, np.subtract(read_new(rhs, start, stop, counter), fitted, out=fitted))
+            given = read_dense(rhs, start, stop, counter).reshape(fitted.shape)
+            writer.write(start, np.subtract(given, fitted, out=fitted))
             counter.loaded(matrix.share(start, stop))

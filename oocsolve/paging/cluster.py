@@ -30,7 +30,7 @@ from oocsolve.paging.futures import result_of, waiting
 from oocsolve.paging.groups import Groups
 from oocsolve.paging.pager import Pager
 from oocsolve.paging.reader import Group, GroupReader, Rhs
-from oocsolve.paging.scale import Magnitudes
+from oocsolve.paging.scale import Magnitudes, NotedMagnitudes
 from oocsolve.paging.threads import blas_threads
 from oocsolve.paging.window import portable, reopen
 from oocsolve.result import IO
@@ -95,23 +95,17 @@ class _Assignment:
             beside = self.rhs and Rhs(stack.enter_context(reopen(rhs, first, self.rhs[0])), *self.rhs[1:])
             inputs = [opened, beside.matrix] if beside else [opened]
             known = [log_of(each) for each in inputs]  # The client has these notes already.
-            magnitudes = _Noting(self.largest.copy())
-            pager = stack.enter_context(closing(Pager(GroupReader(opened, beside), self.paging, magnitudes, counter)))
+            # Only the client, which hears from every worker, can tell whether the scale is right.
+            magnitudes = NotedMagnitudes(self.largest.copy())
+            pager = stack.enter_context(
+                closing(
+                    Pager(GroupReader(opened, beside, is_transpose=beside is None), self.paging, magnitudes, counter)
+                )
+            )
             yield from stack.enter_context(closing(pager.stream(range(len(self.paging.groups)))))
             seen.add(_Seen(magnitudes.largest))
             for position, each in enumerate(inputs):
                 seen.logs[position] |= log_of(each) - ReadLog(notes=known[position].notes)
-
-
-class _Noting(Magnitudes):
-    """A recorder of the magnitudes that a worker meets.
-
-    Only the client, which hears from every worker, can tell whether the scale is right.
-    """
-
-    def observe(self, sizes: Array) -> None:
-        with self._lock:
-            np.maximum(self.largest, sizes, out=self.largest)
 
 
 @dataclass(eq=False)
@@ -184,8 +178,8 @@ class ClusterExecutor:
         workers = worker_threads(client)
         self._slots = [worker for lane in range(paging.lanes) for worker, threads in workers.items() if lane < threads]
         self.lanes = len(self._slots)
-        self._matrix = portable(source.matrix, client)
-        self._rhs = portable(source.rhs.matrix, client) if source.rhs else None
+        self._matrix = portable(source.matrix, client, counter)
+        self._rhs = portable(source.rhs.matrix, client, counter) if source.rhs else None
         self._inputs = [self._matrix, self._rhs] if self._rhs else [self._matrix]
         self._logs = [ReadLog(), ReadLog()]
         group_bytes = max(1, paging.groups.most_entries * source.matrix.dtype.itemsize)

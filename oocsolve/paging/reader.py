@@ -75,9 +75,11 @@ class GroupReader:
 
     matrix: Matrix
     rhs: Rhs | None
-    """None when the matrix is Aᵀ."""
+    """None when the groups need no b, as those of Aᵀ do not."""
     held: bool = False
     """The matrix is a copy in memory, whose reading was counted when it was made."""
+    is_transpose: bool = False
+    """The matrix is Aᵀ, which a message about one of its cells must allow for."""
 
     def load(
         self, index: int, span: tuple[int, int], buffer: Buffer | None, counter: IOCounter, mapper: Mapper | None = None
@@ -108,7 +110,7 @@ class GroupReader:
         """The `magnitude` of the group's rows, then of each right-hand side. NaN and infinity are refused here."""
         size = magnitude(_entries(group.rows))
         if not np.isfinite(size):
-            _refuse_non_finite(group.rows, self.matrix, group.start, transposed=self.rhs is None)
+            _refuse_non_finite(group.rows, self.matrix, group.start, transposed=self.is_transpose)
         return np.concatenate([[size], column_sizes(group.rhs)])
 
 

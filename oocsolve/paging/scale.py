@@ -60,6 +60,14 @@ class Magnitudes:
             self.settled = self.largest.copy()
 
 
+class NotedMagnitudes(Magnitudes):
+    """Magnitudes that are recorded, but that never call for another scale."""
+
+    def observe(self, sizes: Array) -> None:
+        with self._lock:
+            np.maximum(self.largest, sizes, out=self.largest)
+
+
 def magnitude(values: Array) -> float:
     """The largest absolute real or imaginary part in a contiguous array, or 1.0 if the data needs no scaling.
 

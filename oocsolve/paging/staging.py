@@ -15,7 +15,9 @@ import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix, SparseMatrix
+from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Steps
+from oocsolve.errors import BudgetError
 from oocsolve.paging.budget import Budget, MemoryNeeds, Paging
 from oocsolve.paging.groups import SPARSE_ROW_BYTES, RowProfile
 from oocsolve.storage.matrices.buffers import read_new
@@ -102,6 +104,24 @@ def fit_beside_copy(profile: RowProfile, needs: MemoryNeeds, budget: Budget) -> 
     budget = replace(budget, memory=budget.memory - profile.nbytes)
     paging = budget.fit(profile, replace(needs, resident_rows=0))
     return paging and replace(paging, peak=paging.peak + profile.nbytes, held=True)
+
+
+def paging_of_copy(copy: Matrix, route: ReadRoute, needs: MemoryNeeds, budget: Budget, counter: IOCounter) -> Paging:
+    """The paging of the copy that a route calls for, now that it has been made."""
+    if copy.layout.nonzeros is None:
+        return route.paging
+    # The plan could only guess at the lengths of a CSC matrix's rows. How the copy is laid out depends on
+    # the memory that was free to make it, so it must not sway the paging, which a resumed run has to repeat.
+    held = route.copy is Copy.MEMORY
+    profile = replace(
+        RowProfile.of(copy, budget.memory, budget.group_rows, IOCounter() if held else counter), stored=None
+    )
+    paging = fit_beside_copy(profile, needs, budget) if held else budget.fit(profile, needs)
+    if paging is None:
+        needed = 2 * budget.memory + 4 * profile.size(1, profile.cut(1).most_entries)
+        size = format_size(needed, round_up=True)
+        raise BudgetError(f"The longest rows of {copy.name} do not fit the budget. Give it {size}.", needed)
+    return paging
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from oocsolve.paging.parcel import PICKLING_ERRORS, pack
 from oocsolve.storage.matrices.dask_array import DaskMatrix
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.stores.address import redact
+from oocsolve.views.base import View, view_of
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,15 @@ class Portable:
     """
 
 
-def portable(matrix: Matrix, client: Any) -> Portable:
+def portable(matrix: Matrix, client: Any, counter: IOCounter) -> Portable:
+    """A view travels as the matrix beneath it, with its change for the task's rows."""
+    if isinstance(matrix, View):
+        inner, change = portable(matrix.base, client, counter), matrix.change
+
+        def rows(start: int, stop: int) -> list[Any]:
+            return [pickle.dumps(change.for_worker(start, stop, counter)), inner.rows(start, stop)]
+
+        return replace(inner, rows=rows)
     if matrix.in_memory:
         return Portable(matrix, matrix.read_rows)
     if matrix.array is not None:  # An array that is not in memory is a dask array.
@@ -86,6 +95,8 @@ def _sending_graph(name: str) -> Iterator[None]:
 
 def reopen(rows: Any, first: int, shape: tuple[int, int]) -> Matrix:
     """Turn a result of `Portable.rows` into a matrix of the full shape, in which the task's rows start at `first`."""
+    if isinstance(rows, list):
+        return view_of(reopen(rows[1], first, shape), pickle.loads(rows[0]))
     if isinstance(rows, bytes):
         matrix: Matrix = pickle.loads(rows)
         return matrix

@@ -128,6 +128,7 @@ class _Planner:
     def in_batches(self, memory: int, width: int | None) -> ExecutionPlan | None:
         """The plan that takes `width` columns of b at a time, or with None all of them. None if it does not fit."""
         problem, options, left, batches, hold = self._problem, self._options, memory, 1, False
+        left -= problem.held_bytes(memory)
         if width is not None:
             row_bytes = problem.rhs.n_rhs * problem.rhs.dtype.itemsize
             left -= (1 + (problem.x0 is not None)) * problem.matrix.shape[1] * row_bytes

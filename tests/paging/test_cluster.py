@@ -156,3 +156,16 @@ def test_a_cluster_that_stays_empty_is_reported(addresses, monkeypatch):
     monkeypatch.setattr(cluster, "_SECONDS_FOR_A_WORKER", 0)
     with local_cluster(0) as client, pytest.raises(StorageError, match="no workers"):
         solve(*addresses, client=client)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["address", "dask", "sparse"])
+@pytest.mark.parametrize("shape", [(300, 40), (40, 300), (120, 120)])
+def test_weights_and_a_shift(client, tmp_path, shape, source):
+    A, b, weights = normal(*shape), normal(shape[0]), np.linspace(0, 3, shape[0])
+    shift = 5.0 * (shape[0] == shape[1])
+    given = {"dask": (dask.array.from_array(A, 25), b), "sparse": (scipy.sparse.csr_array(A), b)}
+    sources = given.get(source) or store(tmp_path / "s.h5", A, b)
+    result = solve(*sources, weights=weights, shift=shift, group_rows=25, client=client)
+    roots = np.sqrt(weights)
+    assert error(result.x, dense_answer((A + shift * np.eye(*shape)) * roots[:, None], b * roots)) < 1e-6
