@@ -30,7 +30,6 @@ from oocsolve.paging.threads import default_workers
 from oocsolve.planning.planner import ExecutionPlan, make_plan, replan
 from oocsolve.result import Callback, Result
 from oocsolve.storage.output import Destination
-from oocsolve.storage.stores.scratch import memory_warning
 
 logger = logging.getLogger("oocsolve")
 
@@ -63,12 +62,12 @@ class Job:
             if options.progress:
                 observers.append(stack.enter_context(progress_bar()))
             resumed_bytes = checkpoints.loaded_bytes if checkpoints else 0
-            opener = SystemOpener(problem, options, plan.rhs_route, self.counter, resumed_bytes)
+            opener = SystemOpener(problem, options, plan.builder.rhs_route, self.counter, resumed_bytes)
             factors, limits = FactorSpace(options.scratch_folder, checkpoints), Limits(options)
             around = Surroundings(options, self.counter, observers, checkpoints, factors, limits, saved is not None)
             result = batches.run(problem, stages, state, around, opener, residuals)
-        if result.io.scratch_bytes and (warning := memory_warning(plan.builder.scratch_folder)):
-            result = replace(result, warnings=(*result.warnings, warning))
+        if result.io.scratch_bytes:
+            result = replace(result, warnings=result.warnings + plan.builder.memory_warnings(stages))
         for warning in result.warnings:
             logger.warning("%s", warning)
         logger.info("%s", result.message)

@@ -29,10 +29,10 @@ def bench(
         float | None, typer.Option(metavar="NUMBER", help="The condition number of the problem 'conditioned'.")
     ] = None,
     per_row: Annotated[
-        int | None, typer.Option(metavar="N", help="Entries in each row of the problem 'sparse'.")
+        int | None, typer.Option(metavar="N", help="Entries in each row of 'sparse' or 'fixed_effects'.")
     ] = None,
     methods: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Some of auto,kaczmarz,coordinate,lsqr,qr,lu")
+        str | None, typer.Option(metavar="LIST", help="Some of auto,kaczmarz,coordinate,lsqr,qr,lu,cholesky,block_cg")
     ] = None,
     rules: Annotated[
         str | None, typer.Option(metavar="LIST", help="Such as random_cyclic,uniform,max_distance")

@@ -39,7 +39,7 @@ def generate(
         float | None, typer.Option(metavar="K", help="The condition number of the problem 'conditioned'.")
     ] = None,
     per_row: Annotated[
-        int | None, typer.Option(metavar="N", help="Entries in each row of the problem 'sparse'.")
+        int | None, typer.Option(metavar="N", help="Entries in each row of 'sparse' or 'fixed_effects'.")
     ] = None,
     seed: flags.Seed = 0,
     chunks: Annotated[

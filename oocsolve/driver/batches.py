@@ -56,7 +56,8 @@ def run(
             result = _run_batches(problem, stages, state, around, opener)
     if residuals is None or by_driver or not result.converged:
         return result
-    write_residuals_afresh(problem.unweighted(), result.x, stages[0].budget.memory, around.counter, residuals)
+    memory, scratch = stages[0].budget.memory, around.options.scratch_folder
+    write_residuals_afresh(problem.unweighted(), result.x, memory, scratch, around.counter, residuals)
     return replace(result, io=around.counter.reading())
 
 

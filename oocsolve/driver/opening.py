@@ -94,12 +94,13 @@ class SystemOpener:
 
     def close(self) -> None:
         self._drop_copy()
+        self._held_rhs = None
         if self._rhs_in_scratch is not None:
             self._rhs_in_scratch.matrix.close()
 
     def _open_rhs(self, rhs: Rhs, stage: Stage) -> Steps[Rhs]:
         """b, or a batch of it. A copy in scratch is of all of b, and a copy in memory is of the batch."""
-        if self._rhs_route.in_scratch:
+        if self._rhs_route.scratch:
             whole, first = self._problem.rhs, rhs.first_column
             if self._rhs_in_scratch is None:
                 copy: Any = yield from self._copied(whole.matrix, Copy.SCRATCH, stage)

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import Matrix
+from oocsolve.core.steps import run_to_end
 from oocsolve.core.types import Array, Steps
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.linalg.candidate import Candidate
@@ -16,9 +20,12 @@ from oocsolve.paging.scale import Scale, shifted
 from oocsolve.storage.matrices.buffers import read_new
 from oocsolve.storage.matrices.cuts import cut_at_chunks
 from oocsolve.storage.output import Destination
+from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes
 
-# A row of b is held as it was read, as it was fitted, and in the writer.
-_COPIES = 3
+# A row of b is held as it was read, as it was fitted, and in the writer. A block takes 1/_SHARE of the budget.
+_COPIES, _SHARE = 3, 3
+# A copy takes a read, a write and a read, so it pays once blocks would read this many times their own bytes.
+_WASTEFUL = 3
 
 
 def write_residuals(
@@ -42,14 +49,24 @@ def write_residuals(
 
 
 def write_residuals_afresh(
-    problem: OpenProblem, x: Array, memory: int, counter: IOCounter, destination: Destination
+    problem: OpenProblem, x: Array, memory: int, scratch: Path | None, counter: IOCounter, destination: Destination
 ) -> None:
-    """Write b − Ax in one more pass, for the x of a result."""
-    matrix, rhs = problem.matrix, problem.rhs.matrix
-    row_bytes = (matrix.shape[1] + _COPIES * rhs.shape[1]) * x.itemsize
-    with destination.writing() as out:
-        writer = out.dense((rhs.shape[0], *x.shape[1:]), x.dtype)
-        for start, stop in pairwise(cut_at_chunks(rhs, max(1, memory // (2 * row_bytes)))):
+    """Write b − Ax for the x of a result, in one more pass over the problem as it is stored."""
+    n_rows, n_cols = problem.matrix.shape
+    height = max(1, memory // (_SHARE * (n_cols + _COPIES * problem.rhs.matrix.shape[1]) * x.itemsize))
+    with ExitStack() as stack:
+
+        def by_rows(matrix: Matrix) -> Matrix:
+            """The matrix or, if blocks of its rows would each read far more than themselves, a copy in scratch."""
+            is_wasteful = height < n_rows and matrix.share(0, height) * n_rows > _WASTEFUL * height
+            if not is_wasteful or rechunk_memory(matrix) > memory:
+                return matrix
+            counter.loaded(rechunk_passes(matrix, memory) * (matrix is problem.matrix), groups=0)
+            return stack.enter_context(run_to_end(rechunk(matrix, memory=memory, scratch=scratch, counter=counter)))
+
+        matrix, rhs = by_rows(problem.matrix), by_rows(problem.rhs.matrix)
+        writer = stack.enter_context(destination.writing()).dense((n_rows, *x.shape[1:]), x.dtype)
+        for start, stop in pairwise(cut_at_chunks(matrix, height)):
             fitted = read_new(matrix, start, stop, counter) @ x
             given = read_dense(rhs, start, stop, counter).reshape(fitted.shape)
             writer.write(start, np.subtract(given, fitted, out=fitted))

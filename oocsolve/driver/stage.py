@@ -45,11 +45,6 @@ class Stage:
         return self.method.role is Role.ITERATIVE
 
     @property
-    def scratch_bytes(self) -> int:
-        """The scratch space for the method's factor and for any copy of A."""
-        return self.needs.scratch + self.route.scratch
-
-    @property
     def threads(self) -> int:
         """The threads for the BLAS, which gain little on short calls, and on a busy machine lose much."""
         return self.budget.workers if not self.iterates and self.seconds >= _THREADED_SECONDS else 1

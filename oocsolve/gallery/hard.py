@@ -50,7 +50,7 @@ def matern(recipe: Recipe) -> Rows:
 def features(recipe: Recipe) -> Rows:
     """Random rectified features max(w·p + c, 0)/√d of a table's rows p.
 
-    Each offset c lies within the spread of w·p, so that no feature is zero, or linear, on all rows.
+    Each offset c lies within the spread of w·p, so that with many rows no feature is zero, or linear, on all of them.
     """
     structure = recipe.random(Stream.STRUCTURE)
     weights = structure.standard_normal((_MEASUREMENTS, recipe.columns)) / (1.5 * math.sqrt(recipe.columns))
@@ -62,7 +62,7 @@ def features(recipe: Recipe) -> Rows:
         block += offsets
         return np.maximum(block, 0, out=block)
 
-    return Rows(make, independent_columns=recipe.rows >= 2 * recipe.columns)
+    return Rows(make, independent_columns=False)
 
 
 def gravity(recipe: Recipe) -> Rows:

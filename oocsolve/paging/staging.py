@@ -130,8 +130,8 @@ class RhsRoute:
 
     budget: Budget
     """What is left for A and the method."""
-    in_scratch: bool = False
-    """All of b is first copied to scratch."""
+    scratch: int = 0
+    """The bytes of the copy of all of b that is first made in scratch, if there is to be one."""
     held: bool = False
     """b, or each batch of its columns in turn, is read once into memory."""
 
@@ -150,10 +150,11 @@ def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> RhsRoute | None
     in_scratch = splits_chunks or (has_tall_chunks and not held)
     if in_scratch and rechunk_memory(whole) > budget.memory:
         return None
+    scratch = rechunk_scratch(whole) if in_scratch else 0
     if held:
-        return RhsRoute(replace(budget, memory=budget.memory - nbytes), in_scratch, held=True)
+        return RhsRoute(replace(budget, memory=budget.memory - nbytes), scratch, held=True)
     workspace = min(budget.copy_workspace, budget.memory // 32) if in_scratch else rhs.workspace(high - low)
-    return RhsRoute(replace(budget, rhs_workspace=workspace), in_scratch)
+    return RhsRoute(replace(budget, rhs_workspace=workspace), scratch)
 
 
 def make_copy(matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, counter: IOCounter) -> Steps[Matrix]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field, replace
 
-from oocsolve.core.sizes import format_size
 from oocsolve.driver.stage import QUICK_SECONDS, Stage
 from oocsolve.methods import METHODS
 from oocsolve.methods.base import Method, Role
@@ -46,7 +45,8 @@ def named(method: Method, builder: StageBuilder) -> Choice | None:
     if first is None:
         return None
     rescuers = _feasible(_successors(method) if method.may_refuse_data else [], builder)
-    return Choice([first, *rescuers], "It was asked for.", _symmetric_forms([method], builder))
+    reason = "It was asked for." + _sentence_on(builder.lack_of_scratch(first))
+    return Choice([first, *rescuers], reason, _symmetric_forms([method], builder))
 
 
 def automatic(builder: StageBuilder) -> Choice | None:
@@ -106,7 +106,7 @@ class _Ranking:
         self._builder = builder
         self._fitting = sorted(_fitting([kind() for kind in METHODS.values()], builder), key=_rank)
         # If every method needs a copy of A for which there is no room, the error from making it names the cause.
-        usable = [stage for stage in self._fitting if builder.has_scratch_for(stage)]
+        usable = [stage for stage in self._fitting if not builder.lack_of_scratch(stage)]
         usable = usable or [stage for stage in self._fitting if not stage.needs.scratch]
         self._stages = {stage.method.stored_name: stage for stage in usable}
 
@@ -157,13 +157,7 @@ class _Ranking:
     def lack_of_scratch(self) -> str:
         """A sentence on the best direct method, if scratch has no room for it; otherwise ""."""
         best = next((stage for stage in self._fitting if stage.method.role is Role.DIRECT), None)
-        if best is None or best.method.stored_name in self._stages:
-            return ""
-        needed, room = format_size(best.scratch_bytes), format_size(self._builder.scratch_room)
-        return (
-            f" {best.method.name} would need {needed} of scratch space, but {self._builder.scratch_folder} has room "
-            f"for {room}; name another folder (--scratch) to allow it."
-        )
+        return _sentence_on(self._builder.lack_of_scratch(best)) if best else ""
 
     @property
     def limits(self) -> str:
@@ -174,6 +168,10 @@ class _Ranking:
     @property
     def _is_square(self) -> bool:
         return self._builder.size.n_rows == self._builder.size.n_cols
+
+
+def _sentence_on(lack_of_scratch: str) -> str:
+    return f" {lack_of_scratch}; name another folder to allow it." if lack_of_scratch else ""
 
 
 def _is_slow(direct: Stage, iteration_seconds: float) -> bool:
@@ -189,7 +187,7 @@ def _fitting(methods: list[Method], builder: StageBuilder) -> list[Stage]:
 
 def _feasible(methods: list[Method], builder: StageBuilder) -> list[Stage]:
     """Those of the `_fitting` stages for which scratch has room."""
-    return [stage for stage in _fitting(methods, builder) if builder.has_scratch_for(stage)]
+    return [stage for stage in _fitting(methods, builder) if not builder.lack_of_scratch(stage)]
 
 
 def _symmetric_forms(methods: list[Method], builder: StageBuilder) -> list[Stage]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -17,7 +18,7 @@ from oocsolve.errors import BudgetError, InputError
 from oocsolve.methods import METHODS, chosen_method
 from oocsolve.paging.budget import Budget
 from oocsolve.paging.groups import RowProfile
-from oocsolve.paging.staging import RhsRoute, route_rhs
+from oocsolve.paging.staging import route_rhs
 from oocsolve.planning import choice
 from oocsolve.planning.stages import StageBuilder
 from oocsolve.planning.summary import Plan, summarise
@@ -42,7 +43,6 @@ class ExecutionPlan:
     """The stages that the driver runs, and the way in which they get the columns of b."""
 
     choice: choice.Choice
-    rhs_route: RhsRoute
     batch: int | None
     """The columns of b in a batch. None is all of them."""
     builder: StageBuilder
@@ -50,12 +50,13 @@ class ExecutionPlan:
 
     @property
     def seconds(self) -> float:
-        return self.choice.seconds
+        """The time to expect, which is infinite if scratch has no room for the first stage."""
+        return math.inf if self.builder.lack_of_scratch(self.choice.stages[0]) else self.choice.seconds
 
     @property
     def reads_once(self) -> bool:
         """Whether A, and each batch of b, is read once into memory."""
-        return self.rhs_route.held and self.builder.hold
+        return self.builder.rhs_route.held and self.builder.hold
 
     @cached_property
     def summary(self) -> Plan:
@@ -139,10 +140,10 @@ class _Planner:
         budget = Budget(left, self._workers, options.group_rows, problem.rhs.n_rhs * problem.rhs.dtype.itemsize)
         if (routed := route_rhs(problem.rhs.matrix, budget, may_copy=options.client is None)) is None:
             return None
-        builder = StageBuilder(problem, options, routed.budget, self._profile, hold, batches, routed.held)
+        builder = StageBuilder(problem, options, routed, self._profile, hold, batches)
         method = chosen_method(options.method)
         chosen = choice.automatic(builder) if method is None else choice.named(method, builder)
-        return None if chosen is None else ExecutionPlan(chosen, routed, width, builder, memory)
+        return None if chosen is None else ExecutionPlan(chosen, width, builder, memory)
 
     def _widths(self) -> Iterator[int]:
         """The widths of batch to consider, from the widest. Each is a whole number of b's chunks if it can be."""

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
 from oocsolve.core.options import SolveOptions
+from oocsolve.core.sizes import format_size
 from oocsolve.driver.checkpoint import FACTORS
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
@@ -15,7 +16,7 @@ from oocsolve.errors import InputError
 from oocsolve.methods.base import Method, ProblemSize
 from oocsolve.paging.budget import Budget
 from oocsolve.paging.groups import RowProfile
-from oocsolve.paging.staging import choose_route
+from oocsolve.paging.staging import RhsRoute, choose_route
 from oocsolve.planning.costs import CostModel, free_vectors
 from oocsolve.storage.stores import scratch
 
@@ -26,15 +27,17 @@ class StageBuilder:
 
     problem: OpenProblem
     options: SolveOptions
-    budget: Budget
+    rhs_route: RhsRoute
     profile: Callable[[bool], RowProfile]
     """Gives the profile of A's rows or, for True, of its columns."""
     hold: bool = False
     """Read A into memory once if there is room, so that a change of method does not read it again."""
     batches: int = 1
     """The problem is the first of this many batches of the columns of b."""
-    holds_rhs: bool = False
-    """b is read once into memory."""
+
+    @property
+    def budget(self) -> Budget:
+        return self.rhs_route.budget
 
     @property
     def local(self) -> bool:
@@ -77,28 +80,36 @@ class StageBuilder:
         if route is None:
             return None
         remote, rhs_layout = self.problem.matrix.layout.remote, self.problem.rhs.matrix.layout
-        model = CostModel(self.size, budget.workers, remote, self.holds_rhs, rhs_layout)
+        model = CostModel(self.size, budget.workers, remote, self.rhs_route.held, rhs_layout)
         scratch_passes = method.scratch_passes(self.size, route.paging)
         seconds = self.batches * model.seconds(cost, route, scratch_passes)
         sweep_seconds = self.batches * model.sweep_seconds(cost, route)
         worst, turns = cost.worst_sweeps or cost.sweeps, 1 if cost.threaded else self.size.n_rhs
         return Stage(method, needs, route, budget, cost.sweeps, scratch_passes, seconds, sweep_seconds, worst, turns)
 
-    @cached_property
-    def scratch_folder(self) -> Path:
-        """Where a factor would go."""
-        return Path(self.options.checkpoint or self.options.scratch or scratch.default_folder()).absolute()
+    def scratch_use(self, stage: Stage) -> dict[Path, int]:
+        """The bytes that the stage writes to each folder. Copies go to scratch, and a factor goes with a checkpoint."""
+        use = {self._copies_folder: stage.route.scratch + self.rhs_route.scratch}
+        factors = Path(self.options.checkpoint or self._copies_folder).absolute()
+        use[factors] = use.get(factors, 0) + stage.needs.scratch
+        return {folder: nbytes for folder, nbytes in use.items() if nbytes}
+
+    def lack_of_scratch(self, stage: Stage) -> str:
+        """A clause on a folder that has no room for the stage, or "". A checkpoint's own factor counts as room."""
+        for folder, needed in self.scratch_use(stage).items():
+            own = folder / FACTORS
+            if needed > (room := scratch.room(folder) + (own.stat().st_size if own.is_file() else 0)):
+                return (
+                    f"{stage.method.name} would need {format_size(needed)} of scratch space, but {folder} has room "
+                    f"for {format_size(room)}"
+                )
+        return ""
+
+    def memory_warnings(self, stages: Iterable[Stage]) -> tuple[str, ...]:
+        """A warning for each folder that these stages write to, and that is really memory."""
+        folders = dict.fromkeys(folder for stage in stages for folder in self.scratch_use(stage))
+        return tuple(filter(None, map(scratch.memory_warning, folders)))
 
     @cached_property
-    def scratch_room(self) -> int:
-        """The bytes that a factor may take. A checkpoint's own factor counts as room."""
-        own = self.scratch_folder / FACTORS
-        return scratch.room(self.scratch_folder) + (own.stat().st_size if own.is_file() else 0)
-
-    def has_scratch_for(self, stage: Stage) -> bool:
-        """Whether there is room for the stage's factor, and for its copy of A."""
-        if self.options.checkpoint is None or not stage.route.scratch:
-            return not stage.scratch_bytes or stage.scratch_bytes <= self.scratch_room
-        return stage.needs.scratch <= self.scratch_room and stage.route.scratch <= scratch.room(
-            self.options.scratch_folder or scratch.default_folder()
-        )
+    def _copies_folder(self) -> Path:
+        return Path(self.options.scratch or scratch.default_folder()).absolute()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +15,6 @@ from oocsolve.planning.choice import Choice
 from oocsolve.planning.stages import StageBuilder
 from oocsolve.result import finite_or_none
 from oocsolve.storage.matrices.cuts import TOLERATED_AMPLIFICATION
-from oocsolve.storage.stores.scratch import memory_warning
 
 
 @dataclass(frozen=True)
@@ -44,7 +42,7 @@ class Plan:
     expected_passes: float
     """For an iterative method, this holds if A is as well conditioned as a Gaussian matrix of its shape."""
     worst_passes: float | None = None
-    """The passes if every iteration must give way, and the data is hard for the direct method too.
+    """The passes if every iteration must give way, and the data is hard for the direct methods too.
 
     None if there is no direct method to fall back on, so that the passes grow with the condition of A.
     """
@@ -73,7 +71,7 @@ def summarise(builder: StageBuilder, choice: Choice, memory: int) -> Plan:
         groups=len(paging.groups),
         group_rows=paging.groups.most_rows,
         resident_groups=len(paging.groups) if paging.held else paging.resident,
-        scratch_bytes=stage.scratch_bytes,
+        scratch_bytes=sum(builder.scratch_use(stage).values()),
         read_amplification=finite_or_none(round(route.amplification, 3)),
         expected_passes=round(_passes(stage, stage.sweeps, builder.batches), 2),
         worst_passes=_worst_passes(choice.stages, builder.batches),
@@ -87,22 +85,23 @@ def _passes(stage: Stage, sweeps: float, batches: int) -> float:
 
 
 def _worst_passes(stages: list[Stage], batches: int) -> float | None:
-    passes = 0.0
-    for stage in stages:
-        passes += _passes(stage, stage.most_sweeps if stage.iterates else stage.worst_sweeps, batches)
-        if stage.method.role is Role.DIRECT or not math.isfinite(passes):
-            break
-    return finite_or_none(round(passes, 2))
+    direct = [place for place, stage in enumerate(stages) if stage.method.role is Role.DIRECT]
+    if not direct:
+        return None
+    sweeps = [
+        (stage, stage.most_sweeps if stage.iterates else stage.worst_sweeps) for stage in stages[: direct[-1] + 1]
+    ]
+    return round(sum(_passes(stage, count, batches) for stage, count in sweeps), 2)
 
 
 def _remarks(builder: StageBuilder, choice: Choice) -> str:
     """Sentences on the batches, and on scratch that is really memory."""
     remarks, width = "", builder.problem.rhs.matrix.shape[1]
     if builder.batches > 1:
-        remarks += f" The columns of b are solved in {builder.batches:,} batches of {width:,}."
-    if any(stage.scratch_bytes for stage in choice.stages + choice.if_symmetric):
-        remarks += f" {memory_warning(builder.scratch_folder)}".rstrip()
-    return remarks
+        remarks += (
+            f" The columns of b are solved in {builder.batches:,} batches of {width:,}, each with passes of its own."
+        )
+    return " ".join([remarks, *builder.memory_warnings(choice.stages + choice.if_symmetric)])
 
 
 def _layout(problem: OpenProblem, options: SolveOptions, stage: Stage) -> str:

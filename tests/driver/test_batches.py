@@ -5,7 +5,7 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from systems import dense_answer, easy_square, error, normal, resumed_at_every_pause, run, store
+from systems import dense_answer, easy_square, error, normal, resumed_at_every_pause, run, strict_json
 
 from oocsolve import BudgetError, InputError, Status, plan, solve
 
@@ -101,7 +101,23 @@ def test_a_factor_in_scratch_serves_every_batch(tmp_path, kind):
     resumed_at_every_pause(tmp_path, A, b, **options)
 
 
-def test_the_command_writes_the_residuals(tmp_path):
-    addresses = store(tmp_path / "s.h5", A, B)
-    run("solve", *addresses, "--memory", "1MB", "-o", tmp_path / "x.npy", "--residuals", tmp_path / "r.npy")
+@pytest.mark.parametrize("chunks", [None, (60, 10)])
+def test_the_command_writes_the_residuals_in_few_reads(tmp_path, chunks):
+    with h5py.File(tmp_path / "s.h5", "w") as file:
+        file["A"] = A
+        file.create_dataset("b", data=B, chunks=chunks)
+    flags = "--memory", "1MB", "--residuals", tmp_path / "r.npy", "--json"
+    report = strict_json(run("solve", f"{tmp_path}/s.h5::A", f"{tmp_path}/s.h5::b", *flags).stdout)
     assert error(np.load(tmp_path / "r.npy"), B - A @ dense_answer(A, B)) < 1e-13
+    assert report["io"]["bytes_read"] < 5 * B.nbytes
+
+
+def test_a_copy_of_b_is_in_the_plan_and_is_avoided_without_room(tmp_path, monkeypatch):
+    with h5py.File(tmp_path / "b.h5", "w") as file:
+        file.create_dataset("b", data=B, chunks=(1, 5000))
+    address = f"{tmp_path}/b.h5::b"
+    assert plan(A, address, memory="1MB").scratch_bytes == B.nbytes
+    monkeypatch.setattr("shutil.disk_usage", lambda _: type("Usage", (), {"free": 1000}))
+    result = solve(A, address, memory="6MB")
+    assert result.io.scratch_bytes == 0
+    assert error(result.x, dense_answer(A, B)) < 1e-6

@@ -84,3 +84,15 @@ def test_a_temporary_folder_in_memory_is_passed_over_unless_it_was_chosen(monkey
     assert scratch.default_folder() == Path("/var/tmp")
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     assert scratch.default_folder() == tmp_path
+
+
+def test_the_worst_case_covers_a_second_factorisation():
+    A, b = normal(400, 350) @ normal(350, 400), normal(400)
+    result = solve(A, b, memory=500_000)
+    assert methods(result) == ["lu", "cholesky"]
+    assert result.io.passes < plan(A, b, memory=500_000).worst_passes
+
+
+@pytest.mark.usefixtures("no_scratch_space")
+def test_the_plan_of_a_named_method_says_that_scratch_is_short():
+    assert "cholesky would need" in plan(HARD, B, method="cholesky", memory="1MB").reason

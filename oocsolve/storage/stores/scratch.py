@@ -43,7 +43,7 @@ def memory_warning(folder: Path) -> str:
         return ""
     return (
         f"The folder {folder} is on {file_system(folder)}, so scratch files there take memory beyond the budget. "
-        "Name a folder on a disk (--scratch)."
+        "Name a folder on a disk instead."
     )
 
 
