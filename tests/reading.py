@@ -1,6 +1,7 @@
 """What every matrix must do, whatever its format, checked against the array that was written."""
 
 import ctypes
+import math
 import pickle
 import tracemalloc
 
@@ -56,7 +57,9 @@ def check_matrix(matrix, expected, *, pickles=True, workspace=True):
     expected = np.asarray(expected)
     expected = expected.astype(complex if expected.dtype.kind == "c" else float)
     assert matrix.is_vector == (expected.ndim == 1)
-    expected = expected.reshape(len(expected), -1) if expected.ndim == 1 else expected
+    assert matrix.trailing_shape == (expected.shape[1:] if expected.ndim > 2 else None)
+    assert matrix.transposed().trailing_shape is None
+    expected = expected.reshape(len(expected), math.prod(expected.shape[1:]))
     for view, values in ((matrix, expected), (matrix.transposed(), expected.T)):
         assert (view.shape, view.dtype) == (values.shape, values.dtype)
         np.testing.assert_array_equal(everything(view), values)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import math
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,12 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from oocsolve.cli.request import Request
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.core.options import SolveOptions
 from oocsolve.driver.checkpoint import describe
-from oocsolve.errors import InputError
+from oocsolve.errors import InputError, OocsolveError
 from oocsolve.methods import chosen_method
 from oocsolve.result import Result
+from oocsolve.storage.arrays.axes import Axis
+from oocsolve.storage.opening.axes import trailing_axes
 from oocsolve.storage.output import Destination, replace_atomically
+from oocsolve.storage.output.cubes import save_cube
 from oocsolve.storage.stores.address import redact
 from oocsolve.version import __version__
 
@@ -73,7 +78,11 @@ class Outputs:
         """Write x and the plot, where they are wanted. Returns whether x was written."""
         wanted = self.x is not None and (result.converged or request.keep_unconverged)
         if self.x is not None and wanted:
-            self.x.save(result.x, _provenance(request, options, result))
+            x, attrs = result.x, _provenance(request, options, result)
+            if axes := _trailing_axes(request, options, x.shape[1:]):
+                save_cube(self.x, x.reshape(len(x), *(axis.length for axis in axes)), axes, attrs)
+            else:
+                self.x.save(x, attrs)
         if self.plot is not None:
             from oocsolve.bench.plots import plot_run
 
@@ -87,6 +96,19 @@ def claim_outputs(request: Request) -> None:
         names = {_absolute(name) for name in (request.output, request.residuals, request.plot) if name is not None}
         with replace_atomically(folder / _CLAIMS) as temporary:
             temporary.write_text(json.dumps(sorted(names)))
+
+
+def _trailing_axes(request: Request, options: SolveOptions, shape: tuple[int, ...]) -> tuple[Axis, ...]:
+    """The trailing axes that x takes from b, or nothing if b is not a cube. `shape` is x's, without its first axis."""
+    # x is worth saving even if b can no longer be opened.
+    with suppress(OocsolveError):
+        if shape and request.b is not None:
+            storage_options = None if options.storage_options is None else dict(options.storage_options)
+            axes = trailing_axes(request.b, OpenOptions(storage_options=storage_options))
+            lengths = tuple(axis.length for axis in axes)
+            if axes and shape in (lengths, (math.prod(lengths),)):
+                return axes
+    return tuple(map(Axis, shape)) if len(shape) > 1 else ()
 
 
 def _collide(first: Destination, second: Destination) -> bool:

@@ -86,6 +86,8 @@ class Matrix(ABC):
     layout: Layout
     is_vector: bool = False
     """The source has one dimension, and is presented as one column."""
+    trailing_shape: tuple[int, ...] | None = None
+    """(p, q, ...) if the source has the shape (n, p, q, ...). The columns are then its trailing axes in C order."""
     column_names: tuple[str, ...] | None = None
     paths: tuple[Path, ...] = ()
     """The local files and folders that hold the data, which no output may replace."""
@@ -166,6 +168,12 @@ class DenseMatrix(Matrix):
         `out` has type `dtype` and may have any strides; C order is the case to make fast. Failure is a
         StorageError that names the file and rows. NaN is returned like any other value.
         """
+
+    def column_band(self, column: int) -> tuple[int, int]:
+        """Like `band`, for the columns. In a slice or a cube, its edges need not be multiples of the chunk width."""
+        width = self.layout.chunks[1] if self.layout.chunks else 1
+        start = column - column % width
+        return start, min(start + width, self.shape[1])
 
     def position(self, row: int) -> int:
         """The byte offset of the row in its file, if rows are stored raw and contiguous; otherwise 0.

@@ -295,10 +295,9 @@ class TestKeys:
     @pytest.mark.parametrize(
         ("key", "message"),
         [
-            ("", "several arrays. Its keys are: A, only/b\\."),
-            ("::B", "no key 'B'. Its keys are: A, only/b\\."),
+            ("", "several arrays. Its keys are: A, cube, only/b\\."),
+            ("::B", "no key 'B'. Its keys are: A, cube, only/b\\."),
             ("::A/deeper", "no key"),
-            ("::cube", "3 dimensions"),
             ("::scalar", "single value"),
             ("::words", "text"),
             ("x::A", "does not exist"),

@@ -146,7 +146,6 @@ def test_python_and_pandas_objects(source, expected):
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        (np.zeros((2, 2, 2)), "3 dimensions"),
         (np.array(1.0), "single value"),
         (np.array([["a"]]), "text"),
         (np.array([["1", 2]], dtype=object), "text"),

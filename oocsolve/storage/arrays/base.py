@@ -6,11 +6,12 @@ array, and a sparse matrix is three.
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -52,6 +53,10 @@ class StoredArray(ABC):
         `out` is not empty, and may have any strides.
         """
 
+    def read_over_gaps(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        """Like `read`, but unwanted cells may be fetched too, where skipping them would take longer."""
+        self.read(out, row, column, counter)
+
     @abstractmethod
     def workspace(self, height: int, width: int) -> int:
         """The most bytes that reading a rectangle of this size allocates."""
@@ -89,6 +94,9 @@ class _TransposedArray(StoredArray):
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         self._stored_array.read(out.T, column, row, counter)
 
+    def read_over_gaps(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        self._stored_array.read_over_gaps(out.T, column, row, counter)
+
     def workspace(self, height: int, width: int) -> int:
         return self._stored_array.workspace(width, height)
 
@@ -113,6 +121,17 @@ class ConvertedArray(StoredArray):
         self.by_column, self.remote, self.details = inner.by_column, inner.remote, inner.details
         self._inner = inner
 
+    @property
+    def inner(self) -> StoredArray:
+        return self._inner
+
+    def applied_to(self, part: StoredArray) -> Self:
+        """The same conversion, of a part of the inner array."""
+        converted = copy.copy(self)
+        converted.shape, converted.chunks, converted.by_column = part.shape, part.chunks, part.by_column
+        converted._inner = part
+        return converted
+
     @abstractmethod
     def _convert(self, values: Array) -> None:
         """Replace stored values, held as floats, by the values that they stand for."""
@@ -132,10 +151,9 @@ class ConvertedArray(StoredArray):
 
 
 def as_pair(shape: tuple[int, ...], name: str) -> Pair:
-    """Check that a shape is a plausible one for a vector or matrix, and return it with two axes."""
-    if len(shape) not in (1, 2):
-        what = f"has {len(shape)} dimensions, {shape}" if shape else "is a single value"
-        raise InputError(f"{name} {what}. Give a matrix or a vector.")
+    """Check that a shape is plausible, and return it with two axes."""
+    if not shape:
+        raise InputError(f"{name} is a single value. Give a matrix or a vector.")
     if min(shape) < 0 or max(shape) > MOST_ALONG_AXIS or math.prod(shape) > MOST_CELLS:
         raise InputError(
             f"{name} declares the shape {shape}, beyond the limits of 2^40 along an axis and 2^50 cells. "
@@ -145,8 +163,13 @@ def as_pair(shape: tuple[int, ...], name: str) -> Pair:
 
 
 def two_axes(lengths: Sequence[int]) -> Pair:
-    """The shape of a matrix, a vector or one of their chunks, with a vector taken as one column."""
-    return int(lengths[0]), int(lengths[1]) if len(lengths) == 2 else 1
+    """The shape of an array or a chunk with its trailing axes merged into one. A vector is one column."""
+    return int(lengths[0]), math.prod(map(int, lengths[1:]))
+
+
+def trailing_shape(shape: Sequence[int]) -> tuple[int, ...] | None:
+    """The `Matrix.trailing_shape` of an array of this shape."""
+    return tuple(map(int, shape[1:])) if len(shape) > 2 else None
 
 
 def complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:

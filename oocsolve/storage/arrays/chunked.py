@@ -90,6 +90,8 @@ class Gaps:
         """
         self.fill, self._shown = fill, fill if shown is None else shown
         self._name, self._counts, self._strict, self._known = name, counts, strict, known
+        self.total = math.prod(counts)
+        """The number of chunks to show in warnings, which leaves out any that only pad `counts`."""
         self._lock = threading.Lock()
         self._met = 0
         self._seen: Array | None = None
@@ -115,7 +117,7 @@ class Gaps:
         if not (count := self._known or self._met):
             return ()
         return (
-            f"{self._name}: {count} of {math.prod(self._counts)} chunks are missing, and read as the fill "
+            f"{self._name}: {count} of {self.total} chunks are missing, and read as the fill "
             f"value {self._shown}. That is right if the writer left out such chunks, and wrong if a write or "
             "copy was cut short; strict (--strict) refuses them.",
         )

@@ -20,13 +20,15 @@ _LINES_TO_TRANSPOSE = 16
 _REMOTE_LINE = 1 << 20
 # A prefetch hint costs a system call, which is not worth making for fewer bytes than this.
 _WORTH_ADVICE = 64 * 1024
+# A local request takes about as long as reading this many more bytes, and the disk fetches whole pages anyway.
+_LOCAL_GAP = 4096
 
 
 class ContiguousArray(StoredArray):
     """An array whose cells lie in one blob in row-major order, without encoding.
 
     A line of at most `longest_whole_line` bytes is fetched whole, and `whole_lines` enables that for local blobs.
-    Otherwise no byte is read that was not asked for.
+    Otherwise `read` fetches no byte that was not asked for.
     """
 
     def __init__(
@@ -51,6 +53,13 @@ class ContiguousArray(StoredArray):
                 self._blob.read_into(out[line], start + line * self._line + column * out.itemsize, counter)
         else:
             self._read_segments(out, start + column * self.dtype.itemsize, counter)
+
+    def read_over_gaps(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        gap = self._line - out.shape[1] * self.dtype.itemsize
+        if len(out) > 1 and 0 < gap <= longest_gap(self.remote) and self._line <= self._blob.transport.piece:
+            self._read_lines(out, self.position(row), column, counter)
+        else:
+            self.read(out, row, column, counter)
 
     def workspace(self, height: int, width: int) -> int:
         transport = self._blob.transport
@@ -106,6 +115,11 @@ def longest_whole_line(remote: bool, whole_lines: bool) -> int:
     if remote:
         return _REMOTE_LINE
     return _WORTH_ADVICE if whole_lines else 0
+
+
+def longest_gap(remote: bool) -> int:
+    """The most unwanted bytes that are worth reading to save a request."""
+    return _REMOTE_LINE if remote else _LOCAL_GAP
 
 
 def _is_transposed(out: Array) -> bool:

@@ -10,6 +10,8 @@ from numpy.lib import format as npy_format
 from oocsolve.errors import StorageError
 from oocsolve.storage.arrays.base import StoredArray, as_pair
 from oocsolve.storage.arrays.contiguous import ContiguousArray
+from oocsolve.storage.arrays.flat import untiled
+from oocsolve.storage.arrays.tiling import Tiling
 from oocsolve.storage.formats.tree import Node, Tree
 from oocsolve.storage.stores.blob import Blob
 
@@ -39,9 +41,10 @@ class NpyNode(Node):
 
     def stored_array(self) -> StoredArray:
         shape = as_pair(self.shape, self.name)
+        tiling = Tiling(self.shape, self.shape, fortran=self._fortran)
         if self._fortran and min(shape) > 1:
-            return ContiguousArray(self.blob, self.offset, shape[::-1], self.dtype).transposed()
-        return ContiguousArray(self.blob, self.offset, shape, self.dtype)
+            return untiled(ContiguousArray(self.blob, self.offset, shape[::-1], self.dtype).transposed(), tiling)
+        return untiled(ContiguousArray(self.blob, self.offset, shape, self.dtype), tiling)
 
     def stored_bytes(self) -> int | None:
         return self.blob.size - self.offset

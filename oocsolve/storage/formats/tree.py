@@ -45,13 +45,19 @@ class Tree:
         self._location = address.absolute().location
 
     def provenance(
-        self, node: Node, *, is_vector: bool = False, column_names: tuple[str, ...] | None = None
+        self,
+        node: Node,
+        *,
+        is_vector: bool = False,
+        trailing_shape: tuple[int, ...] | None = None,
+        column_names: tuple[str, ...] | None = None,
     ) -> Provenance:
         stamps, key = tuple(self.stamps), node.key
         return Provenance(
             node.name,
             tuple(dict.fromkeys(self.paths)),
             is_vector=is_vector,
+            trailing_shape=trailing_shape,
             column_names=column_names,
             notes=tuple(self.notes),
             stamp=None if self.hash_content else lambda: digest(key, sorted({stamp() for stamp in stamps})),
@@ -92,7 +98,7 @@ class Node(ABC):
 
     @abstractmethod
     def stored_array(self) -> StoredArray:
-        """The values of this array, oriented as they are stored."""
+        """The values of this array, oriented as they are stored, with any trailing axes flattened in C order."""
 
     def raw_attribute(self, name: str) -> Any:
         return None
@@ -110,6 +116,10 @@ class Node(ABC):
     def dimensions(self) -> tuple[str, ...] | None:
         """The names of the array's axes, if netCDF or xarray wrote it."""
         return None
+
+    def dimension(self, axis: int) -> tuple[str | None, Node | None]:
+        """The name of an axis, and the array that holds its coordinate. Either is None if the file lacks it."""
+        return None, None
 
     def is_coordinate(self) -> bool:
         """Whether this array holds the labels of an axis of other arrays."""

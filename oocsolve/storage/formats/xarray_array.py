@@ -13,11 +13,13 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, OpenOptions, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import OocsolveError, StorageError
-from oocsolve.storage.arrays.base import StoredArray, as_pair, assign, chunk_tiles
+from oocsolve.storage.arrays.base import StoredArray, as_pair, assign, chunk_tiles, trailing_shape
+from oocsolve.storage.arrays.cube import Box, Cube, library_tile, slices
+from oocsolve.storage.arrays.flat import flattened
 from oocsolve.storage.arrays.packed import PackedArray
 from oocsolve.storage.formats.conventions.netcdf import default_fill, packing_of
 from oocsolve.storage.matrices.dense import StoredMatrix
-from oocsolve.storage.matrices.memory import MemoryArray
+from oocsolve.storage.matrices.memory import in_memory
 from oocsolve.storage.matrices.provenance import Provenance, Reopener
 from oocsolve.storage.stores.address import redact
 from oocsolve.storage.stores.blob import PIECE
@@ -52,9 +54,19 @@ def open_xarray(source: Any, open_options: OpenOptions, reopen: Reopener) -> Mat
 
         return XarrayDaskMatrix(unpacked(variable.data, packing, dtype), name, paths, notes)
     # `data` would load an array that is still in its file.
-    stored_array = MemoryArray(np.asarray(variable.data), name) if variable._in_memory else _LazyArray(variable)
+    if variable._in_memory:
+        stored_array = in_memory(np.asarray(variable.data), name)
+    else:
+        stored_array = flattened(_LazyCube(variable)) if variable.ndim > 2 else _LazyArray(variable)
     provenance = Provenance(
-        name, paths, is_vector=variable.ndim == 1, notes=notes, open_options=open_options, source=source, reopen=reopen
+        name,
+        paths,
+        is_vector=variable.ndim == 1,
+        trailing_shape=trailing_shape(variable.shape),
+        notes=notes,
+        open_options=open_options,
+        source=source,
+        reopen=reopen,
     )
     return StoredMatrix(PackedArray(stored_array, packing, name) if packing else stored_array, provenance, "xarray")
 
@@ -116,7 +128,10 @@ def _holds_packed_integers(variable: Any, name: str) -> bool:
 
 def _first_values(variable: Any) -> Array:
     """Up to `_SAMPLE` values from the top left corner. For a dask array, only the first block is computed."""
-    height, width = as_pair(tuple(sizes[0] for sizes in variable.chunks) if variable.chunks else variable.shape, "")
+    block = tuple(sizes[0] for sizes in variable.chunks) if variable.chunks else variable.shape
+    if variable.ndim > 2:
+        return _fetch(variable, tuple(map(slice, library_tile(block, None, _SAMPLE))))
+    height, width = as_pair(block, "")
     width = min(width, max(math.isqrt(_SAMPLE), _SAMPLE // max(height, 1)))
     return _fetch(variable, (slice(min(height, _SAMPLE // max(width, 1))), slice(width)))
 
@@ -129,9 +144,8 @@ class _LazyArray(StoredArray):
 
     def __init__(self, variable: Any) -> None:
         self.shape, self.dtype = as_pair(variable.shape, ""), variable.dtype
-        preferred = variable.encoding.get("preferred_chunks") or {}
-        if all(isinstance(preferred.get(axis), int) for axis in variable.dims):
-            self.chunks = as_pair(tuple(preferred[axis] for axis in variable.dims), "")
+        if chunks := _chunks_of(variable):
+            self.chunks = as_pair(chunks, "")
         self._variable = variable
         self._unit = self.chunks or (1, 1)
         self._unit_bytes = math.prod(self._unit) * max(8, self.dtype.itemsize)
@@ -147,7 +161,29 @@ class _LazyArray(StoredArray):
         return _FIXED + _COPIES * max(self._unit_bytes, min(PIECE, height * width * 16))
 
 
-def _fetch(variable: Any, place: tuple[slice, slice]) -> Array:
+class _LazyCube(Cube):
+    """Like `_LazyArray`, for a variable of three or more dimensions."""
+
+    def __init__(self, variable: Any) -> None:
+        self.shape, self.dtype, self.chunks = variable.shape, variable.dtype, _chunks_of(variable)
+        self.tile = library_tile(self.shape, self.chunks, PIECE // 8)
+        self._variable = variable
+
+    def read(self, out: Array, box: Box, counter: IOCounter) -> None:
+        assign(out, _fetch(self._variable, slices(box)))
+        counter.read(math.prod(self.chunks or out.shape) * self.dtype.itemsize)
+
+    def workspace(self) -> int:
+        return _FIXED + _COPIES * math.prod(self.tile) * max(8, self.dtype.itemsize)
+
+
+def _chunks_of(variable: Any) -> tuple[int, ...] | None:
+    preferred = variable.encoding.get("preferred_chunks") or {}
+    known = all(isinstance(preferred.get(axis), int) for axis in variable.dims)
+    return tuple(preferred[axis] for axis in variable.dims) if known else None
+
+
+def _fetch(variable: Any, place: tuple[slice, ...]) -> Array:
     try:
         values: Array = variable[place[: variable.ndim]].values
     except (OocsolveError, MemoryError):

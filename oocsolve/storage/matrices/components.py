@@ -7,6 +7,7 @@ from typing import TypeVar
 
 from oocsolve.core.matrix import Matrix
 from oocsolve.storage.arrays.base import StoredArray
+from oocsolve.storage.arrays.cube import Cube
 
 T = TypeVar("T")
 
@@ -24,10 +25,10 @@ def components(matrix: Matrix, kind: type[T]) -> list[T]:
         visited.add(id(item))
         if isinstance(item, kind):
             yield item
-        elif isinstance(item, Matrix | StoredArray):
+        elif isinstance(item, Matrix | StoredArray | Cube):
             for value in list(vars(item).values()):
                 for member in value if isinstance(value, tuple) else (value,):
-                    if isinstance(member, Matrix | StoredArray | kind):
+                    if isinstance(member, Matrix | StoredArray | Cube | kind):
                         yield from search(member)
 
     return list(search(matrix))

@@ -53,12 +53,15 @@ class CsrMatrix(ArrayBackedMatrix, ScannableMatrix):
         return indptr
 
     def scan(self, counter: IOCounter, *, values: bool) -> Iterator[Entries]:
-        height = self.shape[0]
+        return self.scan_rows(range(self.shape[0]), counter, values=values)
+
+    def scan_rows(self, span: range, counter: IOCounter, *, values: bool) -> Iterator[Entries]:
+        """Like `scan`, for some of the rows."""
         indptr, indices = _Cursor(self._indptr, np.int64, counter), _Cursor(self._indices, np.int64, counter)
         data = _Cursor(self._data, self.dtype, counter)
-        for top in range(0, height, SCAN_ENTRIES):
+        for top in range(span.start, span.stop, SCAN_ENTRIES):
             with self._reading(0, self.shape[1]):
-                offsets = indptr.take(top, min(top + SCAN_ENTRIES, height) + 1)
+                offsets = indptr.take(top, min(top + SCAN_ENTRIES, span.stop) + 1)
             self._checked_offsets(offsets, top)
             for first in range(offsets[0], offsets[-1], SCAN_ENTRIES):
                 last = min(first + SCAN_ENTRIES, int(offsets[-1]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -52,11 +53,14 @@ def cut_into_pieces(matrix: DenseMatrix, start: int, stop: int) -> list[tuple[in
     chunk_rows, chunk_cols = layout.chunks or ((stop - start, 1) if layout.by_column else (1, n_cols))
     height = max(chunk_rows, cells // n_cols)
     width = max(1, cells // (min(height, stop - start) * chunk_cols)) * chunk_cols
+    edges = [0]
+    while (left := edges[-1]) + width < n_cols:
+        edges.append(max(matrix.column_band(left + width)[0], matrix.column_band(left)[1]))
     pieces = []
     while start < stop:
         end = stop if start + height >= stop else max(matrix.band(start + height)[0], matrix.band(start)[1])
         end = min(end, stop)
-        pieces += [(start, end, left, min(left + width, n_cols)) for left in range(0, n_cols, width)]
+        pieces += [(start, end, left, right) for left, right in pairwise([*edges, n_cols]) if left < right]
         start = end
     return pieces
 

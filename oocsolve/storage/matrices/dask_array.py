@@ -22,7 +22,7 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
-from oocsolve.storage.arrays.base import Pair, StoredArray, as_pair, assign, overlap
+from oocsolve.storage.arrays.base import Pair, StoredArray, as_pair, assign, overlap, trailing_shape, two_axes
 from oocsolve.storage.matrices.dense import StoredMatrix
 from oocsolve.storage.matrices.provenance import Provenance, digest
 from oocsolve.storage.stores.address import redact
@@ -36,7 +36,7 @@ _MOST_GARBAGE = 4 << 20
 
 
 class DaskMatrix(StoredMatrix):
-    """A dask array of one or two dimensions, presented as a matrix. Its `array` always has two dimensions."""
+    """A dask array, presented as a matrix. Its `array` always has two dimensions."""
 
     def __init__(self, array: Any, name: str = "the dask array") -> None:
         if any(math.isnan(length) for length in array.shape):
@@ -46,9 +46,10 @@ class DaskMatrix(StoredMatrix):
         self._given = array
         if isinstance(array._meta, np.ma.MaskedArray):  # Masked cells are NaN for all users of `array`.
             array = dask.array.ma.filled(array.astype(working), np.nan)
-        self.array = array[:, None] if array.ndim == 1 else array
+        provenance = Provenance(name, is_vector=array.ndim == 1, trailing_shape=trailing_shape(array.shape))
+        self.array = _flattened(array) if array.ndim > 2 else array[:, None] if array.ndim == 1 else array
         self._blocks = _DaskBlocks(self.array)
-        super().__init__(self._blocks, Provenance(name, is_vector=array.ndim == 1), "dask array")
+        super().__init__(self._blocks, provenance, "dask array")
 
     def transposed(self) -> DaskMatrix:
         return DaskMatrix(self.array.T, self.name)
@@ -129,6 +130,21 @@ class _DaskBlocks(StoredArray):
         """
         (array,) = dask.optimize(self._array)
         return dict(array.__dask_graph__()), array.__dask_keys__()
+
+
+def _flattened(array: Any) -> Any:
+    """The array with its trailing axes merged.
+
+    Blocks are only ever joined, so each is computed once in a pass. Dask's own `reshape` may also split them.
+    """
+    later = tuple(range(2, array.ndim))
+    joined, step = array.rechunk(dict.fromkeys(later, -1)), math.prod(array.shape[2:])
+    chunks = (joined.chunks[0], tuple(length * step for length in joined.chunks[1]))
+    return joined.map_blocks(_flatten_block, drop_axis=later, chunks=chunks, meta=np.empty((0, 0), array.dtype))
+
+
+def _flatten_block(block: Any) -> Array:
+    return _plain(block).reshape(two_axes(block.shape))
 
 
 @contextmanager

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Layout, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
-from oocsolve.storage.arrays.base import StoredArray, number_type
-from oocsolve.storage.matrices.provenance import ArrayBackedMatrix, Provenance, reading_rows
+from oocsolve.storage.arrays.base import StoredArray, number_type, trailing_shape
+from oocsolve.storage.arrays.flat import selected
+from oocsolve.storage.arrays.selection import Selection
+from oocsolve.storage.matrices.provenance import ArrayBackedMatrix, Provenance, digest, reading_rows
 from oocsolve.storage.matrices.transpose import Transpose
 
 
@@ -41,6 +44,21 @@ class StoredMatrix(ArrayBackedMatrix, DenseMatrix):
     def transposed(self) -> StoredMatrix:
         return _StoredTranspose(self)
 
+    def sliced(self, selection: Selection, name: str, source: object) -> StoredMatrix:
+        """A part of the array that this matrix presents, which takes over its files. `source` opens it again."""
+        names = self.column_names if selection.kept[0] == 0 and len(selection.box) <= 2 else None
+        columns = (*selection.box, range(1))[1]
+        provenance = replace(
+            self._provenance,
+            name=name,
+            is_vector=len(selection.kept) == 1,
+            trailing_shape=trailing_shape(selection.shape),
+            column_names=names and names[columns.start : columns.stop],
+            source_fingerprint=lambda: digest(self.fingerprint(), selection.box, selection.kept),
+            source=source,
+        )
+        return StoredMatrix(selected(self._stored_array, selection), provenance, self._format)
+
     def fingerprint(self) -> str:
         return self._provenance.fingerprint(self._stored_arrays, self.shape, self._stored_array.by_column)
 
@@ -49,6 +67,9 @@ class StoredMatrix(ArrayBackedMatrix, DenseMatrix):
 
     def band(self, row: int) -> tuple[int, int]:
         return self._stored_array.band(0, row)
+
+    def column_band(self, column: int) -> tuple[int, int]:
+        return self._stored_array.band(1, column)
 
     def position(self, row: int) -> int:
         return self._stored_array.position(row)

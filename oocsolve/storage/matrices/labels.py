@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 
 from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
+from oocsolve.storage.arrays.axes import Axis
 from oocsolve.storage.matrices.provenance import digest
 
 
@@ -35,6 +36,8 @@ class Labels:
     """The columns of that table that the matrix leaves out."""
     warnings: tuple[str, ...] = ()
     """Likely mistakes in how the source was made into a matrix. They name no file, so that repeats collapse."""
+    axes: Callable[[], tuple[Axis, ...]] = tuple
+    """Reads the axes of a cube, its first included, while the matrix is open. Other sources and stacks have none."""
 
     def transposed(self) -> Labels:
         values = None if self.values is None else self.values.T

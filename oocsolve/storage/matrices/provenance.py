@@ -31,6 +31,7 @@ class Provenance:
     paths: tuple[Path, ...] = ()
     _: KW_ONLY
     is_vector: bool = False
+    trailing_shape: tuple[int, ...] | None = None
     column_names: tuple[str, ...] | None = None
     notes: tuple[str, ...] = ()
     """Warnings on what was assumed in opening the matrix, and warnings from other openings of its source."""
@@ -53,6 +54,7 @@ class Provenance:
             matrix.name,
             matrix.paths,
             is_vector=matrix.is_vector,
+            trailing_shape=matrix.trailing_shape,
             column_names=matrix.column_names,
             notes=matrix.warnings(),
             source_fingerprint=matrix.fingerprint,
@@ -107,6 +109,7 @@ class ArrayBackedMatrix(Matrix):
     def __init__(self, provenance: Provenance, *stored_arrays: StoredArray) -> None:
         self.name, self.paths = provenance.name, provenance.paths
         self.is_vector, self.column_names = provenance.is_vector, provenance.column_names
+        self.trailing_shape = provenance.trailing_shape
         self._stored_arrays, self._provenance = stored_arrays, provenance
 
     def warnings(self) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ class Transpose(Matrix, Generic[M]):
     def __init__(self, original: M) -> None:
         self.name, self.paths, self.dtype = original.name, original.paths, original.dtype
         self.shape, self.is_vector, self.column_names = original.shape[::-1], False, None
+        self.trailing_shape = None
         self._original = original
 
     def transposed(self) -> M:

@@ -34,6 +34,6 @@ def unpacked(array: Any, packing: Packing | None, working: np.dtype[Any]) -> Any
 
 
 def _unpack(block: Array, packing: Packing, working: np.dtype[Any]) -> Array:
-    values = np.array(block, working)
-    packing.unpack(values[:, None] if values.ndim == 1 else values)
+    values = np.array(block, working, order="C")
+    packing.unpack(values.reshape(-1, 1))
     return values

@@ -15,6 +15,8 @@ from oocsolve.storage.formats.conventions.arrays import column_major_writer
 from oocsolve.storage.formats.tree import Node, Tree, reading_metadata
 from oocsolve.storage.opening.patterns import expand
 from oocsolve.storage.opening.search import Unreadable, descend, walk
+from oocsolve.storage.opening.slicing import split_slice, written_shape
+from oocsolve.storage.opening.sources import open_source
 from oocsolve.storage.stores.address import Address, parse_address
 from oocsolve.storage.tables import open_unpacked
 
@@ -46,6 +48,10 @@ def list_arrays(address: str | os.PathLike[str] | Address, open_options: OpenOpt
 
 
 def _list_file(address: Address, open_options: OpenOptions) -> list[ListedArray]:
+    if split_slice(address, open_options)[1] is not None:
+        with open_source(address, open_options) as part:
+            chunks = part.layout.chunks and part.layout.chunks[: 1 if part.is_vector else 2]
+            return [_describe(part, part.name, chunks, None)]
     tree = Tree(address, open_options)
     with tree.resources, reading_metadata(str(address)):
         root = open_root(tree)
@@ -83,10 +89,9 @@ def _describe(matrix: Matrix, address: str, chunks: tuple[int, ...] | None, stor
     if isinstance(matrix, SparseMatrix):
         entry = layout.stored_dtype.itemsize + matrix.index_dtype.itemsize
         size, stored = (layout.nonzeros or 0) * entry + 8 * (matrix.shape[0] + 1), None
-    shape = matrix.shape[:1] if matrix.is_vector else matrix.shape
     return ListedArray(
         address,
-        shape,
+        written_shape(matrix),
         layout.stored_dtype.name,
         chunks,
         size,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import numpy as np
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
+from oocsolve.storage.arrays.axes import Axis, coordinate_attributes
 from oocsolve.storage.formats.tree import Node
 from oocsolve.storage.matrices.labels import Labels, labelled
-from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
+from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix, open_ndarray
 from oocsolve.storage.matrices.provenance import Reopener
 from oocsolve.storage.stores.address import Address
 
@@ -40,9 +42,9 @@ def open_object(source: Any, open_options: OpenOptions, reopen: Reopener) -> Mat
     if _is(source, "pandas", "DataFrame", "Series"):
         return _open_pandas(source)
     if isinstance(source, np.ndarray):
-        return ArrayMatrix(source if source.dtype.kind != "O" else _from_values(source.tolist()))
+        return open_ndarray(source if source.dtype.kind != "O" else _from_values(source.tolist()))
     if isinstance(source, list | tuple | range):
-        return ArrayMatrix(_from_values(source))
+        return open_ndarray(_from_values(source))
     raise InputError(
         f"A {type(source).__name__} is not a matrix that can be read. Give an address such as system.h5::A, "
         "or a NumPy, SciPy sparse, h5py, zarr, dask, xarray or pandas array."
@@ -98,12 +100,25 @@ def _xarray_labels(source: Any) -> Labels:
             dimension = coordinate.dims[0]
             indexes[dimension]["" if name == dimension else str(name)] = coordinate.variable
     # `data` would load an array that is still in its file.
-    values = variable.data if variable._in_memory and isinstance(variable.data, np.ndarray) else None
+    values = (
+        variable.data if variable.ndim <= 2 and variable._in_memory and isinstance(variable.data, np.ndarray) else None
+    )
     return Labels(
         row_indexes=indexes[variable.dims[0]],
         column_indexes=indexes[variable.dims[1]] if variable.ndim == 2 else {},
         values=values[:, None] if values is not None and values.ndim == 1 else values,
         series_name=_series_name(source),
+        axes=partial(_xarray_axes, source) if variable.ndim > 2 else tuple,
+    )
+
+
+def _xarray_axes(source: Any) -> tuple[Axis, ...]:
+    coordinates = getattr(source, "coords", {})
+    return tuple(
+        Axis(length, str(name), coordinates[name].values, coordinate_attributes(coordinates[name].attrs.get))
+        if name in coordinates
+        else Axis(length, str(name))
+        for name, length in source.sizes.items()
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.errors import InputError
 from oocsolve.storage.opening.folders import blank_parts, is_marker, table_parts
-from oocsolve.storage.stores.address import Address, parse_address
+from oocsolve.storage.stores.address import Address, looks_like_slice, parse_address, split_brackets
 
 _WILDCARD = re.compile(r"[*?\[]")
 
@@ -47,6 +47,11 @@ def expand(source: Any, open_options: OpenOptions) -> list[Any]:
         raise InputError(f"No file matches {address.place}. Check the pattern.")
     if not matches:
         raise InputError(f"{address.place} has no rows: its files are all markers or empty parts.")
+    if len(matches) > 1 and _slices_rows(address.key or ""):
+        raise InputError(
+            f"{address} takes a range of rows from {len(matches)} files, which could mean the rows of each file or "
+            "of their stack. List the files, each with its own slice."
+        )
     tail = "" if address.key is None else f"::{address.key}"
     return [match + (tail or ("::" if "::" in match else "")) for match in sorted(matches, key=_natural)]
 
@@ -58,11 +63,18 @@ def _data_files(matches: list[str], pattern: str) -> list[str]:
     return list(files - blank_parts(files))
 
 
+def _slices_rows(key: str) -> bool:
+    """Whether the key ends in a slice whose first index is a range with a bound."""
+    brackets = split_brackets(key)[1]
+    first = brackets.partition(",")[0]
+    return looks_like_slice(brackets) and ":" in first and any(map(str.isdigit, first))
+
+
 def _is_source(item: Any) -> bool:
     if isinstance(item, str | os.PathLike | Address | Matrix):
         return True
     # A vector in memory is a row, as it is for NumPy.
-    return getattr(item, "ndim", 0) == 2 or type(item).__module__.partition(".")[0] in ("h5py", "zarr", "dask")
+    return getattr(item, "ndim", 0) >= 2 or type(item).__module__.partition(".")[0] in ("h5py", "zarr", "dask")
 
 
 def _is_pattern(address: Address) -> bool:

@@ -49,7 +49,10 @@ def find(root: Node, key: str | None) -> Node:
     node = descend(root, key)
     if node.is_array or composite(node):
         return node
-    candidates = _candidates(node)
+    # A cube is meant only if there is no matrix or vector.
+    candidates = _candidates(node, cubes=False)
+    if len(candidates) != 1:
+        candidates = _candidates(node)
     if len(candidates) == 1:
         only = candidates[0]
         if isinstance(only, Unreadable):
@@ -83,23 +86,23 @@ def _walk(node: Node, seen: set[object], depth: int) -> Iterator[Node | Unreadab
             yield Unreadable(node.below(name), error)
 
 
-def _candidates(node: Node) -> list[Node | Unreadable]:
+def _candidates(node: Node, *, cubes: bool = True) -> list[Node | Unreadable]:
     """The matrices below a node that the user may have meant, up to one more than a message lists.
 
     Unreadable keys are included, since one of them may be the array that was meant.
     """
-    found = (leaf for leaf in walk(node) if isinstance(leaf, Unreadable) or _could_be_meant(leaf))
+    found = (leaf for leaf in walk(node) if isinstance(leaf, Unreadable) or _could_be_meant(leaf, cubes))
     return list(islice(found, _KEYS_IN_A_MESSAGE + 1))
 
 
-def _could_be_meant(node: Node) -> bool:
+def _could_be_meant(node: Node, cubes: bool) -> bool:
     if composite(node):
         return True
     try:
         check_array(node)
     except InputError:
         return False
-    return not node.is_coordinate()
+    return (cubes or len(node.shape) <= 2) and not node.is_coordinate()
 
 
 def _offer(candidates: list[Node | Unreadable]) -> str:

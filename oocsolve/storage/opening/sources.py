@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,14 @@ from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.errors import InputError
 from oocsolve.storage.formats import open_root
 from oocsolve.storage.formats.conventions import open_node
+from oocsolve.storage.formats.conventions.coordinates import axes_of
 from oocsolve.storage.formats.tree import Node, Tree, reading_metadata
 from oocsolve.storage.matrices.labels import Labels, add_warnings, labelled, labels_of, transpose_with_labels
 from oocsolve.storage.opening.folders import partition_keys, partition_warnings
 from oocsolve.storage.opening.objects import open_object
 from oocsolve.storage.opening.patterns import expand, is_several
 from oocsolve.storage.opening.search import find
+from oocsolve.storage.opening.slicing import sliced, split_slice
 from oocsolve.storage.stores.address import Address, parse_address
 from oocsolve.storage.tables import open_unpacked
 from oocsolve.storage.tables.table import EmptyTableError
@@ -36,7 +40,8 @@ def open_matrix(
 
     `source` is an address `PATH::KEY`, a path or URL, an h5py or zarr array or group, a NumPy, dask, xarray,
     pandas or SciPy sparse object, or a list or glob of these to stack by rows, or a folder of Parquet files.
-    A vector opens as one column.
+    A vector opens as one column, and an array of shape (n, p, q) as n rows of p·q columns. An address may end in
+    a NumPy slice, as in `survey.h5::G[:5000, 1:]`.
 
     `transpose` is for a file whose writer stored columns as rows without recording that. `strict` refuses missing
     chunks, which otherwise read as the fill value and are counted in `warnings()`. `storage_options` go to
@@ -74,7 +79,9 @@ def _open(source: Any, open_options: OpenOptions) -> Matrix:
     if isinstance(found, Matrix):
         return found
     if isinstance(found, Address):
-        return _open_tree(Tree(found, open_options), None)
+        address, text = split_slice(found, open_options)
+        whole = _open_tree(Tree(address, open_options), None)
+        return whole if text is None else sliced(whole, text, found)
     return _open_tree(found.tree, found)
 
 
@@ -106,7 +113,10 @@ def _open_tree(tree: Tree, root: Node | None) -> Matrix:
                 matrix = open_node(node)
                 for step in tree.before_use:
                     step()
-                return labelled(matrix, Labels.from_attributes(node.attribute, matrix.column_names))
+                labels = Labels.from_attributes(node.attribute, matrix.column_names)
+                return labelled(
+                    matrix, replace(labels, axes=partial(axes_of, node)) if matrix.trailing_shape else labels
+                )
     except BaseException:
         tree.resources.close()
         raise

@@ -14,16 +14,20 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from oocsolve.core.types import Array
 from oocsolve.errors import InputError
+from oocsolve.storage.arrays.cube import library_tile
 from oocsolve.storage.output.atomic import check_place, check_room, reporting
 from oocsolve.storage.output.attributes import Attributes, plain_attributes
 from oocsolve.storage.output.draft import ArraySpec, Draft, parents
 from oocsolve.storage.output.locks import taking_turns
 from oocsolve.storage.output.writers import DenseWriter, SparseWriter, row_chunks
-from oocsolve.storage.stores.address import parse_address
+from oocsolve.storage.stores.address import looks_like_slice, parse_address
 
 # The draft classes are given by name, so that a format's library is imported only when that format is written.
 _FORMATS = {".npy": "npy.NpyDraft", ".h5": "hdf5.Hdf5Draft", ".hdf5": "hdf5.Hdf5Draft", ".zarr": "zarr.ZarrDraft"}
+# A chunk of an array that is written whole holds at most this many cells, which is 2 MB of float64.
+_CHUNK_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,8 @@ class Destination:
         suffix = Path(location).suffix.lower()
         if suffix not in _FORMATS:
             raise InputError(f"Cannot tell the format of the output {text!r}. End it in {', '.join(_FORMATS)}.")
+        if key and looks_like_slice(key):
+            raise InputError(f"An output cannot be a slice. Write to {location} without {key}.")
         path = check_place(location, inputs)
         destination = cls(path, _checked_key(key or default_key), not key, overwrite, suffix, text)
         try:
@@ -100,7 +106,7 @@ class Transaction:
     def __init__(self, draft: Draft, cleanup: ExitStack) -> None:
         self._draft = draft
         self._cleanup = cleanup
-        self._writers: dict[str, DenseWriter | SparseWriter] = {}
+        self._writers: dict[str, DenseWriter | SparseWriter | None] = {}
         self._named = False
 
     def dense(
@@ -129,6 +135,30 @@ class Transaction:
             self._writers[spec.key] = writer = DenseWriter(self._draft, spec)
         self._cleanup.callback(writer.close)
         return writer
+
+    def whole(
+        self,
+        values: Array,
+        key: str | None = None,
+        attrs: Attributes | None = None,
+        dimensions: tuple[str, ...] | None = None,
+    ) -> None:
+        """Write all of an array of any dimension. `dimensions` names the `coordinate` of each axis."""
+        spec = self._spec(values.shape, values.dtype, key, attrs, None, dimensions=(values.ndim,))
+        chunks = library_tile(spec.shape, None, _CHUNK_CELLS) if self._draft.always_chunked else None
+        with reporting(self._draft.target):
+            check_room(self._draft.target, values.nbytes)
+            sink = self._draft.array(replace(spec, chunks=chunks, dimensions=dimensions))
+            sink((0,) * values.ndim, np.ascontiguousarray(values, spec.dtype))
+        self._writers[spec.key] = None
+
+    def coordinate(self, key: str, values: Array, attrs: Attributes) -> bool:
+        """Write the coordinate of an axis, unless the target has it already. False if the key holds anything else."""
+        with reporting(self._draft.target):
+            if (same := self._draft.holds(key, values, attrs)) is not None:
+                return same
+        self.whole(values, key, attrs, (key.rpartition("/")[2],))
+        return True
 
     def sparse(
         self,
@@ -179,7 +209,7 @@ class Transaction:
         if not self._writers:
             return
         with reporting(self._draft.target):
-            for writer in self._writers.values():
+            for writer in filter(None, self._writers.values()):
                 writer.finish()
             with taking_turns(self._draft.target):
                 self._draft.commit(list(self._writers), lone=not self._named)

@@ -12,7 +12,7 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.storage.output.atomic import already_there
-from oocsolve.storage.output.attributes import Plain
+from oocsolve.storage.output.attributes import Attributes, Plain
 
 SPARSE_MEMBERS = frozenset({"data", "indices", "indptr"})
 
@@ -29,6 +29,8 @@ class ArraySpec:
     attrs: dict[str, Plain] = field(default_factory=dict)
     growing: bool = False
     """The array is a vector that ends where its last block does."""
+    dimensions: tuple[str, ...] | None = None
+    """For each axis, the name of its coordinate array, which lies in the same group."""
 
 
 class Sink(Protocol):
@@ -67,6 +69,10 @@ class Draft(ABC):
     @abstractmethod
     def group(self, key: str, attrs: dict[str, Plain]) -> None:
         """Begin the group that holds the arrays of a sparse matrix."""
+
+    def holds(self, key: str, values: Array, attrs: Attributes) -> bool | None:
+        """Whether the target has a coordinate array with these values and attributes here. None if the key is free."""
+        return None
 
     @abstractmethod
     def commit(self, keys: list[str], *, lone: bool) -> None:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
 import h5py
@@ -21,7 +21,7 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.output.atomic import check_output, check_room, publish, publish_extended, remove, temporary_beside
-from oocsolve.storage.output.attributes import Plain
+from oocsolve.storage.output.attributes import Attributes, Plain
 from oocsolve.storage.output.draft import SPARSE_MEMBERS, ArraySpec, Draft, Sink, parents
 from oocsolve.storage.output.locks import try_lock
 from oocsolve.storage.output.permissions import create_file
@@ -43,6 +43,7 @@ class Hdf5Draft(Draft):
     def __init__(self, target: Path, key: str, *, bare: bool, overwrite: bool) -> None:
         super().__init__(target, key, bare=bare, overwrite=overwrite)
         self._files: list[_TemporaryFile] = []
+        self._dimensions: dict[str, tuple[str, ...]] = {}
 
     def check(self, key: str) -> None:
         check_output(self.target, overwrite=True)
@@ -64,6 +65,8 @@ class Hdf5Draft(Draft):
             return dataset
 
         dataset = self._new.run(create)
+        if spec.dimensions:
+            self._dimensions[spec.key] = spec.dimensions
 
         def put(corner: tuple[int, ...], block: Array) -> None:
             place = tuple(slice(at, at + size) for at, size in zip(corner, block.shape, strict=True))
@@ -80,9 +83,25 @@ class Hdf5Draft(Draft):
     def group(self, key: str, attrs: dict[str, Plain]) -> None:
         self._new.run(lambda file: _annotate(file.create_group(key), attrs))
 
-    def commit(self, keys: list[str], *, lone: bool) -> None:
-        self._new.finish()
+    def holds(self, key: str, values: Array, attrs: Attributes) -> bool | None:
         if not self._joining():
+            return None
+        with self._existing() as file:
+            if (link := file.get(key, getlink=True)) is None:
+                return None
+            node = file[key] if isinstance(link, h5py.HardLink) else None
+            # Attaching a shorter array to an unlimited dimension, or letting it grow later, would break the file.
+            if not isinstance(node, h5py.Dataset) or not node.is_scale or node.maxshape != values.shape:
+                return False
+            described = all(_plain(node.attrs.get(name)) == value for name, value in attrs.items())
+            return described and np.array_equal(node[()], values)
+
+    def commit(self, keys: list[str], *, lone: bool) -> None:
+        joining = self._joining()
+        if not joining:
+            self._new.run(self._attach_coordinates)
+        self._new.finish()
+        if not joining:
             publish(self._new.path, self.target)
             return
         with self._existing() as existing:
@@ -93,6 +112,7 @@ class Hdf5Draft(Draft):
             joined = self._temporary()
             joined.open(copy_of=self.target)
             joined.run(lambda file: _copy(self._new.path, keys, file))
+            joined.run(self._attach_coordinates)
             joined.finish()
         if replacing:
             publish(joined.path, self.target)
@@ -108,6 +128,15 @@ class Hdf5Draft(Draft):
         file = self._temporary()
         file.open()
         return file
+
+    def _attach_coordinates(self, file: h5py.File) -> None:
+        """Make the coordinates dimension scales. Their references would not survive a copy, so this comes last."""
+        for key, names in self._dimensions.items():
+            for axis, name in enumerate(names):
+                if (scale := str(PurePosixPath(key).with_name(name))) != key:
+                    if not file[scale].is_scale:
+                        file[scale].make_scale(name)
+                    file[key].dims[axis].attach_scale(file[scale])
 
     def _temporary(self) -> _TemporaryFile:
         self._files.append(_TemporaryFile(self.target))
@@ -231,11 +260,25 @@ def _annotate(node: h5py.HLObject, attrs: dict[str, Plain]) -> None:
         node.attrs[name] = np.array(value, dtype=h5py.string_dtype()) if texts else value
 
 
+def _plain(attribute: Any) -> Any:
+    value = attribute.item() if isinstance(attribute, np.ndarray | np.generic) and attribute.size == 1 else attribute
+    return value.decode(errors="replace") if isinstance(value, bytes) else None if np.ndim(value) else value
+
+
+def _detach_coordinates(node: h5py.HLObject) -> None:
+    """Remove the references that dimension scales hold to a dataset, which would dangle once it is deleted."""
+    for dimension in node.dims if "DIMENSION_LIST" in node.attrs else ():
+        for scale in dimension.values():
+            dimension.detach_scale(scale)
+
+
 def _copy(source: Path, keys: list[str], file: h5py.File) -> None:
     with h5py.File(source, "r") as new:
         for key in keys:
             parent, _, name = key.rpartition("/")
             group = file.require_group(parent or "/")
-            if group.get(name, getlink=True) is not None:
+            if (link := group.get(name, getlink=True)) is not None:
+                if isinstance(link, h5py.HardLink):
+                    _detach_coordinates(group[name])
                 del group[name]
             new.copy(key, group, name)

@@ -19,7 +19,7 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.storage.output.atomic import remove, replace_atomically, sync, temporary_beside
-from oocsolve.storage.output.attributes import Plain
+from oocsolve.storage.output.attributes import Attributes, Plain
 from oocsolve.storage.output.draft import SPARSE_MEMBERS, ArraySpec, Draft, Sink, parents
 from oocsolve.storage.output.permissions import pass_on, warn_of_losses
 
@@ -86,6 +86,18 @@ class ZarrDraft(Draft):
     def group(self, key: str, attrs: dict[str, Plain]) -> None:
         self._make_folder(self._new / key)
         self._describe_group(self._new / key, attrs)
+
+    def holds(self, key: str, values: Array, attrs: Attributes) -> bool | None:
+        import zarr
+
+        if _kind(self.target) != "group" or _kind(self.target / key) == "absent":
+            return None
+        try:
+            array = zarr.open_array(self.target / key, mode="r")
+            described = all(array.attrs.get(name) == value for name, value in attrs.items())
+            return described and array.shape == values.shape and np.array_equal(np.asarray(array), values)
+        except (ValueError, KeyError, RuntimeError, FileNotFoundError):  # It is not an array that can be read.
+            return False
 
     def commit(self, keys: list[str], *, lone: bool) -> None:
         for key in keys:
@@ -170,7 +182,8 @@ class ZarrDraft(Draft):
 
         attrs = _strict_json(spec.attrs)
         # xarray refuses a whole group if one array in it lacks the names of its dimensions.
-        names = [f"{Path(spec.key).name}_{axis}" for axis in ("row", "column")[: len(spec.shape)]]
+        axes = ("row", "column") if len(spec.shape) <= 2 else ("row", *(f"axis_{n}" for n in range(1, len(spec.shape))))
+        names = list(spec.dimensions or (f"{Path(spec.key).name}_{axis}" for axis in axes[: len(spec.shape)]))
         options: dict[str, Any]
         if self._version == 3:
             codecs = {"zstd": ZstdCodec(level=_LEVEL, checksum=True), "gzip": GzipCodec(level=_LEVEL)}
@@ -178,7 +191,7 @@ class ZarrDraft(Draft):
                 "compressors": codecs.get(spec.compression),
                 "serializer": BytesCodec(endian="little"),
                 "chunk_key_encoding": {"name": "default", "separator": "."},
-                "dimension_names": names if name_dimensions else None,
+                "dimension_names": names if name_dimensions or spec.dimensions else None,
             }
         else:
             # xarray would take a fill value of zero to mean that every zero is missing.

@@ -19,7 +19,7 @@ def rechunk(matrix: Matrix, *, memory: int, scratch: Path | None, counter: IOCou
     Closing the generator releases the scratch. So does closing the copy that it returns, which leaves the
     source open.
     """
-    rechunker = _rechunker(matrix)
+    rechunker = _rechunker(matrix, memory)
     if memory < (needed := rechunker.least_memory()):
         raise BudgetError(
             f"Rechunking {matrix.name} by rows needs {format_size(needed, round_up=True)} for one chunk, but "
@@ -44,12 +44,12 @@ def rechunk_scratch(matrix: Matrix) -> int:
 
 def rechunk_passes(matrix: Matrix, memory: int) -> float:
     """The passes over the matrix that `rechunk` reads within `memory`, counting its reads from scratch."""
-    rechunker = _rechunker(matrix)
+    rechunker = _rechunker(matrix, memory)
     return rechunker.passes(max(memory, rechunker.least_memory()))
 
 
-def _rechunker(matrix: Matrix) -> DenseRechunker | SparseRechunker:
+def _rechunker(matrix: Matrix, memory: int = 0) -> DenseRechunker | SparseRechunker:
     if isinstance(matrix, DenseMatrix):
-        return DenseRechunker(matrix)
+        return DenseRechunker.within(matrix, memory)
     assert isinstance(matrix, SparseMatrix)
     return SparseRechunker(matrix)

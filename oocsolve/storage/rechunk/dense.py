@@ -32,6 +32,8 @@ _TALLEST_CELLS = 2**22
 _MOST_CELLS = 2**26
 # A row group is a fraction of the budget, since several are held at once beside the method's own state.
 _GROUPS_IN_BUDGET = 8
+# The most times that a chunk of a cube is fetched because its band does not fit in memory.
+_MOST_FETCHES = 8
 
 
 @dataclass(frozen=True)
@@ -48,11 +50,25 @@ class _Tiling:
 class DenseRechunker:
     """The rechunking of one dense matrix: its costs, and the steps that make the copy."""
 
-    def __init__(self, matrix: DenseMatrix) -> None:
+    def __init__(self, matrix: DenseMatrix, fetches: int = 1) -> None:
+        """Each chunk is fetched `fetches` times, for a part of its rows each time."""
         self._matrix = matrix
         self._rows, self._columns = matrix.shape
         chunk = matrix.layout.chunks or (1, 1)
         self._down, self._across = (max(min(*sizes), 1) for sizes in zip(chunk, matrix.shape, strict=True))
+        self._down, self._fetches = -(-self._down // fetches), fetches
+
+    @classmethod
+    def within(cls, matrix: DenseMatrix, memory: int) -> DenseRechunker:
+        """The rechunker with the fewest fetches that fits in `memory`, or else the one that needs the least.
+
+        The narrowest rectangle of a cube's chunks spans its last axes, so it may be far larger than one chunk.
+        """
+        height = min((matrix.layout.chunks or (1, 1))[0], matrix.shape[0])
+        for fetches in range(1, max(1, min(_MOST_FETCHES, height) if matrix.trailing_shape else 1) + 1):
+            if (rechunker := cls(matrix, fetches)).least_memory() <= memory:
+                break
+        return rechunker
 
     def least_memory(self) -> int:
         cells = max(self._down * self._across, _RUN_CELLS)
@@ -63,7 +79,7 @@ class DenseRechunker:
         return self._rows * self._columns * likely_dtype(self._matrix).itemsize
 
     def passes(self, memory: int) -> float:
-        return 2.0 if self._plan(memory).band else 1.0
+        return self._fetches + (1.0 if self._plan(memory).band else 0.0)
 
     def run(self, memory: int, scratch: Path | None, counter: IOCounter) -> Steps[Matrix]:
         matrix, plan, total = self._matrix, self._plan(memory), self._rows * self._columns

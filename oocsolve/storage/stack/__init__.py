@@ -32,6 +32,8 @@ def open_stack(sources: Sequence[Any], open_options: OpenOptions, opener: PartOp
 def _check_alike(first: StackPart, part: StackPart) -> None:
     if part.shape[1] != first.shape[1]:
         why = f"it has {part.shape[1]} columns, not {first.shape[1]}"
+    elif part.trailing_shape and first.trailing_shape and part.trailing_shape != first.trailing_shape:
+        why = f"its trailing axes have the shape {part.trailing_shape}, not {first.trailing_shape}"
     elif (part.layout.nonzeros is None) != (first.layout.nonzeros is None):
         why = "one is dense and the other sparse"
     elif part.column_names and first.column_names and part.column_names != first.column_names:

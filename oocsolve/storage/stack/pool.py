@@ -41,6 +41,7 @@ class StackPart:
     shape: tuple[int, int]
     is_complex: bool
     is_vector: bool
+    trailing_shape: tuple[int, ...] | None
     layout: Layout
     column_names: tuple[str, ...] | None
     paths: tuple[Path, ...]
@@ -93,6 +94,7 @@ class Pool:
             matrix.shape,
             matrix.dtype.kind == "c",
             matrix.is_vector,
+            matrix.trailing_shape,
             matrix.layout,
             matrix.column_names,
             matrix.paths,

@@ -27,6 +27,8 @@ class Stack(Matrix, LogKeeper):
         self.shape = (self._edges[-1], first.shape[1])
         self.dtype = np.dtype(np.complex128 if any(part.is_complex for part in parts) else np.float64)
         self.is_vector = all(part.is_vector for part in parts)
+        alike = all(part.trailing_shape == first.trailing_shape for part in parts)
+        self.trailing_shape = first.trailing_shape if alike else None
         self.column_names = first.column_names
         self.paths = tuple(dict.fromkeys(path for part in parts for path in part.paths))
         formats = " and ".join(dict.fromkeys(layout.format for layout in layouts))

@@ -2,6 +2,6 @@
 
 from oocsolve.storage.tables.options import TableOptions
 from oocsolve.storage.tables.table import Table
-from oocsolve.storage.tables.unpacked import open_unpacked
+from oocsolve.storage.tables.unpacked import has_column, open_unpacked
 
-__all__ = ["Table", "TableOptions", "open_unpacked"]
+__all__ = ["Table", "TableOptions", "has_column", "open_unpacked"]

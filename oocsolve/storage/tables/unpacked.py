@@ -58,6 +58,15 @@ def open_part(path: Path, options: TableOptions, open_options: OpenOptions) -> T
         return part
 
 
+def has_column(path: Path, name: str, open_options: OpenOptions) -> bool:
+    """Whether the file is a table with a column of this name. Only its start is read."""
+    try:
+        with closing(open_part(path, TableOptions(columns=(name,)), open_options)) as part:
+            return bool(part.heading.find([name]))
+    except InputError:
+        return False
+
+
 def _is_parquet(path: Path, open_options: OpenOptions) -> bool:
     """Whether the file starts as Parquet does.
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from oocsolve.core.matrix import working_dtype
 from oocsolve.errors import InputError
-from oocsolve.storage.arrays.base import as_pair, number_type
+from oocsolve.storage.arrays.base import as_pair, number_type, trailing_shape
 from oocsolve.storage.arrays.packed import PackedArray, Packing
 from oocsolve.storage.formats.conventions.netcdf import default_fill, packing_of
 from oocsolve.storage.formats.tree import Node
@@ -16,7 +16,7 @@ _MATLAB_NUMBERS = {"double", "single", "logical"} | {f"{u}int{n}" for u in ("", 
 
 
 def check_array(node: Node) -> None:
-    """Refuse what is not a vector or a matrix of numbers."""
+    """Refuse what is not an array of numbers that can be presented as a matrix."""
     kind = node.text("MATLAB_class")
     if kind is not None and kind not in _MATLAB_NUMBERS:
         raise InputError(f"{node.name} is a MATLAB {kind}, not a numeric matrix.")
@@ -26,6 +26,11 @@ def check_array(node: Node) -> None:
         raise InputError(f"{node.name} holds values of type {node.foreign_type}, which cannot be read as numbers.")
     working_dtype(number_type(node.dtype), node.name)
     as_pair(node.shape, node.name)
+    if len(node.shape) > 2 and (writer := column_major_writer(node)):
+        raise InputError(
+            f"{node.name} has {len(node.shape)} dimensions, {node.shape[::-1]}, which {writer} stores in reverse. "
+            "Reshape it to a matrix before saving it."
+        )
 
 
 def column_major_writer(node: Node) -> str | None:
@@ -43,7 +48,10 @@ def open_array(node: Node) -> StoredMatrix:
     if packing := _r_missing(node) if _is_from_r(node) else _cf_packing(node):
         stored_array = PackedArray(stored_array, packing, node.name)
     provenance = node.tree.provenance(
-        node, is_vector=len(node.shape) == 1, column_names=_column_names(node, stored_array.shape[1])
+        node,
+        is_vector=len(node.shape) == 1,
+        trailing_shape=trailing_shape(node.shape),
+        column_names=_column_names(node, stored_array.shape[1]),
     )
     return StoredMatrix(stored_array, provenance, writer or node.format)
 

@@ -9,7 +9,9 @@ from typing import Any
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
 from oocsolve.errors import StorageError
-from oocsolve.storage.arrays.base import BOOKKEEPING, Pair, StoredArray, assign, chunk_tiles
+from oocsolve.storage.arrays.base import BOOKKEEPING, Pair, StoredArray, assign, chunk_tiles, two_axes
+from oocsolve.storage.arrays.cube import Box, Cube, library_tile, slices
+from oocsolve.storage.arrays.flat import flattened
 from oocsolve.storage.formats.hdf5.index import ChunkIndex
 from oocsolve.storage.stores.blob import Transport
 
@@ -18,6 +20,19 @@ _CHUNKS_A_CALL = 16
 _BYTES_A_CHUNK_TOUCHED = 7 * 1024
 # A filter holds a chunk as stored and as decoded, and grows its output by doubling.
 _COPIES_IN_A_FILTER = 3
+
+
+def through_library(
+    dataset: Any,
+    transport: Transport,
+    details: tuple[str, ...] = (),
+    index: ChunkIndex | None = None,
+    warnings: Callable[[], tuple[str, ...]] = tuple,
+) -> StoredArray:
+    """A dataset of any dimension, read through h5py."""
+    if dataset.ndim > 2:
+        return flattened(_LibraryCube(dataset, transport, details, index, warnings))
+    return LibraryArray(dataset, two_axes(dataset.shape), transport, details, index, warnings)
 
 
 class LibraryArray(StoredArray):
@@ -37,7 +52,7 @@ class LibraryArray(StoredArray):
         self.shape, self.dtype, self.details, self.remote = shape, dataset.dtype, details, transport.remote
         self.chunks = index.chunk if index else chunks
         self._dataset, self._transport, self._index, self._warnings = dataset, transport, index, warnings
-        self._is_vector = len(dataset.shape) == 1
+        self._ndim = len(dataset.shape)
         self._unit = self.chunks or (1, 1)
         self._unit_bytes: int = math.prod(self._unit) * self.dtype.itemsize
         self._units_a_call: int = max(1, transport.piece // self._unit_bytes)
@@ -47,7 +62,8 @@ class LibraryArray(StoredArray):
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         for tile in chunk_tiles((row, column), out.shape, self._unit, self._units_a_call):
             part = out[tile.rows, tile.columns]
-            assign(part, self._fetch(row + tile.rows.start, column + tile.columns.start, part.shape))
+            box = (range(row, row + len(out))[tile.rows], range(column, column + out.shape[1])[tile.columns])
+            assign(part, _fetch(self._dataset, box[: self._ndim]).reshape(part.shape))
             if self._index:
                 i, j = tile.chunk_rows, tile.chunk_columns
                 counter.read(int(self._index.sizes[i.start : i.stop, j.start : j.stop].sum()), tile.chunk_count)
@@ -65,14 +81,45 @@ class LibraryArray(StoredArray):
     def warnings(self) -> tuple[str, ...]:
         return self._warnings()
 
-    def _fetch(self, row: int, column: int, shape: tuple[int, ...]) -> Array:
-        place = (slice(row, row + shape[0]), slice(column, column + shape[1]))
-        if not self._dataset.id.valid:
-            raise StorageError("its file has been closed. Keep it open while the matrix is in use.")
-        try:
-            values: Array = self._dataset[place[0]][:, None] if self._is_vector else self._dataset[place]
-        except (OSError, RuntimeError, ValueError) as error:
-            raise StorageError(f"the data is corrupt or unreadable ({error}). Copy or write it again.") from error
-        if values.shape != shape:
-            raise StorageError("the dataset has shrunk since it was opened.")
-        return values
+
+class _LibraryCube(Cube):
+    """An HDF5 dataset of three or more dimensions that is read through h5py, one chunk at a time."""
+
+    def __init__(
+        self,
+        dataset: Any,
+        transport: Transport,
+        details: tuple[str, ...],
+        index: ChunkIndex | None,
+        warnings: Callable[[], tuple[str, ...]],
+    ) -> None:
+        self.shape, self.dtype, self.details, self.remote = dataset.shape, dataset.dtype, details, transport.remote
+        self.chunks = index.tiling.chunk if index else None
+        self.tile = library_tile(self.shape, self.chunks, transport.piece // self.dtype.itemsize)
+        self._dataset, self._transport, self._index, self._warnings = dataset, transport, index, warnings
+
+    def read(self, out: Array, box: Box, counter: IOCounter) -> None:
+        values, index = _fetch(self._dataset, box), self._index
+        assign(out, values)
+        if size := index.sizes.item(index.place([span.start for span in box])) if index else values.nbytes:
+            counter.read(size)
+
+    def workspace(self) -> int:
+        size: int = math.prod(self.tile) * self.dtype.itemsize
+        decoding = _COPIES_IN_A_FILTER * size + _BYTES_A_CHUNK_TOUCHED if self.chunks else 0
+        return 2 * BOOKKEEPING + size + decoding + self._transport.overhead(size)
+
+    def warnings(self) -> tuple[str, ...]:
+        return self._warnings()
+
+
+def _fetch(dataset: Any, box: Box) -> Array:
+    if not dataset.id.valid:
+        raise StorageError("its file has been closed. Keep it open while the matrix is in use.")
+    try:
+        values: Array = dataset[slices(box)]
+    except (OSError, RuntimeError, ValueError) as error:
+        raise StorageError(f"the data is corrupt or unreadable ({error}). Copy or write it again.") from error
+    if values.shape != tuple(map(len, box)):
+        raise StorageError("the dataset has shrunk since it was opened.")
+    return values

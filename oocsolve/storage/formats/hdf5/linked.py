@@ -59,6 +59,11 @@ def open_virtual(
     dataset: Any, files: Files, name: str, open_dataset: Callable[[Any, Files, str], StoredArray]
 ) -> StoredArray:
     """Open a virtual dataset, after checking that every cell has a source and that every source has its data."""
+    if dataset.ndim > 2:
+        raise InputError(
+            f"{name} is a virtual dataset of {dataset.ndim} dimensions, which cannot be read. "
+            "Give its sources as a list or a glob, or copy it with h5repack."
+        )
     mappings = [mapping for mapping in dataset.virtual_sources() if _maps_any(mapping.vspace)]
     if is_stream(dataset.file) and any(mapping.file_name != "." for mapping in mappings):
         raise InputError(f"{name} keeps its data in other files, which a file object cannot reach. Give its path.")

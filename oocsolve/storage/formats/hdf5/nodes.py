@@ -128,6 +128,13 @@ class Hdf5Node(Node):
         """Empty names for the axes of a netCDF variable. The real names are costly to look up, and are not needed."""
         return ("",) * len(self.shape) if self.is_netcdf else None
 
+    def dimension(self, axis: int) -> tuple[str | None, Node | None]:
+        dimension = self._item.dims[axis]
+        if not len(dimension):
+            return dimension.label or None, None
+        scale = Hdf5Node(self._files, dimension[0].name.strip("/"), dimension[0], self.writer)
+        return scale.key.rpartition("/")[2], None if (scale.text("NAME") or "").startswith(_NOT_A_VARIABLE) else scale
+
     def is_coordinate(self) -> bool:
         return self.text("CLASS") == "DIMENSION_SCALE"
 
@@ -155,7 +162,8 @@ class Hdf5Node(Node):
                 users = scale.attrs.get("REFERENCE_LIST", ())
                 longest = max([scale.shape[0], *(file[user].shape[along] for user, along in users)])
                 if longest > length:
+                    line = ("row", "column")[axis] if len(self.shape) <= 2 else "index"
                     raise StorageError(
-                        f"{self.name} was never written beyond {('row', 'column')[axis]} {length - 1}, "
+                        f"{self.name} was never written beyond {line} {length - 1}, "
                         f"though its dimension {scale.name.strip('/')} has length {longest}. Write the rest."
                     )

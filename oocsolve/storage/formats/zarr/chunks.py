@@ -26,6 +26,7 @@ from oocsolve.storage.arrays.chunked import (
     fetch_workspace,
 )
 from oocsolve.storage.arrays.codecs import decode, largest_encoding
+from oocsolve.storage.arrays.flat import untiled
 from oocsolve.storage.formats.tree import Tree
 from oocsolve.storage.formats.zarr.metadata import ArrayMetadata, Sharding
 from oocsolve.storage.stores.blob import Blob, bytes_of
@@ -59,10 +60,12 @@ def open_chunks(spec: ArrayMetadata, store: Store, prefix: str, tree: Tree, name
         counts = count_chunks(spec.shape, spec.inner.shape, spec.dtype, _MOST_CHUNKS, name)
     shown = widen(spec.fill) if spec.is_bfloat16 else None
     gaps = Gaps(name, oriented(counts), spec.fill, tree.open_options.strict, shown=shown)
+    if not spec.inner:
+        gaps.total = math.prod(-(-n // chunk) for n, chunk in zip(spec.tiling.shape, spec.tiling.chunk, strict=True))
     stored_array: StoredArray = ChunkedArray(source, oriented(spec.shape), oriented(spec.chunk), spec.dtype, gaps)
     if spec.sharding:
         stored_array.details = ("sharded", *stored_array.details)
-    stored_array = stored_array.transposed() if source.by_column else stored_array
+    stored_array = untiled(stored_array.transposed() if source.by_column else stored_array, spec.tiling)
     return Bfloat16Array(stored_array) if spec.is_bfloat16 else stored_array
 
 
@@ -84,7 +87,7 @@ class _ZarrChunks(ChunkSource):
 
     def __init__(self, spec: ArrayMetadata, store: Store, start: str) -> None:
         self.transport, self.codecs, self.inner = store.transport, spec.codecs, spec.inner
-        self.by_column = spec.by_column and spec.ndim == 2
+        self.by_column = spec.by_column and len(spec.tiling.shape) > 1
         size = math.prod(spec.chunk) * spec.dtype.itemsize
         self.partial = not spec.codecs and store.ranged and not (self.transport.remote and size <= self.transport.piece)
         self._spec, self._store, self._start = spec, store, start

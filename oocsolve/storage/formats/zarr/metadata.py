@@ -14,6 +14,7 @@ from oocsolve.storage.arrays import codecs
 from oocsolve.storage.arrays.base import Pair, as_pair, two_axes
 from oocsolve.storage.arrays.chunked import InnerChunks
 from oocsolve.storage.arrays.codecs import Codec
+from oocsolve.storage.arrays.tiling import Tiling
 from oocsolve.storage.formats.zarr.extensions import check_array, named
 from oocsolve.storage.formats.zarr.library import LibraryChunk
 from oocsolve.storage.formats.zarr.values import BFLOAT16, as_bit_patterns, data_type, parse_fill, type_name
@@ -34,7 +35,7 @@ class Sharding:
     """The arrangement of the chunks and of their index within a Zarr shard."""
 
     counts: Pair
-    """The number of chunks in a shard, along each axis."""
+    """The number of chunks in a shard, along each axis of the tiled form."""
     index_type: np.dtype[Any]
     index_codecs: tuple[Codec, ...]
     index_at_end: bool
@@ -46,10 +47,8 @@ class Sharding:
 class ArrayMetadata:
     """The parsed metadata of a Zarr array, in one form for versions 2 and 3."""
 
-    shape: Pair
-    ndim: int
-    chunk: Pair
-    """The shape of the unit of decoding. That is a chunk within a shard, if `sharding` is set."""
+    tiling: Tiling
+    """Its chunk is the unit of decoding. That is a chunk within a shard, if `sharding` is set."""
     dtype: np.dtype[Any]
     fill: Array
     codecs: tuple[Codec, ...]
@@ -63,22 +62,31 @@ class ArrayMetadata:
     is_bfloat16: bool = False
     """Whether the values are bfloat16, in which case `dtype` and `fill` describe their bit patterns."""
 
+    @property
+    def shape(self) -> Pair:
+        return self.tiling.tiled_shape
+
+    @property
+    def chunk(self) -> Pair:
+        return self.tiling.tiled_chunk
+
     def key(self, i: int, j: int) -> str:
         """The key of chunk or shard (i, j), relative to the key of the array."""
-        return f"{self.key_start}{i}{self.separator}{j}" if self.ndim == 2 else f"{self.key_start}{i}"
+        return self.key_start + self.separator.join(map(str, self.tiling.key_index(i, j)))
 
 
 def parse_array(document: dict[str, Any], version: int, name: str) -> ArrayMetadata:
     pipeline = [document.get(part) for part in ("codecs", "filters", "compressor")]
     if "pickle" in json.dumps(pipeline).lower():
         raise InputError(f"{name} is encoded with pickle, which could run any code. Write it again without pickle.")
+    as_pair(tuple(document["shape"]), name)
     if type_name(document) == BFLOAT16:
         return replace(parse_array(as_bit_patterns(document), version, name), is_bfloat16=True)
     return _parse_v2(document, name) if version == 2 else _parse_v3(document, name)
 
 
 def _parse_v2(document: dict[str, Any], name: str) -> ArrayMetadata:
-    dtype, chunk = data_type(document), _chunk_pair(document["chunks"], document, name)
+    dtype, chunk = data_type(document), _chunk_shape(document["chunks"], document, name)
     steps = [*(document.get("filters") or ()), *filter(None, [document.get("compressor")])]
     found = _direct([(step["id"], step) for step in steps])
     by_column = found is not None and document.get("order") == "F"
@@ -86,9 +94,7 @@ def _parse_v2(document: dict[str, Any], name: str) -> ArrayMetadata:
         one_chunk = {**document, "shape": document["chunks"], "dimension_separator": "."}
         found = (LibraryChunk(one_chunk, [step["id"] for step in steps], name).codec(),)
     return ArrayMetadata(
-        as_pair(tuple(document["shape"]), name),
-        len(document["shape"]),
-        chunk,
+        Tiling(tuple(document["shape"]), chunk, fortran=by_column),
         dtype,
         parse_fill(document.get("fill_value"), dtype),
         found,
@@ -106,31 +112,34 @@ def _parse_v3(document: dict[str, Any], name: str) -> ArrayMetadata:
     )
     if grid != "regular" or encoding not in ("default", "v2") or document.get("storage_transformers"):
         raise InputError(f"{name} uses a Zarr extension for its chunks. Write it again with a regular grid.")
-    lengths, sharding = grid_options["chunk_shape"], None
-    chunk = _chunk_pair(lengths, document, name)
+    lengths, sharding, counts = grid_options["chunk_shape"], None, None
+    chunk = _chunk_shape(lengths, document, name)
     by_column, listed = _after_transposes(document["codecs"])
     if len(listed) == 1 and (shard := named(listed[0]))[0] == "sharding_indexed":
         options = shard[1]
         inner_lengths = options["chunk_shape"][:: -1 if by_column else 1]
-        inner = _chunk_pair(inner_lengths, document, name)
+        inner = _chunk_shape(inner_lengths, document, name)
         if any(outer % length for outer, length in zip(chunk, inner, strict=True)):
             raise InputError(f"{name} has shards of {chunk}, which chunks of {inner} do not divide.")
         index = _v3_pipeline(options["index_codecs"], np.dtype(np.uint64))
         if index is not None and set(index[1]) <= {codecs.CRC32C}:
-            counts = (chunk[0] // inner[0], chunk[1] // inner[1])
-            sharding = Sharding(counts, *index, options.get("index_location", "end") == "end", by_column)
+            counts = tuple(outer // length for outer, length in zip(chunk, inner, strict=True))
+            sharding = Sharding(two_axes(counts), *index, options.get("index_location", "end") == "end", by_column)
             turned, listed = _after_transposes(options["codecs"])
             chunk, lengths, by_column = inner, inner_lengths, by_column ^ turned
     dtype, inner_chunks = data_type(document), None
     pipeline = _v3_pipeline(listed, dtype)
     if pipeline is None:
+        if len(chunk) > 2 and any(named(step)[0] == "sharding_indexed" for step in listed):
+            raise InputError(
+                f"{name} has {len(chunk)} dimensions, and shards that are compressed, transposed or nested, in which "
+                "a missing chunk would go unnoticed. Write it again with plain shards."
+            )
         library = _v3_library(document, lengths, listed, by_column, name)
         pipeline, inner_chunks, by_column = (dtype, (library.codec(),)), library.inner_chunks(), False
     separator = key_options.get("separator", "/" if encoding == "default" else ".")
     return ArrayMetadata(
-        as_pair(tuple(document["shape"]), name),
-        len(document["shape"]),
-        chunk,
+        Tiling(tuple(document["shape"]), chunk, counts, by_column),
         pipeline[0],
         parse_fill(document.get("fill_value"), dtype),
         pipeline[1],
@@ -193,7 +202,7 @@ def _direct(steps: list[tuple[str, dict[str, Any]]]) -> tuple[Codec, ...] | None
     return tuple(found) if codecs.can_decode(found) else None
 
 
-def _chunk_pair(lengths: list[Any], document: dict[str, Any], name: str) -> Pair:
+def _chunk_shape(lengths: list[Any], document: dict[str, Any], name: str) -> tuple[int, ...]:
     shape = document["shape"]
     if len(lengths) != len(shape) or not all(type(length) is int for length in (*lengths, *shape)):
         raise InputError(f"{name} declares chunks of {lengths} for the shape {shape}. Its metadata is damaged.")
@@ -201,4 +210,4 @@ def _chunk_pair(lengths: list[Any], document: dict[str, Any], name: str) -> Pair
     chunk = [length or int(not total) for length, total in zip(lengths, shape, strict=True)]
     if min(chunk) < 1:
         raise InputError(f"{name} declares chunks of {lengths}, which hold nothing. Its metadata is damaged.")
-    return two_axes(chunk)
+    return tuple(chunk)

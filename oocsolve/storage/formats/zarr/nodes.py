@@ -6,6 +6,7 @@ Consolidated metadata can be stale, so it only supplies names, and only where a 
 from __future__ import annotations
 
 import json
+import posixpath
 from contextlib import closing
 from functools import cached_property
 from typing import Any
@@ -89,7 +90,7 @@ class ZarrNode(Node):
         if self._version == 2 and not document.get("dimension_separator") and self._is_nested():
             document = {**document, "dimension_separator": "/"}
         spec = parse_array(document, self._version, self.name)
-        self.chunks = spec.chunk[: len(self.shape)]
+        self.chunks = spec.tiling.chunk
         return open_chunks(spec, self._store, self._prefix, self.tree, self.name)
 
     def raw_attribute(self, name: str) -> Any:
@@ -118,6 +119,15 @@ class ZarrNode(Node):
         names = self._attributes.get("_ARRAY_DIMENSIONS") or self._document.get("dimension_names")
         return None if names is None else tuple(names)
 
+    def dimension(self, axis: int) -> tuple[str | None, Node | None]:
+        name = names[axis] if (names := self.dimensions()) else None
+        if not isinstance(name, str):
+            return None, None
+        if not self._prefix or not name.isidentifier():
+            return name, None
+        prefix, key = (posixpath.join(posixpath.dirname(path), name) for path in (self._prefix, self.key))
+        return name, ZarrNode(self.tree, self._store, prefix, key)
+
     @cached_property
     def _attributes(self) -> dict[str, Any]:
         return (self._load(".zattrs") if self._version == 2 else self._document.get("attributes")) or {}
@@ -140,12 +150,12 @@ class ZarrNode(Node):
 
         Older writers use that form without declaring it, and every chunk would then seem to be missing.
         """
-        if len(self.shape) != 2:
+        if len(self.shape) < 2:
             return False
         names = self._store.children(self._prefix)
         if names is not None:
             return any(name.isdigit() for name in names)
-        flat, nested = (self.path(key) for key in ("0.0", "0/0"))
+        flat, nested = (self.path(separator.join("0" * len(self.shape))) for separator in "./")
         return not self._store.holds(flat) and self._store.holds(nested)
 
     def _load(self, name: str) -> dict[str, Any] | None:

@@ -1,0 +1,36 @@
+"""Saving an array of three or more dimensions with its coordinates, so that xarray opens it with them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import PurePosixPath
+
+import numpy as np
+
+from oocsolve.core.types import Array
+from oocsolve.storage.arrays.axes import Axis
+from oocsolve.storage.output.attributes import Attributes
+from oocsolve.storage.output.destination import Destination
+
+
+def save_cube(destination: Destination, values: Array, axes: Sequence[Axis], attrs: Attributes | None = None) -> None:
+    """Save `values`, whose axes after the first are `axes`. HDF5 and Zarr get a coordinate array for each named axis.
+
+    Nothing that the file already holds is replaced by a coordinate. An equal coordinate is shared, and otherwise a
+    number is added to the name.
+    """
+    key, names = PurePosixPath(destination.key), list[str]()
+    with destination.writing() as out:
+        if destination.suffix != ".npy" and any(axis.name for axis in axes):
+            # netCDF needs a coordinate for every axis or for none, so positions stand in for those that are missing.
+            for number, axis in enumerate((Axis(len(values), f"{key.name}_row"), *axes)):
+                coordinate = np.arange(axis.length) if axis.values is None else axis.values
+                name = stem = axis.name if axis.name and axis.name.isidentifier() else f"{key.name}_axis_{number}"
+                tries = 1
+                while name in (*names, key.name) or not out.coordinate(
+                    str(key.with_name(name)), coordinate, axis.attributes
+                ):
+                    tries += 1
+                    name = f"{stem}_{tries}"
+                names.append(name)
+        out.whole(values, attrs=attrs, dimensions=tuple(names) or None)
