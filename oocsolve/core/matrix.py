@@ -96,7 +96,7 @@ class Matrix(ABC):
 
     @property
     def in_memory(self) -> bool:
-        """Whether `array` is a NumPy array, a memory map or a compressed SciPy array."""
+        """Whether the source is a NumPy array, a memory map or a compressed SciPy array. `array` may still be None."""
         return isinstance(self.array, np.ndarray) or hasattr(self.array, "indptr")
 
     @property

@@ -256,7 +256,7 @@ def test_listing(tmp_path):
         file.create_group("X").attrs["shape"] = (1, 9)
         file["X/data"], file["X/indices"], file["X/indptr"] = [1.0], [3], [0, 1]
     entries = {entry.address.partition("::")[2]: entry for entry in list_arrays(tmp_path / "a.h5", OpenOptions())}
-    assert {key for key, entry in entries.items() if entry.problem} == {"cube", "null", "dangling"}
+    assert {key for key, entry in entries.items() if entry.problem} == {"null", "dangling"}
     dense = entries["A"]
     assert (dense.shape, dense.chunks, dense.dtype, dense.size) == ((60, 40), (60, 10), "float32", 9600)
     assert (dense.format, 0 < dense.stored < 1000) == ("MATLAB v7.3, gzip", True)

@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 import zarr
 from reading import check_matrix, everything, peak_of, sample
+from servers import http_server
 from zarr.codecs import ShardingCodec, TransposeCodec
 
 from oocsolve import InputError, StorageError, open_matrix, solve
@@ -161,6 +162,14 @@ def test_rechunking_keeps_the_trailing_shape_and_counts_repeated_fetches(tmp_pat
             np.testing.assert_array_equal(everything(copy), values.reshape(40, -1))
 
 
+@pytest.mark.parametrize("writer", ["npy", "npy F", "HDF5 raw", "HDF5 lzf", "Zarr v3 sharded"])
+def test_slices_of_a_url(tmp_path, writer):
+    values = sample((4, 5, 4))
+    address = WRITERS[writer](tmp_path, values, (3, 2, 3)).removeprefix(str(tmp_path))
+    with http_server(tmp_path) as server, open_matrix(f"{server.url}{address}[1:, 1:4, 1:]") as matrix:
+        check_matrix(matrix, values[1:, 1:4, 1:], workspace=False)
+
+
 CUBE = sample((5, 4, 6))
 MASKED = np.ma.masked_greater(CUBE, 1)
 
@@ -171,7 +180,7 @@ MASKED = np.ma.masked_greater(CUBE, 1)
         (CUBE, CUBE),
         (CUBE.tolist(), CUBE),
         (np.asfortranarray(CUBE), CUBE),
-        (CUBE[::-1, 1:, ::2], CUBE[::-1, 1:, ::2]),
+        (CUBE[::-1, 1:, :4:2], CUBE[::-1, 1:, :4:2]),
         (CUBE[:, :0], CUBE[:, :0]),
         (MASKED, MASKED.filled(np.nan)),
         (MASKED.T, MASKED.filled(np.nan).T),

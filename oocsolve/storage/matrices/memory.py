@@ -124,6 +124,10 @@ class _StridedMatrix(StoredMatrix):
         provenance.source, provenance.reopen = (array, name), _reopen
         super().__init__(in_memory(array, name), provenance, "memory map" if provenance.paths else "NumPy array")
 
+    @property
+    def in_memory(self) -> bool:
+        return True
+
 
 class ArrayMatrix(StoredMatrix):
     """A NumPy array or memory map that NumPy can view with two dimensions, presented as a matrix.
