@@ -58,13 +58,14 @@ def solve(
     storage_options: dict[str, Any] | None = None,
     weights: Any = None,
     shift: float = 0.0,
+    skip_nan: bool = False,
 ) -> Result:
     """The least-squares solution of A x = b that has the smallest norm, within a memory budget.
 
     Args:
         A: An address `PATH::KEY` or URL, a list or glob of them, an array of h5py, zarr, dask, xarray, NumPy
             or SciPy, or what `open_matrix` returned. Its shape is (n, d).
-        b: The same, of shape (n,), (n, 1), (1, n) or (n, k). The k columns share the same passes.
+        b: The same, of shape (n,), (n, 1), (1, n), (n, k) or (n, p, q, ...). x has the same trailing shape.
         check: If False, return a result that did not converge instead of raising.
         {options}
 

@@ -47,8 +47,9 @@ def of_solution(result: Result) -> str:
 
 
 def listed(x: Array) -> Any:
-    """x as nested lists for JSON, in which a complex number is [real, imaginary]."""
-    return (np.stack([x.real, x.imag], axis=-1) if x.dtype.kind == "c" else x).tolist()
+    """x as nested lists for JSON, in which a complex number is [real, imaginary], and NaN is null."""
+    values = np.stack([x.real, x.imag], axis=-1) if x.dtype.kind == "c" else x
+    return np.where(np.isnan(values), np.array(None), values).tolist()
 
 
 def of_plan(plan: Plan) -> str:

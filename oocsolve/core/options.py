@@ -115,6 +115,12 @@ class SolveOptions:
         check=_check_finite,
         identity=float,
     )
+    skip_nan: bool = _declare(
+        False,
+        "Let each column of b use the rows in which it is not NaN. A column with too few of them gets NaN in x.",
+        flag=Flag(bool),
+        identity=bool,
+    )
     x0: Any = _declare(
         None,
         "Start here, and return the solution nearest to it. With a ridge, it is only a starting point.",

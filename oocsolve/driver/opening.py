@@ -27,6 +27,8 @@ from oocsolve.paging.staging import Copy, RhsRoute, make_copy, paging_of_copy
 from oocsolve.storage.matrices.memory import ArrayMatrix
 from oocsolve.storage.rechunk import rechunk_memory
 from oocsolve.storage.stores.scratch import PositionalFile
+from oocsolve.views.base import view_of
+from oocsolve.views.weights import KnownWeights, Weighting
 
 # How often a pass pauses for signals and progress. Each pause idles a worker for part of a group.
 _PAUSE_SECONDS = 0.5
@@ -58,8 +60,14 @@ class SystemOpener:
         """Open the whole problem, or a batch of it. The system's threads and files last until `stack` closes."""
         options, counter, scale = self._options, self._counter, magnitudes.scale
         by_columns = stage.needs.by_columns
-        rhs = yield from self._open_rhs(problem.rhs, stage)
+        rhs = yield from self.open_rhs(problem.part.batch if problem.part else problem.rhs, stage)
         matrix, paging = yield from self._open_matrix(stage)
+        if problem.part is not None:
+            rhs = rhs.chosen(problem.part.columns)
+            if not problem.part.rows.all():  # The rows go only now, so that all parts share any copy of A or b.
+                present = Weighting(KnownWeights(0, problem.part.rows))
+                rhs = replace(rhs, matrix=view_of(rhs.matrix, present))
+                matrix = view_of(matrix, present.transposed() if by_columns else present)
         # The cache pays for a matrix that is read many times, if it fits there.
         revisited = stage.sweeps > _FEW_SWEEPS and not paging.all_resident
         fits = paging.groups.offsets[-1] * matrix.layout.stored_dtype.itemsize < psutil.virtual_memory().available
@@ -98,7 +106,7 @@ class SystemOpener:
         if self._rhs_in_scratch is not None:
             self._rhs_in_scratch.matrix.close()
 
-    def _open_rhs(self, rhs: Rhs, stage: Stage) -> Steps[Rhs]:
+    def open_rhs(self, rhs: Rhs, stage: Stage) -> Steps[Rhs]:
         """b, or a batch of it. A copy in scratch is of all of b, and a copy in memory is of the batch."""
         if self._rhs_route.scratch:
             whole, first = self._problem.rhs, rhs.first_column

@@ -34,6 +34,16 @@ _HELD_WEIGHTS_SHARE = 16
 
 
 @dataclass(frozen=True, eq=False)
+class Part:
+    """The columns of a batch of b that hold values in the same rows."""
+
+    batch: Rhs
+    columns: Array
+    rows: Array
+    """True for each row that they use."""
+
+
+@dataclass(frozen=True, eq=False)
 class OpenProblem:
     """The problem as the user gave it: open, but not yet read, scaled or paged."""
 
@@ -48,6 +58,8 @@ class OpenProblem:
     """Warnings that this is probably not the problem that was meant."""
     weights: Weights | None = None
     """If there are weights, `matrix` and `rhs` are views that have them applied."""
+    part: Part | None = None
+    """Set if the problem is that of some columns of a batch of b, which have the same gaps."""
 
     def posed(self, weights: Matrix | None, shift: float) -> OpenProblem:
         """The problem with this shift of A's diagonal, and then with these weights on its rows."""
@@ -89,7 +101,16 @@ class OpenProblem:
         stop = min(start + width, self.rhs.matrix.shape[1])
         parts = 1 + self.rhs.split
         x0 = None if self.x0 is None else self.x0[:, parts * start : parts * stop]
-        return replace(self, rhs=self.rhs.columns(start, stop), x0=x0)
+        return replace(self, rhs=self.rhs.columns(start, stop), x0=x0, is_vector=False)
+
+    def with_gaps(self, columns: Array, rows: Array) -> OpenProblem:
+        """The problem for these columns of b, on the rows for which `rows` is true."""
+        x0 = None if self.x0 is None else self.rhs.working(self.rhs.presented(self.x0)[:, columns])
+        return replace(self, rhs=self.rhs.chosen(columns), x0=x0, part=Part(self.rhs, columns, rows))
+
+    def shaped(self, x: Array) -> Array:
+        """An x with a column for each of b's, as a vector or with b's trailing axes if b has that shape."""
+        return x.reshape(len(x), *(() if self.is_vector else self.rhs.matrix.trailing_shape or (-1,)))
 
     def present(self, x: Array) -> Array:
         """An x of shape (n_cols, n_rhs), in the shape and type that the user expects."""

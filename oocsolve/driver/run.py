@@ -228,10 +228,12 @@ class Driver:
             answer, status = self._no_worse_than_zero(answer), Status.STALLED
             reached = f"a relative residual of {self._relative(answer):.3g}"
             message = f"{self._stage.method.name} stalled at {reached}, as {giving_up}."
-        kept = None if self._state.is_last_batch else solver.for_next_batch()
+        # With `skip_nan` the next batch uses other rows, so it overwrites any factor file with a factor of its own.
+        releases = self._state.is_last_batch or (self._options.skip_nan and self._stage.needs.scratch > 0)
+        kept = None if releases else solver.for_next_batch()
         self._state.finish(answer, status, message, kept)
         self._may_stop = False
-        if self._checkpoints is not None and self._state.is_last_batch:
+        if self._checkpoints is not None and releases:
             self._checkpoints.release_factors(self._snapshot())
         return _Next.FINISHED
 

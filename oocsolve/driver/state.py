@@ -37,12 +37,14 @@ class History:
     offered: int = 0
 
     def add(self, entry: Progress) -> None:
-        """Offer an entry, which thinning may drop. Verifications and changes of method are always kept."""
+        """Offer an entry, which thinning may drop. Verifications and changes of method are dropped last."""
         self.offered += 1
         if self.offered % self.stride == 0 or entry.verified or entry.note:
             self.entries.append(entry)
         if len(self.entries) >= _LONGEST_HISTORY:
             self.entries = [e for i, e in enumerate(self.entries) if i % 2 == 0 or e.verified or e.note]
+            if len(self.entries) > _LONGEST_HISTORY * 3 // 4:  # Many batches have made that many verifications.
+                self.entries = self.entries[::2]
             self.stride *= 2
 
 
@@ -65,6 +67,9 @@ class Batches:
     x: Array
     """All of x, in the user's units. Its columns from `done` on are the starting point."""
     done: int = 0
+    part: int = 0
+    """With `skip_nan`, the sets of columns with the same gaps that are done in the present batch, out of `parts`."""
+    parts: int = 1
     residual_norm: float = 0.0
     rhs_norm: float = 0.0
     error: float = 0.0
@@ -134,16 +139,20 @@ class RunState:
         """
         return cls(np.append(objective.penalty_norm, np.zeros(n_rhs)), symmetric=symmetric, batches=batches)
 
-    def next_batch(self, objective: Objective, n_rhs: int, seconds: float) -> RunState:
-        """The first state of the next batch, which starts with the method that finished this one."""
+    def next_batch(self, objective: Objective, n_rhs: int, seconds: float, *, same_rows: bool) -> RunState:
+        """The first state of the next batch. On the same rows, it starts with the method that finished this one."""
         fresh = RunState.fresh(objective, n_rhs, symmetric=self.symmetric, batches=self.batches)
+        if not same_rows:
+            return replace(fresh, seconds=seconds, history=self.history)
         fresh.largest[0] = self.largest[0]  # A kept factor is in this scale.
         kept, layout = (self.solver, self.layout) if self.status else (None, ())
         return replace(fresh, stage=self.stage, layout=layout, solver=kept, seconds=seconds, history=self.history)
 
     @property
     def is_last_batch(self) -> bool:
-        return self.batches is None or self.batches.done + self.batches.width >= self.batches.x.shape[1]
+        if (batches := self.batches) is None:
+            return True
+        return batches.done + batches.width >= batches.x.shape[1] and batches.part + 1 >= batches.parts
 
     def upgraded(self) -> RunState:
         """This state, with what the first release did not store filled in."""

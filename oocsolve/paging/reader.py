@@ -13,7 +13,9 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.paging.scale import Scale, column_sizes, magnitude, shift
 from oocsolve.storage.matrices.buffers import Buffer, Mapper, Rows, read_block, read_new
-from oocsolve.views.columns import ColumnRange
+from oocsolve.views.columns import ColumnRange, ColumnSet
+
+_SKIPPING = "; a solve can also leave it out, with skip_nan (--skip-nan)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +52,18 @@ class Rhs:
         assert isinstance(self.matrix, DenseMatrix)
         return replace(self, matrix=ColumnRange(self.matrix, start, stop), first_column=start)
 
+    def chosen(self, columns: Array) -> Rhs:
+        """These columns of a dense b."""
+        assert isinstance(self.matrix, DenseMatrix)
+        return self if len(columns) == self.matrix.shape[1] else replace(self, matrix=ColumnSet(self.matrix, columns))
+
     @property
     def n_rhs(self) -> int:
         return self.matrix.shape[1] * (2 if self.split else 1)
 
     def read(self, start: int, stop: int, counter: IOCounter) -> Array:
         values = read_dense(self.matrix, start, stop, IOCounter() if self.held else counter)
-        _refuse_non_finite(values, self.matrix, start, self.first_column)
+        _refuse_non_finite(values, self.matrix, start, self.first_column, advice=_SKIPPING)
         return self.working(values)
 
     def working(self, values: Array) -> Array:
@@ -131,7 +138,9 @@ def _entries(rows: Rows) -> Array:
     return rows if isinstance(rows, np.ndarray) else np.asarray(rows.data)
 
 
-def _refuse_non_finite(rows: Rows, matrix: Matrix, start: int, left: int = 0, *, transposed: bool = False) -> None:
+def _refuse_non_finite(
+    rows: Rows, matrix: Matrix, start: int, left: int = 0, *, transposed: bool = False, advice: str = ""
+) -> None:
     entries = _entries(rows).reshape(-1)
     if np.isfinite(magnitude(entries)):
         return
@@ -147,5 +156,5 @@ def _refuse_non_finite(rows: Rows, matrix: Matrix, start: int, left: int = 0, *,
     notes = "".join(f" {note}" for note in matrix.warnings())
     raise InputError(
         f"{matrix.name} holds {value} at row {row}, column {column}, counting from 0. "
-        f"Remove that row or fill in the value.{notes}"
+        f"Remove that row or fill in the value{advice if value != 'infinity' else ''}.{notes}"
     )

@@ -35,6 +35,8 @@ from oocsolve.views.columns import ColumnRange
 _HELD_RHS_SHARE = 16
 # The same for a batch of its columns, whose width is chosen to suit.
 _HELD_BATCH_SHARE = 3
+# The reads of so many batches stand for those of all.
+_SAMPLED_BATCHES = 8
 # If each pass would read more than this multiple of the stored bytes, a budget with no room for a copy is refused.
 _WORST_AMPLIFICATION = 2.5
 
@@ -143,7 +145,7 @@ def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> RhsRoute | None
     whole, share = (rhs.whole, _HELD_BATCH_SHARE) if isinstance(rhs, ColumnRange) else (rhs, _HELD_RHS_SHARE)
     if not may_copy or (rhs.in_memory and isinstance(rhs, DenseMatrix) and whole is rhs):
         return RhsRoute(replace(budget, rhs_workspace=rhs.workspace(high - low)))
-    splits_chunks = whole is not rhs and rhs.shape[1] % (rhs.layout.chunks or (1, 1))[1] > 0
+    splits_chunks = isinstance(rhs, ColumnRange) and _splits_chunks(rhs)
     reading = min(budget.copy_workspace, nbytes) if splits_chunks else rhs.workspace(rows)
     held = nbytes * share <= budget.memory and 3 * nbytes + reading <= budget.memory
     has_tall_chunks = (high - low) * row_bytes * 4 * _HELD_RHS_SHARE > budget.memory and high - low > 1
@@ -155,6 +157,15 @@ def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> RhsRoute | None
         return RhsRoute(replace(budget, memory=budget.memory - nbytes), scratch, held=True)
     workspace = min(budget.copy_workspace, budget.memory // 32) if in_scratch else rhs.workspace(high - low)
     return RhsRoute(replace(budget, rhs_workspace=workspace), scratch)
+
+
+def _splits_chunks(batch: ColumnRange) -> bool:
+    """Whether batches as wide as this first one would fetch more of their neighbours' chunks than is tolerated."""
+    width, whole = batch.shape[1], batch.whole
+    starts = range(0, whole.shape[1], width)[:_SAMPLED_BATCHES]
+    stops = [min(start + width, whole.shape[1]) for start in starts]
+    fetched = sum(whole.column_band(stop - 1)[1] for stop in stops) - sum(whole.column_band(s)[0] for s in starts)
+    return fetched > TOLERATED_AMPLIFICATION * stops[-1]
 
 
 def make_copy(matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, counter: IOCounter) -> Steps[Matrix]:

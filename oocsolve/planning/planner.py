@@ -86,6 +86,8 @@ def make_plan(
     """Raises BudgetError, naming a budget that works, if no method fits this one."""
     if options.client is not None:
         _check_cluster(problem, options)
+    if options.skip_nan and not isinstance(problem.rhs.matrix, DenseMatrix):
+        raise InputError(f"skip_nan needs a dense b, but {problem.rhs.matrix.name} is sparse.")
     planner = _Planner(problem, options, memory, workers, counter)
     if (plan := planner.plan(memory)) is None:
         raise _too_small(problem, options, memory, planner.least_budget(memory))
@@ -117,7 +119,7 @@ class _Planner:
 
     def plan(self, memory: int) -> ExecutionPlan | None:
         """None if the budget is too small."""
-        whole = self.in_batches(memory, None)
+        whole = self.in_batches(memory, self._problem.rhs.matrix.shape[1] if self._options.skip_nan else None)
         if whole is not None and whole.seconds <= _BATCH_SECONDS:
             return whole
         batched = filter(None, (self.in_batches(memory, width) for width in self._widths()))
@@ -129,7 +131,7 @@ class _Planner:
     def in_batches(self, memory: int, width: int | None) -> ExecutionPlan | None:
         """The plan that takes `width` columns of b at a time, or with None all of them. None if it does not fit."""
         problem, options, left, batches, hold = self._problem, self._options, memory, 1, False
-        left -= problem.held_bytes(memory)
+        left -= problem.held_bytes(memory) + options.skip_nan * 2 * problem.matrix.shape[0]  # Two masks of rows.
         if width is not None:
             row_bytes = problem.rhs.n_rhs * problem.rhs.dtype.itemsize
             left -= (1 + (problem.x0 is not None)) * problem.matrix.shape[1] * row_bytes
@@ -174,6 +176,8 @@ class _Planner:
 
 def _check_cluster(problem: OpenProblem, options: SolveOptions) -> None:
     method, layout = chosen_method(options.method), problem.matrix.layout
+    if options.skip_nan:
+        raise InputError("skip_nan cannot use a cluster. Give no client, or give the missing rows a weight of zero.")
     if method is not None and not method.parallel:
         raise InputError(
             f"{method.name} is a sequential method, so it cannot use a cluster. "

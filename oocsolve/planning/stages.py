@@ -89,7 +89,10 @@ class StageBuilder:
 
     def scratch_use(self, stage: Stage) -> dict[Path, int]:
         """The bytes that the stage writes to each folder. Copies go to scratch, and a factor goes with a checkpoint."""
-        use = {self._copies_folder: stage.route.scratch + self.rhs_route.scratch}
+        copies = stage.route.scratch + self.rhs_route.scratch
+        if not copies + stage.needs.scratch:
+            return {}
+        use = {self._copies_folder: copies}
         factors = Path(self.options.checkpoint or self._copies_folder).absolute()
         use[factors] = use.get(factors, 0) + stage.needs.scratch
         return {folder: nbytes for folder, nbytes in use.items() if nbytes}

@@ -82,6 +82,7 @@ class View(Matrix, Generic[_M]):
         self.base, self.change = base, change
         self.name, self.shape, self.dtype, self.paths = base.name, base.shape, base.dtype, base.paths
         self.is_vector, self.column_names, nonzeros = base.is_vector, base.column_names, base.layout.nonzeros
+        self.trailing_shape = base.trailing_shape
         nonzeros = None if nonzeros is None else nonzeros + change.added_per_row * base.shape[0]
         self.layout = replace(base.layout, nonzeros=nonzeros, packed=True)
 
@@ -114,6 +115,9 @@ class _DenseView(View[DenseMatrix], DenseMatrix):
     def read_into(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         self.base.read_into(out, row, column, counter)
         self.change.of_rectangle(out, row, column, counter)
+
+    def column_band(self, column: int) -> tuple[int, int]:
+        return self.base.column_band(column)
 
     def position(self, row: int) -> int:
         return self.base.position(row)

@@ -1,6 +1,8 @@
-"""A range of the columns of a dense matrix."""
+"""Some of the columns of a dense matrix."""
 
 from __future__ import annotations
+
+import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix
@@ -32,5 +34,32 @@ class ColumnRange(DenseMatrix):
     def band(self, row: int) -> tuple[int, int]:
         return self.whole.band(row)
 
+    def column_band(self, column: int) -> tuple[int, int]:
+        start, stop = self.whole.column_band(self.start + column)
+        return max(start - self.start, 0), min(stop - self.start, self.shape[1])
+
     def warnings(self) -> tuple[str, ...]:
         return self.whole.warnings()
+
+
+class ColumnSet(ColumnRange):
+    """Any columns of a matrix, given in increasing order. A read fetches the whole range that they span."""
+
+    def __init__(self, whole: DenseMatrix, columns: Array) -> None:
+        super().__init__(whole, int(columns[0]), int(columns[-1]) + 1)
+        self.columns, self.shape, self.array = columns, (whole.shape[0], len(columns)), None
+
+    def read_into(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
+        wanted = self.columns[column : column + out.shape[1]]
+        first, span = int(wanted[0]), int(wanted[-1] - wanted[0]) + 1
+        if self.whole.is_ready:
+            counter.read(np.take(self.whole.array[row : row + len(out)], wanted, axis=1, out=out, mode="clip").nbytes)
+            return
+        block = np.empty((max(1, out.size // span), span), self.dtype)
+        for top in range(0, len(out), len(block)):
+            part = out[top : top + len(block)]
+            self.whole.read_into(block[: len(part)], row + top, first, counter)
+            part[...] = block[: len(part), wanted - first]
+
+    def fingerprint(self) -> str:
+        return digest(self.whole.fingerprint(), self.columns.tolist())

@@ -66,8 +66,8 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class _SentWeights:
-    """The square roots of the weights of rows `start` and on, as a worker of a cluster gets them."""
+class KnownWeights:
+    """The square roots of the weights of rows `start` and on, already in memory. They may be booleans."""
 
     start: int
     values: Array
@@ -84,7 +84,7 @@ class _SentWeights:
 class Weighting(Change):
     """Scales the rows of A or b. A row of weight zero becomes zero, even if it held NaN."""
 
-    weights: Weights | _SentWeights
+    weights: Weights | KnownWeights
     of_columns: bool = False
     """The matrix is a transpose, so the weights belong to its columns."""
 
@@ -129,7 +129,7 @@ class Weighting(Change):
         start, roots = (
             (0, self.weights.hold(counter)) if self.of_columns else (start, self.weights.roots(start, stop, counter))
         )
-        return replace(self, weights=_SentWeights(start, roots))
+        return replace(self, weights=KnownWeights(start, roots))
 
 
 def _scale(rows: Array, roots: Array) -> None:

@@ -143,7 +143,6 @@ def test_nan_is_found_in_rows_that_only_verification_reads():
     ("A", "b", "cause"),
     [
         (np.ones(5), np.ones(5), "two dimensions"),
-        (np.ones((2, 2, 2)), np.ones(2), "dimension"),
         (np.ones((0, 3)), np.ones(0), "empty"),
         (np.ones((3, 0)), np.ones(3), "empty"),
         (np.array([["a", "b"]]), np.ones(1), "text"),

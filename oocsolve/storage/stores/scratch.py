@@ -28,9 +28,11 @@ _ON_DISK = Path("/var/tmp")
 
 def file_system(path: Path) -> str:
     """The type of the file system that holds a path, or "" if it is unknown."""
-    kinds = {Path(mount.mountpoint): mount.fstype for mount in psutil.disk_partitions(all=True)}
-    place = path.resolve()
-    return next((kinds[folder] for folder in (place, *place.parents) if folder in kinds), "")
+    kinds = {mount.mountpoint: mount.fstype for mount in psutil.disk_partitions(all=True)}
+    place = os.path.realpath(path)
+    while place not in kinds and place != (parent := os.path.dirname(place)):
+        place = parent
+    return str(kinds.get(place, ""))
 
 
 def is_in_memory(folder: Path) -> bool:

@@ -1,0 +1,64 @@
+"""Sort the columns of b by the rows in which they hold NaN, so that columns with the same gaps are solved together."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
+from oocsolve.errors import InputError
+from oocsolve.paging.reader import Rhs, read_dense
+from oocsolve.storage.matrices.cuts import cut_at_chunks
+
+# A block of b takes this part of the budget.
+_BLOCK_SHARE = 8
+# Each row has this many random labels, and a column's gaps are known by their sums. Two different sets of rows have
+# the same sums with a chance below 2⁻⁶⁰, if there are under 2³³ rows; the sums are then exact in float64.
+_LABELS, _LABEL_BITS = 3, 20
+
+
+class Gaps:
+    """Reads b, or a batch of its columns, for the places of its NaN."""
+
+    def __init__(self, rhs: Rhs, memory: int, counter: IOCounter) -> None:
+        self._rhs, self._counter = rhs, IOCounter() if rhs.held else counter
+        row_bytes = (rhs.matrix.shape[1] + 2 * _LABELS) * rhs.matrix.dtype.itemsize
+        self._height = max(1, memory // (_BLOCK_SHARE * row_bytes))
+
+    def alike(self, fewest: int) -> tuple[list[Array], Array]:
+        """The sets of columns that have the same gaps, and the columns that have fewer than `fewest` values."""
+        n_rows, n_cols = self._rhs.matrix.shape
+        sums, random = np.zeros((1 + _LABELS, n_cols)), np.random.default_rng(0)
+        for _, missing in self._blocks():
+            labels = random.integers(2**_LABEL_BITS, size=(len(missing), _LABELS))
+            sums += np.vstack([np.ones(len(missing)), labels.T]) @ missing
+        is_solvable = n_rows - sums[0] >= fewest
+        order = np.lexsort(sums)
+        order = order[is_solvable[order]]
+        edges = np.flatnonzero(np.diff(sums[:, order]).any(axis=0)) + 1
+        return np.split(order, edges) if len(order) else [], np.flatnonzero(~is_solvable)
+
+    def rows_with_values(self, column: int) -> Array:
+        """True for each row in which this column has a value."""
+        present = np.empty(self._rhs.matrix.shape[0], bool)
+        if self._rhs.held:
+            return np.logical_not(np.isnan(self._rhs.matrix.array[:, column]), out=present)
+        for start, missing in self._blocks():
+            present[start : start + len(missing)] = ~missing[:, column]
+        return present
+
+    def _blocks(self) -> Iterator[tuple[int, Array]]:
+        """Yield the first row of each block, and where the block holds NaN. Infinity is refused."""
+        matrix = self._rhs.matrix
+        for start, stop in pairwise(cut_at_chunks(matrix, self._height)):
+            values = read_dense(matrix, start, stop, self._counter)
+            if (is_infinite := np.isinf(values)).any():
+                row, column = np.argwhere(is_infinite)[0]
+                raise InputError(
+                    f"{matrix.name} holds infinity at row {start + row}, column {self._rhs.first_column + column}, "
+                    "counting from 0. Only NaN marks a value that is to be skipped."
+                )
+            yield start, np.isnan(values)

@@ -1,0 +1,132 @@
+"""A cube of series is solved pixel by pixel, and a gap in one series leaves the others alone."""
+
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse
+import xarray
+from systems import dense_answer, error, normal, resumed_at_every_pause, run, strict_json
+from tiers import slow_except
+
+from oocsolve import InputError, plan, solve
+
+TREND = np.c_[np.arange(40.0), np.ones(40)]
+
+
+def with_gaps(rows, columns):
+    """Whole series, empty ones, two shared kinds of gap, a gap of its own, and a series with one value."""
+    b = normal(rows, columns)
+    b[:, 1::5] = b[3:9, 2::5] = b[::4, 3::10] = b[11, 4] = b[1:, 5] = np.nan
+    return b
+
+
+def series_by_series(A, b, fewest, ridge=0.0, weights=None):
+    roots = np.ones(len(A)) if weights is None else np.sqrt(weights)
+    x = np.full((A.shape[1], b.shape[1]), np.nan, np.result_type(A, b))
+    for j, column in enumerate(b.T):
+        if (kept := ~np.isnan(column)).sum() >= fewest:
+            x[:, j] = dense_answer((A * roots[:, None])[kept], (column * roots)[kept], ridge)
+    return x
+
+
+def assert_same(x, answer, tolerance=1e-6):
+    assert np.array_equal(np.isnan(x), np.isnan(answer))
+    assert error(np.nan_to_num(x), np.nan_to_num(answer)) < tolerance
+
+
+@pytest.mark.parametrize("memory", ["100MB", "400kB"])
+def test_x_has_the_trailing_shape_of_b(memory):
+    b = normal(40, 30, 50)
+    result = solve(TREND, b, memory=memory, x0=np.ones((2, 30, 50)))
+    assert error(result.x, dense_answer(TREND, b.reshape(40, -1)).reshape(2, 30, 50)) < 1e-12
+
+
+def test_the_trailing_axes_of_a_are_its_columns():
+    A, b = normal(40, 2, 3), normal(40)
+    assert error(solve(A, b).x, dense_answer(A.reshape(40, 6), b)) < 1e-12
+
+
+@pytest.mark.parametrize("ridge", [0, 0.5])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+@pytest.mark.parametrize("shape", [(40, 6), (40, 90)])
+@pytest.mark.parametrize("method", slow_except(["auto", "lsqr", "cholesky", "block_cg"], "auto"))
+def test_each_series_uses_its_own_rows(method, shape, form, ridge):
+    A, b = normal(*shape), with_gaps(40, 14) * (1 + 1j)
+    result = solve(form(A), b, skip_nan=True, method=method, ridge=ridge)
+    assert_same(result.x, series_by_series(A, b, 1 if ridge or shape[0] < shape[1] else 6, ridge))
+    assert result.residual_norm == pytest.approx(np.sqrt(np.nansum(abs(b - A @ result.x) ** 2)), abs=1e-6)
+    assert not result.warnings or shape[0] < shape[1]
+
+
+def test_with_weights_and_with_a_vector():
+    A, b, weights = normal(40, 3), with_gaps(40, 14), np.linspace(1, 3, 40)
+    answer = series_by_series(A, b, 3, weights=weights)
+    assert_same(solve(A, b, skip_nan=True, weights=weights).x, answer, 1e-12)
+    assert error(solve(A, b[:, 2], skip_nan=True, weights=weights).x, answer[:, 2]) < 1e-12
+
+
+def test_a_long_series_that_is_streamed(tmp_path):
+    A, b = normal(30_000, 3), with_gaps(30_000, 6)
+    np.save(tmp_path / "b.npy", b)
+    assert_same(solve(A, tmp_path / "b.npy", skip_nan=True, memory="500kB").x, series_by_series(A, b, 3), 1e-12)
+
+
+@pytest.mark.parametrize("chunks", [None, (1, 50, 100), (40, 5, 10)])
+def test_a_masked_cube_in_batches_holds_the_budget(tmp_path, chunks):
+    b = with_gaps(40, 5000)
+    with h5py.File(tmp_path / "c.h5", "w") as file:
+        file.create_dataset("sst", data=b.reshape(40, 50, 100), chunks=chunks)
+    arguments, options = (TREND, f"{tmp_path}/c.h5::sst"), {"skip_nan": True, "memory": "1MB"}
+    assert "batches" in plan(*arguments, **options).reason
+    solve(*arguments, **options)  # Imports are not the budget's.
+    tracemalloc.start()
+    result = solve(*arguments, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.4e6
+    assert_same(result.x.reshape(2, -1), series_by_series(TREND, b, 2), 1e-12)
+    assert result.io.bytes_read < 2.1 * b.nbytes
+    assert "1,001 columns of b have too few values" in result.message
+
+
+def test_a_run_with_gaps_resumes(tmp_path):
+    A, b = normal(40, 3), np.delete(with_gaps(40, 14), [1, 5, 6, 11], axis=1)
+    result = resumed_at_every_pause(tmp_path, A, b, skip_nan=True, memory="1MB", group_rows=10)
+    assert_same(result.x, series_by_series(A, b, 3), 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("b", "message"),
+    [
+        (np.full((40, 2), np.nan), "No column of b has"),
+        (np.where(np.eye(40, 3, -7), np.inf, 1), "infinity at row 7, column 0"),
+        (scipy.sparse.eye_array(40, 2), "dense b"),
+    ],
+)
+def test_what_cannot_be_skipped(b, message):
+    with pytest.raises(InputError, match=message):
+        solve(TREND, b, skip_nan=True)
+
+
+def test_without_the_option_the_error_names_it():
+    with pytest.raises(InputError, match="skip_nan"):
+        solve(TREND, with_gaps(40, 14))
+
+
+@pytest.mark.slow
+def test_the_command_matches_polyfit_and_writes_a_map(tmp_path):
+    values = with_gaps(40, 30)
+    values[:, 5] = np.nan
+    coords = {"time": TREND[:, 0], "lat": np.arange(5.0), "lon": np.arange(6.0) + 10}
+    cube = xarray.DataArray(values.reshape(40, 5, 6), coords, name="sst")
+    cube.to_zarr(tmp_path / "c.zarr", consolidated=False)
+    np.save(tmp_path / "A.npy", TREND)
+    arguments = "solve", tmp_path / "A.npy", f"{tmp_path}/c.zarr::sst", "--skip-nan"
+    run(*arguments, "-o", tmp_path / "x.zarr::x", "--residuals", tmp_path / "r.npy")
+    x, answer = xarray.open_zarr(tmp_path / "x.zarr", consolidated=False).x, cube.polyfit("time", 1)
+    assert_same(x.values, answer.polyfit_coefficients.values, 1e-12)
+    assert np.array_equal(x.lon, cube.lon)
+    assert_same(np.load(tmp_path / "r.npy"), values - TREND @ x.values.reshape(2, -1), 1e-12)
+    assert strict_json(run(*arguments, "--json").stdout)["x"][0][0][1] is None
