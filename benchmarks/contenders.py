@@ -123,14 +123,14 @@ def decompress_twice(path):
 def scipy_lsqr(path, ridge=0.0, seconds=None):
     """Each product streams the file through one reused buffer, by positional reads.
 
-    With `seconds`, it makes as many iterations as take about that long, and has no other stopping test.
+    With `seconds`, it is stopped after that long, and has no other stopping test.
     """
     import h5py
     import numpy as np
     import scipy.sparse
     from scipy.sparse.linalg import LinearOperator, lsqr
 
-    descriptor, passes = os.open(path, os.O_RDONLY), 0
+    descriptor, passes, began = os.open(path, os.O_RDONLY), 0, time.perf_counter()
     with h5py.File(path) as file:
         A, b = file["A"], file["b"][...]
         if dense := isinstance(A, h5py.Dataset):
@@ -155,6 +155,8 @@ def scipy_lsqr(path, ridge=0.0, seconds=None):
 
         def blocks():
             nonlocal passes
+            if seconds is not None and time.perf_counter() - began > seconds:
+                raise TimeoutError
             passes += 1
             for top in range(0, shape[0], height):
                 yield top, block(top, min(top + height, shape[0]))
@@ -166,12 +168,10 @@ def scipy_lsqr(path, ridge=0.0, seconds=None):
             dtype=float,
         )
         if seconds is not None:
-            operator.rmatvec(b)  # Fills the page cache, so that the next products take their usual time.
-            began = time.perf_counter()
-            for _ in range(5):
-                operator.matvec(operator.rmatvec(b))
-            iterations, passes = int(5 * seconds / (time.perf_counter() - began)), 0
-            return lsqr(operator, b, ridge**0.5, atol=0, btol=0, conlim=0, iter_lim=iterations)[0], {"passes": passes}
+            try:
+                lsqr(operator, b, ridge**0.5, atol=0, btol=0, conlim=0, iter_lim=10**9)
+            except TimeoutError as stop:  # lsqr has no callback, so its latest x is taken from its frame.
+                return stop.__traceback__.tb_next.tb_frame.f_locals["x"], {"passes": passes}
         # atol sets the least-squares stopping test, and would also loosen the test for a consistent system.
         x = lsqr(operator, b, ridge**0.5, atol=0 if dense else 1e-8, btol=1e-8, conlim=0)[0]
     return x, {"passes": passes}
