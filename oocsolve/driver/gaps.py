@@ -45,7 +45,8 @@ class Gaps:
         """True for each row in which this column has a value."""
         present = np.empty(self._rhs.matrix.shape[0], bool)
         if self._rhs.held:
-            return np.logical_not(np.isnan(self._rhs.matrix.array[:, column]), out=present)
+            present[:] = ~np.isnan(self._rhs.matrix.array[:, column])
+            return present
         for start, missing in self._blocks():
             present[start : start + len(missing)] = ~missing[:, column]
         return present
