@@ -21,8 +21,6 @@ _BYTES_PER_RESIDENT = 1024
 _SMALLEST_PARALLEL_GROUP = 1 << 18
 # Buffers leave this share of the free memory for resident groups and for the method's optional use.
 _SPARE_SHARE = 0.3
-# With less free memory than this, sparse groups are so small that their number decides the time, so they get all of it.
-_CRAMPED = 256_000
 # Buffers also leave room for `MemoryNeeds.reserved`, unless that is more than this share of the free memory.
 _MOST_RESERVED = 0.5
 # SciPy's CSR products, and the kernels, index a group's entries with 32 bits.
@@ -214,8 +212,7 @@ class _Pipeline:
         height = min(max(height, self._efficient_height()), rows)
         available = max(memory - self._cost(0, 0, 0), 0)
         reserved = needs.reserved if needs.reserved <= _MOST_RESERVED * available else 0
-        is_cramped = profile.cuts is not None and available < _CRAMPED and not (needs.sequential or needs.scratch)
-        roomy = memory - max(0 if is_cramped else int(_SPARE_SHARE * available), reserved)
+        roomy = memory - max(int(_SPARE_SHARE * available), reserved)
         band = self._band_height()
         least = max(1, int(np.sqrt(rows * _BYTES_PER_GROUP / (self.buffers * profile.nbytes / rows + 1))))
         while height > least and self._average_cost(height) > roomy:
