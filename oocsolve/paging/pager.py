@@ -35,6 +35,8 @@ class Pager:
         """The data would gain little from the operating system's page cache, so reads may go round it."""
         self._magnitudes = magnitudes
         self._measured = np.zeros(len(self.groups), bool)
+        self._shares = np.zeros(len(self.groups))
+        """The share of a pass that each group takes, once known. Finding it for sparse rows takes two reads."""
         self._resident: dict[int, Future[Group]] = {}
         self._idle: deque[Buffer] = deque()
         self._capacity = self.groups.most_entries
@@ -117,6 +119,10 @@ class Pager:
         mapper = self.read_pieces if split else None
         with bypassing_cache(self.bypass_cache):
             group = self.reader.load(index, self.groups.span(index), buffer, self.counter, mapper)
+        if not self.reader.held:
+            if not self._shares[index]:
+                self._shares[index] = self.reader.matrix.share(group.start, group.stop)
+            self.counter.loaded(float(self._shares[index]))
         if not self._measured[index]:
             sizes = np.zeros_like(self._magnitudes.largest)
             sizes[: 1 + group.rhs.shape[1]] = self.reader.measure(group)

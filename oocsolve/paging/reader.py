@@ -102,8 +102,6 @@ class GroupReader:
             matrix_counter.read(rows.nbytes)
         else:
             rows = read_block(self.matrix, start, stop, buffer, matrix_counter, mapper)
-        if not self.held:
-            counter.loaded(self.matrix.share(start, stop))
         rhs = self.rhs.read(start, stop, counter) if self.rhs else np.empty((stop - start, 0), rows.dtype)
         return Group(index, start, stop, rows, rhs)
 
