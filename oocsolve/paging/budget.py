@@ -115,11 +115,12 @@ class Budget:
 
         Returns None if no paging fits in the budget.
         """
-        best = None
+        hides_latency = profile.stored is not None and profile.stored.layout.reads_in_flight > 1
+        best, may_drop_lanes = None, not (needs.sequential or hides_latency)
         for lanes, buffers, readers in self._arrangements(profile, needs):
             paging = _Pipeline(self, profile, needs, lanes, buffers, readers).fit()
             # Lanes that small groups would leave idle only take memory from the groups. A later arrangement has none.
-            if paging is None or (paging.lanes < lanes == readers < len(paging.groups) and not needs.sequential):
+            if paging is None or (paging.lanes < lanes == readers < len(paging.groups) and may_drop_lanes):
                 continue
             if paging.amplification <= TOLERATED_AMPLIFICATION:
                 return paging
