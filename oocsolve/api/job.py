@@ -54,6 +54,8 @@ class Job:
         plan, saved = self._resume()
         if problem.weights is not None and problem.held_bytes(plan.memory):
             problem.weights.hold(self.counter)
+        elif problem.weights is not None:
+            problem.weights.refuse_all_zero(self.counter)
         summary, state = plan.summary, saved or self._first_state()
         stages = plan.stages(symmetric=state.symmetric) if saved is None else plan.resuming(saved)
         logger.info("%s on %s (%s). %s", summary.method, problem.matrix.name, summary.layout, summary.reason)
@@ -130,6 +132,7 @@ def open_job(
             objective=Objective(options.ridge),
             weights=options.weights,
             shift=options.shift,
+            skip_nan=options.skip_nan,
         )
         problem, checkpoints = stack.enter_context(opening), None
         if options.checkpoint is not None and not dry:

@@ -94,12 +94,12 @@ class Request:
         from oocsolve.storage.opening.tables import open_table
 
         # A column of weights is read as one more target, so that --drop-missing treats all columns alike.
-        is_column = bool(self.target) and weights is not None and not _names_a_source(weights)
-        given["target"] = [*given["target"], weights] if is_column else given["target"]
+        column = _column_named(weights, a) if self.target and weights is not None else None
+        given["target"] = [*given["target"], column] if column else given["target"]
         with open_table(a, table_options(**given), open_options) as table:
             for note in table.notes:
                 say(f"Note: {note}")
-            rhs, weights = _split_off_weights(table.b) if is_column else (table.b or b, weights)
+            rhs, weights = _split_off_weights(table.b) if column else (table.b or b, weights)
             yield Inputs(table.A, rhs, weights, table.dropped)
 
     def _method(self) -> str | Method:
@@ -134,10 +134,12 @@ class Request:
             yield client
 
 
-def _names_a_source(text: str) -> bool:
-    """Whether the text is the address of a file or of remote data, and so not the name of a column."""
-    address = parse_address(text)
-    return address.remote or address.key is not None or Path(address.location).exists()
+def _column_named(text: str, table: str) -> str | None:
+    """The column of the table that the text names, alone or as TABLE::COLUMN. None if it names other data."""
+    address, own = parse_address(text), parse_address(table)
+    if own.key is None and address.key is not None and address.absolute().location == own.absolute().location:
+        return address.key
+    return None if address.remote or address.key is not None or Path(address.location).exists() else text
 
 
 def _split_off_weights(targets: Matrix | None) -> tuple[Matrix, Matrix]:

@@ -99,7 +99,7 @@ def _run_batches(
         return result
     # Each set of rows has its own rank and condition, and its own warning if the rank is not full.
     empty = int(np.isnan(batches.x[0]).sum())
-    note = f" {empty:,} columns of b have too few values, and NaN in x." * bool(empty)
+    note = f" Columns of b that have too few values, and so NaN in x: {empty:,}." * bool(empty)
     return replace(result, message=result.message + note, rank=None, condition=None)
 
 
@@ -111,13 +111,14 @@ def _parts(
         batch = problem.batch(batches.done, batches.width)
         columns = batches.done + np.arange(batch.rhs.matrix.shape[1])
         if around.options.skip_nan:
-            gaps = Gaps(run_to_end(opener.open_rhs(batch.rhs, stage)), stage.budget.memory, around.counter)
+            rhs = run_to_end(opener.open_rhs(batch.rhs, stage))
+            gaps = Gaps(rhs, problem.weights, stage.budget.memory, around.counter)
             sets, too_few = gaps.alike(_fewest_rows(problem))
             batches.x[:, columns[too_few]], batches.parts = np.nan, len(sets)
             for chosen in sets[batches.part :]:
                 yield batch.with_gaps(chosen, gaps.rows_with_values(int(chosen[0]))), columns[chosen]
                 batches.part += 1
-            del gaps  # It holds the batch in memory.
+            del gaps, rhs  # They hold the batch in memory.
         else:
             yield batch, columns
         batches.done, batches.part = batches.done + len(columns), 0

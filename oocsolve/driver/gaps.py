@@ -12,6 +12,7 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.paging.reader import Rhs, read_dense
 from oocsolve.storage.matrices.cuts import cut_at_chunks
+from oocsolve.views.weights import Weights
 
 # A block of b takes this part of the budget.
 _BLOCK_SHARE = 8
@@ -21,10 +22,10 @@ _LABELS, _LABEL_BITS = 3, 20
 
 
 class Gaps:
-    """Reads b, or a batch of its columns, for the places of its NaN."""
+    """Reads b, or a batch of its columns, for the places of its NaN. A row of weight zero is a gap in every column."""
 
-    def __init__(self, rhs: Rhs, memory: int, counter: IOCounter) -> None:
-        self._rhs, self._counter = rhs, IOCounter() if rhs.held else counter
+    def __init__(self, rhs: Rhs, weights: Weights | None, memory: int, counter: IOCounter) -> None:
+        self._rhs, self._weights, self._counter = rhs, weights, counter
         row_bytes = (rhs.matrix.shape[1] + 2 * _LABELS) * rhs.matrix.dtype.itemsize
         self._height = max(1, memory // (_BLOCK_SHARE * row_bytes))
 
@@ -55,11 +56,14 @@ class Gaps:
         """Yield the first row of each block, and where the block holds NaN. Infinity is refused."""
         matrix = self._rhs.matrix
         for start, stop in pairwise(cut_at_chunks(matrix, self._height)):
-            values = read_dense(matrix, start, stop, self._counter)
+            values = read_dense(matrix, start, stop, IOCounter() if self._rhs.held else self._counter)
             if (is_infinite := np.isinf(values)).any():
                 row, column = np.argwhere(is_infinite)[0]
                 raise InputError(
                     f"{matrix.name} holds infinity at row {start + row}, column {self._rhs.first_column + column}, "
                     "counting from 0. Only NaN marks a value that is to be skipped."
                 )
-            yield start, np.isnan(values)
+            missing = np.isnan(values)
+            if self._weights is not None:
+                missing[self._weights.roots(start, stop, self._counter) == 0] = True
+            yield start, missing

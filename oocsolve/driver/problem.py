@@ -136,6 +136,7 @@ def open_problem(
     objective: Objective = _PLAIN,
     weights: Any = None,
     shift: float = 0.0,
+    skip_nan: bool = False,
 ) -> Iterator[OpenProblem]:
     """Open A, b, x0 and the weights, and check their shapes. Only metadata and x0 are read.
 
@@ -149,7 +150,7 @@ def open_problem(
 
         matrix = check_matrix(opened(A), transpose=transpose)
         rhs, is_vector = _as_columns(opened(b), matrix)
-        start = None if x0 is None else read_start(opened(x0), matrix.shape[1], rhs.shape[1])
+        start = None if x0 is None else read_start(opened(x0), matrix.shape[1], rhs.shape[1], skip_nan=skip_nan)
         is_complex = rhs.dtype.kind == "c" or (start is not None and start.dtype.kind == "c")
         working = Rhs(rhs, matrix.dtype, split=is_complex and matrix.dtype.kind != "c")
         start = None if start is None or not start.any() else working.working(start)
@@ -198,14 +199,16 @@ def _as_weights(weights: Matrix, matrix: Matrix) -> Matrix:
     return weights if weights.shape == (n_rows, 1) else transpose_with_labels(weights)
 
 
-def read_start(start: Matrix, n_cols: int, n_rhs: int) -> Array:
-    """x0, with a column for each right-hand side."""
+def read_start(start: Matrix, n_cols: int, n_rhs: int, *, skip_nan: bool = False) -> Array:
+    """x0, with a column for each right-hand side. With `skip_nan`, a column that is all NaN stands for zero."""
     if start.shape not in ((n_cols, n_rhs), (n_cols, 1), (1, n_cols)):
         raise InputError(
             f"x0 must have {n_cols} rows, one for each column of A, and 1 or {n_rhs} columns, "
             f"but {start.name} has shape {start.shape[0]}×{start.shape[1]}."
         )
     values = read_dense(start, 0, start.shape[0], IOCounter()).reshape(n_cols, -1)
+    if skip_nan:
+        values[:, np.isnan(values).all(axis=0)] = 0
     if not np.isfinite(values).all():
         raise InputError(f"x0 holds NaN or infinity at row {np.argwhere(~np.isfinite(values))[0][0]}, counting from 0.")
     return np.broadcast_to(values, (n_cols, n_rhs))

@@ -29,6 +29,7 @@ class Weights:
         self.matrix, self.count = matrix, matrix.shape[0]
         self._held: Array | None = None
         self._lock = threading.Lock()
+        self._met_positive = False
 
     @property
     def nbytes(self) -> int:
@@ -46,15 +47,24 @@ class Weights:
                 f"The weight of row {start + row}, counting from 0, is {values[row]:g} in {self.matrix.name}. "
                 "A weight must be finite and not negative; 0 leaves the row out."
             )
+        if values.any():
+            self._met_positive = True
         return np.sqrt(values, out=values)
+
+    def refuse_all_zero(self, counter: IOCounter) -> None:
+        """Raise InputError if no weight is positive. Reading stops at the first that is."""
+        for start in range(0, self.count, SCAN_ENTRIES):
+            if not self._met_positive:
+                self.roots(start, min(start + SCAN_ENTRIES, self.count), counter)
+        if not self._met_positive:
+            raise InputError(f"Every weight in {self.matrix.name} is zero, which leaves no rows to fit.")
 
     def hold(self, counter: IOCounter) -> Array:
         """Read and check all the weights once, and return their square roots."""
         with self._lock:
             if self._held is None:
                 roots = self.roots(0, self.count, counter)
-                if not roots.any():
-                    raise InputError(f"Every weight in {self.matrix.name} is zero, which leaves no rows to fit.")
+                self.refuse_all_zero(counter)
                 self._held = roots
             return self._held
 

@@ -67,6 +67,20 @@ def test_with_weights_and_with_a_vector():
     assert error(solve(A, b[:, 2], skip_nan=True, weights=weights).x, answer[:, 2]) < 1e-12
 
 
+@pytest.mark.parametrize("ridge", [0, 0.1])
+def test_a_row_of_weight_zero_is_no_value(ridge):
+    b, weights = with_gaps(40, 14), np.r_[0, 0, np.ones(38)]
+    result = solve(TREND, b, skip_nan=True, weights=weights, ridge=ridge)
+    assert_same(result.x, series_by_series(TREND[2:], b[2:], 1 if ridge else 2, ridge), 1e-12)
+    assert not result.warnings
+
+
+def test_a_result_with_gaps_can_be_the_next_start():
+    b = with_gaps(40, 14)
+    start = solve(TREND, b, skip_nan=True).x
+    assert_same(solve(TREND, 2 * b, skip_nan=True, x0=start).x, series_by_series(TREND, 2 * b, 2), 1e-12)
+
+
 def test_a_long_series_that_is_streamed(tmp_path):
     A, b = normal(30_000, 3), with_gaps(30_000, 6)
     np.save(tmp_path / "b.npy", b)
@@ -88,7 +102,7 @@ def test_a_masked_cube_in_batches_holds_the_budget(tmp_path, chunks):
     assert peak < 1.4e6
     assert_same(result.x.reshape(2, -1), series_by_series(TREND, b, 2), 1e-12)
     assert result.io.bytes_read < 2.1 * b.nbytes
-    assert "1,001 columns of b have too few values" in result.message
+    assert "too few values, and so NaN in x: 1,001." in result.message
 
 
 def test_a_run_with_gaps_resumes(tmp_path):

@@ -122,6 +122,11 @@ def test_bad_options(options, message):
         solve(normal(30, 3), normal(30), **options)
 
 
+def test_streamed_weights_that_are_all_zero_are_refused():
+    with pytest.raises(InputError, match="Every weight"):
+        solve(normal(20_000, 2), normal(20_000), weights=np.zeros(20_000), memory="1MB")
+
+
 def test_weights_whose_index_differs_are_warned_of():
     A, weights = pd.DataFrame(normal(30, 3)), pd.Series(some_weights(30))[::-1]
     assert "rows of A and weights differ" in solve(A, normal(30), weights=weights).warnings[0]
@@ -136,12 +141,14 @@ def test_a_checkpoint_resumes_and_knows_its_weights_and_shift(tmp_path):
             solve(A, b, **options | change, checkpoint=tmp_path)
 
 
-def test_the_command_takes_a_column_and_writes_unweighted_residuals(tmp_path):
+@pytest.mark.parametrize("column", slow_except(["w", "{}/d.csv::w"], "w"))
+def test_the_command_takes_a_column_and_writes_unweighted_residuals(tmp_path, column):
     A, b, weights = normal(50, 2), normal(50), some_weights(50)
     table = pd.DataFrame(np.c_[A, weights, b], columns=["u", "v", "w", "y"])
     table.loc[50] = [1, 2, np.nan, 3]
     table.to_csv(tmp_path / "d.csv", index=False)
-    flags = "--target", "y", "--weights", "w", "--drop-missing", "--residuals", tmp_path / "r.npy", "--json"
+    flags = "--target", "y", "--weights", column.format(tmp_path), "--drop-missing", "--json"
+    flags += "--residuals", tmp_path / "r.npy"
     report, answer = strict_json(run("solve", tmp_path / "d.csv", *flags).stdout), weighted_answer(A, b, weights)
     assert (report["column_names"], report["dropped_rows"]) == (["u", "v"], 1)
     assert error(np.array(report["x"]), answer) < 1e-12
