@@ -133,6 +133,8 @@ def open_job(
             weights=options.weights,
             shift=options.shift,
             skip_nan=options.skip_nan,
+            penalty=options.penalty,
+            bounds=options.bounds,
         )
         problem, checkpoints = stack.enter_context(opening), None
         if options.checkpoint is not None and not dry:

@@ -59,6 +59,8 @@ def solve(
     weights: Any = None,
     shift: float = 0.0,
     skip_nan: bool = False,
+    penalty: Any = None,
+    bounds: Any = None,
 ) -> Result:
     """The least-squares solution of A x = b that has the smallest norm, within a memory budget.
 

@@ -67,6 +67,13 @@ Scheduler = Annotated[
         metavar="ADDRESS", help="Run passes on the Dask cluster with this scheduler. --memory is then for each worker."
     ),
 ]
+Lower = Annotated[
+    str | None,
+    typer.Option(
+        metavar="BOUND", help="Keep x at or above this: a number, or the address of one for each column of A."
+    ),
+]
+Upper = Annotated[str | None, typer.Option(metavar="BOUND", help="Keep x at or below this, given in the same way.")]
 Fraction = Annotated[
     float | None,
     typer.Option(metavar="F", help="kaczmarz, coordinate: leave a group at this share of its first residual (0.5)."),

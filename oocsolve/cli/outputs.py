@@ -136,7 +136,8 @@ def _provenance(request: Request, options: SolveOptions, result: Result) -> dict
     recorded = options.identity() | {"memory": options.memory, "max_passes": options.max_passes}
     recorded |= {"target": request.target, "intercept": request.intercept, "drop_missing": request.drop_missing}
     recorded |= {"method": describe(chosen_method(options.method) or "auto"), "x0": options.x0 and redact(options.x0)}
-    recorded |= {"weights": options.weights and redact(options.weights)}
+    named = {"weights": options.weights, "penalty": options.penalty, "lower": request.lower, "upper": request.upper}
+    recorded |= {name: text and redact(text) for name, text in named.items()}
     return {
         "oocsolve_version": __version__,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),

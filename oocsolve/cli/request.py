@@ -40,6 +40,8 @@ class Request:
     """The flags that are declared options of a solve, by name."""
     as_json: bool
     scheduler: str | None
+    lower: str | None
+    upper: str | None
     fraction: float | None
     rule: str | None
     schedule: str | None
@@ -73,6 +75,7 @@ class Request:
         parsed: dict[str, Any] = {
             "method": self._method(),
             "storage_options": flags.storage_options(self.options["storage_options"]),
+            "bounds": None if self.lower is self.upper is None else (_bound(self.lower), _bound(self.upper)),
         }
         with self._client() as client:
             yield SolveOptions(**self.options | parsed, client=client, progress=not self.log_json)
@@ -132,6 +135,14 @@ class Request:
             raise StorageError(f"No Dask scheduler answers at {redact(self.scheduler)}.") from None
         with client:
             yield client
+
+
+def _bound(text: str | None) -> float | str | None:
+    """The value of --lower or --upper: a number, or else an address."""
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return text
 
 
 def _column_named(text: str, table: str) -> str | None:

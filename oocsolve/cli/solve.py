@@ -11,6 +11,8 @@ from oocsolve.cli import flags, table_flags
 def _common(
     as_json: flags.Json = False,
     scheduler: flags.Scheduler = None,
+    lower: flags.Lower = None,
+    upper: flags.Upper = None,
     fraction: flags.Fraction = None,
     rule: flags.Rule = None,
     schedule: flags.Schedule = None,

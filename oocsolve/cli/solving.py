@@ -110,7 +110,9 @@ def _grow(request: Request, options: SolveOptions) -> _Outcome:
     assert request.state is not None
     given = [name for name, value in request.options.items() if value != OPTIONS[name].default]
     unusable = [name for name in given if (flag := OPTIONS[name].flag) and not flag.with_state]
-    unusable += [name for name in ("scheduler", "residuals", "plot") if getattr(request, name) is not None]
+    unusable += [
+        name for name in ("scheduler", "residuals", "plot", "lower", "upper") if getattr(request, name) is not None
+    ]
     if unusable:
         raise InputError(
             f"--{unusable[0].replace('_', '-')} cannot be used with --state, which reads each row once, here."
@@ -138,7 +140,8 @@ def _grow(request: Request, options: SolveOptions) -> _Outcome:
 
 def _named_files(request: Request) -> list[Path]:
     """The local files that the command names as inputs, which no output may replace."""
-    addresses = [parse_address(text) for text in (request.a, request.b, request.options["x0"]) if text is not None]
+    named = request.a, request.b, request.options["x0"], request.lower, request.upper
+    addresses = [parse_address(text) for text in named if text is not None]
     return [Path(address.location) for address in addresses if not address.remote] + [*filter(None, [request.state])]
 
 

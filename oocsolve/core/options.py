@@ -71,13 +71,13 @@ def _check_scratch(folder: str, name: str) -> None:
 class SolveOptions:
     """The checked options of one solve.
 
-    The method, the memory, the workers, x0, the weights and the client also belong to a checkpoint's identity, but only
-    once they have been resolved or opened; see `driver.checkpoint.identify`.
+    The method, the memory, the workers, the client and the options that name data also belong to a checkpoint's
+    identity, but only once they have been resolved or opened; see `driver.checkpoint.identify`.
     """
 
     method: Any = _declare(
         "auto",
-        "auto, kaczmarz, coordinate, lsqr, block_cg, qr, lu or cholesky. "
+        "auto, kaczmarz, coordinate, lsqr, block_cg, qr, lu, cholesky or projected. "
         "In Python, also an object such as Kaczmarz(0.1).",
         flag=Flag(str, "NAME", with_state=True),
     )
@@ -107,6 +107,15 @@ class SolveOptions:
         "A weight for each row, from any source: minimise the sum of w |r|^2. Zero leaves a row out. On the command, "
         "also the name of a column beside --target.",
         flag=Flag(str | None, "PATH"),
+    )
+    penalty: Any = _declare(
+        None,
+        "A matrix L, dense or sparse, with a column for each of A's: the ridge then weighs |Lx|^2 in place of |x|^2. "
+        "A vector is the diagonal of L.",
+        flag=Flag(str | None, "PATH"),
+    )
+    bounds: Any = _declare(
+        None, "A pair (lower, upper) of bounds on x, each None, a number or a value for each column of A."
     )
     shift: float = _declare(
         0.0,
@@ -163,7 +172,7 @@ class SolveOptions:
         "Save the run in this folder. The same call or command then carries on from it.",
         flag=Flag(Path | None, "FOLDER", plans=False),
     )
-    client: Any = _declare(None, "A dask.distributed.Client, on which qr, lsqr and block_cg run their passes.")
+    client: Any = _declare(None, "A dask.distributed.Client, on which qr, lsqr, block_cg and projected run passes.")
     callback: Callable[[Any], object] | None = _declare(
         None, "Called with a Progress as the run goes. Returning True ends the run.", check=_check_callback
     )

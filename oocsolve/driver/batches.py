@@ -53,8 +53,8 @@ def run(
     residuals: Destination | None,
 ) -> Result:
     """Run the stages to a result. If x converges, b − Ax is written to `residuals`."""
-    # The driver's own pass sees only one batch, and only weighted rows.
-    by_driver = state.batches is None and problem.weights is None
+    # The driver's own pass sees only one batch, and only weighted rows, and those of a penalty too.
+    by_driver = state.batches is None and problem.weights is None and problem.penalty is None
     with around.signals, closing(opener), closing(around.factors):
         if state.batches is None:
             result = Driver(problem, stages, state, around).run(opener, residuals if by_driver else None)
@@ -127,7 +127,7 @@ def _parts(
 def _fewest_rows(problem: OpenProblem) -> int:
     """A tall A needs a row for each unknown. A ridge, or a wide A's smallest norm, gives an answer from any rows."""
     n_rows, n_cols = problem.matrix.shape
-    return 1 if problem.objective.is_penalised or n_rows < n_cols else n_cols
+    return 1 if problem.objective.is_penalised or problem.penalty or n_rows < n_cols else n_cols
 
 
 def _add(batches: Batches, columns: Array, result: Result, rhs_norm: float) -> None:

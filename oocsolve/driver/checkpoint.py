@@ -135,7 +135,7 @@ class Checkpoints:
         known = set(re.findall(r"(\w+)=", str(saved["method"])))
         differences = [
             f"the input {name} has changed, or is another"
-            if name in ("A", "b", "x0", "weights")
+            if name in ("A", "b", "x0", "weights", "penalty", "bounds")
             else f"{name} was {saved.get(name)}, and is now {value}"
             for name, value in (self.identity | {"method": describe(self._method, known)}).items()
             if saved.get(name) != value
@@ -153,6 +153,8 @@ def identify(problem: OpenProblem, options: SolveOptions, memory: int, workers: 
         "A": problem.unweighted().matrix.fingerprint(),
         "b": problem.unweighted().rhs.matrix.fingerprint(),
         "weights": problem.weights and problem.weights.fingerprint(),
+        "penalty": problem.penalty and problem.penalty.matrix.fingerprint(),
+        "bounds": problem.bounds and [describe(problem.bounds.lower), describe(problem.bounds.upper)],
         "x0": None if problem.x0 is None else describe(problem.x0),
         "the shape of A": list(problem.matrix.shape),
         **options.identity(),

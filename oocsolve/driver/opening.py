@@ -21,6 +21,7 @@ from oocsolve.linalg.system import ColumnSystem, RowSystem, System
 from oocsolve.paging.budget import Paging
 from oocsolve.paging.executor import Executor, ThreadExecutor
 from oocsolve.paging.pager import Pager
+from oocsolve.paging.penalty import PenalisedExecutor, PenaltyGroups
 from oocsolve.paging.reader import GroupReader, Rhs
 from oocsolve.paging.scale import Magnitudes, column_sizes, shift
 from oocsolve.paging.staging import Copy, RhsRoute, make_copy, paging_of_copy
@@ -76,17 +77,22 @@ class SystemOpener:
             closing(Pager(reader, paging, magnitudes, counter, bypass_cache=not (revisited and fits)))
         )
         executor: Executor
+        pause_every, penalty = min(_PAUSE_SECONDS, options.checkpoint_every), None
         if options.client is None:
-            executor = ThreadExecutor(pager, min(_PAUSE_SECONDS, options.checkpoint_every))
+            executor = ThreadExecutor(pager, pause_every)
         else:
             from oocsolve.paging.cluster import ClusterExecutor
 
             executor = ClusterExecutor(options.client, reader, paging, magnitudes, counter)
         stack.callback(executor.close)
+        if problem.penalty is not None:
+            beside = rhs.n_rhs, matrix.dtype
+            penalty = PenaltyGroups(problem.penalty, paging.groups, beside, stage.budget.memory, magnitudes, counter)
+            executor = PenalisedExecutor(executor, penalty, pause_every)
         start = None if problem.x0 is None else scale.solution_in(problem.x0)
         kind = partial(ColumnSystem, rhs=self._all_of(rhs, magnitudes)) if by_columns else RowSystem
         return kind(
-            shape=problem.matrix.shape,
+            shape=problem.shape,
             n_rhs=rhs.n_rhs,
             dtype=matrix.dtype,
             sparse=matrix.layout.nonzeros is not None,
@@ -98,6 +104,8 @@ class SystemOpener:
             pager=pager,
             executor=executor,
             scratch_file=open_scratch,
+            penalty=penalty,
+            bounds=problem.bounds and problem.bounds.scaled(scale, rhs.n_rhs),
         )
 
     def close(self) -> None:

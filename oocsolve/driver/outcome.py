@@ -66,7 +66,7 @@ def norms_of(candidate: Candidate, scale: Scale) -> tuple[float, float]:
     """‖r‖ and ‖r‖/‖b‖ in the user's units; NaN if x has not been checked."""
     if candidate.check is None:
         return math.nan, math.nan
-    residual, rhs = (total_norm(norms, scale) for norms in (candidate.check.residual, candidate.check.rhs))
+    residual, rhs = (total_norm(norms, scale) for norms in (candidate.check.reported_residual, candidate.check.rhs))
     return residual, residual / rhs if rhs else residual
 
 

@@ -13,11 +13,14 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.core.types import Array
+from oocsolve.driver.extras import checked_bounds, checked_penalty, shape_in_words
 from oocsolve.driver.mistakes import likely_mistakes, misalignment, ridge_warnings
 from oocsolve.driver.outcome import presented
 from oocsolve.errors import InputError
 from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
+from oocsolve.linalg.bounds import Bounds
 from oocsolve.linalg.objective import Objective
+from oocsolve.paging.penalty import Penalty
 from oocsolve.paging.reader import Rhs, read_dense
 from oocsolve.paging.scale import Scale
 from oocsolve.storage.matrices.labels import transpose_with_labels
@@ -60,6 +63,37 @@ class OpenProblem:
     """If there are weights, `matrix` and `rhs` are views that have them applied."""
     part: Part | None = None
     """Set if the problem is that of some columns of a batch of b, which have the same gaps."""
+    penalty: Penalty | None = None
+    """If there is a penalty, the ridge is its weight, and `objective` has none."""
+    bounds: Bounds | None = None
+    """If there are bounds, the starting point is within them."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The shape of the matrix that the methods solve with: A, and beneath it the rows of any penalty.
+
+        A penalty or bounds rule out the wide form x = Aᴴy. Rows of zeros, at no cost, then make the matrix tall.
+        """
+        n_rows, n_cols = self.matrix.shape
+        if self.penalty is None and self.bounds is None:
+            return n_rows, n_cols
+        return max(n_rows + (self.penalty.matrix.shape[0] if self.penalty else 0), n_cols), n_cols
+
+    def penalised(self, penalty: Matrix) -> OpenProblem:
+        """The problem in which the ridge weighs ‖Lx‖² for this L."""
+        return replace(self, objective=_PLAIN, penalty=checked_penalty(penalty, self.objective.ridge, self.matrix))
+
+    def bounded(self, bounds: Bounds | None) -> OpenProblem:
+        """The problem with these bounds, to which the starting point is moved."""
+        if bounds is None:
+            return self
+        if self.matrix.dtype.kind == "c" or self.rhs.split:
+            raise InputError(
+                "Bounds need a real problem, but A, b or x0 is complex, and complex numbers have no order."
+            )
+        start = bounds.clip(np.zeros(1) if self.x0 is None else self.x0)
+        start = np.broadcast_to(start, (len(start), self.rhs.n_rhs))
+        return replace(self, bounds=bounds, x0=start if start.any() else None)
 
     def posed(self, weights: Matrix | None, shift: float) -> OpenProblem:
         """The problem with this shift of A's diagonal, and then with these weights on its rows."""
@@ -94,7 +128,7 @@ class OpenProblem:
 
     @property
     def inputs(self) -> tuple[Matrix, ...]:
-        return (self.matrix, self.rhs.matrix, *([self.weights.matrix] if self.weights else []))
+        return (self.matrix, self.rhs.matrix, *(each.matrix for each in (self.weights, self.penalty) if each))
 
     def batch(self, start: int, width: int) -> OpenProblem:
         """The problem for `width` columns of a dense b from column `start` on, or for as many as are left."""
@@ -119,7 +153,7 @@ class OpenProblem:
     def acceptance(self, tol: float, scale: Scale) -> Acceptance:
         """The acceptance test, in the scale in which the methods see the data."""
         epsilon = stored_epsilon(self.matrix.layout.stored_dtype)
-        return Acceptance(tol, self.objective.scaled(scale.matrix), self.matrix.shape, epsilon)
+        return Acceptance(tol, self.objective.scaled(scale.matrix), self.shape, epsilon)
 
     def warnings(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(chain(self.mistakes, *(each.warnings() for each in self.inputs))))
@@ -137,8 +171,10 @@ def open_problem(
     weights: Any = None,
     shift: float = 0.0,
     skip_nan: bool = False,
+    penalty: Any = None,
+    bounds: Any = None,
 ) -> Iterator[OpenProblem]:
-    """Open A, b, x0 and the weights, and check their shapes. Only metadata and x0 are read.
+    """Open A, b and the other inputs, and check their shapes. Only metadata and vectors as long as x are read.
 
     A matrix that the caller had opened stays open afterwards.
     """
@@ -154,8 +190,13 @@ def open_problem(
         is_complex = rhs.dtype.kind == "c" or (start is not None and start.dtype.kind == "c")
         working = Rhs(rhs, matrix.dtype, split=is_complex and matrix.dtype.kind != "c")
         start = None if start is None or not start.any() else working.working(start)
-        mistakes = likely_mistakes(matrix, rhs) + ridge_warnings(matrix.column_names, objective.ridge)
-        problem = OpenProblem(matrix, working, start, is_vector, objective, mistakes)
+        problem = OpenProblem(matrix, working, start, is_vector, objective, likely_mistakes(matrix, rhs))
+        if penalty is not None:
+            problem = problem.penalised(opened(penalty))
+        if bounds is not None:
+            problem = problem.bounded(checked_bounds(bounds, matrix.shape[1], opened))
+        shrinking = ridge_warnings(matrix.column_names, problem.objective.ridge)
+        problem = replace(problem, mistakes=problem.mistakes + shrinking)
         yield problem.posed(None if weights is None else opened(weights), shift)
 
 
@@ -181,7 +222,7 @@ def _as_columns(rhs: Matrix, matrix: Matrix) -> tuple[Matrix, bool]:
         return rhs, rhs.is_vector
     if rhs.shape == (1, n_rows):
         return transpose_with_labels(rhs), True
-    given = f"length {rhs.shape[0]}" if rhs.is_vector else f"shape {rhs.shape[0]}×{rhs.shape[1]}"
+    given = shape_in_words(rhs)
     hint = " If A was stored transposed, use transpose (--transpose)." if n_cols in rhs.shape else ""
     raise InputError(
         f"b must have {n_rows} rows, as A ({matrix.name}, {n_rows}×{n_cols}) has, but {rhs.name} has {given}.{hint}"
@@ -192,7 +233,7 @@ def _as_weights(weights: Matrix, matrix: Matrix) -> Matrix:
     """The weights as one column, with a row for each row of A."""
     n_rows = matrix.shape[0]
     if weights.shape not in ((n_rows, 1), (1, n_rows)):
-        given = f"length {weights.shape[0]}" if weights.is_vector else "shape {}×{}".format(*weights.shape)
+        given = shape_in_words(weights)
         raise InputError(f"There must be {n_rows} weights, one for each row of A, but {weights.name} has {given}.")
     if weights.dtype.kind == "c":
         raise InputError(f"Weights must be real, but {weights.name} is complex.")

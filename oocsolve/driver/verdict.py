@@ -59,7 +59,8 @@ def no_worse_than_zero(candidate: Candidate, acceptance: Acceptance) -> Candidat
     check = candidate.check
     if check is None or not (worse := ~(_objectives(check, acceptance) <= 1)).any():
         return candidate
-    check = replace(check, residual=np.where(worse, check.rhs, check.residual), residual_vector=None)
+    residual, reported = (np.where(worse, check.rhs, norms) for norms in (check.residual, check.reported_residual))
+    check = replace(check, residual=residual, data_residual=reported, residual_vector=None)
     return replace(candidate, x=np.where(worse, 0, candidate.x), check=check, error=None)
 
 

@@ -63,6 +63,12 @@ class Check:
     """‖r‖ and ‖b‖ with each row of A scaled to unit length, if they were measured."""
     homogeneous: Array | bool = False
     """True for each right-hand side that is zero."""
+    data_residual: Array | None = None
+    """If A has the rows of a penalty beneath it, which count in `residual`, this is ‖b − Ax‖ without them."""
+
+    @property
+    def reported_residual(self) -> Array:
+        return self.residual if self.data_residual is None else self.data_residual
 
     @classmethod
     def of_norms(cls, residual: Array, rhs: Array) -> Check:
@@ -71,7 +77,7 @@ class Check:
 
     @property
     def relative_residual(self) -> float:
-        residual, rhs = np.linalg.norm(self.residual), np.linalg.norm(self.rhs)
+        residual, rhs = np.linalg.norm(self.reported_residual), np.linalg.norm(self.rhs)
         return float(residual / rhs) if rhs else float(residual)
 
     @property

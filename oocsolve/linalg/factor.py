@@ -18,8 +18,8 @@ from oocsolve.linalg import lapack
 from oocsolve.linalg.acceptance import Sensitivity
 from oocsolve.linalg.rounding import Conditioning
 
-# With this many random vectors, an estimate of a Frobenius norm is three times too low about once in a thousand.
-_SAMPLES = 8
+SAMPLES = 8
+"""With this many random vectors, an estimate of a Frobenius norm is three times too low about once in a thousand."""
 
 NullSpace: TypeAlias = tuple[Array, Array, Array]
 """A basis N of the null space in the user's units, and the Q and R of N."""
@@ -133,7 +133,7 @@ class Factor:
         return np.where(self.empty[:, np.newaxis], 0, out) if scaled else self.project(out / lengths)
 
     def _samples(self) -> Array:
-        return np.random.default_rng(0).standard_normal((len(self.r), _SAMPLES)).astype(self.r.dtype)
+        return np.random.default_rng(0).standard_normal((len(self.r), SAMPLES)).astype(self.r.dtype)
 
     def _back_substitute(self, values: Array) -> Array:
         """Solve with the leading triangle, overwriting `values`, and undo the pivoting and the scaling."""

@@ -62,7 +62,7 @@ class Images:
 
     def add(self, total: RowTotal, group: Group) -> None:
         n_rows, (n_cols, count) = group.stop - group.start, self.x.shape
-        if isinstance(group.rows, np.ndarray):
+        if not self.sparse:
             height = max(n_cols // 2, n_rows // count, 1)
             for top in range(0, n_rows, height):
                 tile = group.rows[top : top + height]

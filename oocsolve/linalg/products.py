@@ -58,6 +58,8 @@ class RowTotal:
     """Pieces of r, each with the number of its first row, if they were asked for."""
     unit_squares: Array | None = None
     """‖r‖² and ‖b‖² with each row of A scaled to unit length, if they were asked for."""
+    data_squares: Array | None = None
+    """‖r‖² without the rows of the penalty, if there are any."""
 
     @property
     def gradient(self) -> Array:
@@ -99,6 +101,8 @@ class RowProducts:
 
     def add(self, total: RowTotal, group: Group) -> None:
         given = group.rhs.shape[1]
+        if group.of_penalty and total.data_squares is None:
+            total.data_squares = total.residual_squares.copy()
         residual = np.zeros((group.stop - group.start, self.x.shape[1]), self._dtype, "F")
         residual[:, :given] = group.rhs
         total.rhs_squares[:given] += squared_norms(group.rhs)
@@ -107,7 +111,8 @@ class RowProducts:
         if self.weights is not None:
             residual *= self.weights
         squares = None if total.unit_squares is None else np.empty(len(residual))
-        (self._add_sparse if self.sparse else self._add_dense)(total, group.rows, residual, squares)
+        add_rows = self._add_dense if isinstance(group.rows, np.ndarray) else self._add_sparse_beside_dense
+        (self._add_sparse if self.sparse else add_rows)(total, group.rows, residual, squares)
         if total.unit_squares is not None and squares is not None:
             total.unit_squares += [unit_row_squares(values, squares) for values in (residual, group.rhs)]
         total.residual_squares += squared_norms(residual)
@@ -138,6 +143,15 @@ class RowProducts:
                 total.columns[:, 0] += squared_norms(tile)
             if row_squares is not None:
                 row_squares[top : top + height] = squared_norms(tile.T)
+
+    def _add_sparse_beside_dense(self, total: RowTotal, rows: Any, residual: Array, squares: Array | None) -> None:
+        """Add the sparse rows of a penalty to the sums of a dense A, which have no slot for the kernels to work in."""
+        residual -= rows @ self.x
+        total.gradient[...] += (rows.T @ residual.conj()).conj()
+        if total.columns is not None:
+            total.columns[:, 0] += row_squares(rows.T.tocsr())
+        if squares is not None:
+            squares[:] = row_squares(rows)
 
     def _add_sparse(self, total: RowTotal, rows: Any, residual: Array, row_squares: Array | None) -> None:
         from oocsolve.linalg import sparse_kernels

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,12 +15,14 @@ import numpy as np
 from oocsolve.core.options import SolveOptions
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg.acceptance import Acceptance, Check
+from oocsolve.linalg.bounds import Bounds
 from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.products import ColumnProducts, ColumnSums, ColumnTotal, RowProducts, RowTotal, assemble, norms
 from oocsolve.paging.executor import Executor, PartialPass, Reduction, T
 from oocsolve.paging.factor_file import FactorFile
 from oocsolve.paging.groups import Groups
 from oocsolve.paging.pager import Pager
+from oocsolve.paging.penalty import PenaltyGroups
 from oocsolve.paging.reader import Group
 from oocsolve.storage.stores.scratch import PositionalFile
 
@@ -31,6 +35,7 @@ class System(ABC):
     """
 
     shape: tuple[int, int]
+    """See `OpenProblem.shape`."""
     n_rhs: int
     dtype: np.dtype[Any]
     sparse: bool
@@ -45,6 +50,9 @@ class System(ABC):
     pager: Pager
     executor: Executor
     scratch_file: Callable[[int], PositionalFile]
+    penalty: PenaltyGroups | None = None
+    """Further groups, which `reduce` and `stream` treat as the last rows of A."""
+    bounds: Bounds | None = None
     column_squares: Array | None = None
     """‖a_j‖² for each column of A, once they have been measured."""
 
@@ -54,7 +62,7 @@ class System(ABC):
 
     @property
     def groups(self) -> Groups:
-        return self.pager.groups
+        return self.pager.groups if self.penalty is None else self.penalty.stacked
 
     @property
     def spare(self) -> int:
@@ -101,15 +109,20 @@ class System(ABC):
         return self.executor.reduce(reduction)
 
     def stream(self, order: Iterable[int]) -> closing[Generator[Group, None, None]]:
-        """The groups in this order, one at a time. Each counts as its share of a sweep."""
+        """The groups in this order, one at a time, but a penalty's last. Each counts as its share of a sweep."""
 
-        def counted() -> Generator[Group, None, None]:
+        def counted(order: Iterable[int]) -> Generator[Group, None, None]:
+            penalty, further = self.penalty, []
+            if penalty is not None:
+                order = list(order)
+                further = [index for index in order if index in penalty.indexes]
+                order = [index for index in order if index not in penalty.indexes]
             with closing(self.pager.stream(order)) as groups:
-                for group in groups:
+                for group in chain(groups, map(penalty.load, further) if penalty else ()):
                     self.pager.counter.swept(1 / len(self.groups))
                     yield group
 
-        return closing(counted())
+        return closing(counted(order))
 
     def sample(self, order: Iterable[int]) -> closing[Generator[Group, None, None]]:
         """Like `stream`, for a few groups that stay resident for the next pass, and so add no sweep."""
@@ -117,7 +130,7 @@ class System(ABC):
 
     def open_factor_file(self, nbytes: int) -> FactorFile:
         """A scratch file of this size, which a checkpoint keeps."""
-        matrix_bytes = self.shape[0] * self.shape[1] * self.dtype.itemsize
+        matrix_bytes = math.prod(self.pager.reader.matrix.shape) * self.dtype.itemsize
         return FactorFile(self.scratch_file(nbytes), self.pager, matrix_bytes)
 
     @abstractmethod
@@ -157,6 +170,8 @@ class RowSystem(System):
             self.column_squares = np.ascontiguousarray(total.column_squares)
         gradient = np.asfortranarray(self.objective.gradient(total.gradient, x), self.dtype)
         check = self.assess(x, np.sqrt(total.residual_squares), np.sqrt(total.rhs_squares), gradient)
+        if total.data_squares is not None:
+            check.data_residual = np.sqrt(total.data_squares)
         if total.unit_squares is not None:
             check.unit_rows = np.sqrt(total.unit_squares)
         if products.keep_residual:
@@ -166,7 +181,8 @@ class RowSystem(System):
     def assess(self, x: Array, residual: Array, rhs: Array, gradient: Array) -> Check:
         """The check of an x that has these norms of r and b, and this gradient."""
         assert self.column_squares is not None
-        sums = ColumnSums.of(self.column_squares, self.objective, x, gradient)
+        projected = gradient if self.bounds is None else self.bounds.projected(x, gradient)
+        sums = ColumnSums.of(self.column_squares, self.objective, x, projected)
         return Check(residual, self._reference(rhs, sums), sums, gradient, homogeneous=rhs == 0)
 
 

@@ -5,11 +5,12 @@ from __future__ import annotations
 from oocsolve.errors import InputError
 from oocsolve.methods.actions.coordinate import Coordinate
 from oocsolve.methods.actions.kaczmarz import Kaczmarz
-from oocsolve.methods.base import Method, Role
+from oocsolve.methods.base import Extras, Method, ProblemSize, Role
 from oocsolve.methods.block_cg.method import BlockCG
 from oocsolve.methods.cholesky.method import Cholesky
 from oocsolve.methods.first_rows import FirstRows
 from oocsolve.methods.lsqr.method import LSQR
+from oocsolve.methods.projected.method import Projected
 from oocsolve.methods.qr.method import QR
 from oocsolve.methods.square.lu import LU
 
@@ -24,10 +25,11 @@ __all__ = [
     "Kaczmarz",
     "chosen_method",
     "named_methods",
+    "refusal",
 ]
 
 METHODS: dict[str, type[Method]] = {
-    kind().stored_name: kind for kind in (Kaczmarz, Coordinate, LSQR, QR, LU, Cholesky, BlockCG, FirstRows)
+    kind().stored_name: kind for kind in (Kaczmarz, Coordinate, LSQR, QR, LU, Cholesky, BlockCG, Projected, FirstRows)
 }
 """Every method, by its stored name. A method that is added here can be named, planned and resumed."""
 
@@ -35,6 +37,16 @@ METHODS: dict[str, type[Method]] = {
 def named_methods() -> list[str]:
     """The names that a user may give. A shortcut cannot finish alone, so only `auto` uses one."""
     return [name for name, kind in METHODS.items() if kind.role is not Role.SHORTCUT]
+
+
+def refusal(method: Method, problem: ProblemSize) -> str | None:
+    """A message that says why the method cannot solve this problem and which can, or None if it can solve it."""
+    if not (lacking := problem.extras & ~method.honours):
+        return method.refusal(problem)
+    able = [name for name in named_methods() if problem.extras in METHODS[name].honours]
+    able = [name for name in able if METHODS[name]().refusal(problem) is None]
+    what = "honour bounds" if Extras.BOUNDS in lacking else "apply a penalty"
+    return f"{method.name} cannot {what}. Use {', '.join(able)} or auto."
 
 
 def chosen_method(method: str | Method) -> Method | None:

@@ -25,6 +25,15 @@ _PASS_GROUP_BYTES = (8_000_000, 24_000_000)
 _SQUARE_ITERATIONS = 400
 
 
+class Extras(enum.Flag):
+    """The additions to the objective that only some methods can honour."""
+
+    NONE = 0
+    PENALTY = enum.auto()
+    """Rows beneath A's, which no x satisfies, and which cannot be streamed by columns."""
+    BOUNDS = enum.auto()
+
+
 @dataclass(frozen=True)
 class ProblemSize:
     """All that is known of a problem before any of its values are read."""
@@ -45,6 +54,7 @@ class ProblemSize:
     """The batches of `n_rhs` columns of b. A method that keeps its factor declares the average cost of a batch."""
     free_vectors: float
     """The vectors that can be multiplied by A and by Aᴴ in the time that a read of A takes."""
+    extras: Extras = Extras.NONE
 
     @property
     def is_wide(self) -> bool:
@@ -191,6 +201,7 @@ class Method(ABC):
     role: ClassVar[Role] = Role.ITERATIVE
     parallel: ClassVar[bool] = False
     """All of its work is map-reduce passes, so it can run on a cluster."""
+    honours: ClassVar[Extras] = Extras.NONE
     hands_over_to: ClassVar[tuple[str, ...]] = ("qr", "lsqr")
     """The methods that can take over, in order of preference. The default names the two that solve any problem."""
     keeps_null_space: ClassVar[bool] = False

@@ -40,6 +40,8 @@ class PartialPass:
 
     totals: list[Any]
     counts: list[int]
+    in_penalty: bool = False
+    """All of A is in the only total, and the count is of the groups of the penalty that have followed it."""
 
 
 class Executor(Protocol):

@@ -14,7 +14,7 @@ from oocsolve.storage.matrices.cuts import cut_at_chunks, cut_by_size
 # The bytes that a sparse row takes beside its entries: its indptr as stored, as int64 and as the kernels take it.
 SPARSE_ROW_BYTES = 24
 # A sparse matrix can be cut about every 1/64 of the budget, which wastes little of any buffer.
-_CUTS_PER_BUDGET = 64
+CUTS_PER_BUDGET = 64
 # Cuts are at most this many bytes apart, unless that would make more than `_MOST_CUTS` of them.
 _LONGEST_STEP = 1_000_000
 _MOST_CUTS = 100_000
@@ -67,7 +67,7 @@ class RowProfile:
         entry_bytes = matrix.dtype.itemsize + matrix.index_dtype.itemsize
         rows, entries = matrix.shape[0], matrix.layout.nonzeros or 0
         step = max(
-            min(memory // _CUTS_PER_BUDGET, _LONGEST_STEP),
+            min(memory // CUTS_PER_BUDGET, _LONGEST_STEP),
             (entries * entry_bytes + rows * SPARSE_ROW_BYTES) // _MOST_CUTS,
             1,
         )

@@ -28,6 +28,8 @@ class Group:
     rows: Rows
     rhs: Array
     """The rows of b, of shape (rows, n_rhs). A group of Aᵀ has n_rhs = 0."""
+    of_penalty: bool = False
+    """The rows are those of a penalty. They come after all of A's, and may be sparse although A is dense."""
 
 
 @dataclass(frozen=True)

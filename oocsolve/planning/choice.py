@@ -191,9 +191,9 @@ def _feasible(methods: list[Method], builder: StageBuilder) -> list[Stage]:
 
 
 def _symmetric_forms(methods: list[Method], builder: StageBuilder) -> list[Stage]:
-    """With a ridge the equations are those of AᴴA, so the symmetry of A is of no use."""
+    """With a ridge, a penalty or bounds the equations are those of AᴴA, so the symmetry of A is of no use."""
     size = builder.size
-    if size.n_rows != size.n_cols or size.objective.is_penalised:
+    if size.n_rows != size.n_cols or size.objective.is_penalised or size.extras:
         return []
     return _feasible(list(filter(None, (method.for_symmetric() for method in methods))), builder)
 

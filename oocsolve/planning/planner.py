@@ -139,6 +139,8 @@ class _Planner:
                 return None
             batches, hold = -(-problem.rhs.matrix.shape[1] // width), self._profile(False).nbytes * _HELD_SHARE <= left
             problem = problem.batch(0, width)
+        if problem.penalty is not None:
+            left -= problem.penalty.memory_needs(left, problem.rhs.n_rhs, problem.rhs.dtype.itemsize)
         budget = Budget(left, self._workers, options.group_rows, problem.rhs.n_rhs * problem.rhs.dtype.itemsize)
         if (routed := route_rhs(problem.rhs.matrix, budget, may_copy=options.client is None)) is None:
             return None

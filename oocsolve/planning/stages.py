@@ -13,7 +13,8 @@ from oocsolve.driver.checkpoint import FACTORS
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
 from oocsolve.errors import InputError
-from oocsolve.methods.base import Method, ProblemSize
+from oocsolve.methods import refusal
+from oocsolve.methods.base import Extras, Method, ProblemSize
 from oocsolve.paging.budget import Budget
 from oocsolve.paging.groups import RowProfile
 from oocsolve.paging.staging import RhsRoute, choose_route
@@ -45,28 +46,31 @@ class StageBuilder:
 
     @cached_property
     def size(self) -> ProblemSize:
-        matrix, nonzeros = self.problem.matrix, self.problem.matrix.layout.nonzeros
+        problem, matrix, nonzeros = self.problem, self.problem.matrix, self.problem.matrix.layout.nonzeros
+        entries = matrix.shape[0] * matrix.shape[1] if nonzeros is None else nonzeros
+        extras = Extras.PENALTY if problem.penalty else Extras.NONE
         return ProblemSize(
-            *matrix.shape,
-            n_rhs=self.problem.rhs.n_rhs,
+            *problem.shape,
+            n_rhs=problem.rhs.n_rhs,
             itemsize=matrix.dtype.itemsize,
-            entries=matrix.shape[0] * matrix.shape[1] if nonzeros is None else nonzeros,
+            entries=entries + (problem.penalty.entries if problem.penalty else 0),
             sparse=nonzeros is not None,
-            objective=self.problem.objective,
-            has_x0=self.problem.x0 is not None,
+            objective=problem.objective,
+            has_x0=problem.x0 is not None,
             memory=self.budget.memory,
             batches=self.batches,
             free_vectors=free_vectors(matrix, self.budget.workers),
+            extras=extras | Extras.BOUNDS if problem.bounds else extras,
         )
 
     def considers(self, method: Method) -> bool:
         """Whether `auto` may choose the method."""
-        return (self.local or method.parallel) and method.refusal(self.size) is None and method.suits(self.size)
+        return (self.local or method.parallel) and refusal(method, self.size) is None and method.suits(self.size)
 
     def stage(self, method: Method) -> Stage | None:
         """None if the method does not fit. Raises InputError if it cannot solve such a problem in any budget."""
-        if (refusal := method.refusal(self.size)) is not None:
-            raise InputError(refusal)
+        if (reason := refusal(method, self.size)) is not None:
+            raise InputError(reason)
         method = method.tuned(self.size)
         needs, cost, budget = method.memory_needs(self.size), method.cost(self.size), self.budget
         if not self.local:  # A merge holds both of its inputs beside its result.

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from oocsolve.core.checks import check_count
 from oocsolve.linalg.system import ColumnSystem, RowSystem, System
-from oocsolve.methods.base import Cost, Method, ProblemSize, Solver
+from oocsolve.methods.base import Cost, Extras, Method, ProblemSize, Solver
 from oocsolve.methods.block_cg.equations import Symmetric, Tall, Wide
 from oocsolve.methods.block_cg.solver import BlockCGSolver
 from oocsolve.paging.budget import MemoryNeeds
@@ -44,6 +44,7 @@ class BlockCG(Method):
     """
 
     name = "block_cg"
+    honours = Extras.PENALTY
     parallel = True
     hands_over_to: ClassVar[tuple[str, ...]] = ("lsqr",)
 

@@ -9,7 +9,7 @@ from typing import Any
 from oocsolve.linalg.cholesky_strips import factor_bytes, panel_edges, strip_bytes
 from oocsolve.linalg.pacing import STEP_FLOPS
 from oocsolve.linalg.system import ColumnSystem, System
-from oocsolve.methods.base import Cost, Method, ProblemSize, Role, Solver
+from oocsolve.methods.base import Cost, Extras, Method, ProblemSize, Role, Solver
 from oocsolve.methods.cholesky.solvers import MOST_ITERATIONS, SAMPLES, CholeskyState, TallSolver, WideSolver
 from oocsolve.methods.square.symmetric import SymmetricCholesky
 from oocsolve.paging.budget import MemoryNeeds, Paging
@@ -35,6 +35,7 @@ class Cholesky(Method):
     """
 
     name = "cholesky"
+    honours = Extras.PENALTY
     role = Role.DIRECT
     hands_over_to = ("lsqr",)
     paging_in_state = ("groups", "spare")
@@ -57,7 +58,7 @@ class Cholesky(Method):
         cost = Cost(share * panels + _ITERATIONS, share * side**3 / 3, worst_sweeps=worst)
         if problem.sparse:
             return replace(cost, sparse_operations=share * problem.entries**2 / length)
-        return replace(cost, flops=cost.flops + share * length * side**2)
+        return replace(cost, flops=cost.flops + share * problem.entries * side)
 
     def scratch_passes(self, problem: ProblemSize, paging: Paging) -> float:
         """Each solve reads the factor twice, and each later panel reads about a third of it."""

@@ -8,7 +8,7 @@ from typing import Any
 from oocsolve.core.checks import check_count
 from oocsolve.linalg import probe
 from oocsolve.linalg.system import RowSystem, System
-from oocsolve.methods.base import Cost, Method, ProblemSize, Solver
+from oocsolve.methods.base import Cost, Extras, Method, ProblemSize, Solver
 from oocsolve.methods.lsqr.solver import PROBE_VECTORS, LSQRSolver
 from oocsolve.methods.lsqr.state import LSQRState
 from oocsolve.paging.budget import MemoryNeeds
@@ -32,6 +32,7 @@ class LSQR(Method):
     """How many vectors to keep and orthogonalise against. None takes what spare memory affords."""
 
     name = "lsqr"
+    honours = Extras.PENALTY
     parallel = True
     hands_over_to = ("block_cg",)
 

@@ -23,7 +23,7 @@ ACCURATE = 1e-11
 # While the estimated error is above this, a small step does not end the refinement, as it may all be in short entries.
 WORTH_A_PASS = 1e-6
 # Each refinement costs a pass and should gain digits, so a run that needs more than this is stuck.
-_MOST_REFINEMENTS = 10
+MOST_REFINEMENTS = 10
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,12 @@ class Refinement:
     error: float
     final: bool = False
     """No further pass is worth its cost."""
+
+
+def is_rounding(scaled_condition: float, check: Check, change: float) -> bool:
+    """Whether rounding alone explains a refinement's change: ε·κ·(1 + κ·‖r‖/‖Dx‖), within a factor of ten."""
+    attainable = EPSILON * scaled_condition * (1 + scaled_condition * np.max(check.residual / check.size))
+    return bool(change <= max(ACCURATE, 10 * attainable))
 
 
 class FactoredSolver(Solver):
@@ -68,10 +74,11 @@ class FactoredSolver(Solver):
             refinement = yield from self._refine(state.factor)
             check, change = refinement.check, refinement.change
             state.refinements += 1
-            stuck = not change < state.last_change / 2 or state.refinements >= _MOST_REFINEMENTS
+            stuck = not change < state.last_change / 2 or state.refinements >= MOST_REFINEMENTS
             answer = Candidate.of_factor(self.best(), check, state.factor, self.system.acceptance, refinement.error)
             answer.giving_up, answer.refined_error = "refinement has stopped improving x", refinement.error
-            if refinement.final or (stuck and (state.stable or self._is_rounding(state.factor, refinement))):
+            at_floor = state.stable or is_rounding(state.factor.scaled_condition, check, change)
+            if refinement.final or (stuck and at_floor):
                 earlier = state.previous
                 return (
                     earlier
@@ -97,12 +104,6 @@ class FactoredSolver(Solver):
             assert squares is not None
             state.factor, state.reduced = factor, None
             self._begin(factor, squares, factor.solve(side) if state.stable else factor.solve_normal(side))
-
-    def _is_rounding(self, factor: Factor, refinement: Refinement) -> bool:
-        """Whether rounding alone explains the refinement's change: ε·κ·(1 + κ·‖r‖/‖Dx‖), within a factor of ten."""
-        condition, check = factor.scaled_condition, refinement.check
-        attainable = EPSILON * condition * (1 + condition * np.max(check.residual / check.size))
-        return bool(refinement.change <= max(ACCURATE, 10 * attainable))
 
     @property
     @abstractmethod

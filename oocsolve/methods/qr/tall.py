@@ -13,7 +13,7 @@ from oocsolve.linalg.factor import Factor
 from oocsolve.linalg.products import inner_products, norms
 from oocsolve.linalg.rounding import error_of_refined
 from oocsolve.linalg.system import RowSystem
-from oocsolve.methods.qr.solver import ACCURATE, WORTH_A_PASS, FactoredSolver, Refinement
+from oocsolve.methods.qr.solver import ACCURATE, WORTH_A_PASS, FactoredSolver, Refinement, is_rounding
 
 # Up to this many entries in A, residuals are computed in long double, which is too slow for more.
 _PRECISE_ENTRIES = 100_000
@@ -22,7 +22,7 @@ _PRECISE_PRODUCTS = 500_000
 # The precision of such residuals, with a margin, since the roundings in nearly equal rows are not independent.
 _PRECISE_EPSILON = min(64 * float(np.finfo(np.longdouble).eps), EPSILON)
 # A refinement leaves about ε·κ of the error, or ε·κ² with the Gram matrix. The estimate allows this many times that.
-_CONTRACTION_MARGIN = 100
+CONTRACTION_MARGIN = 100
 # A residual that is updated by algebra, and not measured, must be known to within this share of itself.
 _RESIDUAL_PRECISION = 1e-5
 
@@ -30,6 +30,29 @@ _RESIDUAL_PRECISION = 1e-5
 def precise_bytes(entries: int, n_rhs: int, itemsize: int) -> int:
     """The memory for computing residuals in long double, or 0 if A is too large for that."""
     return 16 * entries * itemsize if entries <= _PRECISE_ENTRIES and entries * n_rhs <= _PRECISE_PRODUCTS else 0
+
+
+def corrected_check(
+    system: RowSystem, check: Check, x: Array, step: Array, change: float, gradient_after: Array | float = 0.0
+) -> Check | None:
+    """The check of x + step without a pass, where rounding cannot spoil it.
+
+    The step lowers the objective by Re stepᴴ(g + g′), to within ε·‖step‖² in scaled columns. g′ is the gradient after
+    it, which is zero but where a bound holds. x has passed its check, and the step only shrinks the projected gradient.
+    """
+    assert check.gradient is not None
+    doubt = math.sqrt(EPSILON) * change * check.size
+    if (doubt > np.maximum(_RESIDUAL_PRECISION * check.reported_residual, EPSILON * check.size)).any():
+        return None
+
+    def lowered(norm: Array, by: Array) -> Array:
+        return np.asarray(np.sqrt(np.maximum(norm**2 - inner_products(step, by).real, np.minimum(doubt, norm) ** 2)))
+
+    pull = check.gradient + gradient_after + system.objective.ridge * (2 * x + step)
+    corrected = replace(check, residual=lowered(check.residual, pull))
+    if system.penalty is not None:
+        corrected.data_residual = lowered(check.reported_residual, pull + system.penalty.gram_product(2 * x + step))
+    return corrected if system.acceptance.met(corrected, trusted=True).all() else None
 
 
 class TallSolver(FactoredSolver):
@@ -72,28 +95,14 @@ class TallSolver(FactoredSolver):
         contraction = EPSILON * factor.scaled_condition ** (1 if self.state.stable else 2)
         if change * contraction > max(ACCURATE, EPSILON * factor.scaled_condition):
             return refinement
-        after = error(left=min(1.0, _CONTRACTION_MARGIN * contraction))
+        after = error(left=min(1.0, CONTRACTION_MARGIN * contraction))
         if not acceptance.has_few_digits(after, trusted=True) and (
-            corrected := self._corrected(check, x, step, change)
+            corrected := corrected_check(system, check, x, step, change)
         ):
             self.state.x = x + step
             return Refinement(corrected, change, after, final=True)
-        return replace(refinement, final=self._is_rounding(factor, refinement) and refinement.error <= WORTH_A_PASS)
-
-    def _corrected(self, check: Check, x: Array, step: Array, change: float) -> Check | None:
-        """The check of x + step without a pass, where rounding cannot spoil it.
-
-        The step solves (AᴴA + λI)·step = g, so ‖r − A·step‖² = ‖r‖² − Re stepᴴ(g + 2λx + λ·step), to within
-        ε·‖step‖² in scaled columns. x has passed its check, and the step only shrinks the gradient.
-        """
-        assert check.gradient is not None
-        doubt = math.sqrt(EPSILON) * change * check.size
-        if (doubt > np.maximum(_RESIDUAL_PRECISION * check.residual, EPSILON * check.size)).any():
-            return None
-        fall = inner_products(step, check.gradient + self.system.objective.ridge * (2 * x + step)).real
-        residual = np.sqrt(np.maximum(check.residual**2 - fall, np.minimum(doubt, check.residual) ** 2))
-        corrected = replace(check, residual=residual)
-        return corrected if self.system.acceptance.met(corrected, trusted=True).all() else None
+        at_floor = is_rounding(factor.scaled_condition, check, change)
+        return replace(refinement, final=at_floor and refinement.error <= WORTH_A_PASS)
 
     def _advance(self, factor: Factor, check: Check) -> None:
         assert check.gradient is not None
