@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import threading
+import tracemalloc
 
 import h5py
 import numpy as np
@@ -89,6 +90,16 @@ def resumed_at_every_pause(folder, A, b, pauses=20, **options):
     assert len(result.history) == len(unbroken.history)
     assert not list(folder.glob("*.bin"))
     return result
+
+
+def traced(work):
+    """What the work returns, and the most bytes that it had allocated at once."""
+    work()  # Imports and compilation are not the budget's.
+    tracemalloc.start()
+    try:
+        return work(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def command(*arguments):

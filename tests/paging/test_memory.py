@@ -1,11 +1,9 @@
 """A solve allocates no more than its budget, and what it returns within that budget is right."""
 
-import tracemalloc
-
 import numpy as np
 import pytest
 import scipy.sparse
-from systems import METHODS, consistent, dense_answer, easy_square, error, normal, store
+from systems import METHODS, consistent, dense_answer, easy_square, error, normal, store, traced
 from tiers import slow_except
 
 from oocsolve import Kaczmarz, LeastSquares, gallery, plan, solve, solve_stream
@@ -13,16 +11,6 @@ from oocsolve.rules import RULES
 
 # Python's own objects: the history, futures, the options.
 OBJECTS = 400_000
-
-
-def traced(work):
-    """What the work returns, and the most bytes that it had allocated at once."""
-    work()  # Imports and compilation are not the budget's.
-    tracemalloc.start()
-    try:
-        return work(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 def check_result(result, A, b, ridge=0.0, x0=None):
