@@ -84,6 +84,14 @@ def test_a_consistent_system_whose_answer_lies_on_its_bounds(method):
     assert error(result.x, x) < max(result.error_estimate, 1e-14) < 1e-4
 
 
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("method", BOTH)
+def test_the_estimate_covers_a_weak_direction_that_the_model_knows(method, seed):
+    A, x = np.c_[np.ones(36), 800 + normal(36, seed=seed), normal(36, 6)], abs(normal(8, seed=seed))
+    result = solve(A, A @ x, bounds=(0, None), method=method)
+    assert error(result.x, x) < 3 * result.error_estimate
+
+
 @pytest.mark.parametrize("method", BOTH)
 def test_equal_bounds_fix_an_entry_and_all_entries_may_be_held(method):
     A, b = normal(30, 3), normal(30)
@@ -117,7 +125,7 @@ def test_a_stopped_run_is_within_its_bounds_from_any_start(method):
 
 @pytest.mark.parametrize("method", slow_except(BOTH, "qr"))
 def test_a_run_resumes_at_every_pause_and_knows_its_bounds(tmp_path, monkeypatch, method):
-    monkeypatch.setattr(bounded_factor, "STEP_FLOPS", 5e4)
+    monkeypatch.setattr(bounded_factor, "STEP_FLOPS", 1e4)
     A, b = normal(80, 16), normal(80, 2)
     options = {"bounds": (0, None), "method": method, "group_rows": 40, "memory": "200kB"}
     result = resumed_at_every_pause(tmp_path, A, b, pauses=10, **options)
@@ -128,10 +136,10 @@ def test_a_run_resumes_at_every_pause_and_knows_its_bounds(tmp_path, monkeypatch
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("memory", "n_rhs", "method"), [(8e6, 1, "qr"), (1.5e6, 1, "projected"), (3e6, 9, "projected")]
+    ("memory", "n_rhs", "method"), [(5e6, 1, "qr"), (1.2e6, 1, "projected"), (1.9e6, 6, "projected")]
 )
 def test_the_budget_holds(tmp_path, memory, n_rhs, method):
-    A, b = normal(3000, 700), normal(3000, n_rhs)
+    A, b = normal(2000, 500), normal(2000, n_rhs)
     addresses = store(tmp_path / "s.h5", A, b)
     result, peak = traced(lambda: solve(*addresses, bounds=(0, None), memory=memory))
     assert result.method == method

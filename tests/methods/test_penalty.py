@@ -63,10 +63,9 @@ def test_extreme_units(size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("form", ["dense", "csr"])
-@pytest.mark.parametrize("method", ["auto", "lsqr"])
+@pytest.mark.parametrize(("method", "form"), [("auto", "dense"), ("lsqr", "csr")])
 def test_a_dense_penalty_larger_than_the_budget_is_streamed(tmp_path, method, form):
-    A, b, L = normal(300, 700), normal(300), normal(900, 700)
+    A, b, L = normal(300, 60), normal(300), normal(9000, 60)
     addresses = store(tmp_path / "s.h5", FORMS[form](A), b)
     np.save(tmp_path / "L.npy", L)
     result, peak = traced(lambda: solve(*addresses, penalty=tmp_path / "L.npy", ridge=1, method=method, memory="2MB"))

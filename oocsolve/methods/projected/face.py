@@ -1,6 +1,8 @@
 """The probe of a bounded problem, which finds the sensitivity of the columns that no bound holds firmly.
 
-For each column of x it solves A·z = 0 on those columns, from a random z; see `linalg.probe`.
+For each column of x it solves A·z = 0 on those columns, from a random z; see `linalg.probe`. The iteration is
+preconditioned by the model B, so its steps show only how far the Hessian H can fall short of B. The sensitivity follows
+from ‖H⁻¹‖ ≤ ‖B⁻¹‖·max(pᵀBp/pᵀHp).
 """
 
 from __future__ import annotations
@@ -23,6 +25,8 @@ from oocsolve.methods.projected.model import Model
 
 # Conjugate gradients on AᵀA cannot resolve a direction that A, with unit columns, shortens by more than this factor.
 _NEARLY_NULL = 1e-8
+# The power method finds ‖B⁻¹‖ in this many steps, to within about the eighth root of d.
+_POWERS = 4
 
 
 @saveable("FaceProbe")
@@ -35,8 +39,10 @@ class FaceProbe:
     lengths: Array
     iteration: Conjugate | None
     """None once the probes have ended."""
-    inverse_squares: Array
-    """Σ‖p‖²/‖Ap‖² and Σ‖Dp‖²/‖Ap‖² over the directions p of each probe. The sums grow past 1/σ_min²."""
+    shortfall: Array
+    """Σ pᵀBp/pᵀHp over the directions p of each probe. The sum grows past the largest such ratio of any vector."""
+    inverse_norms: Array
+    """‖B⁻¹‖ and ‖D·B⁻¹·D‖ on the loose entries, for each probe."""
     passes_left: float
     deficient: bool = False
     vanished: bool = False
@@ -50,14 +56,15 @@ class FaceProbe:
         """Columns of zeros are known, and need not be found."""
         random = probe.random_values(len(loose), system.options.seed)
         z = np.divide(random, lengths, out=np.zeros(len(loose)), where=lengths > 0)[:, np.newaxis] * loose
-        started = cls(loose, lengths, Conjugate.at(z), np.zeros((2, system.n_rhs)), passes)
+        started = cls(loose, lengths, Conjugate.at(z), np.zeros(system.n_rhs), np.zeros((2, system.n_rhs)), passes)
         if not system.objective.is_penalised and np.count_nonzero(z, axis=0).max() > system.groups.bounds[-1]:
             started.iteration, started.deficient = None, True  # There are more such columns than rows.
         return started
 
     @property
     def sensitivity(self) -> Sensitivity | None:
-        return Sensitivity(*np.sqrt(self.inverse_squares.max(axis=1)).tolist()) if self.vanished else None
+        squares = (self.inverse_norms * self.shortfall).max(axis=1)
+        return Sensitivity(*np.sqrt(squares).tolist()) if self.vanished else None
 
     def advance(self, system: System, model: Model, flops: float) -> Steps[None]:
         """Make one pass. A solve with the model takes about this many flops."""
@@ -66,11 +73,13 @@ class FaceProbe:
         if self.residual is None:
             squares, gradient = yield from measure_images(system, iteration.trial)
             self.residual, self.pacer = iteration.measured(gradient * self.loose).copy(), Pacer()
-            self._judge(iteration, squares)
+            self._judge(iteration, squares, model)
         residual = self.residual
 
         def precondition(columns: slice) -> None:
             for j in range(columns.start, columns.stop):
+                if not self.inverse_norms[:, j].any():
+                    self._measure_inverse(model, j, iteration.trial[:, j] * self.lengths)
                 residual[:, j] = model.solve(residual[:, j], self.loose[:, j])
 
         if self.iteration is not None:
@@ -79,11 +88,18 @@ class FaceProbe:
             iteration.advance(*iteration.next_move(residual), self.active)
         self.residual = None
 
-    def _judge(self, iteration: Conjugate, squares: Array) -> None:
+    def _measure_inverse(self, model: Model, j: int, random: Array) -> None:
+        for kind, units in enumerate((1.0, self.lengths)):
+            v, length = random, np.linalg.norm(random)
+            for _ in range(_POWERS if length else 0):
+                v = units * model.solve(units * v / length, self.loose[:, j])
+                self.inverse_norms[kind, j] = length = np.linalg.norm(v)
+
+    def _judge(self, iteration: Conjugate, squares: Array, model: Model) -> None:
         """Add the last directions to the sums, and end the probes if they have vanished or one has come to rest."""
         curvature, lengths = iteration.curvature, self.lengths[:, np.newaxis]
-        entries = iteration.direction**2 * np.divide(1, curvature, out=np.zeros(len(curvature)), where=curvature > 0)
-        self.inverse_squares += [entries.sum(axis=0), self.lengths**2 @ entries]
+        for j in np.flatnonzero(curvature > 0):
+            self.shortfall[j] += iteration.direction[:, j] @ model.times(iteration.direction[:, j]) / curvature[j]
         left = norms(iteration.trial * lengths)
         self.active, self.passes_left = ~(left <= probe.GONE), self.passes_left - 1
         self.vanished = not self.active.any()
