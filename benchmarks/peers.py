@@ -38,15 +38,16 @@ def timed(workload, ours, peer, theirs, target, *, speedup):
     return line(workload, shown, peer, f"{theirs:.1f} s", ratio, target, speedup=speedup)
 
 
-def least_squares(path, ridge=0.0):
+def least_squares(path, ridge=0.0, weights=None):
     """A reference answer from the normal equations in NumPy, accurate to 1e-9 at this condition number."""
     with h5py.File(path) as file:
         A, b = file["A"], file["b"][...]
         gram, side = ridge * np.eye(A.shape[1]), np.zeros(A.shape[1])
         for top in range(0, len(b), 20_000):
             rows = A[top : top + 20_000]
-            gram += rows.T @ rows
-            side += b[top : top + 20_000] @ rows
+            weighted = rows if weights is None else weights[top : top + 20_000, np.newaxis] * rows
+            gram += weighted.T @ rows
+            side += b[top : top + 20_000] @ weighted
     return scipy.linalg.solve(gram, side, assume_a="pos")
 
 
