@@ -23,6 +23,7 @@ __all__ = [
     "Cholesky",
     "Coordinate",
     "Kaczmarz",
+    "Projected",
     "chosen_method",
     "named_methods",
     "refusal",

@@ -8,7 +8,7 @@ from typing import Any
 
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.errors import InputError
-from oocsolve.methods import METHODS, Kaczmarz, named_methods
+from oocsolve.methods import METHODS, Kaczmarz, Projected, named_methods
 from oocsolve.methods.actions.action import Action
 from oocsolve.methods.base import Method
 
@@ -85,9 +85,8 @@ class Sweep:
             if name in values:
                 values[name] = tuple(None if value is None else plain(value) for value in values[name])
         if methods is None:
-            return cls(
-                ("kaczmarz",) if values else ("auto", *named_methods()), ("kaczmarz",), values or _DEFAULT_VALUES
-            )
+            unbounded = [name for name in named_methods() if METHODS[name] is not Projected]
+            return cls(("kaczmarz",) if values else ("auto", *unbounded), ("kaczmarz",), values or _DEFAULT_VALUES)
         names = listed(methods, "methods")
         for name in names:
             if name not in ("auto", *named_methods()):
