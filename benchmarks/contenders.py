@@ -23,6 +23,15 @@ def oocsolve(path, memory="512MB", **options):
     return result.x, {"passes": result.io.passes, "method": result.method}
 
 
+def oocsolve_ridges(path, memory="512MB", **options):
+    """Fifty ridges, and the x of the one that cross-validation chooses."""
+    import oocsolve
+
+    found = oocsolve.ridge_path(f"{path}::A", f"{path}::b", memory=memory, **options)
+    figures = {"passes": found.io.passes, "method": found.method}
+    return found.x, figures | {"ridges": len(found.ridges), "best_ridge": found.best_ridge}
+
+
 def direct_reader(path, size):
     """A function that reads up to `size` bytes into its own buffer, bypassing the page cache."""
     descriptor = os.open(path, os.O_RDONLY | os.O_DIRECT)

@@ -133,6 +133,34 @@ class Result:
         }
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RidgePath(Result):
+    """The solutions for many ridges. The fields that a `Result` has are those of the best ridge.
+
+    If the run was cut short, an x that has not been measured has NaN for its residual and its score.
+    """
+
+    ridges: NDArray[Any] = field(repr=False)
+    xs: NDArray[Any] = field(repr=False)
+    """An x for each ridge, along the first axis."""
+    residual_norms: NDArray[Any] = field(repr=False)
+    """‖b − Ax‖ for each ridge, over all rows and right-hand sides."""
+    gcv: NDArray[Any] = field(repr=False)
+    """n·‖b − Ax‖²/(n − degrees of freedom)² for each ridge, where n counts the rows whose weight is not zero."""
+    degrees_of_freedom: NDArray[Any] = field(repr=False)
+    """The trace of the matrix that takes b to Ax, for each ridge. An iteration estimates it from random probes."""
+    error_estimates: NDArray[Any] = field(repr=False)
+    """The `error_estimate` of each x; infinite where it was not assessed."""
+    best_ridge: float
+    """The ridge with the lowest score. NaN if the run was cut short before any x was measured."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The same as for a `Result`, with the best ridge and the curve, but not the xs."""
+        names = "ridges", "residual_norms", "gcv", "degrees_of_freedom", "error_estimates"
+        curve = {name: [finite_or_none(value) for value in getattr(self, name)] for name in names}
+        return super().to_dict() | {"best_ridge": finite_or_none(self.best_ridge)} | curve
+
+
 def finite_or_none(value: float | None) -> float | None:
     """The value as a float, or None in place of NaN and infinity, which JSON cannot hold."""
     return float(value) if value is not None and math.isfinite(value) else None

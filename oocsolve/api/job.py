@@ -90,7 +90,8 @@ class Job:
             return plan, None
         if saved.status and any(matrix.layout.remote for matrix in problem.inputs):
             # A remote store's fingerprint is of a sample, so the data may have changed unseen.
-            if saved.batches is not None and saved.is_last_batch:
+            has_path = saved.candidate is not None and saved.candidate.path is not None
+            if has_path or (saved.batches is not None and saved.is_last_batch):
                 return plan, None
             saved.reopen()
         width = saved.batches.width if saved.batches else None

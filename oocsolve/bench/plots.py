@@ -1,7 +1,8 @@
-"""Plot the residual history of a single solve, for `oocsolve solve --plot`."""
+"""Plot the residual history of a single solve, or the curve of a ridge path, for `oocsolve solve --plot`."""
 
 from __future__ import annotations
 
+import math
 import os
 import textwrap
 from collections.abc import Iterable
@@ -14,7 +15,7 @@ from oocsolve.bench.reporting.text import figure as three_digits
 from oocsolve.bench.reporting.text import printable
 from oocsolve.core.sizes import format_size
 from oocsolve.errors import InputError
-from oocsolve.result import Progress, Result
+from oocsolve.result import Progress, Result, RidgePath
 from oocsolve.storage.output import check_output, replace_atomically
 
 if TYPE_CHECKING:
@@ -35,15 +36,18 @@ def check_plot(path: str | os.PathLike[str], *, overwrite: bool = False, inputs:
 
 
 def plot_run(result: Result, path: str | os.PathLike[str], title: str) -> None:
-    """Write the residual of one solve against bytes read and time, replacing any file of that name."""
+    """Write the figure of `draw_path` or of `draw_run`, replacing any file of that name."""
     suffix = _format(path)
-    figure = draw_run(result)
+    if isinstance(result, RidgePath) and not math.isnan(result.best_ridge):
+        figure, description = draw_path(result), "The GCV score and the degrees of freedom against the ridge"
+    else:
+        figure, description = draw_run(result), figures.RESIDUAL_PANELS_ALT_TEXT
     cost = f"{three_digits(result.io.passes)} passes, {format_size(result.io.bytes_read)} read"
     summary = f"{result.message} {cost}, {three_digits(result.seconds)} s."
     with replace_atomically(path) as temporary:
         if suffix == ".html":
             changes = [page.paragraph(entry.note, "quiet") for entry in result.history if entry.note]
-            drawing = page.image(figure, figures.RESIDUAL_PANELS_ALT_TEXT)
+            drawing = page.image(figure, description)
             temporary.write_text(page.page(title, [page.paragraph(summary), drawing, *changes]), "utf-8")
         else:
             lines = [line for text in (title, summary) for line in _lines(text)]
@@ -68,6 +72,20 @@ def draw_run(result: Result) -> Figure:
             axes.axvline(getattr(entry, field), color="grey", linestyle=":", label=label)
         axes.set_xlim(left=0)
     figures.add_legend(figure, "outside lower center", columns=6)
+    return figure
+
+
+def draw_path(path: RidgePath) -> Figure:
+    """Draw the GCV score and the degrees of freedom against the ridge, with a dotted line at the best ridge."""
+    figure, order = figures.new_figure(11, 4.4), path.ridges.argsort()
+    curves = {"GCV score": path.gcv, "degrees of freedom": path.degrees_of_freedom}
+    for axes, (name, values) in zip(figure.subplots(1, 2, sharex=True), curves.items(), strict=True):
+        axes.plot(path.ridges[order], values[order], "o-", markersize=3)
+        axes.axvline(path.best_ridge, color="grey", linestyle=":", label=f"best ridge, {path.best_ridge:.3g}")
+        is_logarithmic = values is path.gcv and any(0 < score < math.inf for score in values)
+        axes.set(xlabel="ridge", ylabel=name, xscale="log", yscale="log" if is_logarithmic else "linear")
+        figures.tidy(axes)
+    figures.add_legend(figure, "outside lower center")
     return figure
 
 

@@ -16,7 +16,7 @@ from oocsolve.core.options import SolveOptions
 from oocsolve.driver.checkpoint import describe
 from oocsolve.errors import InputError, OocsolveError
 from oocsolve.methods import chosen_method
-from oocsolve.result import Result
+from oocsolve.result import Result, RidgePath
 from oocsolve.storage.arrays.axes import Axis
 from oocsolve.storage.opening.axes import trailing_axes
 from oocsolve.storage.output import Destination, replace_atomically
@@ -136,6 +136,7 @@ def _provenance(request: Request, options: SolveOptions, result: Result) -> dict
     recorded = options.identity() | {"memory": options.memory, "max_passes": options.max_passes}
     recorded |= {"target": request.target, "intercept": request.intercept, "drop_missing": request.drop_missing}
     recorded |= {"method": describe(chosen_method(options.method) or "auto"), "x0": options.x0 and redact(options.x0)}
+    recorded |= {"ridge": "auto"} if request.chooses_ridge else {}
     named = {"weights": options.weights, "penalty": options.penalty, "lower": request.lower, "upper": request.upper}
     recorded |= {name: text and redact(text) for name, text in named.items()}
     return {
@@ -147,6 +148,7 @@ def _provenance(request: Request, options: SolveOptions, result: Result) -> dict
         "shape_of_A": "{}x{}".format(*result.shape),
         "options": json.dumps(recorded),
         **{name: report[name] for name in _REPORTED},
+        **({"best_ridge": report["best_ridge"]} if isinstance(result, RidgePath) else {}),
         "warnings": list(result.warnings) or None,
         "column_names": result.column_names and list(result.column_names),
         **{f"io_{name}": value for name, value in dataclasses.asdict(result.io).items()},

@@ -38,6 +38,8 @@ class Request:
     b: str | None
     options: dict[str, Any]
     """The flags that are declared options of a solve, by name."""
+    chooses_ridge: bool
+    """Whether --ridge is auto. The ridge in `options` is then zero."""
     as_json: bool
     scheduler: str | None
     lower: str | None
@@ -67,7 +69,12 @@ class Request:
     def of(cls, shared: dict[str, Any], **own: Any) -> "Request":
         """Sort the flags that `solve` and `plan` share into the declared options and the rest."""
         options = {name: shared.pop(name) for name in OPTIONS if name in shared}
-        return cls(**own, **shared, options=options)
+        chooses_ridge = options["ridge"] == "auto"
+        try:
+            options["ridge"] = 0.0 if chooses_ridge else float(options["ridge"])
+        except ValueError:
+            raise InputError(f"--ridge must be a number or auto, not {options['ridge']!r}.") from None
+        return cls(**own, **shared, options=options, chooses_ridge=chooses_ridge)
 
     @contextmanager
     def solve_options(self) -> Iterator[SolveOptions]:

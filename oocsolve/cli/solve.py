@@ -50,7 +50,8 @@ def solve(
         str | None, typer.Option(metavar="PATH", help="Also write b - Ax, if x converges. It takes one more pass.")
     ] = None,
     plot: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Draw the run, as .png, .svg, .pdf or .html.")
+        Path | None,
+        typer.Option(metavar="FILE", help="Draw the run, or the curve of --ridge auto, as .png, .svg, .pdf or .html."),
     ] = None,
     state: Annotated[
         Path | None,

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from oocsolve.api.job import Job, open_job, open_options_for
+from oocsolve.api.ridges import as_path, path_options
 from oocsolve.cli import summary
 from oocsolve.cli.outputs import Outputs, claim_outputs
 from oocsolve.cli.request import Inputs, Request
@@ -76,7 +77,7 @@ def run_solve(request: Request) -> int:
 
 @contextmanager
 def _opened(request: Request, options: SolveOptions, *, dry: bool = False) -> Iterator[tuple[Job, Inputs]]:
-    counter = IOCounter()
+    counter, options = IOCounter(), path_options(options, None) if request.chooses_ridge else options
     with (
         request.sources(request.a, request.b, open_options_for(options, counter)) as inputs,
         open_job(inputs.A, inputs.b, replace(options, weights=inputs.weights), counter=counter, dry=dry) as job,
@@ -99,6 +100,8 @@ def _solve(request: Request, options: SolveOptions) -> _Outcome:
             stop.report |= {"method": last[0].method, "io": dataclasses.asdict(job.counter.reading())}
             stop.advice = " Run the same command again to carry on from the checkpoint." * bool(options.checkpoint)
             raise
+        if request.chooses_ridge:
+            result = as_path(result, has_penalty=options.penalty is not None)
         return _Outcome(result, outputs, plan.layout, inputs.dropped_rows)
 
 
@@ -108,6 +111,11 @@ def _grow(request: Request, options: SolveOptions) -> _Outcome:
     from oocsolve.regression.fit import LeastSquares
 
     assert request.state is not None
+    if request.chooses_ridge:
+        raise InputError(
+            "--ridge auto cannot be used with --state, since it verifies each x on all of the rows. "
+            "Run it on the files without --state, and then give --state the ridge that it chose."
+        )
     given = [name for name, value in request.options.items() if value != OPTIONS[name].default]
     unusable = [name for name in given if (flag := OPTIONS[name].flag) and not flag.with_state]
     unusable += [

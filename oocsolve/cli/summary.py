@@ -1,5 +1,6 @@
 """Results and plans, formatted for printing."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from oocsolve.cli.terminal import plain, table
 from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
 from oocsolve.planning.summary import Plan
-from oocsolve.result import Result
+from oocsolve.result import Result, RidgePath
 
 # The summary lists the coefficients of named columns only if there are at most this many.
 _MOST_SHOWN = 40
@@ -24,6 +25,10 @@ def of_result(result: Result, layout: str, output: str | None, *, written: bool)
         ("read", read + f"; {format_size(io.scratch_bytes)} written to scratch" * bool(io.scratch_bytes)),
         ("time", f"{result.seconds:.2f} s, of which {io.seconds_waited:.2f} s waiting for data"),
     ]
+    if isinstance(result, RidgePath) and not math.isnan(result.best_ridge):
+        ridges, freedom = result.ridges, result.degrees_of_freedom[result.ridges == result.best_ridge][0]
+        among = f"the lowest GCV of {len(ridges)} from {ridges.min():.2g} to {ridges.max():.2g}"
+        rows.append(("ridge", f"{result.best_ridge:.6g}, with {freedom:,.1f} degrees of freedom; {among}"))
     error = result.error_estimate
     rows.append(("error of x", "not assessed" if error is None else f"about {error:.1g}, relative to x"))
     if result.rank is not None:

@@ -97,8 +97,8 @@ class SolveOptions:
     )
     ridge: float = _declare(
         0.0,
-        "Minimise |b - Ax|^2 + ridge |x|^2.",
-        flag=Flag(float, "L", with_state=True),
+        "Minimise |b - Ax|^2 + ridge |x|^2. On the command, auto chooses it by generalised cross-validation.",
+        flag=Flag(str, "L", with_state=True),
         check=check_number,
         identity=float,
     )

@@ -29,7 +29,7 @@ from oocsolve.storage.matrices.memory import ArrayMatrix
 from oocsolve.storage.rechunk import rechunk_memory
 from oocsolve.storage.stores.scratch import PositionalFile
 from oocsolve.views.base import view_of
-from oocsolve.views.weights import KnownWeights, Weighting
+from oocsolve.views.weights import KnownWeights, Weighting, count_rows
 
 # How often a pass pauses for signals and progress. Each pause idles a worker for part of a group.
 _PAUSE_SECONDS = 0.5
@@ -104,6 +104,8 @@ class SystemOpener:
             pager=pager,
             executor=executor,
             scratch_file=open_scratch,
+            scale=scale,
+            count_rows=partial(count_rows, problem.weights, problem.matrix.shape[0], counter),
             penalty=penalty,
             bounds=problem.bounds and problem.bounds.scaled(scale, rhs.n_rhs),
         )

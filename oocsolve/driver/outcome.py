@@ -11,8 +11,9 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.linalg.candidate import Candidate
+from oocsolve.linalg.path import Path
 from oocsolve.paging.scale import Scale, shifted
-from oocsolve.result import IO, Progress, Result, Status
+from oocsolve.result import IO, Progress, Result, RidgePath, Status
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ def result_of(
 ) -> Result:
     """The one place where a Result is made. `present` gives x the shape and type that the user expects."""
     residual, relative = norms_of(candidate, scale)
-    return Result(
+    result = Result(
         x=present(_solution_of(candidate, scale)),
         status=status,
         method=facts.method,
@@ -54,6 +55,24 @@ def result_of(
         resumed=facts.resumed,
         column_names=facts.column_names,
         error_estimate=candidate.error,
+    )
+    return result if candidate.path is None else with_path(result, candidate.path, scale)
+
+
+def with_path(result: Result, path: Path, scale: Scale) -> RidgePath:
+    """The result with the path from which its x was chosen. Each of the xs has the shape (n_cols, n_rhs)."""
+    ridges, xs, best = np.ldexp(path.ridges, path.exponent), scale.solution_out(path.xs), path.best
+    with np.errstate(over="ignore", under="ignore"):
+        scores = np.ldexp(path.scores, 2 * scale.rhs.max())
+    return RidgePath(
+        **vars(result),
+        ridges=ridges,
+        xs=xs.view(result.x.dtype),  # A complex b beside a real A was solved for as pairs of real columns.
+        residual_norms=np.array([total_norm(norms, scale) for norms in path.residuals]),
+        gcv=scores,
+        degrees_of_freedom=path.rows - path.freedom,
+        error_estimates=path.errors,
+        best_ridge=math.nan if best is None else float(ridges[best]),
     )
 
 

@@ -20,7 +20,7 @@ _GAIN = 2
 
 def status_of(candidate: Candidate, acceptance: Acceptance) -> Status | None:
     """The candidate's status, or None if it is unchecked or has not converged."""
-    if candidate.check is None:
+    if candidate.check is None or (candidate.path is not None and not candidate.path.is_complete):
         return None
     return acceptance.status(candidate.check, trusted=candidate.trusted, error=candidate.refined_error)
 

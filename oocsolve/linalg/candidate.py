@@ -9,6 +9,7 @@ from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.linalg.acceptance import EPSILON, Acceptance, Check, Sensitivity
 from oocsolve.linalg.factor import Factor
+from oocsolve.linalg.path import Path
 
 _RIDGE_LOST = "A is rank-deficient, and the ridge is lost in rounding beside it; x is the solution of smallest norm."
 
@@ -36,6 +37,8 @@ class Candidate:
     """An estimate of the least nonzero singular value, with the columns (a wide A's rows) at unit length."""
     refined_error: float = math.inf
     """A copy of `error` if that was estimated in the same pass as `check`, and infinity otherwise."""
+    path: Path | None = None
+    """If x is that of the best of several ridges, the solutions for all of them."""
 
     @classmethod
     def of_factor(

@@ -24,6 +24,7 @@ from oocsolve.paging.groups import Groups
 from oocsolve.paging.pager import Pager
 from oocsolve.paging.penalty import PenaltyGroups
 from oocsolve.paging.reader import Group
+from oocsolve.paging.scale import Scale
 from oocsolve.storage.stores.scratch import PositionalFile
 
 
@@ -50,6 +51,9 @@ class System(ABC):
     pager: Pager
     executor: Executor
     scratch_file: Callable[[int], PositionalFile]
+    scale: Scale
+    count_rows: Callable[[], Steps[int]]
+    """Counts the rows of A whose weight is not zero, which may take a read of the weights."""
     penalty: PenaltyGroups | None = None
     """Further groups, which `reduce` and `stream` treat as the last rows of A."""
     bounds: Bounds | None = None

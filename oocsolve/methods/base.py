@@ -206,6 +206,8 @@ class Method(ABC):
     """The methods that can take over, in order of preference. The default names the two that solve any problem."""
     keeps_null_space: ClassVar[bool] = False
     """Its x differs from x0 only within the row space of A, so the next iteration may start from that x."""
+    chooses_ridge: ClassVar[bool] = False
+    """It solves for many ridges and chooses one for all the columns of b, so it cannot take those in batches."""
     paging_in_state: ClassVar[tuple[str, ...]] = ()
     """The parts of the paging that must not change if a saved state is to be resumed: "groups", "spare" or both."""
 
@@ -232,6 +234,10 @@ class Method(ABC):
 
     def for_symmetric(self) -> Method | None:
         """The form of this method, if it has one, that goes first on an A that looks symmetric positive definite."""
+        return None
+
+    def leaner(self) -> Method | None:
+        """The form of this method, if it has one, that runs in its place if it is named and does not fit the budget."""
         return None
 
     def tuned(self, problem: ProblemSize) -> Method:

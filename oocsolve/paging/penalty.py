@@ -123,20 +123,20 @@ class PenalisedExecutor:
     """An executor that adds the groups of the penalty to the total of another executor's pass over A."""
 
     def __init__(self, inner: Executor, penalty: PenaltyGroups, pause_every: float) -> None:
-        self._inner, self._penalty, self._pause_every, self.lanes = inner, penalty, pause_every, inner.lanes
+        self.inner, self._penalty, self._pause_every, self.lanes = inner, penalty, pause_every, inner.lanes
         self._own: PartialPass | None = None
 
     @property
     def partial(self) -> PartialPass | None:
-        return self._own or self._inner.partial
+        return self._own or self.inner.partial
 
     @partial.setter
     def partial(self, partial: PartialPass | None) -> None:
-        self._own, self._inner.partial = (partial, None) if partial and partial.in_penalty else (None, partial)
+        self._own, self.inner.partial = (partial, None) if partial and partial.in_penalty else (None, partial)
 
     def reduce(self, reduction: Reduction[T]) -> Steps[T]:
         if self._own is None:
-            self._own = PartialPass([(yield from self._inner.reduce(reduction))], [0], in_penalty=True)
+            self._own = PartialPass([(yield from self.inner.reduce(reduction))], [0], in_penalty=True)
         own, deadline = self._own, time.monotonic() + self._pause_every
         total: T = own.totals[0]
         for index in self._penalty.indexes[own.counts[0] :]:
@@ -149,4 +149,4 @@ class PenalisedExecutor:
         return total
 
     def close(self) -> None:
-        self._inner.close()
+        self.inner.close()

@@ -43,9 +43,10 @@ def named(method: Method, builder: StageBuilder) -> Choice | None:
     """The user's method, and those that take over if it meets a matrix that it cannot solve."""
     first = builder.stage(method)
     if first is None:
-        return None
+        return None if (leaner := method.leaner()) is None else named(leaner, builder)
     rescuers = _feasible(_successors(method) if method.may_refuse_data else [], builder)
-    reason = "It was asked for." + _sentence_on(builder.lack_of_scratch(first))
+    reason = f"{first.method.merit(builder.size)}." if method.chooses_ridge else "It was asked for."
+    reason += _sentence_on(builder.lack_of_scratch(first))
     return Choice([first, *rescuers], reason, _symmetric_forms([method], builder))
 
 

@@ -151,8 +151,8 @@ class _Planner:
 
     def _widths(self) -> Iterator[int]:
         """The widths of batch to consider, from the widest. Each is a whole number of b's chunks if it can be."""
-        rhs = self._problem.rhs.matrix
-        if self._options.client is not None or not isinstance(rhs, DenseMatrix):
+        rhs, method = self._problem.rhs.matrix, chosen_method(self._options.method)
+        if self._options.client is not None or not isinstance(rhs, DenseMatrix) or (method and method.chooses_ridge):
             return
         width, chunk = rhs.shape[1], (rhs.layout.chunks or (1, 1))[1]
         while (width := -(-width // 2)) >= max(_NARROWEST_BATCH, rhs.shape[1] / _MOST_BATCHES):
@@ -195,6 +195,8 @@ def _check_cluster(problem: OpenProblem, options: SolveOptions) -> None:
 def _too_small(problem: OpenProblem, options: SolveOptions, memory: int, needed: int) -> BudgetError:
     matrix, chosen, rows = problem.matrix, chosen_method(options.method), options.group_rows
     causes = [f"the method {chosen.name}"] if chosen else []
+    if chosen and chosen.chooses_ridge:
+        causes, chosen = [*causes * (chosen.leaner() is None), "an x for each of the ridges"], None
     causes += [f"groups of {rows:,} rows"] if rows else []
     if (n_rhs := problem.rhs.matrix.shape[1]) >= 2 * _NARROWEST_BATCH:
         x_bytes = matrix.shape[1] * problem.rhs.n_rhs * matrix.dtype.itemsize

@@ -11,7 +11,7 @@ import numpy as np
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
-from oocsolve.core.types import Array
+from oocsolve.core.types import Array, Steps
 from oocsolve.errors import InputError
 from oocsolve.storage.matrices.buffers import read_new
 from oocsolve.storage.matrices.cuts import cut_by_size
@@ -73,6 +73,18 @@ class Weights:
 
     def fingerprint(self) -> str:
         return self.matrix.fingerprint()
+
+
+def count_rows(weights: Weights | None, n_rows: int, counter: IOCounter) -> Steps[int]:
+    """The number of rows whose weight is not zero."""
+    if weights is None:
+        return n_rows
+    count = 0
+    for start in range(0, n_rows, SCAN_ENTRIES):
+        count += int(np.count_nonzero(weights.roots(start, min(start + SCAN_ENTRIES, n_rows), counter)))
+        if start + SCAN_ENTRIES < n_rows:
+            yield
+    return count
 
 
 @dataclass(frozen=True)

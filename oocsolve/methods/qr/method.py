@@ -23,6 +23,11 @@ _LEAST_ROWS = 512
 _WORST_SWEEPS = 7
 
 
+def is_small(system: System) -> bool:
+    """Whether to go straight to Householder reflections, as they cost neither time nor a read."""
+    return max(system.shape) * min(system.shape) ** 2 <= _SMALL_FLOPS and system.all_resident
+
+
 @dataclass(frozen=True)
 class QR(Method):
     """Least squares of any rank, noisy or not, when a min(n, d) × min(n, d) matrix fits in the budget.
@@ -73,7 +78,7 @@ class QR(Method):
         )
 
     def start(self, system: System, state: Any = None) -> Solver:
-        small = max(system.shape) * min(system.shape) ** 2 <= _SMALL_FLOPS and system.all_resident
+        small = is_small(system)
         if system.bounds is not None:
             assert isinstance(system, RowSystem)
             return BoundedSolver(system, state or BoundedState(self.stable or small), system.bounds)
