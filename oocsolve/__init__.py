@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from oocsolve.api.conversion import convert
     from oocsolve.api.diagnosis import diagnose
     from oocsolve.api.operator import linear_operator
+    from oocsolve.api.ridges import ridge_path
     from oocsolve.api.solving import plan, solve
     from oocsolve.api.stepping import Step, iterate
     from oocsolve.errors import BudgetError, InputError, NotConverged, OocsolveError, StorageError
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
     from oocsolve.planning.summary import Plan
     from oocsolve.regression.fit import LeastSquares
     from oocsolve.regression.streams import solve_stream
-    from oocsolve.result import Progress, Result, Status
+    from oocsolve.result import Progress, Result, RidgePath, Status
     from oocsolve.storage.opening.sources import open_matrix
 
 # Names are imported on first use, so that the command's --help does not wait for NumPy.
@@ -29,13 +30,14 @@ _HOMES = {
     "api.conversion": ("convert",),
     "api.diagnosis": ("diagnose",),
     "api.operator": ("linear_operator",),
+    "api.ridges": ("ridge_path",),
     "api.stepping": ("Step", "iterate"),
     "regression.fit": ("LeastSquares",),
     "regression.streams": ("solve_stream",),
     "errors": ("BudgetError", "InputError", "NotConverged", "OocsolveError", "StorageError"),
     "methods": ("LSQR", "LU", "QR", "BlockCG", "Cholesky", "Coordinate", "Kaczmarz"),
     "planning.summary": ("Plan",),
-    "result": ("Progress", "Result", "Status"),
+    "result": ("Progress", "Result", "RidgePath", "Status"),
     "storage.opening.sources": ("open_matrix",),
 }
 
@@ -55,6 +57,7 @@ __all__ = [
     "Plan",
     "Progress",
     "Result",
+    "RidgePath",
     "Status",
     "Step",
     "StorageError",
@@ -67,6 +70,7 @@ __all__ = [
     "linear_operator",
     "open_matrix",
     "plan",
+    "ridge_path",
     "rules",
     "solve",
     "solve_stream",
