@@ -26,7 +26,8 @@ _TELLING_VALUES = 8
 def likely_mistakes(matrix: Matrix, rhs: Matrix) -> tuple[str, ...]:
     """The warnings about A and b, which have the same number of rows. No file is read."""
     warnings = [*labels_of(matrix).warnings, *labels_of(rhs).warnings, *misalignment(matrix, rhs, "b")]
-    if (column := _target_in_table(matrix, rhs) or _target_in_memory(matrix, rhs)) is not None:
+    column = _target_in_table(matrix, rhs) or _target_in_array(matrix, rhs) or _target_in_memory(matrix, rhs)
+    if column is not None:
         warnings.append(
             f"b is also a column of A (column {column}), so x only picks out that column. "
             "Leave it out of A; for a table, name it with --target."
@@ -86,6 +87,22 @@ def _target_in_table(matrix: Matrix, rhs: Matrix) -> str | None:
         return None
     used = set(ours.used_columns)
     return next((repr(name) for name in theirs.used_columns if name in used), None)
+
+
+def _target_in_array(matrix: Matrix, rhs: Matrix) -> str | None:
+    """The first column of A, as a message names it, that is the same part of the same stored array as one of b."""
+    ours, theirs = labels_of(matrix).region, labels_of(rhs).region
+    if ours is None or theirs is None or ours.array != theirs.array:
+        return None
+    row_axis, column = ours.selection.kept[0], 0
+    if theirs.selection.kept[0] != row_axis or theirs.selection.box[row_axis] != ours.selection.box[row_axis]:
+        return None  # Other rows of a column are other data, as in an autoregression.
+    for axis, (own, other) in enumerate(zip(ours.selection.box, theirs.selection.box, strict=True)):
+        if (first := max(own.start, other.start)) >= min(own.stop, other.stop):
+            return None
+        if axis != row_axis:
+            column = column * len(own) + first - own.start
+    return repr(matrix.column_names[column]) if matrix.column_names else f"{column}, counting from 0"
 
 
 def _target_in_memory(matrix: Matrix, rhs: Matrix) -> str | None:

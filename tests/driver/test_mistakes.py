@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -206,3 +207,24 @@ def test_the_json_counts_dropped_rows():
         assert (found["shape"][0], found["dropped_rows"]) == (kept, 60 - kept)
     assert kept < 60
     assert report("solve", "--state", "fit.npz")["dropped_rows"] == 0
+
+
+@pytest.mark.parametrize(
+    ("matrix", "rhs", "column"),
+    [
+        ("M", "M[:, 0]", 0),
+        ("M[5:, 1:]", "M[5:, 2:]", 1),
+        ("C[:, 1:]", "C[:, 2, 1]", 3),
+        ("M[:, 1:]", "M[:, 0]", None),
+        ("M[:-1]", "M[1:, 0]", None),
+        ("M[:4]", "M[0]", None),
+        ("M", "N[:, 0]", None),
+    ],
+)
+def test_a_slice_of_a_as_the_target(tmp_path, monkeypatch, matrix, rhs, column):
+    monkeypatch.chdir(tmp_path)
+    with h5py.File("t.h5", "w") as file:
+        file["M"], file["N"], file["C"] = normal(30, 4), normal(30, 4, seed=1), normal(30, 3, 2)
+    warnings = solve(f"t.h5::{matrix}", f"{tmp_path}/t.h5::{rhs}").warnings
+    expected = [] if column is None else [f"b is also a column of A (column {column}, counting from 0)"]
+    assert [warning.partition(", so")[0] for warning in warnings] == expected

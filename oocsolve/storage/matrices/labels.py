@@ -13,7 +13,17 @@ from weakref import WeakKeyDictionary
 from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
 from oocsolve.storage.arrays.axes import Axis
+from oocsolve.storage.arrays.selection import Selection
 from oocsolve.storage.matrices.provenance import digest
+
+
+@dataclass(frozen=True)
+class Region:
+    """The part of a stored array that a matrix presents."""
+
+    array: str
+    """A digest of the array's place, which does not depend on how a local path was spelled."""
+    selection: Selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +48,7 @@ class Labels:
     """Likely mistakes in how the source was made into a matrix. They name no file, so that repeats collapse."""
     axes: Callable[[], tuple[Axis, ...]] = tuple
     """Reads the axes of a cube, its first included, while the matrix is open. Other sources and stacks have none."""
+    region: Region | None = None
 
     def transposed(self) -> Labels:
         values = None if self.values is None else self.values.T

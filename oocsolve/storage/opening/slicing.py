@@ -13,7 +13,8 @@ from oocsolve.storage.formats import open_root
 from oocsolve.storage.formats.tree import Tree, reading_metadata
 from oocsolve.storage.matrices.csr import CsrMatrix
 from oocsolve.storage.matrices.dense import StoredMatrix
-from oocsolve.storage.matrices.labels import Labels, labelled, labels_of
+from oocsolve.storage.matrices.labels import Labels, Region, labelled, labels_of
+from oocsolve.storage.matrices.provenance import digest
 from oocsolve.storage.matrices.row_range import RowRange
 from oocsolve.storage.opening.search import descend
 from oocsolve.storage.stores.address import Address, looks_like_slice, split_brackets
@@ -46,7 +47,9 @@ def sliced(whole: Matrix, text: str, address: Address) -> Matrix:
                 f"{name} cannot be read: a sparse matrix can be sliced only by a range of rows, and only if it is "
                 "stored by row (CSR). `oocsolve convert` writes it that way."
             )
-        return labelled(part, _sliced_labels(labels_of(whole), selection, shape))
+        labels = labels_of(whole)
+        region = labels.region and Region(labels.region.array, selection)
+        return labelled(part, replace(_sliced_labels(labels, selection, shape), region=region))
     except BaseException:
         whole.close()
         raise
@@ -55,6 +58,14 @@ def sliced(whole: Matrix, text: str, address: Address) -> Matrix:
 def written_shape(matrix: Matrix) -> tuple[int, ...]:
     """The shape of the array that a matrix presents, with as many dimensions as its writer gave it."""
     return matrix.shape[:1] if matrix.is_vector else (matrix.shape[0], *(matrix.trailing_shape or matrix.shape[1:]))
+
+
+def whole_region(matrix: Matrix) -> Region | None:
+    """The region of a matrix that is all of an array in a file or a store. None if that is in memory."""
+    if not matrix.paths and not matrix.layout.remote:
+        return None
+    place = [path.resolve() for path in matrix.paths], matrix.name.rpartition("::")[2] if "::" in matrix.name else ""
+    return Region(digest(place if matrix.paths else matrix.name), Selection.everything(written_shape(matrix)))
 
 
 def _exists(address: Address, open_options: OpenOptions) -> bool:

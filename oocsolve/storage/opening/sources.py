@@ -20,7 +20,7 @@ from oocsolve.storage.opening.folders import partition_keys, partition_warnings
 from oocsolve.storage.opening.objects import open_object
 from oocsolve.storage.opening.patterns import expand, is_several
 from oocsolve.storage.opening.search import find
-from oocsolve.storage.opening.slicing import sliced, split_slice
+from oocsolve.storage.opening.slicing import sliced, split_slice, whole_region
 from oocsolve.storage.stores.address import Address, parse_address
 from oocsolve.storage.tables import open_unpacked
 from oocsolve.storage.tables.table import EmptyTableError
@@ -114,6 +114,7 @@ def _open_tree(tree: Tree, root: Node | None) -> Matrix:
                 for step in tree.before_use:
                     step()
                 labels = Labels.from_attributes(node.attribute, matrix.column_names)
+                labels = replace(labels, region=whole_region(matrix))
                 return labelled(
                     matrix, replace(labels, axes=partial(axes_of, node)) if matrix.trailing_shape else labels
                 )
