@@ -19,6 +19,7 @@ from oocsolve.storage.matrices.labels import Labels, labels_of, transpose_with_l
 from oocsolve.storage.opening.sources import expand, open_source
 from oocsolve.storage.opening.tables import open_table
 from oocsolve.storage.output import Destination, Transaction
+from oocsolve.storage.output.cubes import write_coordinates
 from oocsolve.storage.rechunk.blocks import by_rows, row_blocks
 from oocsolve.storage.rechunk.cells import likely_dtype
 from oocsolve.storage.stores.scratch import check_space
@@ -151,7 +152,8 @@ def _write(
     while True:
         with suppress(_AbandonError), place.writing() as out:
             for key, matrix in matrices.items():
-                if not _copy(matrix, labels[key], out, key, dtypes[key], compression, open_options):
+                dimensions = write_coordinates(place, out, labels[key].axes())
+                if not _copy(matrix, labels[key], out, key, dtypes[key], compression, open_options, dimensions):
                     dtypes[key] = matrix.dtype
                     raise _AbandonError
             return dtypes[place.key]
@@ -174,6 +176,7 @@ def _copy(
     dtype: np.dtype[Any],
     compression: str | None,
     open_options: OpenOptions,
+    dimensions: tuple[str, ...] | None,
 ) -> bool:
     """Write one matrix under `key`. Returns False, leaving it unfinished, if `dtype` would change a value."""
     attrs = {"column_names": matrix.column_names, **labels.attributes()}
@@ -186,7 +189,7 @@ def _copy(
             sparse.append(rows)
         return True
     shape = matrix.shape[:1] if matrix.is_vector else matrix.shape
-    dense = out.dense(shape, dtype, key=key, attrs=attrs, compression=compression)
+    dense = out.dense(shape, dtype, key, attrs, None, compression, matrix.trailing_shape, dimensions)
     for start, block in row_blocks(matrix, open_options):
         if (values := _exactly(block, dtype)) is None:
             return False

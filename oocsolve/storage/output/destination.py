@@ -117,12 +117,17 @@ class Transaction:
         attrs: Attributes | None = None,
         chunks: Sequence[int] | None = None,
         compression: str | None = None,
+        trailing_shape: tuple[int, ...] | None = None,
+        dimensions: tuple[str, ...] | None = None,
     ) -> DenseWriter:
         """Begin a vector or a matrix. By default it is contiguous where it can be, else in chunks of rows.
 
         `compression` is "none" (HDF5's default), "zstd" (Zarr only, and its default), "gzip" or "lzf" (HDF5).
+        With a `trailing_shape`, a matrix is stored as a cube. `dimensions` names the `coordinate` of each axis.
         """
         spec = self._spec(shape, dtype, key, attrs, compression, dimensions=(1, 2))
+        if trailing_shape:
+            spec = replace(spec, shape=(spec.shape[0], *trailing_shape), dimensions=dimensions)
         if 0 in spec.shape and not self._draft.always_chunked:
             spec = replace(spec, compression="none")
         elif chunks is not None:

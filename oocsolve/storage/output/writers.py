@@ -11,6 +11,7 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
+from oocsolve.storage.arrays.base import two_axes
 from oocsolve.storage.output.atomic import reporting
 from oocsolve.storage.output.attributes import plain_attributes
 from oocsolve.storage.output.draft import ArraySpec, Draft, Sink
@@ -32,12 +33,13 @@ _CHUNKS_A_CALL = 256
 
 
 def row_chunks(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[int, ...]:
-    """Chunks of whole rows, of even height. Only a row that is too long for one chunk is cut."""
+    """Chunks of whole rows, of even height. Only a row that is too long for one chunk is cut, along its first axis."""
     if len(shape) == 1:
         return (_even(shape[0], _VECTOR_CHUNK_BYTES // dtype.itemsize),)
     cells = _CHUNK_BYTES // dtype.itemsize
-    width = _even(shape[1], 2 * cells)
-    return _even(shape[0], cells // width), width
+    step = max(math.prod(shape[2:]), 1)
+    width = _even(shape[1], 2 * cells // step)
+    return _even(shape[0], cells // (width * step)), width, *shape[2:]
 
 
 def _even(length: int, most: int) -> int:
@@ -50,15 +52,15 @@ def _even(length: int, most: int) -> int:
 
 
 class DenseWriter:
-    """A writer that takes the rows of a vector or a matrix, in order."""
+    """A writer that takes the rows of a vector or a matrix, in order. The rows of a cube are given flattened."""
 
     def __init__(self, draft: Draft, spec: ArraySpec) -> None:
         self._spec = spec
         self._target = draft.target
         self._name = f"{spec.key} in {draft.target}"
-        self._rows, self._columns = (*spec.shape, 1)[:2]
+        self._rows, self._columns = two_axes(spec.shape)
         row_bytes = max(self._columns * spec.dtype.itemsize, 1)
-        self._band, width = (*(spec.chunks or (_CHUNK_BYTES // row_bytes or 1, self._columns)), 1)[:2]
+        self._band, width = two_axes(spec.chunks or (_CHUNK_BYTES // row_bytes or 1, self._columns))
         chunk_bytes = max(self._band * width * spec.dtype.itemsize, 1)
         self._panel = max(width, 1) * min(max(_GATHER_BYTES // chunk_bytes, 1), _CHUNKS_A_CALL)
         # A band of chunks that is too large to gather waits in scratch, one panel of columns after another.
@@ -124,6 +126,8 @@ class DenseWriter:
     def _put(self, row: int, column: int, panel: Array) -> None:
         if len(self._spec.shape) == 1:
             self._sink((row,), panel[:, 0])
+        elif inner := self._spec.shape[2:]:
+            self._sink((row, column // math.prod(inner), *(0 for _ in inner)), panel.reshape(len(panel), -1, *inner))
         else:
             self._sink((row, column), panel)
 
