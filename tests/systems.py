@@ -85,7 +85,7 @@ def resumed_at_every_pause(folder, A, b, pauses=20, **options):
             break
     assert attempts > pauses
     assert (result.method, result.converged) == (unbroken.method, True)
-    assert np.array_equal(result.x, unbroken.x)
+    assert np.array_equal(result.x, unbroken.x, equal_nan=True)
     assert (result.rank, result.condition) == (unbroken.rank, unbroken.condition)
     assert len(result.history) == len(unbroken.history)
     assert not list(folder.glob("*.bin"))

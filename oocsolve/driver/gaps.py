@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
+from oocsolve.core.matrix import DenseMatrix
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.paging.reader import Rhs, read_dense
@@ -44,10 +45,13 @@ class Gaps:
 
     def rows_with_values(self, column: int) -> Array:
         """True for each row in which this column has a value."""
-        present = np.empty(self._rhs.matrix.shape[0], bool)
+        matrix = self._rhs.matrix
         if self._rhs.held:
-            present[:] = ~np.isnan(self._rhs.matrix.array[:, column])
-            return present
+            assert isinstance(matrix, DenseMatrix)
+            values = np.empty((matrix.shape[0], 1), matrix.dtype)
+            matrix.read_into(values, 0, column, IOCounter())
+            return ~np.isnan(values[:, 0])
+        present = np.empty(matrix.shape[0], bool)
         for start, missing in self._blocks():
             present[start : start + len(missing)] = ~missing[:, column]
         return present
@@ -59,8 +63,9 @@ class Gaps:
             values = read_dense(matrix, start, stop, IOCounter() if self._rhs.held else self._counter)
             if (is_infinite := np.isinf(values)).any():
                 row, column = np.argwhere(is_infinite)[0]
+                assert self._rhs.numbers is not None
                 raise InputError(
-                    f"{matrix.name} holds infinity at row {start + row}, column {self._rhs.first_column + column}, "
+                    f"{matrix.name} holds infinity at row {start + row}, column {self._rhs.numbers[column]}, "
                     "counting from 0. Only NaN marks a value that is to be skipped."
                 )
             missing = np.isnan(values)

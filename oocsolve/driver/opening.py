@@ -12,7 +12,7 @@ import numpy as np
 import psutil
 
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.matrix import Matrix
+from oocsolve.core.matrix import DenseMatrix, Matrix
 from oocsolve.core.options import SolveOptions
 from oocsolve.core.types import Array, Steps
 from oocsolve.driver.problem import OpenProblem
@@ -24,11 +24,12 @@ from oocsolve.paging.pager import Pager
 from oocsolve.paging.penalty import PenalisedExecutor, PenaltyGroups
 from oocsolve.paging.reader import GroupReader, Rhs
 from oocsolve.paging.scale import Magnitudes, column_sizes, shift
-from oocsolve.paging.staging import Copy, RhsRoute, make_copy, paging_of_copy
+from oocsolve.paging.staging import Copy, RhsRoute, make_copy, paging_of_copy, read_whole
 from oocsolve.storage.matrices.memory import ArrayMatrix
 from oocsolve.storage.rechunk import rechunk_memory
 from oocsolve.storage.stores.scratch import PositionalFile
 from oocsolve.views.base import view_of
+from oocsolve.views.columns import ColumnRange
 from oocsolve.views.weights import KnownWeights, Weighting, count_rows
 
 # How often a pass pauses for signals and progress. Each pause idles a worker for part of a group.
@@ -46,7 +47,7 @@ class SystemOpener:
         """`resumed_bytes` of the budget hold a state from a checkpoint, so a copy of A must do without them."""
         self._resumed_bytes = resumed_bytes
         self._problem, self._options, self._rhs_route, self._counter = problem, options, rhs_route, counter
-        self._rhs_in_scratch: Rhs | None = None
+        self._rhs_in_scratch: Matrix | None = None
         self._held_rhs: Rhs | None = None
         self._copy: tuple[Copy, bool, Matrix] | None = None
 
@@ -114,23 +115,26 @@ class SystemOpener:
         self._drop_copy()
         self._held_rhs = None
         if self._rhs_in_scratch is not None:
-            self._rhs_in_scratch.matrix.close()
+            self._rhs_in_scratch.close()
 
     def open_rhs(self, rhs: Rhs, stage: Stage) -> Steps[Rhs]:
         """b, or a batch of it. A copy in scratch is of all of b, and a copy in memory is of the batch."""
         if self._rhs_route.scratch:
-            whole, first = self._problem.rhs, rhs.first_column
+            batch = rhs.matrix if isinstance(rhs.matrix, ColumnRange) else None
             if self._rhs_in_scratch is None:
-                copy: Any = yield from self._copied(whole.matrix, Copy.SCRATCH, stage)
-                self._rhs_in_scratch = replace(whole, matrix=copy)
-            copied = self._rhs_in_scratch
-            rhs = copied if rhs is whole else copied.columns(first, first + rhs.matrix.shape[1])
+                self._rhs_in_scratch = yield from self._copied(
+                    batch.whole if batch else rhs.matrix, Copy.SCRATCH, stage
+                )
+            copy: Any = self._rhs_in_scratch
+            rhs = replace(rhs, matrix=ColumnRange(copy, batch.start, batch.start + batch.shape[1]) if batch else copy)
         if not self._rhs_route.held:
             return rhs
         if self._held_rhs is None or self._held_rhs.first_column != rhs.first_column:
             self._held_rhs = None
-            copy = yield from self._copied(rhs.matrix, Copy.MEMORY, stage)
-            if copy.layout.nonzeros is not None:
+            if isinstance(rhs.matrix, DenseMatrix):
+                copy = ArrayMatrix(read_whole(rhs.matrix, self._rhs_route.readers, self._counter), rhs.matrix.name)
+            else:
+                copy = yield from self._copied(rhs.matrix, Copy.MEMORY, stage)
                 copy = ArrayMatrix(copy.array.toarray(), copy.name)
             self._held_rhs = replace(rhs, matrix=copy, held=True)
         return self._held_rhs

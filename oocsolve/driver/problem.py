@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
-from oocsolve.core.matrix import Matrix, OpenOptions
+from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.driver.extras import checked_bounds, checked_penalty, shape_in_words
 from oocsolve.driver.mistakes import likely_mistakes, misalignment, ridge_warnings
@@ -23,9 +24,11 @@ from oocsolve.linalg.objective import Objective
 from oocsolve.paging.penalty import Penalty
 from oocsolve.paging.reader import Rhs, read_dense
 from oocsolve.paging.scale import Scale
+from oocsolve.storage.arrays.chunk_order import ColumnOrder
 from oocsolve.storage.matrices.labels import transpose_with_labels
 from oocsolve.storage.opening.sources import open_source
 from oocsolve.views.base import View, view_of
+from oocsolve.views.columns import ColumnRange, in_chunk_order, range_end
 from oocsolve.views.shift import Shift
 from oocsolve.views.weights import Weighting, Weights
 
@@ -130,17 +133,42 @@ class OpenProblem:
     def inputs(self) -> tuple[Matrix, ...]:
         return (self.matrix, self.rhs.matrix, *(each.matrix for each in (self.weights, self.penalty) if each))
 
-    def batch(self, start: int, width: int) -> OpenProblem:
-        """The problem for `width` columns of a dense b from column `start` on, or for as many as are left."""
-        stop = min(start + width, self.rhs.matrix.shape[1])
-        parts = 1 + self.rhs.split
-        x0 = None if self.x0 is None else self.x0[:, parts * start : parts * stop]
-        return replace(self, rhs=self.rhs.columns(start, stop), x0=x0, is_vector=False)
+    @property
+    def fewest_values(self) -> int:
+        """The values that a series needs: one for each unknown, or just one with a ridge or a wide A."""
+        n_rows, n_cols = self.matrix.shape
+        return 1 if self.objective.is_penalised or self.penalty or n_rows < n_cols else n_cols
+
+    @cached_property
+    def ordered_rhs(self) -> tuple[DenseMatrix, ColumnOrder]:
+        """A dense b with its columns in the order in which batches take them, and that order."""
+        matrix, order = in_chunk_order(self.rhs.matrix)
+        assert isinstance(matrix, DenseMatrix)
+        return matrix, order
+
+    def batch(self, start: int, stop: int) -> OpenProblem:
+        """The problem for columns `start` to `stop` - 1 of `ordered_rhs`. A batch of all columns keeps b's order."""
+        whole, order = self.ordered_rhs
+        if stop - start == whole.shape[1]:
+            whole, order = cast(DenseMatrix, self.rhs.matrix), np.arange
+        rhs = replace(self.rhs, matrix=ColumnRange(whole, start, stop), first_column=start, numbers=order(start, stop))
+        return replace(self, rhs=rhs, x0=self._start_of(rhs.numbers), is_vector=False)
+
+    def next_batch(self, done: int, width: int) -> OpenProblem:
+        """The batch of at most `width` columns that follows the first `done`."""
+        return self.batch(done, range_end(self.ordered_rhs[0], done, width))
+
+    def _start_of(self, columns: Array | None) -> Array | None:
+        """The columns of x0 that belong to these columns of b."""
+        if self.x0 is None or columns is None:
+            return self.x0
+        return self.x0[:, (2 * columns[:, np.newaxis] + [0, 1]).ravel() if self.rhs.split else columns]
 
     def with_gaps(self, columns: Array, rows: Array) -> OpenProblem:
         """The problem for these columns of b, on the rows for which `rows` is true."""
-        x0 = None if self.x0 is None else self.rhs.working(self.rhs.presented(self.x0)[:, columns])
-        return replace(self, rhs=self.rhs.chosen(columns), x0=x0, part=Part(self.rhs, columns, rows))
+        return replace(
+            self, rhs=self.rhs.chosen(columns), x0=self._start_of(columns), part=Part(self.rhs, columns, rows)
+        )
 
     def shaped(self, x: Array) -> Array:
         """An x with a column for each of b's, as a vector or with b's trailing axes if b has that shape."""

@@ -59,9 +59,10 @@ class Reporter:
     def verifying(self) -> None:
         self._passes_left = 1.0
 
-    def verified(self, relative_residual: float, *, converged: bool) -> None:
+    def verified(self, relative_residual: float, *, converged: bool) -> bool:
+        """Report a verification. Returns whether an observer asks to stop."""
         self.estimate, self._passes_left = relative_residual, 0.0 if converged else None
-        self._announce(verified=True)
+        return self._announce(verified=True)
 
     def _announce(
         self, *, verified: bool = False, state: Stay | None = None, note: str = "", keep: bool = True

@@ -19,11 +19,17 @@ from oocsolve.paging.reader import read_dense
 from oocsolve.paging.scale import Scale, shifted
 from oocsolve.storage.matrices.buffers import read_new
 from oocsolve.storage.matrices.cuts import cut_at_chunks
-from oocsolve.storage.output import Destination
+from oocsolve.storage.matrices.labels import labels_of
+from oocsolve.storage.output import Destination, Transaction
+from oocsolve.storage.output.cubes import write_coordinates
+from oocsolve.storage.output.writers import DenseWriter
 from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes
+from oocsolve.views.columns import in_chunk_order
 
-# A row of b is held as it was read, as it was fitted, and in the writer. A block takes 1/_SHARE of the budget.
-_COPIES, _SHARE = 3, 3
+# A row of b is held as it was read, in C order, as it was fitted, and in the writer.
+_COPIES = 4
+# A block takes this part of the budget.
+_SHARE = 3
 # A copy takes a read, a write and a read, so it pays once blocks would read this many times their own bytes.
 _WASTEFUL = 3
 
@@ -32,9 +38,9 @@ def write_residuals(
     problem: OpenProblem, system: System, scale: Scale, answer: Candidate, destination: Destination
 ) -> Steps[None]:
     """Write b − Ax for the answer. That takes a pass, unless verification has kept the residual."""
-    n_rows, sample = system.shape[0], problem.present(answer.x[:1])
+    sample = problem.present(answer.x[:1])
     with destination.writing() as out:
-        writer = out.dense((n_rows, *sample.shape[1:]), sample.dtype)
+        writer = _writer(problem, destination, out, sample)
 
         def write(start: int, residual: Array) -> None:
             writer.write(start, problem.present(shifted(residual, scale.rhs)))
@@ -64,10 +70,20 @@ def write_residuals_afresh(
             counter.loaded(rechunk_passes(matrix, memory) * (matrix is problem.matrix), groups=0)
             return stack.enter_context(run_to_end(rechunk(matrix, memory=memory, scratch=scratch, counter=counter)))
 
-        matrix, rhs = by_rows(problem.matrix), by_rows(problem.rhs.matrix)
-        writer = stack.enter_context(destination.writing()).dense((n_rows, *x.shape[1:]), x.dtype)
+        ordered, order = in_chunk_order(problem.rhs.matrix)
+        matrix, rhs, places = by_rows(problem.matrix), by_rows(ordered), order(0, ordered.shape[1])
+        writer = _writer(problem, destination, stack.enter_context(destination.writing()), x)
         for start, stop in pairwise(cut_at_chunks(matrix, height)):
             fitted = read_new(matrix, start, stop, counter) @ x
-            given = read_dense(rhs, start, stop, counter).reshape(fitted.shape)
-            writer.write(start, np.subtract(given, fitted, out=fitted))
+            given = np.empty((stop - start, len(places)), rhs.dtype)
+            given[:, places] = read_dense(rhs, start, stop, counter)
+            writer.write(start, np.subtract(given.reshape(fitted.shape), fitted, out=fitted))
             counter.loaded(matrix.share(start, stop))
+
+
+def _writer(problem: OpenProblem, destination: Destination, out: Transaction, x: Array) -> DenseWriter:
+    """Begin the residuals of an x like this one. They get the shape of b, and the coordinates of a cube."""
+    rhs = problem.rhs.matrix
+    trailing = None if problem.is_vector else rhs.trailing_shape
+    dimensions = write_coordinates(destination, out, labels_of(rhs).axes()) if trailing else None
+    return out.dense((rhs.shape[0], *x.shape[1:]), x.dtype, trailing_shape=trailing, dimensions=dimensions)

@@ -15,6 +15,15 @@ QUICK_SECONDS = 2.5
 _THREADED_SECONDS = 1.0
 
 
+@dataclass(frozen=True)
+class Slabs:
+    """How threads share the series of a batch: each takes a slab of up to `width` series at a time."""
+
+    threads: int
+    width: int
+    nbytes: int
+
+
 @dataclass(frozen=True, eq=False)
 class Stage:
     """One entry of a plan. The driver runs the entries in order, until one gives a verified answer."""
@@ -39,6 +48,8 @@ class Stage:
     """The stage gives way to the next after this many sweeps."""
     patience: float = math.inf
     """The stage gives way to the next if more sweeps than this are forecast."""
+    slabs: Slabs | None = None
+    """Set if the series of each batch are fitted together, so that the method gets only those that are left."""
 
     @property
     def iterates(self) -> bool:

@@ -12,6 +12,7 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
+from oocsolve.driver.verdict import merged_warnings
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.system import System
@@ -65,7 +66,7 @@ class Batches:
 
     width: int
     x: Array
-    """All of x, in the user's units. Its columns from `done` on are the starting point."""
+    """All of x, in the user's units. Columns that have not been solved for are the starting point."""
     done: int = 0
     part: int = 0
     """With `skip_nan`, the sets of columns with the same gaps that are done in the present batch, out of `parts`."""
@@ -78,6 +79,13 @@ class Batches:
     """The worst status, with the `message` of the first batch that had it."""
     message: str = ""
     warnings: tuple[str, ...] = ()
+
+    def add(self, residual_norm: float, rhs_norm: float, error: float, warnings: tuple[str, ...]) -> None:
+        """Take in the figures of some more columns of b."""
+        self.residual_norm = math.hypot(self.residual_norm, residual_norm)
+        self.rhs_norm = math.hypot(self.rhs_norm, rhs_norm)
+        self.error = max(self.error, error)
+        self.warnings = merged_warnings(warnings, self.warnings)
 
 
 @saveable("Record")
@@ -147,6 +155,11 @@ class RunState:
         fresh.largest[0] = self.largest[0]  # A kept factor is in this scale.
         kept, layout = (self.solver, self.layout) if self.status else (None, ())
         return replace(fresh, stage=self.stage, layout=layout, solver=kept, seconds=seconds, history=self.history)
+
+    @property
+    def is_between_batches(self) -> bool:
+        """Whether the state was saved while no method was at work, and so has no right-hand side."""
+        return len(self.largest) == 1
 
     @property
     def is_last_batch(self) -> bool:

@@ -171,7 +171,7 @@ class Acceptance:
         Long columns can hide short ones, so an x that is not `trusted` must pass the same test on D⁻¹g.
         """
         slack, sums = max(self.tol, ROUNDING) * check.residual + floor, check.sums
-        plain = np.sqrt(sums.gradient_squared) <= math.sqrt(sums.frobenius_squared) * slack
+        plain = np.sqrt(sums.gradient_squared) <= np.sqrt(sums.frobenius_squared) * slack
         scaled = np.sqrt(sums.scaled_gradient_squared) <= math.sqrt(self.shape[1]) * slack
         return np.asarray(plain & (scaled | trusted) & np.isfinite(slack))
 

@@ -198,8 +198,8 @@ class Split:
 class ColumnSums:
     """Sums over the columns a_j of A, for each right-hand side. With a ridge, ‖a_j‖² includes λ."""
 
-    frobenius_squared: float
-    """‖A‖_F², without the ridge."""
+    frobenius_squared: Any
+    """‖A‖_F², without the ridge. It is an array if each right-hand side has rows of its own."""
     shortest: float
     """The least ‖a_j‖ that is not zero."""
     empty: int
@@ -250,6 +250,16 @@ class ColumnSums:
             plain, scaled = squared_norms(gradient), squared_norms(gradient / lengths[:, np.newaxis])
         of_x = squared_norms(x), terms, Split.of(squares[:, np.newaxis].copy())
         return cls(float(squares.sum()), shortest, int((~used).sum()), reach, scaled_x_squared, plain, scaled, *of_x)
+
+    @classmethod
+    def of_each(cls, squares: Array, x: Array, gradient: Array) -> ColumnSums:
+        """The sums if each right-hand side has its own rows, and so its own column of `squares`, of which none is 0."""
+        lengths = np.sqrt(squares)
+        scaled_x = abs(x) * lengths
+        of_x = scaled_x.sum(axis=0), squared_norms(scaled_x)
+        of_gradient = squared_norms(gradient), squared_norms(gradient / lengths)
+        shortest, terms = float(lengths.min(initial=np.inf)), Split.of(scaled_x**2)
+        return cls(squares.sum(axis=0), shortest, 0, *of_x, *of_gradient, squared_norms(x), terms)
 
     def plus(self, other: ColumnSums) -> ColumnSums:
         return ColumnSums(

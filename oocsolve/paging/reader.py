@@ -13,7 +13,7 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.paging.scale import Scale, column_sizes, magnitude, shift
 from oocsolve.storage.matrices.buffers import Buffer, Mapper, Rows, read_block, read_new
-from oocsolve.views.columns import ColumnRange, ColumnSet
+from oocsolve.views.columns import ColumnSet
 
 _SKIPPING = "; a solve can also leave it out, with skip_nan (--skip-nan)"
 
@@ -47,17 +47,17 @@ class Rhs:
     held: bool = False
     """The matrix is a copy in memory, whose reading was counted when it was made."""
     first_column: int = 0
-    """The column of b at which the matrix begins, if it is a batch of them."""
-
-    def columns(self, start: int, stop: int) -> Rhs:
-        """A batch of the columns of a dense b."""
-        assert isinstance(self.matrix, DenseMatrix)
-        return replace(self, matrix=ColumnRange(self.matrix, start, stop), first_column=start)
+    """If the matrix is a batch, the number of columns in the batches before it."""
+    numbers: Array | None = None
+    """The place in b of each of the matrix's columns, if the matrix is not all of b."""
 
     def chosen(self, columns: Array) -> Rhs:
-        """These columns of a dense b."""
+        """These columns of a batch."""
         assert isinstance(self.matrix, DenseMatrix)
-        return self if len(columns) == self.matrix.shape[1] else replace(self, matrix=ColumnSet(self.matrix, columns))
+        assert self.numbers is not None
+        if len(columns) == self.matrix.shape[1]:
+            return self
+        return replace(self, matrix=ColumnSet(self.matrix, columns), numbers=self.numbers[columns])
 
     @property
     def n_rhs(self) -> int:
@@ -65,7 +65,7 @@ class Rhs:
 
     def read(self, start: int, stop: int, counter: IOCounter) -> Array:
         values = read_dense(self.matrix, start, stop, IOCounter() if self.held else counter)
-        _refuse_non_finite(values, self.matrix, start, self.first_column, advice=_SKIPPING)
+        _refuse_non_finite(values, self.matrix, start, self.numbers, advice=_SKIPPING)
         return self.working(values)
 
     def working(self, values: Array) -> Array:
@@ -139,7 +139,7 @@ def _entries(rows: Rows) -> Array:
 
 
 def _refuse_non_finite(
-    rows: Rows, matrix: Matrix, start: int, left: int = 0, *, transposed: bool = False, advice: str = ""
+    rows: Rows, matrix: Matrix, start: int, numbers: Array | None = None, *, transposed: bool = False, advice: str = ""
 ) -> None:
     entries = _entries(rows).reshape(-1)
     if np.isfinite(magnitude(entries)):
@@ -151,7 +151,7 @@ def _refuse_non_finite(
         row, column = divmod(place, rows.shape[1])
     else:
         row, column = int(np.searchsorted(rows.indptr, place, "right")) - 1, int(rows.indices[place])
-    row, column = (column, start + row) if transposed else (start + row, left + column)
+    row, column = (column, start + row) if transposed else (start + row, column if numbers is None else numbers[column])
     value = "NaN (or a masked cell)" if np.isnan(entries[place]) else "infinity"
     notes = "".join(f" {note}" for note in matrix.warnings())
     raise InputError(

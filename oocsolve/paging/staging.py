@@ -7,6 +7,8 @@ predicted from the metadata, and a copy is made when that is cheaper.
 from __future__ import annotations
 
 import enum
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,11 +18,11 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix, SparseMatrix
 from oocsolve.core.sizes import format_size
-from oocsolve.core.types import Steps
+from oocsolve.core.types import Array, Steps
 from oocsolve.errors import BudgetError
 from oocsolve.paging.budget import Budget, MemoryNeeds, Paging
 from oocsolve.paging.groups import SPARSE_ROW_BYTES, RowProfile
-from oocsolve.storage.matrices.buffers import read_new
+from oocsolve.storage.matrices.buffers import Buffer, read_block, read_new
 from oocsolve.storage.matrices.cuts import (
     LOCAL_REQUEST_BYTES,
     REMOTE_REQUEST_BYTES,
@@ -29,12 +31,14 @@ from oocsolve.storage.matrices.cuts import (
 )
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.rechunk import rechunk, rechunk_memory, rechunk_passes, rechunk_scratch
-from oocsolve.views.columns import ColumnRange
+from oocsolve.views.columns import ColumnRange, range_end
 
 # b is read once and held in memory if the budget is at least this many times its size.
 _HELD_RHS_SHARE = 16
 # The same for a batch of its columns, whose width is chosen to suit.
 _HELD_BATCH_SHARE = 3
+# Threads share the read of a batch that has at least this many bytes.
+_SHARED_READ_BYTES = 4_000_000
 # The reads of so many batches stand for those of all.
 _SAMPLED_BATCHES = 8
 # If each pass would read more than this multiple of the stored bytes, a budget with no room for a copy is refused.
@@ -136,6 +140,10 @@ class RhsRoute:
     """The bytes of the copy of all of b that is first made in scratch, if there is to be one."""
     held: bool = False
     """b, or each batch of its columns in turn, is read once into memory."""
+    readers: int = 1
+    """The threads that share such a read."""
+    copying_passes: float = 0.0
+    """The passes over b that making the copy reads."""
 
 
 def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> RhsRoute | None:
@@ -153,17 +161,22 @@ def route_rhs(rhs: Matrix, budget: Budget, *, may_copy: bool) -> RhsRoute | None
     if in_scratch and rechunk_memory(whole) > budget.memory:
         return None
     scratch = rechunk_scratch(whole) if in_scratch else 0
+    passes = rechunk_passes(whole, budget.memory) if in_scratch else 0.0
     if held:
-        return RhsRoute(replace(budget, memory=budget.memory - nbytes), scratch, held=True)
+        room = (budget.memory - 3 * nbytes) // max(reading, 1) if nbytes >= _SHARED_READ_BYTES else 1
+        readers = max(1, min(max(budget.workers, rhs.layout.reads_in_flight), room))
+        return RhsRoute(replace(budget, memory=budget.memory - nbytes), scratch, True, readers, passes)
     workspace = min(budget.copy_workspace, budget.memory // 32) if in_scratch else rhs.workspace(high - low)
-    return RhsRoute(replace(budget, rhs_workspace=workspace), scratch)
+    return RhsRoute(replace(budget, rhs_workspace=workspace), scratch, copying_passes=passes)
 
 
 def _splits_chunks(batch: ColumnRange) -> bool:
     """Whether batches as wide as this first one would fetch more of their neighbours' chunks than is tolerated."""
     width, whole = batch.shape[1], batch.whole
-    starts = range(0, whole.shape[1], width)[:_SAMPLED_BATCHES]
-    stops = [min(start + width, whole.shape[1]) for start in starts]
+    edges = [0]
+    while len(edges) <= _SAMPLED_BATCHES and edges[-1] < whole.shape[1]:
+        edges.append(range_end(whole, edges[-1], width))
+    starts, stops = edges[:-1], edges[1:]
     fetched = sum(whole.column_band(stop - 1)[1] for stop in stops) - sum(whole.column_band(s)[0] for s in starts)
     return fetched > TOLERATED_AMPLIFICATION * stops[-1]
 
@@ -178,6 +191,19 @@ def make_copy(matrix: Matrix, copy: Copy, memory: int, scratch: Path | None, cou
             rows = read_new(matrix, 0, matrix.shape[0], counter)
         return ArrayMatrix(rows, matrix.name) if isinstance(rows, np.ndarray) else SparseArrayMatrix(rows, matrix.name)
     return (yield from rechunk(matrix, memory=memory, scratch=scratch, counter=counter))
+
+
+def read_whole(matrix: DenseMatrix, readers: int, counter: IOCounter) -> Array:
+    """Read all of a dense matrix into a new array, in pieces that so many threads share."""
+    if readers == 1:
+        return np.asarray(read_new(matrix, 0, matrix.shape[0], counter))
+    buffer = Buffer.for_matrix(matrix, matrix.shape[0] * matrix.shape[1])
+    with ThreadPoolExecutor(readers, thread_name_prefix="oocsolve-read") as pool:
+
+        def each(read: Callable[[Any], None], pieces: Iterable[Any]) -> None:
+            list(pool.map(read, pieces))
+
+        return np.asarray(read_block(matrix, 0, matrix.shape[0], buffer, counter, each))
 
 
 def _request_bytes(matrix: Matrix) -> int:

@@ -6,7 +6,7 @@ import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from oocsolve.storage.matrices.dask_array import DaskMatrix
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.stores.address import redact
 from oocsolve.views.base import View, view_of
+from oocsolve.views.columns import ColumnRange, ColumnSet
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,16 @@ class Portable:
     """
 
 
+@dataclass(frozen=True, eq=False)
+class _Columns:
+    """The columns that a worker is to take from a matrix of this shape."""
+
+    columns: Array
+    shape: tuple[int, int]
+
+
 def portable(matrix: Matrix, client: Any, counter: IOCounter) -> Portable:
-    """A view travels as the matrix beneath it, with its change for the task's rows."""
+    """A view travels as the matrix beneath it, with its change for the task's rows, or with its columns."""
     if isinstance(matrix, View):
         inner, change = portable(matrix.base, client, counter), matrix.change
 
@@ -48,7 +57,14 @@ def portable(matrix: Matrix, client: Any, counter: IOCounter) -> Portable:
             return [pickle.dumps(change.for_worker(start, stop, counter)), inner.rows(start, stop)]
 
         return replace(inner, rows=rows)
-    if matrix.in_memory:
+    if isinstance(matrix, ColumnRange) and not matrix.whole.in_memory:
+        whole = portable(matrix.whole, client, counter)
+        if matrix.shape == matrix.whole.shape:
+            return whole
+        columns = matrix.columns if isinstance(matrix, ColumnSet) else matrix.start + np.arange(matrix.shape[1])
+        chosen = pickle.dumps(_Columns(columns, matrix.whole.shape))
+        return replace(whole, rows=lambda start, stop: [chosen, whole.rows(start, stop)])
+    if matrix.in_memory or isinstance(matrix, ColumnRange):
         return Portable(matrix, matrix.read_rows)
     if matrix.array is not None:  # An array that is not in memory is a dask array.
         return _portable_graph(matrix, client)
@@ -96,7 +112,10 @@ def _sending_graph(name: str) -> Iterator[None]:
 def reopen(rows: Any, first: int, shape: tuple[int, int]) -> Matrix:
     """Turn a result of `Portable.rows` into a matrix of the full shape, in which the task's rows start at `first`."""
     if isinstance(rows, list):
-        return view_of(reopen(rows[1], first, shape), pickle.loads(rows[0]))
+        step = pickle.loads(rows[0])
+        if isinstance(step, _Columns):
+            return _OpenedColumns(cast(DenseMatrix, reopen(rows[1], first, step.shape)), step.columns)
+        return view_of(reopen(rows[1], first, shape), step)
     if isinstance(rows, bytes):
         matrix: Matrix = pickle.loads(rows)
         return matrix
@@ -104,6 +123,13 @@ def reopen(rows: Any, first: int, shape: tuple[int, int]) -> Matrix:
         return _RowBlockMatrix(ArrayMatrix(rows, "a block of the array"), first, shape)
     indptr = np.pad(rows.indptr, (first, shape[0] - first - rows.shape[0]), "edge")
     return SparseArrayMatrix(type(rows)((rows.data, rows.indices, indptr), shape))
+
+
+class _OpenedColumns(ColumnSet):
+    """Columns of a matrix that was opened only for them, and so closes with them."""
+
+    def close(self) -> None:
+        self.whole.close()
 
 
 class _RowBlockMatrix(DenseMatrix):

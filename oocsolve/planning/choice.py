@@ -50,6 +50,16 @@ def named(method: Method, builder: StageBuilder) -> Choice | None:
     return Choice([first, *rescuers], reason, _symmetric_forms([method], builder))
 
 
+def for_series(method: Method, builder: StageBuilder) -> Choice | None:
+    """The method that gets the series which are left after a batch was fitted together, and its successors."""
+    if (first := builder.stage(method)) is None:
+        return None
+    rescuers = _feasible(_successors(method), builder) if builder.options.method == "auto" else []
+    reason = "A is small, so all series are fitted together, whatever their gaps."
+    where = "" if builder.local else " The client does that, and the cluster gets any series that are left."
+    return Choice([first, *rescuers], reason + where + _sentence_on(builder.lack_of_scratch(first)))
+
+
 def automatic(builder: StageBuilder) -> Choice | None:
     """The rules of `auto`, in the order of docs/methods.md. None if no method fits."""
     ranking = _Ranking(builder)

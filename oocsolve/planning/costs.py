@@ -33,6 +33,13 @@ _COLUMN_SECONDS = 2e-4
 _RHS_OPERATIONS, _X_OPERATIONS = 4, 40
 
 
+def copying_seconds(matrix: Matrix, passes: float) -> float:
+    """The time to copy a dense matrix to scratch, if that reads it so many times."""
+    speed = _REMOTE_BYTES_PER_SECOND if matrix.layout.remote else _DISK_BYTES_PER_SECOND
+    nbytes = matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize
+    return nbytes * (passes / speed + 1 / _DISK_BYTES_PER_SECOND) if passes else 0.0
+
+
 def free_vectors(matrix: Matrix, workers: int) -> float:
     """The vectors that can be multiplied by A and by Aᴴ in the time that a read from its storage takes."""
     sparse, itemsize = matrix.layout.nonzeros is not None, matrix.dtype.itemsize

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 from oocsolve.core.counter import IOCounter
@@ -12,14 +12,16 @@ from oocsolve.core.matrix import DenseMatrix
 from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.driver.problem import OpenProblem
+from oocsolve.driver.series import SeriesNeeds
 from oocsolve.driver.stage import Stage
 from oocsolve.driver.state import RunState
 from oocsolve.errors import BudgetError, InputError
-from oocsolve.methods import METHODS, chosen_method
+from oocsolve.methods import METHODS, QR, chosen_method
 from oocsolve.paging.budget import Budget
 from oocsolve.paging.groups import RowProfile
 from oocsolve.paging.staging import route_rhs
 from oocsolve.planning import choice
+from oocsolve.planning.costs import copying_seconds
 from oocsolve.planning.stages import StageBuilder
 from oocsolve.planning.summary import Plan, summarise
 
@@ -32,8 +34,11 @@ _BATCH_GAIN, _BATCH_SECONDS = 2.0, 0.1
 _HELD_GAIN = 2.0
 # A batch has at least this many columns, and b has at most the second number of batches.
 _NARROWEST_BATCH, _MOST_BATCHES = 4, 1000
+# Series are fitted together in batches of at least this many, unless b has at most the second number of batches.
+# Narrower batches would read b in very short pieces.
+_NARROWEST_SERIES, _FEW_BATCHES = 128, 4
 # Beside x, the budget must hold this many whole rows of b, which writing the residuals needs.
-_RHS_ROWS = 4
+_RHS_ROWS = 5
 # A is read into memory once for all batches if it takes at most this part of the budget.
 _HELD_SHARE = 8
 
@@ -47,11 +52,14 @@ class ExecutionPlan:
     """The columns of b in a batch. None is all of them."""
     builder: StageBuilder
     memory: int
+    copying_seconds: float = 0.0
+    """The predicted time of any copy of b in scratch."""
 
     @property
     def seconds(self) -> float:
         """The time to expect, which is infinite if scratch has no room for the first stage."""
-        return math.inf if self.builder.lack_of_scratch(self.choice.stages[0]) else self.choice.seconds
+        lacks_room = self.builder.lack_of_scratch(self.choice.stages[0])
+        return math.inf if lacks_room else self.choice.seconds + self.copying_seconds
 
     @property
     def reads_once(self) -> bool:
@@ -119,6 +127,8 @@ class _Planner:
 
     def plan(self, memory: int) -> ExecutionPlan | None:
         """None if the budget is too small."""
+        if (together := self._series_plan(memory)) is not None:
+            return together
         whole = self.in_batches(memory, self._problem.rhs.matrix.shape[1] if self._options.skip_nan else None)
         if whole is not None and whole.seconds <= _BATCH_SECONDS:
             return whole
@@ -130,11 +140,38 @@ class _Planner:
 
     def in_batches(self, memory: int, width: int | None) -> ExecutionPlan | None:
         """The plan that takes `width` columns of b at a time, or with None all of them. None if it does not fit."""
+        series = self._series_needs(memory)
+        return (series and self._fit(memory, width, series)) or self._fit(memory, width, None)
+
+    def _series_needs(self, memory: int) -> SeriesNeeds | None:
+        """None unless the series of a batch may be fitted together, which is a form of the method qr."""
+        if not self._options.skip_nan or chosen_method(self._options.method) not in (None, QR()):
+            return None
+        return SeriesNeeds.of(self._problem, memory)
+
+    def _series_plan(self, memory: int) -> ExecutionPlan | None:
+        """The plan that fits series together in the widest batches that suit, with no copy of b if that can be."""
+        if (series := self._series_needs(memory)) is None:
+            return None
+        rhs, copying = self._problem.ordered_rhs[0], None
+        chunk, narrowest = (rhs.layout.chunks or (1, 1))[1], min(_NARROWEST_SERIES, rhs.shape[1] / _FEW_BATCHES)
+        width = min(max(series.width, _NARROWEST_SERIES), rhs.shape[1])
+        if chunk > width and (plan := self._fit(memory, min(chunk, rhs.shape[1]), series)):
+            return plan
+        while width >= narrowest and not (copying and width < chunk):
+            plan = self._fit(memory, width if width == rhs.shape[1] else width - width % chunk or width, series)
+            if plan and not plan.builder.rhs_route.scratch:
+                return plan
+            copying, width = copying or plan, max(width // 2, chunk * (width > chunk))
+        return copying if copying and copying.seconds < math.inf else None
+
+    def _fit(self, memory: int, width: int | None, series: SeriesNeeds | None) -> ExecutionPlan | None:
         problem, options, left, batches, hold = self._problem, self._options, memory, 1, False
         left -= problem.held_bytes(memory) + options.skip_nan * 2 * problem.matrix.shape[0]  # Two masks of rows.
         if width is not None:
             row_bytes = problem.rhs.n_rhs * problem.rhs.dtype.itemsize
             left -= (1 + (problem.x0 is not None)) * problem.matrix.shape[1] * row_bytes
+            left -= series.held + series.result * width if series else 0
             if left < _RHS_ROWS * row_bytes:
                 return None
             batches, hold = -(-problem.rhs.matrix.shape[1] // width), self._profile(False).nbytes * _HELD_SHARE <= left
@@ -142,18 +179,27 @@ class _Planner:
         if problem.penalty is not None:
             left -= problem.penalty.memory_needs(left, problem.rhs.n_rhs, problem.rhs.dtype.itemsize)
         budget = Budget(left, self._workers, options.group_rows, problem.rhs.n_rhs * problem.rhs.dtype.itemsize)
-        if (routed := route_rhs(problem.rhs.matrix, budget, may_copy=options.client is None)) is None:
+        routed = route_rhs(problem.rhs.matrix, budget, may_copy=options.client is None or series is not None)
+        if routed is None:
             return None
-        builder = StageBuilder(problem, options, routed, self._profile, hold, batches)
-        method = chosen_method(options.method)
-        chosen = choice.automatic(builder) if method is None else choice.named(method, builder)
-        return None if chosen is None else ExecutionPlan(chosen, width, builder, memory)
+        builder, method = (
+            StageBuilder(problem, options, routed, self._profile, hold, batches),
+            chosen_method(options.method),
+        )
+        if series is not None:
+            slabs = series.slabs(routed.budget.memory, self._workers) if routed.held else None
+            chosen = choice.for_series(QR(), replace(builder, slabs=slabs)) if slabs else None
+        else:
+            chosen = choice.automatic(builder) if method is None else choice.named(method, builder)
+        copying = copying_seconds(self._problem.rhs.matrix, routed.copying_passes)
+        return None if chosen is None else ExecutionPlan(chosen, width, builder, memory, copying)
 
     def _widths(self) -> Iterator[int]:
         """The widths of batch to consider, from the widest. Each is a whole number of b's chunks if it can be."""
-        rhs, method = self._problem.rhs.matrix, chosen_method(self._options.method)
-        if self._options.client is not None or not isinstance(rhs, DenseMatrix) or (method and method.chooses_ridge):
+        is_dense, method = isinstance(self._problem.rhs.matrix, DenseMatrix), chosen_method(self._options.method)
+        if self._options.client is not None or not is_dense or (method and method.chooses_ridge):
             return
+        rhs = self._problem.ordered_rhs[0]
         width, chunk = rhs.shape[1], (rhs.layout.chunks or (1, 1))[1]
         while (width := -(-width // 2)) >= max(_NARROWEST_BATCH, rhs.shape[1] / _MOST_BATCHES):
             yield width - width % chunk or width
@@ -178,8 +224,6 @@ class _Planner:
 
 def _check_cluster(problem: OpenProblem, options: SolveOptions) -> None:
     method, layout = chosen_method(options.method), problem.matrix.layout
-    if options.skip_nan:
-        raise InputError("skip_nan cannot use a cluster. Give no client, or give the missing rows a weight of zero.")
     if method is not None and not method.parallel:
         raise InputError(
             f"{method.name} is a sequential method, so it cannot use a cluster. "

@@ -11,7 +11,7 @@ from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import format_size
 from oocsolve.driver.checkpoint import FACTORS
 from oocsolve.driver.problem import OpenProblem
-from oocsolve.driver.stage import Stage
+from oocsolve.driver.stage import Slabs, Stage
 from oocsolve.errors import InputError
 from oocsolve.methods import refusal
 from oocsolve.methods.base import Extras, Method, ProblemSize
@@ -35,6 +35,8 @@ class StageBuilder:
     """Read A into memory once if there is room, so that a change of method does not read it again."""
     batches: int = 1
     """The problem is the first of this many batches of the columns of b."""
+    slabs: Slabs | None = None
+    """Set if the series of each batch are fitted together."""
 
     @property
     def budget(self) -> Budget:
@@ -89,7 +91,10 @@ class StageBuilder:
         seconds = self.batches * model.seconds(cost, route, scratch_passes)
         sweep_seconds = self.batches * model.sweep_seconds(cost, route)
         worst, turns = cost.worst_sweeps or cost.sweeps, 1 if cost.threaded else self.size.n_rhs
-        return Stage(method, needs, route, budget, cost.sweeps, scratch_passes, seconds, sweep_seconds, worst, turns)
+        if self.slabs is not None:
+            route = replace(route, paging=replace(route.paging, peak=max(route.paging.peak, self.slabs.nbytes)))
+        times = seconds, sweep_seconds
+        return Stage(method, needs, route, budget, cost.sweeps, scratch_passes, *times, worst, turns, slabs=self.slabs)
 
     def scratch_use(self, stage: Stage) -> dict[Path, int]:
         """The bytes that the stage writes to each folder. Copies go to scratch, and a factor goes with a checkpoint."""

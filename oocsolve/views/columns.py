@@ -7,7 +7,26 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix
 from oocsolve.core.types import Array
+from oocsolve.storage.arrays.chunk_order import ColumnOrder
+from oocsolve.storage.matrices.dense import StoredMatrix
 from oocsolve.storage.matrices.provenance import digest
+from oocsolve.views.base import View, view_of
+
+
+def in_chunk_order(rhs: Matrix) -> tuple[Matrix, ColumnOrder]:
+    """b with the columns of each chunk side by side, and their order. A view of b must treat all columns alike."""
+    if isinstance(rhs, View):
+        base, order = in_chunk_order(rhs.base)
+        return view_of(base, rhs.change), order
+    return (rhs.in_chunk_order() if isinstance(rhs, StoredMatrix) else None) or (rhs, np.arange)
+
+
+def range_end(matrix: DenseMatrix, start: int, width: int) -> int:
+    """The end of a range of at most `width` columns, which is the edge of a chunk whenever one is within reach."""
+    if start + width >= matrix.shape[1]:
+        return matrix.shape[1]
+    edge = matrix.column_band(start + width)[0]
+    return edge if edge > start else start + width
 
 
 class ColumnRange(DenseMatrix):

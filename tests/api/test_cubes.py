@@ -10,7 +10,7 @@ import xarray
 from systems import dense_answer, error, normal, resumed_at_every_pause, run, strict_json
 from tiers import slow_except
 
-from oocsolve import InputError, plan, solve
+from oocsolve import QR, InputError, convert, plan, solve
 
 TREND = np.c_[np.arange(40.0), np.ones(40)]
 
@@ -105,10 +105,41 @@ def test_a_masked_cube_in_batches_holds_the_budget(tmp_path, chunks):
     assert "too few values, and so NaN in x: 1,001." in result.message
 
 
-def test_a_run_with_gaps_resumes(tmp_path):
+def test_a_run_for_each_pattern_of_gaps_resumes(tmp_path):
     A, b = normal(40, 3), np.delete(with_gaps(40, 14), [1, 5, 6, 11], axis=1)
-    result = resumed_at_every_pause(tmp_path, A, b, skip_nan=True, memory="1MB", group_rows=10)
+    result = resumed_at_every_pause(tmp_path, A, b, skip_nan=True, memory="1MB", group_rows=10, method=QR(stable=True))
     assert_same(result.x, series_by_series(A, b, 3), 1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["f4", "i2"])
+@pytest.mark.parametrize("part", ["", "[3:, 7:, 4:95]"])
+def test_square_chunks_are_read_once(tmp_path, part, dtype):
+    """A band of chunks at the same latitudes would not fit in this budget."""
+    values = (100 * normal(43, 50, 110)).astype(dtype)
+    with h5py.File(tmp_path / "c.h5", "w") as file:
+        stored = file.create_dataset("sst", data=values, chunks=(20, 25, 12), compression="lzf").id.get_storage_size()
+    b = values[3:, 7:, 4:95] if part else values
+    A, x0 = normal(len(b), 1) @ normal(1, 2), normal(2, *b.shape[1:], seed=1)
+    result = solve(A, f"{tmp_path}/c.h5::sst{part}", memory="900kB", x0=x0)
+    assert error(result.x.reshape(2, -1), dense_answer(A, b.reshape(len(b), -1), x0=x0.reshape(2, -1))) < 1e-12
+    assert (result.io.scratch_bytes, result.io.bytes_read < 1.3 * stored) == (0, True)
+
+
+def test_a_bad_value_in_square_chunks_is_named_by_its_place_in_the_cube(tmp_path):
+    values = normal(40, 50, 110)
+    values[7, 31, 59] = np.inf
+    with h5py.File(tmp_path / "c.h5", "w") as file:
+        file.create_dataset("sst", data=values, chunks=(20, 25, 12), compression="lzf")
+    for skip_nan in (False, True):
+        with pytest.raises(InputError, match=f"row 7, column {31 * 110 + 59},"):
+            solve(TREND, f"{tmp_path}/c.h5::sst", memory="900kB", skip_nan=skip_nan)
+
+
+def test_masked_cells_are_gaps_and_need_no_warning():
+    b = with_gaps(40, 14)
+    result = solve(TREND, np.ma.masked_invalid(b), skip_nan=True)
+    assert_same(result.x, series_by_series(TREND, b, 2), 1e-12)
+    assert not result.warnings
 
 
 @pytest.mark.parametrize(
@@ -142,5 +173,36 @@ def test_the_command_matches_polyfit_and_writes_a_map(tmp_path):
     x, answer = xarray.open_zarr(tmp_path / "x.zarr", consolidated=False).x, cube.polyfit("time", 1)
     assert_same(x.values, answer.polyfit_coefficients.values, 1e-12)
     assert np.array_equal(x.lon, cube.lon)
-    assert_same(np.load(tmp_path / "r.npy"), values - TREND @ x.values.reshape(2, -1), 1e-12)
+    assert_same(np.load(tmp_path / "r.npy"), (values - TREND @ x.values.reshape(2, -1)).reshape(cube.shape), 1e-12)
     assert strict_json(run(*arguments, "--json").stdout)["x"][0][0][1] is None
+
+
+def stored_cube(path, shape):
+    coords = {name: np.arange(length) / 2 for name, length in zip(("time", "lat", "lon"), shape, strict=True)}
+    cube = xarray.DataArray(normal(*shape), coords, name="sst")
+    cube.to_zarr(path, consolidated=False, encoding={"sst": {"chunks": (7, 3, 4)}})
+    return cube
+
+
+def opened(path):
+    return xarray.open_zarr(path, consolidated=False) if path.suffix == ".zarr" else xarray.load_dataset(path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "flags"), [("out.zarr", ()), ("out.h5", ("--skip-nan",))])
+def test_the_residuals_of_a_cube_are_a_cube(tmp_path, name, flags):
+    cube, out = stored_cube(tmp_path / "c.zarr", (40, 5, 6)), tmp_path / name
+    np.save(tmp_path / "A.npy", TREND)
+    run("solve", tmp_path / "A.npy", f"{tmp_path}/c.zarr::sst", *flags, "-o", f"{out}::x", "--residuals", f"{out}::r")
+    fit = xarray.polyval(cube.time, cube.polyfit("time", 1).polyfit_coefficients)
+    xarray.testing.assert_allclose(opened(out).r, cube - fit)
+    assert opened(out).x.dims[1:] == ("lat", "lon")
+
+
+@pytest.mark.parametrize("name", ["out.zarr", "out.h5"])
+def test_convert_keeps_the_shape_and_the_coordinates(tmp_path, monkeypatch, name):
+    monkeypatch.setattr("oocsolve.storage.output.writers._CHUNK_BYTES", 8 * 7)  # Chunks of two latitudes.
+    monkeypatch.setattr("oocsolve.storage.output.writers._GATHER_BYTES", 8 * 12)
+    cube = stored_cube(tmp_path / "c.zarr", (9, 5, 6))
+    convert(f"{tmp_path}/c.zarr::sst[1:]", tmp_path / name, compression="gzip")
+    xarray.testing.assert_equal(opened(tmp_path / name).A, cube[1:])

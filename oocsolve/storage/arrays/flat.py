@@ -36,14 +36,14 @@ def flattened(cube: Cube, selection: Selection | None = None) -> StoredArray:
     selection = selection or Selection.everything(cube.shape)
     if isinstance(cube, TiledCube) and selection.kept[0] == 0 and cube.tiling.is_run(selection.box[1:]):
         return _Run(cube, selection)
-    return _Gathered(cube, selection)
+    return Gathered(cube, selection)
 
 
 def selected(whole: StoredArray, selection: Selection) -> StoredArray:
     """A part of a vector, of a matrix, or of a cube that was flattened whole."""
     if isinstance(whole, ConvertedArray):
         return whole.applied_to(selected(whole.inner, selection))
-    if isinstance(whole, _Run | _Gathered):
+    if isinstance(whole, _Run | Gathered):
         return flattened(whole.cube, selection)
     rows, columns = (*selection.box, range(1))[:2]
     window = Window(whole, rows, columns)
@@ -59,11 +59,11 @@ class _Run(Window):
         self.cube = cube
 
 
-class _Gathered(StoredArray):
+class Gathered(StoredArray):
     """A part of a cube whose rectangles are gathered from boxes, with each chunk fetched once in a read."""
 
     def __init__(self, cube: Cube, selection: Selection) -> None:
-        self.cube, self._selection = cube, selection
+        self.cube, self.selection = cube, selection
         self.shape, self.dtype = two_axes(selection.shape), cube.dtype
         self.by_column, self.remote, self.details = cube.by_column, cube.remote, cube.details
         self._unit = cube.chunks or (1,) * len(cube.shape)
@@ -89,7 +89,7 @@ class _Gathered(StoredArray):
                     self._read_tile(tile, parts[number:], counter)
 
     def workspace(self, height: int, width: int) -> int:
-        cube, box = self.cube, self._selection.box
+        cube, box = self.cube, self.selection.box
         cells = math.prod(min(length, len(span)) for length, span in zip(cube.tile, box, strict=True))
         buffer = 0 if self._band_axes[1] is None else cells * self.dtype.itemsize
         indices = sum(len(span) // length + 2 for span, length in zip(box[1:], cube.tile[1:], strict=True))
@@ -98,7 +98,7 @@ class _Gathered(StoredArray):
     def band(self, axis: int, index: int) -> Pair:
         if (along := self._band_axes[axis]) is None:
             return index, index + 1
-        span, unit, step = self._selection.box[along], self._unit[along], self._step(axis)
+        span, unit, step = self.selection.box[along], self._unit[along], self._step(axis)
         before, at = divmod(index // step, len(span))
         start = at - (span.start + at) % unit
         return (before * len(span) + max(start, 0)) * step, (before * len(span) + min(start + unit, len(span))) * step
@@ -109,11 +109,11 @@ class _Gathered(StoredArray):
     def _step(self, axis: int) -> int:
         """The rows (axis 0) or columns (axis 1) that one index spans, on the axis of the cube that has their bands."""
         along = self._band_axes[axis]
-        return 1 if axis == 0 or along is None else math.prod(map(len, self._selection.box[along + 1 :]))
+        return 1 if axis == 0 or along is None else math.prod(map(len, self.selection.box[along + 1 :]))
 
     def _parts(self, out: Array, row: int, column: int) -> Iterator[tuple[Box, Array]]:
         """Yield the boxes of the cube that make up a rectangle, each with the view of `out` that it fills."""
-        selection, left = self._selection, 0
+        selection, left = self.selection, 0
         for trailing in _boxes(selection.shape[1:], column, column + out.shape[1]):
             box = list(selection.box)
             for axis, span in zip(selection.kept, (range(row, row + len(out)), *trailing), strict=True):

@@ -12,6 +12,7 @@ from oocsolve.storage.arrays.base import BOOKKEEPING, ConvertedArray, StoredArra
 # Cells are unpacked this many at a time, so that the masks and NumPy's buffers stay in cache.
 _CELLS = 8192
 _BYTES_A_CELL = 36
+_ADVICE = "which read as NaN. Fill them in, or drop their rows."
 
 
 @dataclass(frozen=True)
@@ -29,17 +30,22 @@ class Packing:
 
     def unpack(self, values: Array) -> bool:
         """Unpack stored values, held as floats, in place. Return whether any of them was masked."""
-        any_masked = False
-        for tile in tiles(values.shape, _CELLS):
+        markers = [marker for marker in self.missing if not np.isnan(marker)]
+        has_range = self.valid != (-np.inf, np.inf)
+        # A cell that is marked by NaN needs no change, and the maximum shows whether there is one.
+        any_masked = len(markers) < len(self.missing) and bool(np.isnan(values.max()))
+        changes = markers or has_range or self.wrap or (self.scale, self.offset) != (1.0, 0.0)
+        for tile in tiles(values.shape, _CELLS) if changes else ():
             part = values[tile]
             if self.wrap:
                 np.add(part, self.wrap, out=part, where=part < 0)
-            masked = (part.real < self.valid[0]) | (part.real > self.valid[1])
-            for marker in self.missing:
-                masked |= np.isnan(part) if np.isnan(marker) else part == marker
-            if masked.any():
-                part[masked] = np.nan
-                any_masked = True
+            masks = [part == marker for marker in markers]
+            if has_range:
+                masks.append((part.real < self.valid[0]) | (part.real > self.valid[1]))
+            for masked in masks:
+                if masked.any():
+                    np.copyto(part, np.nan, where=masked)
+                    any_masked = True
             if (self.scale, self.offset) != (1.0, 0.0):
                 part *= self.scale
                 part += self.offset
@@ -70,4 +76,8 @@ class PackedArray(ConvertedArray):
 
 
 def masked_warning(name: str, cause: str) -> str:
-    return f"{name} has masked cells ({cause}), which read as NaN. Fill them in, or drop their rows."
+    return f"{name} has masked cells ({cause}), {_ADVICE}"
+
+
+def is_masked_warning(warning: str) -> bool:
+    return warning.endswith(_ADVICE)

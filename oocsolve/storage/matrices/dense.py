@@ -10,6 +10,7 @@ from oocsolve.core.matrix import DenseMatrix, Layout, working_dtype
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.storage.arrays.base import StoredArray, number_type, trailing_shape
+from oocsolve.storage.arrays.chunk_order import ColumnOrder, in_chunk_order
 from oocsolve.storage.arrays.flat import selected
 from oocsolve.storage.arrays.selection import Selection
 from oocsolve.storage.matrices.provenance import ArrayBackedMatrix, Provenance, digest, reading_rows
@@ -58,6 +59,13 @@ class StoredMatrix(ArrayBackedMatrix, DenseMatrix):
             source=source,
         )
         return StoredMatrix(selected(self._stored_array, selection), provenance, self._format)
+
+    def in_chunk_order(self) -> tuple[StoredMatrix, ColumnOrder] | None:
+        """A cube with its columns in the order of its chunks, if that is another order. It shares the open files."""
+        if (reordered := in_chunk_order(self._stored_array)) is None:
+            return None
+        # The source, if it were opened again, would be in C order.
+        return StoredMatrix(reordered[0], replace(self._provenance, reopen=None), self._format), reordered[1]
 
     def fingerprint(self) -> str:
         return self._provenance.fingerprint(self._stored_arrays, self.shape, self._stored_array.by_column)
