@@ -237,6 +237,32 @@ def their_steps(path):
     return x, {"rate": steps / (time.perf_counter() - began)}
 
 
+def our_trends(path, memory):
+    import numpy as np
+
+    import oocsolve
+
+    with oocsolve.open_matrix(f"{path}::time") as axis:
+        years = axis.read_rows(0, axis.shape[0])
+    result = oocsolve.solve(np.c_[years, np.ones(len(years))], f"{path}::sst", skip_nan=True, memory=memory)
+    return result.x, {"bytes_read": result.io.bytes_read, "scratch_bytes": result.io.scratch_bytes}
+
+
+def xarray_polyfit(path, chunks, filled=False, threads=WORKERS):
+    """With `filled`, the land is set to zero and masked afterwards, which spares xarray a fit for each pixel."""
+    import xarray
+    from threadpoolctl import threadpool_limits
+
+    cube = xarray.open_zarr(path, chunks=None, consolidated=False).sst
+    cube = cube.chunk(dict(zip(cube.dims, chunks, strict=True)))
+    if filled:
+        fit = cube.fillna(0).polyfit("time", 1, skipna=False).where(cube.isel(time=0, drop=True).notnull())
+    else:
+        fit = cube.polyfit("time", 1)
+    with threadpool_limits(1):
+        return fit.polyfit_coefficients.compute(scheduler="threads", num_workers=threads).values, {}
+
+
 def peak():
     """The peak resident memory of this process. ru_maxrss would include the peak of the parent."""
     with open("/proc/self/status") as status:
