@@ -14,7 +14,7 @@ from peers import HEADER, least_squares, line, timed
 import oocsolve
 from oocsolve import gallery
 
-RIDGES, MOST_PASSES = 50, 2.2
+MOST_PASSES = 2.2
 # The sparse A takes 4.6 MB, and its factor would take 79 MB.
 TOMOGRAPHY_BUDGET = "4MB"
 
@@ -29,7 +29,7 @@ def noisy(folder, repeats):
     plain, weighted, ridges = race([*entries, ("oocsolve_ridges", path, {})], repeats, check=lambda x: None)
     near(least_squares(path), 1e-7)(plain.x)
     near(least_squares(path, weights=weights), 1e-7)(weighted.x)
-    near(least_squares(path, ridges.figures["ridge"]), 1e-7)(ridges.x)
+    near(least_squares(path, ridges.figures["best_ridge"]), 1e-7)(ridges.x)
 
     few, many = plain.figures["passes"], weighted.figures["passes"]
     yield timed("noisy 1,000,000×500 with weights", weighted, "without", plain.seconds, 1.15, speedup=False)
@@ -38,7 +38,7 @@ def noisy(folder, repeats):
     )
     passes = ridges.figures["passes"]
     shown = f"{ridges.seconds:.1f} s, {passes:.1f} passes"
-    yield line(f"{RIDGES} ridges on that A, in passes", shown, "one read", 1, passes, MOST_PASSES, speedup=False)
+    yield line(f"{ridges.figures['ridges']} ridges on that A, in passes", shown, "one read", 1, passes, MOST_PASSES, speedup=False)
 
 
 def tomography(folder, repeats):
