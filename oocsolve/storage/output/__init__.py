@@ -1,4 +1,4 @@
-"""Output that appears whole or not at all: arrays in .npy, HDF5 or Zarr, and any other single file."""
+"""Output that appears whole or not at all: arrays in .npy, HDF5 or Zarr, tables, and any other single file."""
 
 from oocsolve.storage.output.atomic import check_output, check_room, replace_atomically
 from oocsolve.storage.output.attributes import Attributes

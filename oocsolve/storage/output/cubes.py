@@ -25,7 +25,7 @@ def write_coordinates(destination: Destination, out: Transaction, axes: Sequence
     Nothing that the file already holds is replaced by a coordinate. An equal coordinate is shared, and otherwise a
     number is added to the name.
     """
-    if destination.suffix == ".npy" or not any(axis.name for axis in axes):
+    if not destination.has_keys or not any(axis.name for axis in axes):
         return None
     key, names = PurePosixPath(destination.key), list[str]()
     # netCDF needs a coordinate for every axis or for none, so positions stand in for those that are missing.

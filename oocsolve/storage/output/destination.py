@@ -25,7 +25,17 @@ from oocsolve.storage.output.writers import DenseWriter, SparseWriter, row_chunk
 from oocsolve.storage.stores.address import looks_like_slice, parse_address
 
 # The draft classes are given by name, so that a format's library is imported only when that format is written.
-_FORMATS = {".npy": "npy.NpyDraft", ".h5": "hdf5.Hdf5Draft", ".hdf5": "hdf5.Hdf5Draft", ".zarr": "zarr.ZarrDraft"}
+_FORMATS = {
+    ".npy": "npy.NpyDraft",
+    ".h5": "hdf5.Hdf5Draft",
+    ".hdf5": "hdf5.Hdf5Draft",
+    ".zarr": "zarr.ZarrDraft",
+    ".csv": "tabular.CsvDraft",
+    ".json": "tabular.JsonDraft",
+    ".parquet": "tabular.ParquetDraft",
+}
+KEYED_SUFFIXES = (".h5", ".hdf5", ".zarr")
+"""The formats that hold several arrays, each under a key."""
 # A chunk of an array that is written whole holds at most this many cells, which is 2 MB of float64.
 _CHUNK_CELLS = 2**18
 
@@ -53,7 +63,7 @@ class Destination:
         overwrite: bool = False,
         inputs: Iterable[Path] = (),
     ) -> Destination:
-        """Check `x.npy`, `out.h5`, `out.h5::x`, `out.zarr` or `out.zarr::x`; InputError if it is unusable.
+        """Check an output such as `x.npy`, `x.csv`, `out.h5::x` or `out.zarr`; InputError if it is unusable.
 
         In an existing HDF5 file or Zarr group only the key has to be new, and `overwrite` replaces only that
         key. A bare `.zarr` gets a single array at its root, unless a group is already there.
@@ -74,6 +84,11 @@ class Destination:
         except OSError as error:
             raise InputError(f"Cannot use {text}: {error.strerror or error}. Name another output.") from error
         return destination
+
+    @property
+    def has_keys(self) -> bool:
+        """Whether the format holds several arrays. In any other, one array is the whole file."""
+        return self.suffix in KEYED_SUFFIXES
 
     @contextmanager
     def writing(self) -> Iterator[Transaction]:
