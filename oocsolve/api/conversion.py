@@ -20,8 +20,10 @@ from oocsolve.storage.opening.sources import expand, open_source
 from oocsolve.storage.opening.tables import open_table
 from oocsolve.storage.output import Destination, Transaction
 from oocsolve.storage.output.cubes import write_coordinates
+from oocsolve.storage.output.destination import KEYED_SUFFIXES
 from oocsolve.storage.rechunk.blocks import by_rows, row_blocks
 from oocsolve.storage.rechunk.cells import likely_dtype
+from oocsolve.storage.stores.address import parse_address
 from oocsolve.storage.stores.scratch import check_space
 from oocsolve.storage.tables import TableOptions
 from oocsolve.storage.tables.options import as_names
@@ -65,6 +67,7 @@ def convert(
     decimal: str | None = None,
     encoding: str | None = None,
     header_row: int | None = None,
+    time_unit: str | None = None,
     compression: str | None = None,
     overwrite: bool = False,
     scratch: str | os.PathLike[str] | None = None,
@@ -78,7 +81,8 @@ def convert(
     and a narrow type stays narrow if that changes no value. The output appears whole or not at all.
 
     `delimiter`, `decimal`, `encoding` and `header_row` (a line counted from 1, or 0 for none) are for text
-    tables that leave these in doubt. Read `notes` in the result for what was assumed.
+    tables that leave these in doubt. `time_unit`, such as "days", makes numbers of dates and times.
+    Read `notes` in the result for what was assumed.
     """
     budget = parse_size(DEFAULT_MEMORY if memory is None else memory)
     if budget < _LEAST_MEMORY:
@@ -88,10 +92,20 @@ def convert(
             _LEAST_MEMORY,
         )
     options = TableOptions(
-        as_names(target), as_names(columns), intercept, drop_missing, delimiter, decimal, encoding, header_row
+        as_names(target),
+        as_names(columns),
+        intercept,
+        drop_missing,
+        delimiter,
+        decimal,
+        encoding,
+        header_row,
+        time_unit,
     )
     if transpose and (options.target or options.intercept):
         raise InputError("--transpose cannot go with --target or --intercept, which need the table's own rows.")
+    if Path((address := parse_address(destination)).location).suffix.lower() not in KEYED_SUFFIXES:
+        raise InputError(f"{address} cannot hold keys or column names. End the output in .h5 or .zarr.")
     place = Destination.parse(destination, default_key="A", overwrite=overwrite)
     keys = [place.key, *(["/".join([*place.key.split("/")[:-1], "b"])] if options.target else [])]
     _check_destination(place, keys, compression)
@@ -132,8 +146,6 @@ class _AbandonError(Exception):
 
 def _check_destination(place: Destination, keys: list[str], compression: str | None) -> None:
     """Create each array in a transaction that is abandoned, so that a bad key or compression fails before any read."""
-    if place.suffix == ".npy":
-        raise InputError(f"{place} cannot hold keys or column names. End the output in .h5 or .zarr.")
     with suppress(_AbandonError), place.writing() as out:
         for key in keys:
             out.dense((1,), np.float64, key=key, compression=compression)

@@ -43,6 +43,7 @@ def convert(
     decimal: table_flags.Decimal = None,
     encoding: table_flags.Encoding = None,
     header_row: table_flags.HeaderRow = None,
+    time_unit: table_flags.TimeUnit = None,
 ) -> None:
     """Rewrite a matrix or a table as HDF5 or Zarr that is laid out for solving."""
     from oocsolve.api.conversion import convert as run
@@ -68,6 +69,7 @@ def convert(
         decimal=decimal,
         encoding=encoding,
         header_row=header_row,
+        time_unit=time_unit,
         compression=compression,
         overwrite=overwrite,
         scratch=scratch,

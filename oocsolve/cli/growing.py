@@ -11,7 +11,8 @@ from oocsolve.errors import InputError
 from oocsolve.regression.fit import LeastSquares
 from oocsolve.storage.matrices.labels import add_warnings, labels_of, transpose_with_labels
 from oocsolve.storage.opening.folders import partition_keys, partition_warnings
-from oocsolve.storage.opening.sources import EmptyTableError, expand, open_source
+from oocsolve.storage.opening.sources import EmptyTableError, open_source
+from oocsolve.storage.opening.table_files import expand_folders
 
 
 @dataclass
@@ -53,8 +54,8 @@ def _parts(request: Request, open_options: OpenOptions) -> list[tuple[str, str |
     """Pair each file of A with its file of b, or with None if b is a column of the table."""
     if request.a is None:
         return []
-    matrices = expand(request.a, open_options)
-    sides = [None] * len(matrices) if request.b is None else expand(request.b, open_options)
+    matrices = expand_folders(request.a, open_options)
+    sides = [None] * len(matrices) if request.b is None else expand_folders(request.b, open_options)
     if len(sides) != len(matrices):
         raise InputError(
             f"With --state, each file of A needs its own b, but there are {len(matrices)} and {len(sides)}."

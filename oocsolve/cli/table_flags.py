@@ -37,6 +37,15 @@ DropMissing = Annotated[
         "--drop-missing", help="Leave out rows that lack a value in a column in use.", rich_help_panel=_COLUMNS_PANEL
     ),
 ]
+TimeUnit = Annotated[
+    str | None,
+    typer.Option(
+        "--time-unit",
+        metavar="UNIT",
+        help="Use dates and times as numbers of seconds, hours, days, years and so on, counted from 1970.",
+        rich_help_panel=_COLUMNS_PANEL,
+    ),
+]
 Delimiter = Annotated[
     str | None,
     typer.Option(
@@ -82,6 +91,7 @@ def table_options(
     decimal: str | None = None,
     encoding: str | None = None,
     header_row: int | None = None,
+    time_unit: str | None = None,
 ) -> "TableOptions":
     """Convert the flags to `TableOptions`. With no flag given, the result equals `TableOptions()`."""
     from oocsolve.storage.tables import TableOptions
@@ -95,4 +105,5 @@ def table_options(
         decimal=decimal,
         encoding=encoding,
         header_row=header_row,
+        time_unit=time_unit,
     )

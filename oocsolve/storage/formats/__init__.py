@@ -13,6 +13,7 @@ from pathlib import Path
 from oocsolve.core.counter import IOCounter
 from oocsolve.errors import InputError, OocsolveError, StorageError
 from oocsolve.storage.formats.tree import Node, Tree
+from oocsolve.storage.stores.address import STANDARD_INPUT
 from oocsolve.storage.stores.blob import Blob, LocalFile
 from oocsolve.storage.stores.store import FolderStore
 
@@ -49,8 +50,14 @@ _REFUSED = {
 }
 
 
+class NothingAtUrl(InputError):
+    """The error for a URL that is neither a file nor a Zarr store. It may yet be the folder of a table."""
+
+
 def open_root(tree: Tree) -> Node | None:
-    """The root node of the file or store at the tree's address. None for a local file that may be a table."""
+    """The root node of the file or store at the tree's address. None for a file that may be a table."""
+    if tree.address.location == STANDARD_INPUT:
+        return None
     if tree.address.remote:
         return _open_remote(tree)
     location = tree.address.location
@@ -85,7 +92,7 @@ def _open_blob(tree: Tree, blob: Blob) -> Node | None:
     return None
 
 
-def _open_remote(tree: Tree) -> Node:
+def _open_remote(tree: Tree) -> Node | None:
     """Try the URL as a file, and then as a Zarr store.
 
     A URL does not say whether it is a file or a folder, and servers answer for folders in many ways.
@@ -95,17 +102,16 @@ def _open_remote(tree: Tree) -> Node:
     from oocsolve.storage.stores.remote import Denied
 
     store, place = connect(tree.address, tree.open_options), tree.address.place
-    failure: OocsolveError = InputError(f"{place} does not exist. Check the URL.")
+    failure: OocsolveError = NothingAtUrl(f"{place} does not exist. Check the URL.")
+    blob = None
     if not place.endswith((".zarr", "/")):
         try:
             blob = store.open("", IOCounter(), 2**63, whole=False)
         except Denied as error:
-            blob, failure = None, error
-        if blob is not None:
-            if (root := _open_blob(tree, blob)) is not None:
-                return root
-            failure = InputError(f"{place} is not HDF5, Zarr, .npy or .npz. Download a table to read it.")
+            failure = error
+        if blob is not None and (root := _open_blob(tree, blob)) is not None:
+            return root
     root = find_root(tree, store)
-    if root is None:
+    if root is None and (blob is None or not blob.size):
         raise failure
     return root

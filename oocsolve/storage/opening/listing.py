@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import os
 from dataclasses import dataclass
-from pathlib import Path
 
 from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
 from oocsolve.errors import OocsolveError
@@ -17,6 +16,7 @@ from oocsolve.storage.opening.patterns import expand
 from oocsolve.storage.opening.search import Unreadable, descend, walk
 from oocsolve.storage.opening.slicing import split_slice, written_shape
 from oocsolve.storage.opening.sources import open_source
+from oocsolve.storage.opening.table_files import file_at
 from oocsolve.storage.stores.address import Address, parse_address
 from oocsolve.storage.tables import open_unpacked
 
@@ -57,9 +57,9 @@ def _list_file(address: Address, open_options: OpenOptions) -> list[ListedArray]
         root = open_root(tree)
         if root is not None:
             return [_entry(leaf, tree) for leaf in walk(descend(root, address.key))]
-    path = Path(address.location)
-    with open_unpacked(path, address.key, open_options) as matrix:
-        return [_describe(matrix, str(address), None, path.stat().st_size)]
+    file = file_at(address, open_options)
+    with open_unpacked(file, address.key, open_options) as matrix:
+        return [_describe(matrix, str(address), None, file.path and file.path.stat().st_size)]
 
 
 def _entry(leaf: Node | Unreadable, tree: Tree) -> ListedArray:

@@ -17,6 +17,22 @@ from oocsolve.storage.matrices.labels import Labels, labelled
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix, open_ndarray
 from oocsolve.storage.matrices.provenance import Reopener
 from oocsolve.storage.stores.address import Address
+from oocsolve.storage.tables.libraries import library_of
+from oocsolve.storage.tables.options import TableOptions
+from oocsolve.storage.tables.table import unpack
+from oocsolve.storage.tables.unpacked import source_of_frame
+
+# What to give instead of an object, by the start of its library's and its class's name.
+_ADVICE = {
+    "scipy.LinearOperator": "A SciPy LinearOperator gives only products, and oocsolve reads rows. Pass the matrix "
+    "behind it, or solve with scipy.sparse.linalg.lsqr.",
+    "anndata.": "Give the address of the matrix in the AnnData file, as in cells.h5ad::X.",
+    "tensorstore.": "Give the path or URL of its Zarr store, or wrap it with dask.array.from_array.",
+    "astropy.": "Pass the data of one HDU, as in astropy.io.fits.open(path, memmap=True)[0].data.",
+    "xarray.Dataset": "Choose one of its variables, as in dataset['A'].",
+    "torch.": "Pass tensor.numpy(), which does not copy the values.",
+    "pyspark.": "Write it with frame.write.parquet(folder), and give that folder.",
+}
 
 
 def open_object(source: Any, open_options: OpenOptions, reopen: Reopener) -> Matrix | Node | Address:
@@ -41,13 +57,26 @@ def open_object(source: Any, open_options: OpenOptions, reopen: Reopener) -> Mat
         return SparseArrayMatrix(source)
     if _is(source, "pandas", "DataFrame", "Series"):
         return _open_pandas(source)
+    if library_of(source) is not None:
+        options = TableOptions()
+        return unpack(source_of_frame(source, options, open_options), options, open_options, as_matrix=True).A
     if isinstance(source, np.ndarray):
         return open_ndarray(source if source.dtype.kind != "O" else _from_values(source.tolist()))
     if isinstance(source, list | tuple | range):
         return open_ndarray(_from_values(source))
-    raise InputError(
-        f"A {type(source).__name__} is not a matrix that can be read. Give an address such as system.h5::A, "
-        "or a NumPy, SciPy sparse, h5py, zarr, dask, xarray or pandas array."
+    raise _not_a_matrix(source)
+
+
+def _not_a_matrix(source: Any) -> InputError:
+    lineage = [f"{kind.__module__.partition('.')[0]}.{kind.__name__}" for kind in type(source).__mro__]
+    advice = next((text for start, text in _ADVICE.items() if any(name.startswith(start) for name in lineage)), None)
+    return InputError(
+        f"A {lineage[0].removeprefix('builtins.')} is not a matrix that can be read. "
+        + (
+            advice
+            or "Give an address such as system.h5::A, a NumPy, SciPy sparse, h5py, zarr, dask or xarray array, "
+            "or a pandas, polars, Arrow, DuckDB or dask frame."
+        )
     )
 
 
@@ -74,7 +103,10 @@ def _open_pandas(source: Any) -> Matrix:
     frame = source.to_frame() if source.ndim == 1 else source
     for label, dtype in frame.dtypes.items():
         if dtype.kind not in "biufc":
-            raise InputError(f"The column {label!r} of the pandas object holds {dtype}, not numbers. Leave it out.")
+            raise InputError(
+                f"The column {label!r} of the pandas object holds {dtype}, not numbers. "
+                "Leave it out, or fit with oocsolve.regress."
+            )
     if all(isinstance(dtype, np.dtype) for dtype in frame.dtypes) and frame.dtypes.nunique() == 1:
         values = source.to_numpy()
     else:

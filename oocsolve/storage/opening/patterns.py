@@ -9,8 +9,9 @@ from typing import Any
 
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.storage.opening.folders import blank_parts, is_marker, table_parts
+from oocsolve.storage.opening.folders import FolderPart, blank_parts, is_marker, table_parts
 from oocsolve.storage.stores.address import Address, looks_like_slice, parse_address, split_brackets
+from oocsolve.storage.tables.libraries import is_column, library_of
 
 _WILDCARD = re.compile(r"[*?\[]")
 
@@ -52,8 +53,14 @@ def expand(source: Any, open_options: OpenOptions) -> list[Any]:
             f"{address} takes a range of rows from {len(matches)} files, which could mean the rows of each file or "
             "of their stack. List the files, each with its own slice."
         )
-    tail = "" if address.key is None else f"::{address.key}"
-    return [match + (tail or ("::" if "::" in match else "")) for match in sorted(matches, key=_natural)]
+    addresses = in_natural_order(matches, address.key)
+    return addresses if _is_pattern(address) else FolderPart.all_of(addresses, address)
+
+
+def in_natural_order(locations: list[str], key: str | None) -> list[str]:
+    """The addresses of one key in these files, sorted so that part2 comes before part10."""
+    tail = "" if key is None else f"::{key}"
+    return [match + (tail or ("::" if "::" in match else "")) for match in sorted(locations, key=_natural)]
 
 
 def _data_files(matches: list[str], pattern: str) -> list[str]:
@@ -71,7 +78,7 @@ def _slices_rows(key: str) -> bool:
 
 
 def _is_source(item: Any) -> bool:
-    if isinstance(item, str | os.PathLike | Address | Matrix):
+    if isinstance(item, str | os.PathLike | Address | Matrix) or (library_of(item) and not is_column(item)):
         return True
     # A vector in memory is a row, as it is for NumPy.
     return getattr(item, "ndim", 0) >= 2 or type(item).__module__.partition(".")[0] in ("h5py", "zarr", "dask")

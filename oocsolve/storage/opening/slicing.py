@@ -17,6 +17,7 @@ from oocsolve.storage.matrices.labels import Labels, Region, labelled, labels_of
 from oocsolve.storage.matrices.provenance import digest
 from oocsolve.storage.matrices.row_range import RowRange
 from oocsolve.storage.opening.search import descend
+from oocsolve.storage.opening.table_files import file_at
 from oocsolve.storage.stores.address import Address, looks_like_slice, split_brackets
 from oocsolve.storage.stores.remote import Denied
 from oocsolve.storage.tables import has_column
@@ -78,8 +79,8 @@ def _exists(address: Address, open_options: OpenOptions) -> bool:
                 return descend(root, address.key) is not None
         except (InputError, Denied):
             return False
-    if (path := Path(address.location)).is_file():
-        return has_column(path, address.key, open_options)
+    if address.remote or Path(address.location).is_file():
+        return has_column(file_at(address, open_options), address.key, open_options)
     # Looking at the header of a pipe would consume it, so only a bare slice is taken for one.
     return not looks_like_slice(address.key)
 

@@ -3,29 +3,32 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.storage.formats import open_root
+from oocsolve.storage.formats import NothingAtUrl, open_root
 from oocsolve.storage.formats.conventions import open_node
 from oocsolve.storage.formats.conventions.coordinates import axes_of
 from oocsolve.storage.formats.tree import Node, Tree, reading_metadata
 from oocsolve.storage.matrices.labels import Labels, add_warnings, labelled, labels_of, transpose_with_labels
-from oocsolve.storage.opening.folders import partition_keys, partition_warnings
+from oocsolve.storage.opening.folders import FolderPart, partition_keys, partition_warnings
 from oocsolve.storage.opening.objects import open_object
 from oocsolve.storage.opening.patterns import expand, is_several
 from oocsolve.storage.opening.search import find
 from oocsolve.storage.opening.slicing import sliced, split_slice, whole_region
-from oocsolve.storage.stores.address import Address, parse_address
-from oocsolve.storage.tables import open_unpacked
-from oocsolve.storage.tables.table import EmptyTableError
+from oocsolve.storage.opening.table_files import expand_folders, file_at, with_partition_keys
+from oocsolve.storage.stores.address import Address, looks_like_slice, parse_address, split_brackets
+from oocsolve.storage.tables.columns import fold
+from oocsolve.storage.tables.files import TableFile
+from oocsolve.storage.tables.options import TableOptions
+from oocsolve.storage.tables.table import EmptyTableError, TableSource, unpack
+from oocsolve.storage.tables.unpacked import open_part, open_unpacked, source_of_files
 
-__all__ = ["EmptyTableError", "expand", "open_matrix", "open_source"]
+__all__ = ["EmptyTableError", "expand", "open_matrix", "open_source", "source_of_table"]
 
 
 def open_matrix(
@@ -38,8 +41,9 @@ def open_matrix(
 ) -> Matrix:
     """Open a matrix, as its writer saw it, without reading its values.
 
-    `source` is an address `PATH::KEY`, a path or URL, an h5py or zarr array or group, a NumPy, dask, xarray,
-    pandas or SciPy sparse object, or a list or glob of these to stack by rows, or a folder of Parquet files.
+    `source` is an address `PATH::KEY`, a path or URL, an h5py or zarr array or group, a NumPy, dask, xarray
+    or SciPy sparse array, a pandas, polars, Arrow, DuckDB or dask frame, a list or glob of these to stack by
+    rows, or a folder of Parquet files.
     A vector opens as one column, and an array of shape (n, p, q) as n rows of p·q columns. An address may end in
     a NumPy slice, as in `survey.h5::G[:5000, 1:]`.
 
@@ -71,10 +75,61 @@ def _open(source: Any, open_options: OpenOptions) -> Matrix:
     if isinstance(source, Matrix):
         return source
     if is_several(source):
-        sources = expand(source, open_options)
-        return _open(sources[0], open_options) if len(sources) == 1 else _open_stack(sources, open_options)
-    if isinstance(source, str | os.PathLike):
-        source = parse_address(source)
+        return _open_several(source, open_options)
+    if not isinstance(source, str | os.PathLike):
+        return _open_single(source, open_options)
+    if (partitioned := _open_partitioned([source], open_options)) is not None:
+        return partitioned
+    try:
+        return _open_single(parse_address(source), open_options)
+    except NothingAtUrl:
+        if (parts := expand_folders(source, open_options)) == [source]:
+            raise
+    return _open_several(parts, open_options)
+
+
+def source_of_table(files: Sequence[TableFile], options: TableOptions, open_options: OpenOptions) -> TableSource:
+    """The table of numbers in these files, which warns of the partition keys that it leaves out."""
+    source = source_of_files(files, options, partial(open_part, options=options, open_options=open_options))
+    varying = partition_keys([Address(file.place) for file in files])
+    return replace(source, absent_columns=partial(partition_warnings, varying))
+
+
+def _open_several(source: Any, open_options: OpenOptions) -> Matrix:
+    sources = expand(source, open_options)
+    try:
+        return _open_together(sources, open_options)
+    except NothingAtUrl:
+        # A pattern in a bucket may match folders and empty parts, which only further requests can tell.
+        if (parts := expand_folders(source, open_options)) == sources:
+            raise
+    return _open_together(parts, open_options)
+
+
+def _open_together(sources: list[Any], open_options: OpenOptions) -> Matrix:
+    if len(sources) == 1:
+        return _open(sources[0], open_options)
+    partitioned = _open_partitioned(sources, open_options)
+    return _open_stack(sources, open_options) if partitioned is None else partitioned
+
+
+def _open_partitioned(sources: list[Any], open_options: OpenOptions) -> Matrix | None:
+    """Open the files of a folder as one table if that gives the matrix a partition key. Otherwise return None."""
+    if not all(isinstance(source, FolderPart) for source in sources):
+        return None
+    addresses, keys = list(map(parse_address, sources)), sources[0].keys
+    column, text = split_brackets(addresses[0].key or "")
+    if len({address.key for address in addresses}) > 1 or (text and not looks_like_slice(text)):
+        return None
+    if not any(fold(key.name) == fold(column) if column else key.is_number for key in keys):
+        return None
+    files = with_partition_keys([file_at(address, open_options) for address in addresses], sources)
+    options = TableOptions(columns=(column,) if column else None)
+    whole = unpack(source_of_table(files, options, open_options), options, open_options, as_matrix=True).A
+    return sliced(whole, text, addresses[0]) if text else whole
+
+
+def _open_single(source: Any, open_options: OpenOptions) -> Matrix:
     found = source if isinstance(source, Address) else open_object(source, open_options, open_source)
     if isinstance(found, Matrix):
         return found
@@ -91,7 +146,10 @@ def _open_stack(sources: list[Any], open_options: OpenOptions) -> Matrix:
     labels: list[Labels] = []
 
     def open_part(source: Any, open_options: OpenOptions) -> Matrix:
-        part = _open(source, open_options)
+        if isinstance(source, str):
+            part = _open_single(parse_address(source), open_options)
+        else:
+            part = _open(source, open_options)
         if len(labels) < len(sources):  # Later calls open a part again.
             labels.append(labels_of(part))
         return part
@@ -122,4 +180,4 @@ def _open_tree(tree: Tree, root: Node | None) -> Matrix:
         tree.resources.close()
         raise
     tree.resources.close()
-    return open_unpacked(Path(address.location), address.key, tree.open_options)
+    return open_unpacked(file_at(address, tree.open_options), address.key, tree.open_options)

@@ -9,6 +9,9 @@ from dataclasses import dataclass
 
 from oocsolve.errors import InputError
 
+STANDARD_INPUT = "-"
+"""The location that stands for standard input. A file of that name is given as ./-."""
+
 # A scheme has at least two characters, so that a Windows drive letter is not taken for one.
 _SCHEME = re.compile(r"[A-Za-z][A-Za-z0-9+.-]{1,31}://")
 _URL_IN_TEXT = re.compile(_SCHEME.pattern + r"\S*")
@@ -39,7 +42,11 @@ class Address:
 
     def absolute(self) -> Address:
         """The same address with an absolute path, so that it does not depend on the working directory."""
-        return self if self.remote else Address(os.path.abspath(self.location), self.key)
+        return (
+            self
+            if self.remote or self.location == STANDARD_INPUT
+            else Address(os.path.abspath(self.location), self.key)
+        )
 
     def __str__(self) -> str:
         return self.place if self.key is None else f"{self.place}::{self.key}"

@@ -73,6 +73,20 @@ class BucketStore(RemoteStore):
         """The URLs that match this store's URL, taken as a glob pattern."""
         return [f"{self._scheme}://{path}" for path in self._retry("", lambda: self._files.glob(self._root))]
 
+    def sizes(self) -> dict[str, int]:
+        """The size of every file below this store's URL, by its key. Empty if the store cannot be listed."""
+
+        def listed() -> dict[str, int]:
+            try:
+                found = self._files.find(top, detail=True)
+            except (FileNotFoundError, PermissionError, NotImplementedError):
+                return {}
+            below = {path[len(top) + 1 :]: details for path, details in found.items() if path.startswith(top + "/")}
+            return {key: int(details["size"]) for key, details in below.items() if key and not key.endswith("/")}
+
+        top = self._root.rstrip("/")
+        return self._retry("", listed)
+
     def _status(self, key: str) -> KeyStatus | None:
         try:
             details = self._files.info(self._path(key))

@@ -5,8 +5,8 @@ from __future__ import annotations
 import difflib
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from oocsolve.errors import InputError
@@ -36,6 +36,10 @@ class Heading:
     """The columns with neither a name nor values."""
     categorical: frozenset[int] = frozenset()
     """The columns that the file marks as categories, even if their levels are numbers."""
+    on_request: frozenset[int] = frozenset()
+    """The partition keys that are read only if they are named."""
+    lengths: Mapping[int, int] = field(default_factory=dict)
+    """The length of the lists in each column of fixed-length lists."""
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -54,7 +58,17 @@ class Heading:
 
     @property
     def ordinary(self) -> list[int]:
-        return [i for i in range(len(self.names)) if i not in self.index and i not in self.padding]
+        special = self.index | self.padding | self.on_request
+        return [i for i in range(len(self.names)) if i not in special]
+
+    def spread(self, positions: Iterable[int]) -> tuple[str, ...]:
+        """The names of the columns of numbers that these columns give. A column of lists gives one for each place."""
+        suffixes = {i: [f"[{place}]" for place in range(length)] for i, length in self.lengths.items()}
+        return tuple(self.names[i] + suffix for i in positions for suffix in suffixes.get(i, [""]))
+
+    def place(self, position: int) -> str:
+        """The words with which a message about a column begins."""
+        return f"{self.file}, column {quoted(self.names[position])}"
 
     def find(self, wanted: Iterable[str]) -> list[int]:
         """The positions of the named columns.
@@ -67,9 +81,21 @@ class Heading:
             positions += [self._find(name) for name in ([entry] if whole else entry.split(","))]
         return positions
 
+    def position_of(self, name: str) -> int | None:
+        """The position of the column that this name means, or None if it means none or several."""
+        matches = self._matches(name)
+        return matches[0] if len(matches) == 1 else None
+
+    def beyond(self, other: Heading) -> list[str]:
+        """The names of the ordinary columns that another heading lacks."""
+        return [self.names[i] for i in self.ordinary if not other._matches(self.names[i])]
+
     def text_advice(self) -> str:
         numeric = [self.names[i] for i in self.ordinary if i not in self.text]
-        return f"Name the columns to use with --columns; those with numbers are {listed(numeric) or 'none'}."
+        return (
+            f"Give --columns without it; the columns with numbers are {listed(numeric) or 'none'}. "
+            "To use it as categories, fit with `oocsolve regress`."
+        )
 
     @cached_property
     def _by_folded_name(self) -> dict[str, list[int]]:
@@ -79,9 +105,12 @@ class Heading:
                 lookup.setdefault(name, []).append(position)
         return lookup
 
-    def _find(self, name: str) -> int:
+    def _matches(self, name: str) -> list[int]:
         matches = self._by_folded_name.get(fold(name), [])
-        matches = [i for i in matches if self.names[i] == name.strip()] or matches
+        return [i for i in matches if self.names[i] == name.strip()] or matches
+
+    def _find(self, name: str) -> int:
+        matches = self._matches(name)
         if len(matches) == 1:
             return matches[0]
         if matches:
@@ -119,11 +148,7 @@ def select(heading: Heading, options: TableOptions) -> Selection:
     notes = []
     if options.columns is None:
         features = [position for position in heading.ordinary if position not in targets]
-        if left_out := [heading.names[i] for i in sorted(heading.index.difference(targets))]:
-            notes.append(
-                f"{heading.file}: column {listed(left_out)} was taken for a row index and left out. "
-                "Name it in --columns to use it."
-            )
+        notes += index_notes(heading, targets)
     else:
         features = heading.find(options.columns)
     positions = (*features, *targets)
@@ -134,12 +159,22 @@ def select(heading: Heading, options: TableOptions) -> Selection:
     return Selection(names[: len(features)], names[len(features) :], positions, tuple(notes))
 
 
+def index_notes(heading: Heading, used: Iterable[int]) -> list[str]:
+    """A note on the row index, if the table has one that is not among the columns in use."""
+    if not (left_out := [heading.names[i] for i in sorted(heading.index.difference(used))]):
+        return []
+    return [
+        f"{heading.file}: column {listed(left_out)} was taken for a row index and left out. "
+        "Name it in --columns to use it."
+    ]
+
+
 def positions_in_later_file(heading: Heading, first: Heading, chosen: Selection, every: bool) -> list[int]:
     """The positions of the chosen columns in another file of the table. With `every`, further columns are refused."""
     if any(heading.written) != any(first.written):
         raise InputError(f"Only one of {first.file} and {heading.file} has a header, so they cannot be joined.")
     positions = heading.find(chosen.features + chosen.targets)
-    if len(set(positions)) < len(positions):
+    if len(set(positions)) < len(positions) or len(heading.spread(positions)) != len(first.spread(chosen.positions)):
         raise InputError(f"{heading.file} does not have the same columns as {first.file}.")
     if every and (extra := sorted(set(heading.ordinary).difference(positions))):
         raise InputError(

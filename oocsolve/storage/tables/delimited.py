@@ -2,91 +2,161 @@
 
 from __future__ import annotations
 
-import cmath
 import re
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from oocsolve.core.matrix import OpenOptions
 from oocsolve.core.types import Array
-from oocsolve.errors import InputError
-from oocsolve.storage.tables.bulk import BulkParser
+from oocsolve.errors import InputError, require
+from oocsolve.storage.tables.bulk import BulkParser, Parsed
+from oocsolve.storage.tables.careful import CarefulParser, Skipped
+from oocsolve.storage.tables.chunks import PIECE_BYTES, Chunk, cut_into_chunks
 from oocsolve.storage.tables.header import read_top
-from oocsolve.storage.tables.numerals import TRUTH, Kind, Numerals, ambiguity, infer_numerals, kind_of
+from oocsolve.storage.tables.numerals import TRUTH, Kind, Numerals, infer_numerals
 from oocsolve.storage.tables.options import WHITESPACE, TableOptions
-from oocsolve.storage.tables.part import DROP_ADVICE, TablePart
-from oocsolve.storage.tables.records import OpenQuoteError, is_comment, split
+from oocsolve.storage.tables.parallel import Limits, in_order
+from oocsolve.storage.tables.part import Job, TablePart
+from oocsolve.storage.tables.records import is_comment
 from oocsolve.storage.tables.sample import Row, Sample, divide, divide_best, first_lines
+from oocsolve.storage.tables.scan import Scan
 from oocsolve.storage.tables.text import FORMATS, TextFile
-from oocsolve.storage.tables.wording import counted, quoted
+from oocsolve.storage.tables.wording import quoted
 
-# The careful parser is some ten times slower, so an irregular block is retried in pieces of this size.
-_PIECE_CHARACTERS = 64_000
 _EXCEL_DELIMITER = re.compile(r'"?sep=([^\w\n"])"?[,;\t]*\n', re.IGNORECASE)
-_EMPTY_ROWS = " \t\n,;|"
-# The relative tolerance for a row of totals. Cells that were saved rounded add up to their total only roughly.
-_TOTAL_ROUNDING = 1e-3
-_TOTAL = re.compile(r"\W*(grand )?(total|sum|mean|average)s?\W", re.IGNORECASE)
+_SVMLIGHT = re.compile(r"[-+\d.,eE]+( qid:\d+)?( \d+:[-+\d.eE]+)+ *(#.*)?\n")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 class DelimitedPart(TablePart):
-    """One file of delimited text, as a part of a table."""
+    """One file of delimited text, as a part of a table. Its blocks of numbers do not need pyarrow."""
 
-    def __init__(self, text: TextFile, options: TableOptions) -> None:
-        self.notes = []
-        self._text, self._options = text, options
-        self._path: Path = text.path
-        self._empty_rows = self._comments = self._empty_since_data = 0
-        self._last_row = ""
-        self._sums: Array = np.zeros(1)
+    def __init__(self, text: TextFile, options: TableOptions, open_options: OpenOptions) -> None:
+        super().__init__(options, open_options)
+        self._text, self._path = text, text.path
+        self._scan: Scan | None = None
         self._sample, comment = self._take_sample()
-        top = read_top(str(text.path), self._sample, comment, options)
+        top = read_top(text.path, self._sample, comment, options)
         self.heading = top.heading
         self.notes += top.notes
         self._data = [row for row in self._sample.body if row.line >= top.data_line]
-        if text.encoding_is_guessed and not "".join(self.heading.written).isascii():
-            self.notes.append(
-                f"{self._path} is not UTF-8, and was read as Windows-1252. If its names look wrong, give --encoding."
-            )
+        self._note_encoding(self.heading.written)
         while text.line < top.data_line:
             text.readline()
+        if _SVMLIGHT.fullmatch(text.peek(1)) and not any(self.heading.written) and not options.columns:
+            raise InputError(
+                f"{self._path} is in the svmlight (LIBSVM) format. Load it with "
+                "sklearn.datasets.load_svmlight_file, and pass the sparse matrix and the labels."
+            )
+
+    @cached_property
+    def types(self) -> Sequence[Any]:
+        pa = require("pyarrow", "tables", f"Reading the labels and times of {self._path}")
+        from oocsolve.storage.tables.text_columns import type_of_text
+
+        columns = ([row.cells[i] for row in self._data if row.kinds[i] is not Kind.MISSING] for i in self._all)
+        return [
+            type_of_text(cells) if i in self.heading.text else pa.float64() if cells else pa.null()
+            for i, cells in enumerate(columns)
+        ]
+
+    def is_parsed(self, position: int) -> bool:
+        return True
 
     def stored_dtypes(self, positions: Sequence[int]) -> list[np.dtype[Any]]:
-        for position in self.heading.text.intersection(positions):
+        for position in sorted(self.heading.text.intersection(positions)):
             row = next(row for row in self._data if row.kinds[position] is Kind.TEXT)
-            raise self._bad_cell(row.line, position, row.cells[position], None)
+            if _ISO_DATE.match(row.cells[position]):
+                super().stored_dtypes([position])
+            else:
+                raise self._careful([], None, Numerals(), False).bad_cell(row.line, position, row.cells[position])
         return [np.dtype(complex if self._numerals(positions)[0].has_complex else float)] * len(positions)
 
     def blocks(self, positions: Sequence[int], keep_missing: bool) -> Iterator[Array]:
-        text, width = self._text, self._sample.width
-        numerals, by_habit = self._numerals(positions)
-        self._note_numerals(numerals, by_habit)
-        blank = self.heading.padding.difference(positions).union(range(len(self.heading.names), width))
-        truths = frozenset(i for i in positions if any(row.cells[i].lower() in TRUTH for row in self._data))
-        bulk = BulkParser(self._sample.delimiter, numerals.decimal, width, list(positions), blank, truths)
-        irregular_until = 0
-        while block := text.peek(_PIECE_CHARACTERS if text.line < irregular_until else text.block_size):
-            has_comment = "#" in block and any(map(is_comment, block.split("\n")))
-            values = None if has_comment or numerals.has_complex else bulk.parse(block)
-            if values is not None and _is_acceptable(values, keep_missing):
-                text.skip(block)
-                self._saw_data(block[block.rfind("\n", 0, -1) + 1 :])
-                yield self._without_total(values)
-            elif len(block) > _PIECE_CHARACTERS and text.line >= irregular_until:
-                irregular_until = text.line + block.count("\n")
-            else:
-                rows = list(self._careful_rows(block.count("\n"), positions, blank, numerals, keep_missing))
-                if rows:
-                    yield self._without_total(np.array(rows, complex if numerals.has_complex else float))
-        self._note_skipped()
+        if self.heading.text.intersection(positions):
+            yield from super().blocks(positions, keep_missing)
+            return
+        limits, scan = Limits.on_every_core(self.open_options.memory), self._begin(positions, None, keep_missing)
+        with closing(in_order(map(scan.job, self._chunks(limits)), limits)) as results:
+            yield from (parsed.numbers for parsed in results if len(parsed.numbers))
+        self.finish()
+
+    def jobs(self, wanted: Mapping[int, Any], limits: Limits) -> Iterator[Job]:
+        from oocsolve.storage.tables.arrow import is_text, is_time
+
+        texts = [i for i, kind in wanted.items() if is_text(kind) or is_time(kind)]
+        scan = self._begin(sorted(wanted.keys() - texts), texts, keep_missing=True)
+        if scan.careful.numerals.has_complex:
+            raise InputError(f"{self._path} holds complex numbers. Solve for them with `oocsolve solve`.")
+        self._note_encoding([row.cells[i] for row in self._data for i in texts])
+        for chunk in self._chunks(limits):
+            yield partial(self._columns, scan.job(chunk), scan.careful, chunk, wanted)
+
+    def finish(self) -> None:
+        self.notes += self._scan.notes() if self._scan else []
 
     def close(self) -> None:
         self._text.close()
 
+    @property
+    def _all(self) -> range:
+        return range(len(self.heading.names))
+
+    def _chunks(self, limits: Limits) -> Iterator[Chunk]:
+        # Short numbers grow fourfold when they are parsed. Text has no pages to hold, so the reader's half of the
+        # memory makes up the difference.
+        return cut_into_chunks(self._text, self._sample.delimiter, max(limits.batch_bytes // 2, PIECE_BYTES))
+
+    def _begin(self, positions: Sequence[int], texts: Sequence[int] | None, keep_missing: bool) -> Scan:
+        """Prepare to read these columns as numbers and those as text. `texts` is None if the caller takes no text."""
+        numerals, by_habit = self._numerals(positions)
+        self._note_numerals(numerals, by_habit)
+        careful = self._careful(positions, texts, numerals, keep_missing)
+        truths = frozenset(i for i in positions if any(row.cells[i].lower() in TRUTH for row in self._data))
+        delimiter, width = self._sample.delimiter, self._sample.width
+        bulk = BulkParser(delimiter, numerals.decimal, width, list(positions), careful.texts, careful.blank, truths)
+        self._scan = Scan(bulk, careful)
+        return self._scan
+
+    def _careful(
+        self, positions: Sequence[int], texts: Sequence[int] | None, numerals: Numerals, keep_missing: bool
+    ) -> CarefulParser:
+        unnamed = range(len(self.heading.names), self._sample.width)
+        return CarefulParser(
+            self.heading,
+            self._sample.delimiter,
+            numerals,
+            positions,
+            texts or (),
+            blank=self.heading.padding.difference(positions, texts or ()).union(unnamed),
+            first_data_line=self._data[0].line if self._data else 0,
+            keep_missing=keep_missing,
+            has_categories=texts is not None,
+            encoding_is_stated=self.options.encoding is not None,
+        )
+
+    def _columns(
+        self, parse: Callable[[], Parsed], careful: CarefulParser, chunk: Chunk, wanted: Mapping[int, Any]
+    ) -> list[Any]:
+        from oocsolve.storage.tables.arrow import is_time, number_array
+        from oocsolve.storage.tables.schema import conformed
+        from oocsolve.storage.tables.text_columns import tidied
+
+        parsed = parse()
+        columns = {i: number_array(parsed.numbers[:, column]) for column, i in enumerate(careful.positions)}
+        for i, written in zip(careful.texts, parsed.texts, strict=True):
+            if is_time(wanted[i]):
+                columns[i] = _as_times(written, i, wanted[i], careful, chunk)
+            else:
+                columns[i] = tidied(written, holds_labels=self.types[i] != "double")
+        return [conformed(columns[i], kind, self.heading.place(i)) for i, kind in wanted.items()]
+
     def _take_sample(self) -> tuple[Sample, Row | None]:
-        text, options = self._text, self._options
+        text, options = self._text, self.options
         delimiter, comment = options.delimiter, ""
         if (declared := _EXCEL_DELIMITER.fullmatch(text.peek(1))) and declared[1].isascii():
             delimiter = delimiter or declared[1]
@@ -118,7 +188,7 @@ class DelimitedPart(TablePart):
         return sample, named[0] if named and options.header_row is None else None
 
     def _where_sought(self, lines: list[str]) -> str:
-        options, first = self._options, self._text.line
+        options, first = self.options, self._text.line
         return (
             (f" in lines {first} to {first + len(lines) - 1}" if len(lines) > 1 else "")
             + (f" with --header-row {options.header_row}" if options.header_row else "")
@@ -127,89 +197,10 @@ class DelimitedPart(TablePart):
 
     def _numerals(self, positions: Sequence[int]) -> tuple[Numerals, bool]:
         cells = ((row.line, row.cells[position]) for row in self._data for position in positions)
-        return infer_numerals(cells, self._options.decimal, str(self._path))
-
-    def _careful_rows(
-        self, lines: int, positions: Sequence[int], blank: frozenset[int], numerals: Numerals, keep_missing: bool
-    ) -> Iterator[list[complex]]:
-        """Parse lines cell by cell. This is slow, but accepts every spelling of a number and locates every fault."""
-        end = self._text.line + lines
-        while (line := self._text.line) < end:
-            cells = self._next_cells(blank)
-            if cells is None:
-                continue
-            row = []
-            for position in positions:
-                value = numerals.value(cells[position])
-                if value is None or not (cmath.isfinite(value) or (keep_missing and cmath.isnan(value))):
-                    raise self._bad_cell(line, position, cells[position], value)
-                row.append(value)
-            yield row
-
-    def _next_cells(self, blank: frozenset[int]) -> list[str] | None:
-        """The next row, checked to be of the table's width. None for a comment or an empty row."""
-        place = f"{self._path}, line {self._text.line}"
-        line = self._text.readline()
-        try:
-            cells = [] if is_comment(line) else split(line, self._sample.delimiter, self._text.readline)
-        except OpenQuoteError:
-            raise InputError(f"{place} opens a quotation mark that is not closed. Correct it.") from None
-        width = len(self.heading.names)
-        if not cells or (line.startswith("#") and len(cells) == 1 < width):
-            self._comments += 1
-            return None
-        # pandas writes a missing value that is alone in its row as "", to tell it from an empty line.
-        if not "".join(cells).strip() and not (width == 1 and '"' in line):
-            self._empty_since_data += 1
-            return None
-        if len(cells) < width or "".join(cells[width:]).strip():
-            raise InputError(
-                f"{place} has {counted(len(cells), 'cell')}, but the table has {counted(width, 'column')}: "
-                f"{quoted(line.strip())}. Correct that line, or give --delimiter if it is split wrongly."
-            )
-        for position in blank:
-            if position < width and cells[position].strip():
-                raise InputError(
-                    f"{place} has {quoted(cells[position])} in column {position + 1}, which has no name and "
-                    "was empty until then. Remove it, or name the column."
-                )
-        self._saw_data(line)
-        return cells
-
-    def _without_total(self, values: Array) -> Array:
-        """Drop the file's last row if both its label and its values show that it is the sum of the other rows."""
-        with np.errstate(all="ignore"):
-            self._sums = self._sums + np.nansum(values, axis=0)
-            if not _TOTAL.match(self._last_row) or self._text.peek(_PIECE_CHARACTERS).strip(_EMPTY_ROWS):
-                return values
-            last = values[-1]
-            adds_up = (np.isclose(self._sums - last, last, _TOTAL_ROUNDING, 0) & (last != 0)).any()
-        outcome = "is the sum of the others, and was left out" if adds_up else "was read as data"
-        self.notes.append(f"{self._path}: the last row, {quoted(self._last_row.strip())}, {outcome}.")
-        return values[:-1] if adds_up else values
-
-    def _saw_data(self, line: str) -> None:
-        self._empty_rows += self._empty_since_data
-        self._empty_since_data, self._last_row = 0, line
-
-    def _bad_cell(self, line: int, position: int, cell: str, value: complex | None) -> InputError:
-        place = f"{self._path}, line {line}, column {quoted(self.heading.names[position])}"
-        cell = cell.strip()
-        if value is not None and cmath.isnan(value):
-            return InputError(f"{place} has no value{f' ({quoted(cell)})' if cell else ''}. {DROP_ADVICE}")
-        if value is not None:
-            return InputError(f"{place}: {quoted(cell)} is not a finite number. Correct it.")
-        if kind_of(cell) is Kind.NUMBER:
-            return InputError(f"{place}: {ambiguity(cell)}")
-        if position in self.heading.text:
-            return InputError(f"{place} holds text, such as {quoted(cell)}. {self.heading.text_advice()}")
-        advice = "Correct it, blank it and give --drop-missing, or choose other columns with --columns."
-        if self._data and line < self._data[0].line:
-            advice = "If the line holds units, give --header-row for the line of the names, and it is skipped."
-        return InputError(f"{place}: {quoted(cell)} is not a number. {advice}")
+        return infer_numerals(cells, self.options.decimal, self._path)
 
     def _note_numerals(self, numerals: Numerals, by_habit: bool) -> None:
-        if self._options.decimal is not None:
+        if self.options.decimal is not None:
             return
         # Semicolons are the usual delimiter in countries where 1.234 means 1234, so a guessed point deserves a note.
         if numerals.decimal == "," or numerals.grouped or (by_habit and self._sample.delimiter == ";"):
@@ -221,16 +212,28 @@ class DelimitedPart(TablePart):
                 f"{'--delimiter comma' if split_instead else f'--decimal {other}'}."
             )
 
-    def _note_skipped(self) -> None:
-        for count, noun in ((self._empty_rows, "empty row"), (self._comments, "comment line")):
-            if count:
-                self.notes.append(f"{self._path}: skipped {counted(count, noun)} among the data.")
+    def _note_encoding(self, texts: Sequence[str]) -> None:
+        note = f"{self._path} is not UTF-8, and was read as Windows-1252. If its names look wrong, give --encoding."
+        if self._text.encoding_is_guessed and not "".join(texts).isascii() and note not in self.notes:
+            self.notes.append(note)
 
 
-def _is_acceptable(values: Array, keep_missing: bool) -> bool:
-    """Whether the bulk parser's values can be used without a careful parse.
+def _as_times(written: Any, position: int, arrow_type: Any, careful: CarefulParser, chunk: Chunk) -> Any:
+    """Convert a chunk's column of text to times, or refuse the first cell that is no time, by its line."""
+    import pyarrow as pa
 
-    A row with no value at all needs one: it may be an empty row, which is not counted among the dropped rows.
-    """
-    finite = np.isfinite(values)
-    return bool(finite.all() or (keep_missing and finite.any(axis=1).all() and not np.isinf(values).any()))
+    from oocsolve.storage.tables.text_columns import tidied
+
+    column = tidied(written, holds_labels=False)
+    try:
+        return column.cast(arrow_type)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        for row, (line, cells) in enumerate(careful.rows(chunk, Skipped())):
+            try:
+                column[row : row + 1].cast(arrow_type)
+            except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                raise InputError(
+                    f"{careful.place(line, position)}: {quoted(cells[position])} is not a time like those before it. "
+                    "Write times as 2024-03-01 or 2024-03-01T12:30:00, either all with a zone or all without."
+                ) from None
+        raise

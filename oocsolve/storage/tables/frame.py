@@ -13,10 +13,10 @@ from oocsolve.errors import InputError
 from oocsolve.storage.rechunk.blocks import by_rows, row_blocks
 from oocsolve.storage.rechunk.cells import likely_dtype
 from oocsolve.storage.tables.columns import Heading
-from oocsolve.storage.tables.part import TablePart
+from oocsolve.storage.tables.part import BlockSource
 
 
-class FramePart(TablePart):
+class FramePart(BlockSource):
     """One dense matrix presented as a part of a table, so that its columns can be chosen by name or position."""
 
     def __init__(self, matrix: Matrix, open_options: OpenOptions) -> None:

@@ -38,7 +38,7 @@ def open_market(text: TextFile, open_options: OpenOptions) -> Matrix:
 def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], open_options: OpenOptions) -> Matrix:
     # The offsets of the rows take this much however few the entries, so an absurd height fails at once.
     check_space(open_options.scratch, 8 * banner.shape[0])
-    fingerprint = digest([text.path])
+    fingerprint = digest([text.file])
     memory = max(open_options.memory // 2, _LEAST_SORTING_BYTES)
     with closing(TripletSpool(banner.shape, dtype, memory, open_options.scratch, open_options.counter)) as spool:
         stored_side = 0
@@ -60,17 +60,15 @@ def _coordinate(text: TextFile, banner: Banner, dtype: np.dtype[Any], open_optio
             )
             _refuse(text, entries, ~off & (values != _mirrored(values, banner)), _bad_diagonal(banner))
             spool.add(columns[off], rows[off], _mirrored(values[off], banner))
-        return spool.finish(str(text.path), paths=(text.path.absolute(),), fingerprint=fingerprint)
+        return spool.finish(text.path, paths=text.file.paths, fingerprint=fingerprint)
 
 
 def _array(text: TextFile, banner: Banner, dtype: np.dtype[Any], open_options: OpenOptions) -> Matrix:
     """Unpack the array form. Its values run down the columns, so they are stored in that order and transposed."""
     rows, columns = banner.shape
-    wide = working_dtype(dtype, str(text.path))
-    fingerprint = digest([text.path])
-    provenance = Provenance(
-        str(text.path), (text.path.absolute(),), is_vector=columns == 1, source_fingerprint=lambda: fingerprint
-    )
+    wide = working_dtype(dtype, text.path)
+    fingerprint = digest([text.file])
+    provenance = Provenance(text.path, text.file.paths, is_vector=columns == 1, source_fingerprint=lambda: fingerprint)
     with ExitStack() as on_failure:
         cells = on_failure.enter_context(
             closing(Cells(dtype, wide, rows * columns, open_options.scratch, open_options.counter))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import io
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from oocsolve.errors import InputError
 
@@ -21,9 +21,23 @@ _DELIMITER_NAMES = {
     "whitespace": WHITESPACE,
 }
 _DECIMAL_NAMES = {".": ".", "point": ".", "dot": ".", ",": ",", "comma": ","}
+_DAY = 86_400 * 10**9
+NANOSECONDS_IN = {
+    "nanoseconds": 1,
+    "microseconds": 10**3,
+    "milliseconds": 10**6,
+    "seconds": 10**9,
+    "minutes": 60 * 10**9,
+    "hours": 3600 * 10**9,
+    "days": _DAY,
+    "weeks": 7 * _DAY,
+    "years": 1461 * _DAY // 4,
+}
+"""The units in which a time can be a number. A year is 365.25 days."""
+_SHORT_UNITS = dict(zip(("ns", "us", "ms", "s", "min", "h", "d", "w", "y"), NANOSECONDS_IN, strict=True))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class TableOptions:
     """The options for reading a table. An option that is None is worked out from the file."""
 
@@ -42,8 +56,17 @@ class TableOptions:
     encoding: str | None = None
     header_row: int | None = None
     """The line, counted from 1, that holds the names. 0 means that there is none."""
+    time_unit: str | None = None
+    """The unit, such as "days", in which timestamps, dates and durations are numbers. None refuses such columns."""
+
+    def __repr__(self) -> str:
+        """Fingerprints are digests of this text, so an option that a release lacked is shown only when it is given."""
+        shown = (field.name for field in fields(self) if field.name != "time_unit" or self.time_unit)
+        return f"TableOptions({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     def __post_init__(self) -> None:
+        if self.time_unit is not None:
+            object.__setattr__(self, "time_unit", _time_unit(self.time_unit))
         object.__setattr__(self, "target", as_names(self.target))
         object.__setattr__(self, "columns", as_names(self.columns) or None)
         if self.delimiter is not None:
@@ -78,6 +101,14 @@ def _delimiter(given: str) -> str:
             "or one punctuation mark that no number contains."
         )
     return delimiter
+
+
+def _time_unit(given: str) -> str:
+    word = str(given).lower()
+    unit = _SHORT_UNITS.get(word, word.removesuffix("s") + "s")
+    if unit not in NANOSECONDS_IN:
+        raise InputError(f"{given!r} is not a unit of time. Give --time-unit one of {', '.join(NANOSECONDS_IN)}.")
+    return unit
 
 
 def _encoding(given: str) -> str:

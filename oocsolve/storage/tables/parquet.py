@@ -3,172 +3,136 @@
 from __future__ import annotations
 
 import base64
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
-import numpy as np
+import pyarrow as pa
+from pyarrow import parquet
 
 from oocsolve.core.matrix import OpenOptions
-from oocsolve.core.types import Array
-from oocsolve.errors import InputError, StorageError, require
-from oocsolve.storage.stores.scratch import scratch_file
-from oocsolve.storage.tables.columns import Heading
-from oocsolve.storage.tables.files import CountedFile
-from oocsolve.storage.tables.part import TablePart
-from oocsolve.storage.tables.wording import quoted
+from oocsolve.errors import StorageError
+from oocsolve.storage.tables.columnar import FIRST_ROWS, ColumnarPart, coded_integers, decoding, recut
+from oocsolve.storage.tables.files import TableFile
+from oocsolve.storage.tables.options import TableOptions
+from oocsolve.storage.tables.parallel import Limits
 
-# The budget must hold a block this many times: as pages, as pyarrow's columns, as NumPy's, and as the rows kept.
-_COPIES = 6
-# Larger blocks are no faster.
-_LARGEST_BLOCK = 32_000_000
-# Unless it is given a buffer size, pyarrow fetches a column's whole chunk at once.
-_READ_BUFFER = 1 << 18
+# Unless it is given a buffer size, pyarrow fetches a column's whole chunk at once. A request to a server should be
+# worth its latency.
+_READ_BUFFER, _REMOTE_READ_BUFFER = 1 << 16, 1 << 21
+# An open column holds a page and a dictionary, each compressed and decoded. Writers aim at 1 MiB for either.
+_OPEN_COLUMN_BYTES = 4 << 20
+# These writers let a page grow to a column's whole chunk.
+_UNPAGED_WRITERS = ("DuckDB", "fastparquet")
 
 
-class ParquetPart(TablePart):
+@dataclass(frozen=True)
+class _Chunk:
+    """The memory that reading one column of one row group takes."""
+
+    open_bytes: int
+    """The bytes that the column holds for as long as it is open."""
+    value_bytes: float
+
+
+class ParquetPart(ColumnarPart):
     """One Parquet file, as a part of a table."""
 
-    def __init__(self, path: Path, open_options: OpenOptions) -> None:
-        parquet = require("pyarrow.parquet", "tables", f"Reading {path}, a Parquet file,")
-        from oocsolve.storage.tables.arrow import stored_dtype
-
-        self.notes = []
-        self._path, self._open_options = path, open_options
-        self._block_bytes = min(open_options.memory // _COPIES, _LARGEST_BLOCK)
-        self._file = CountedFile(path, open_options.counter)
+    def __init__(self, file: TableFile, options: TableOptions, open_options: OpenOptions) -> None:
+        super().__init__(options, open_options)
+        self._name, self._file = file.name, file.open(open_options.counter)
+        self._buffer = _READ_BUFFER if file.path else _REMOTE_READ_BUFFER
         try:
-            with self._reading():
-                self._reader = parquet.ParquetFile(
-                    self._file, pre_buffer=False, buffer_size=_READ_BUFFER, page_checksum_verification=True
+            with decoding(file.name):
+                opened = parquet.ParquetFile(
+                    self._file, pre_buffer=False, buffer_size=self._buffer, page_checksum_verification=True
                 )
-                self._schema = self._reader.schema_arrow
-                names = self._schema.names
-                index = (self._schema.pandas_metadata or {}).get("index_columns", ())
-                categorical = self._categorical_names()
+                self._reader, self._metadata, schema = opened.reader, opened.metadata, opened.schema_arrow
+                self.rows, self._leaves = self._metadata.num_rows, _leaves(schema)
+                self._describe(file.name, schema, self._categorical_names())
         except BaseException:
             self.close()
             raise
-        self._dtypes = [stored_dtype(field.type) for field in self._schema]
-        self.heading = Heading(
-            str(path),
-            tuple(name.strip() for name in names),
-            text=frozenset(i for i, dtype in enumerate(self._dtypes) if dtype is None),
-            index=frozenset(i for i, name in enumerate(names) if name in index),
-            categorical=frozenset(i for i, name in enumerate(names) if name in categorical),
-        )
-
-    def stored_dtypes(self, positions: Sequence[int]) -> list[np.dtype[Any]]:
-        dtypes = []
-        for position in positions:
-            if (dtype := self._dtypes[position]) is None:
-                raise InputError(
-                    f"{self._path}, column {quoted(self.heading.names[position])} holds values of type "
-                    f"{quoted(str(self._schema[position].type))}, not numbers. {self.heading.text_advice()}"
-                )
-            dtypes.append(dtype)
-        return dtypes
-
-    def blocks(self, positions: Sequence[int], keep_missing: bool) -> Iterator[Array]:
-        leaves = self._leaves(positions)
-        first_row = 0
-        for group in range(self._reader.num_row_groups):
-            rows = self._reader.metadata.row_group(group).num_rows
-            read = self._whole if rows <= self._block_height(leaves) else self._through_scratch
-            for block in read(group, rows, leaves) if rows else ():
-                self._check_values(block, first_row, positions, keep_missing)
-                first_row += len(block)
-                yield block
 
     def close(self) -> None:
         self._file.close()
 
+    def _batches(self, positions: list[int], limits: Limits) -> Iterator[list[Any]]:
+        def plan(group: int) -> tuple[int, list[list[int]]]:
+            chunks = {i: self._chunk(group, i) for i in positions}
+            # A power of two, so that groups of much the same widths are read as one run.
+            height = 1 << limits.batch_rows(sum(chunk.value_bytes for chunk in chunks.values())).bit_length() - 1
+            return height, _bands(chunks, limits.reader_bytes)
+
+        filled = (group for group in range(self._metadata.num_row_groups) if self._metadata.row_group(group).num_rows)
+        for (height, bands), run in groupby(filled, plan):
+            if len(bands) == 1:
+                yield from self._read(list(run), positions, height, limits.workers > 1)
+                continue
+            for group in run:
+                read = (recut(self._read([group], band, height, False), height) for band in bands)
+                needed = self._metadata.row_group(group).num_rows * self._row_bytes(positions)
+                yield from self._through_scratch(read, needed)
+
+    def _first_rows(self, position: int) -> Any:
+        groups = list(range(self._metadata.num_row_groups))
+        return next(self._read(groups, [position], FIRST_ROWS, False), [None])[0] if self.rows else None
+
+    def _read(self, groups: list[int], positions: list[int], height: int, threads: bool) -> Iterator[list[Any]]:
+        """Yield these columns of these row groups. With `threads`, pyarrow decodes the columns side by side."""
+        leaves, found = [leaf for i in positions for leaf in self._leaves[i]], 0
+        with decoding(self._name):
+            for batch in self._reader.iter_batches(height, groups, leaves, use_threads=threads):
+                found += batch.num_rows
+                yield batch.columns
+        if found != (declared := sum(self._metadata.row_group(group).num_rows for group in groups)):
+            raise StorageError(f"{self._name} is damaged: its row groups declare {declared:,} rows and hold {found:,}.")
+
+    def _chunk(self, group: int, position: int) -> _Chunk:
+        described = self._metadata.row_group(group)
+        leaves = [described.column(leaf) for leaf in self._leaves[position]]
+        decoded = sum(leaf.total_uncompressed_size for leaf in leaves)
+        held = decoded + sum(leaf.total_compressed_size for leaf in leaves)
+        if not (self._metadata.created_by or "").startswith(_UNPAGED_WRITERS):
+            held = min(held, _OPEN_COLUMN_BYTES)
+        width = max(self._row_bytes([position]), decoded // described.num_rows)
+        for leaf in leaves:
+            # Text that a dictionary codes is stored small, and only its statistics hint at its length.
+            if leaf.physical_type == "BYTE_ARRAY" and leaf.is_stats_set and leaf.statistics.has_min_max:
+                width = max(width, len(leaf.statistics.min_raw), len(leaf.statistics.max_raw))
+        return _Chunk(held + min(held, self._buffer), width)
+
     def _categorical_names(self) -> set[str]:
-        """The names of the categorical columns.
+        """Parquet stores numeric categories as plain numbers, so only the writer's own schema marks them."""
+        stored = (self._metadata.metadata or {}).get(b"ARROW:schema")
+        return coded_integers(pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))) if stored else set()
 
-        Parquet stores numeric categories as plain numbers, so only the writer's metadata marks them.
-        """
-        import pyarrow as pa
 
-        described = (self._schema.pandas_metadata or {}).get("columns", ())
-        names = {column.get("field_name") for column in described if column.get("pandas_type") == "categorical"}
-        stored = (self._reader.metadata.metadata or {}).get(b"ARROW:schema")
-        fields = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored))) if stored else ()
-        # A dictionary of floats is a way to save space; one of integers is Arrow's categorical type.
-        coded = (field for field in fields if pa.types.is_dictionary(field.type))
-        return names | {field.name for field in coded if pa.types.is_integer(field.type.value_type)}
+def _bands(chunks: dict[int, _Chunk], memory: int) -> list[list[int]]:
+    """Divide the columns into runs that can each be open at once."""
+    bands: list[list[int]] = [[]]
+    held = 0
+    for position, chunk in chunks.items():
+        if bands[-1] and held + chunk.open_bytes > memory:
+            bands.append([])
+            held = 0
+        bands[-1].append(position)
+        held += chunk.open_bytes
+    return bands
 
-    def _leaves(self, positions: Sequence[int]) -> list[int]:
-        """The indices of these columns among Parquet's leaves, which also count the members of nested columns.
 
-        Selecting by name would confuse columns that share a name, and a column "a.b" with a nested one.
-        """
-        by_name: dict[str, list[int]] = {}
-        for leaf, path in enumerate(self._reader.reader.column_paths):
-            if len(path) == 1:
-                by_name.setdefault(path[0], []).append(leaf)
-        leaves = {i: by_name[name].pop(0) for i, name in enumerate(self._schema.names) if by_name.get(name)}
-        return [leaves[position] for position in positions]
+def _leaves(schema: Any) -> list[range]:
+    """The indices of each column among Parquet's leaves, which also count the members of nested columns.
 
-    def _block_height(self, leaves: list[int]) -> int:
-        return max(1, self._block_bytes // (8 * len(leaves)))
+    Selecting by name would confuse columns that share a name, and a column "a.b" with a nested one.
+    """
 
-    def _whole(self, group: int, rows: int, leaves: list[int]) -> Iterator[Array]:
-        from oocsolve.storage.tables.arrow import copy_column
+    def count(kind: Any) -> int:
+        kind = getattr(kind, "storage_type", kind)
+        return sum(count(kind.field(i).type) for i in range(kind.num_fields)) or 1
 
-        block = np.empty((rows, len(leaves)), order="F")
-        with self._reading():
-            table = self._reader.reader.read_row_group(group, column_indices=leaves, use_threads=False)
-        self._check_count(group, table.num_rows, rows)
-        for column in range(len(leaves)):
-            copy_column(table.column(column), block[:, column])
-        del table
-        yield block
-
-    def _through_scratch(self, group: int, rows: int, leaves: list[int]) -> Iterator[Array]:
-        """Read a large row group into scratch one column at a time, and yield it from there in blocks of rows.
-
-        Reading all the columns together would hold a page and a dictionary for each of them.
-        """
-        counter = self._open_options.counter
-        with closing(scratch_file(self._open_options.scratch, 8 * rows * len(leaves))) as staged:
-            for column, leaf in enumerate(leaves):
-                done = 0
-                for values in self._column(group, leaf):
-                    staged.write(values, 8 * (column * rows + done), counter)
-                    done += len(values)
-                self._check_count(group, done, rows)
-            height = self._block_height(leaves)
-            for start in range(0, rows, height):
-                block = np.empty((min(height, rows - start), len(leaves)), order="F")
-                for column in range(len(leaves)):
-                    staged.read_into(block[:, column], 8 * (column * rows + start), counter)
-                yield block
-
-    def _column(self, group: int, leaf: int) -> Iterator[Array]:
-        from oocsolve.storage.tables.arrow import copy_column
-
-        size = max(1, self._block_bytes // 8)
-        with self._reading():
-            for batch in self._reader.reader.iter_batches(size, [group], [leaf], use_threads=False):
-                values = np.empty(batch.num_rows)
-                copy_column(batch.column(0), values)
-                yield values
-
-    def _check_count(self, group: int, found: int, declared: int) -> None:
-        if found != declared:
-            raise StorageError(
-                f"{self._path} is damaged: row group {group} declares {declared:,} rows and holds {found:,}."
-            )
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        import pyarrow as pa
-
-        try:
-            yield
-        except (pa.ArrowException, OSError, ValueError) as error:
-            raise StorageError(
-                f"Cannot read {self._path}; it may be truncated or damaged. pyarrow says: {str(error)!r}"
-            ) from error
+    ranges = [range(0)]
+    for kind in schema.types:
+        ranges.append(range(ranges[-1].stop, ranges[-1].stop + count(kind)))
+    return ranges[1:]

@@ -13,7 +13,7 @@ UNDIVIDED = "\x1f"
 
 # A cell may span lines, but one this long is a quotation mark that was never closed. It is also the most
 # that the csv module takes.
-_LONGEST_QUOTED_CELL = 131_072
+LONGEST_QUOTED_CELL = 131_072
 # "#N/A" and "#17" begin rows of data, so the mark alone does not make a comment.
 _COMMENT = re.compile(r"\s*##?(?:\s|$)")
 _GAP = re.compile(r"[ \t]+")
@@ -38,7 +38,7 @@ def split(line: str, delimiter: str, next_line: Callable[[], str]) -> list[str]:
     def lines() -> Iterator[str]:
         yield line
         length = 0
-        while length < _LONGEST_QUOTED_CELL and (following := next_line()):
+        while length < LONGEST_QUOTED_CELL and (following := next_line()):
             taken.append(following)
             length += len(following)
             yield following

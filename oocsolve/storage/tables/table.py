@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -17,11 +17,8 @@ from oocsolve.storage.matrices.labels import Labels, labelled
 from oocsolve.storage.rechunk.panels import DenseSpool
 from oocsolve.storage.tables.columns import INTERCEPT, Heading, Selection, positions_in_later_file, select
 from oocsolve.storage.tables.options import TableOptions
-from oocsolve.storage.tables.part import TablePart
-from oocsolve.storage.tables.wording import counted, listed, quoted
-
-# A thousand files with a title each need not say so a thousand times.
-_MOST_NOTES = 12
+from oocsolve.storage.tables.part import BlockSource
+from oocsolve.storage.tables.wording import abridged, listed, quoted
 
 
 class EmptyTableError(InputError):
@@ -57,7 +54,7 @@ class TableSource:
     """A table that has not been parsed yet: its parts, its name and its fingerprint."""
 
     name: str
-    parts: Sequence[Callable[[], TablePart]]
+    parts: Sequence[Callable[[], BlockSource]]
     """A function that opens each part. Parts are opened in turn, so they may outnumber the file descriptors."""
     paths: tuple[Path, ...]
     fingerprint: str
@@ -65,6 +62,8 @@ class TableSource:
     """The labels that are known before the table's columns are chosen."""
     absent_columns: Callable[[Sequence[str]], tuple[str, ...]] = lambda names: ()
     """Given the columns in the files, returns warnings about columns that the table keeps elsewhere."""
+    content: Any = None
+    """For a table that is in no file, a hashlib object. It is fed the values, and completes the fingerprint."""
 
 
 def unpack(source: TableSource, options: TableOptions, open_options: OpenOptions, *, as_matrix: bool = False) -> Table:
@@ -75,16 +74,20 @@ def unpack(source: TableSource, options: TableOptions, open_options: OpenOptions
     with ExitStack() as unfinished, closing(source.parts[0]()) as first:
         chosen = select(first.heading, options)
         dtypes = first.stored_dtypes(chosen.positions)
-        split, width = len(chosen.features), len(chosen.features) + options.intercept
+        count = len(chosen.features)
+        names, targets = first.heading.spread(chosen.positions[:count]), first.heading.spread(chosen.positions[count:])
+        split, width = len(names), len(names) + options.intercept
         spools = [
             unfinished.enter_context(
-                closing(DenseSpool(count, _common(types), open_options.scratch, open_options.counter))
+                closing(DenseSpool(columns, _common(types), open_options.scratch, open_options.counter))
             )
-            for count, types in ((width, dtypes[:split]), (len(chosen.targets), dtypes[split:]))
+            for columns, types in ((width, dtypes[:count]), (len(targets), dtypes[count:]))
         ]
-        notes, dropped, gaps = list(chosen.notes), 0, np.zeros(len(dtypes), int)
-        categorical: set[int] = set()
-        for block in _blocks(source, first, chosen, options, notes, categorical):
+        notes, dropped, gaps = list(chosen.notes), 0, np.zeros(split + len(targets), int)
+        categorical: set[str] = set()
+        for block in unfinished.enter_context(closing(_blocks(source, first, chosen, options, notes, categorical))):
+            if source.content is not None:
+                source.content.update(np.ascontiguousarray(block).data)
             if options.drop_missing and (missing := np.isnan(block)).any():
                 incomplete = missing.any(axis=1)
                 gaps += missing.sum(axis=0)
@@ -96,49 +99,56 @@ def unpack(source: TableSource, options: TableOptions, open_options: OpenOptions
                 spools[1].append(block[:, split:])
         if not (spools[0].rows or dropped or as_matrix):
             raise EmptyTableError(f"{source.name} has no rows.")
-        said = _summary(source.name, notes, spools[0].rows, dropped, gaps, chosen)
+        said = _summary(source.name, notes, spools[0].rows, dropped, gaps, names + targets)
+        fingerprint = source.fingerprint + (source.content.hexdigest() if source.content else "")
         has_names = any(first.heading.written) or not as_matrix
         A = spools[0].finish(
             source.name,
             is_vector=as_matrix and width == 1,
-            column_names=(INTERCEPT,) * options.intercept + chosen.features if has_names else None,
+            column_names=(INTERCEPT,) * options.intercept + names if has_names else None,
             paths=source.paths,
-            fingerprint=f"{source.fingerprint}A",
+            fingerprint=f"{fingerprint}A",
             warnings=said if as_matrix else (),
         )
-        labels = _with_warnings(source, first.heading, chosen, options, categorical)
-        labelled(A, _of_columns(labels, first.heading, chosen.features))
+        labels = _with_warnings(
+            source, first.heading, options, [name for name in names + targets if name in categorical]
+        )
+        labelled(A, _of_columns(labels, first.heading, chosen.features, names))
         if not chosen.targets:
             return Table(A, None, dropped, said)
         b = spools[1].finish(
             f"{source.name}::{listed(chosen.targets)}",
-            is_vector=len(chosen.targets) == 1,
-            column_names=chosen.targets,
+            is_vector=len(targets) == 1,
+            column_names=targets,
             paths=source.paths,
-            fingerprint=f"{source.fingerprint}b",
+            fingerprint=f"{fingerprint}b",
         )
-        labelled(b, _of_columns(source.labels, first.heading, chosen.targets))
+        labelled(b, _of_columns(source.labels, first.heading, chosen.targets, targets))
         return Table(A, b, dropped, said)
 
 
 def _blocks(
     source: TableSource,
-    first: TablePart,
+    first: BlockSource,
     chosen: Selection,
     options: TableOptions,
     notes: list[str],
-    categorical: set[int],
-) -> Iterator[Array]:
+    categorical: set[str],
+) -> Generator[Array]:
     """Yield the rows of every part in blocks.
 
-    Meanwhile the parts' notes are added to `notes`, and the indices of the chosen columns that hold categories to
+    Meanwhile the parts' notes are added to `notes`, and the names of the chosen columns that hold categories to
     `categorical`.
     """
+    names = first.heading.spread(chosen.positions)
 
-    def read(part: TablePart, positions: Sequence[int]) -> Iterator[Array]:
-        marked = {column for column, position in enumerate(positions) if position in part.heading.categorical}
+    def read(part: BlockSource, positions: Sequence[int]) -> Iterator[Array]:
+        coded = {ours for ours, i in zip(chosen.positions, positions, strict=True) if i in part.heading.categorical}
+        marked = {name: names.index(name) for name in first.heading.spread(coded)}
         for block in part.blocks(positions, options.drop_missing):
-            categorical.update([column for column in marked - categorical if not _is_indicator(block[:, column])])
+            categorical.update(
+                [name for name in marked.keys() - categorical if not _is_indicator(block[:, marked[name]])]
+            )
             yield block
         notes.extend(part.notes)
 
@@ -155,22 +165,19 @@ def _is_indicator(values: Array) -> bool:
     return bool(((values == 0) | (values == 1) | np.isnan(values)).all())
 
 
-def _with_warnings(
-    source: TableSource, heading: Heading, chosen: Selection, options: TableOptions, categorical: set[int]
-) -> Labels:
-    names = chosen.features + chosen.targets
+def _with_warnings(source: TableSource, heading: Heading, options: TableOptions, categorical: list[str]) -> Labels:
     warnings = source.labels.warnings + tuple(
-        f"The column {quoted(names[column])} is categorical, but its levels are used as numbers. Replace it by an "
+        f"The column {quoted(name)} is categorical, but its levels are used as numbers. Replace it by an "
         "indicator column for each level, leave it out with --columns, or store it as a number if it is one."
-        for column in sorted(categorical)
+        for name in categorical
     )
     if options.columns is None:
-        warnings += source.absent_columns(heading.names)
+        warnings += source.absent_columns([name for i, name in enumerate(heading.names) if i not in heading.on_request])
     return replace(source.labels, warnings=warnings)
 
 
-def _of_columns(labels: Labels, heading: Heading, used: tuple[str, ...]) -> Labels:
-    taken = set(used)
+def _of_columns(labels: Labels, heading: Heading, chosen: tuple[str, ...], used: tuple[str, ...]) -> Labels:
+    taken = {*chosen, *(heading.names[i] for i in heading.on_request)}
     others = (name for name in (*heading.names, *labels.other_columns) if name not in taken)
     return replace(labels, used_columns=used, other_columns=tuple(dict.fromkeys(others)))
 
@@ -179,16 +186,18 @@ def _common(dtypes: Sequence[np.dtype[Any]]) -> np.dtype[Any]:
     return np.result_type(*set(dtypes)) if dtypes else np.dtype(float)
 
 
-def _summary(name: str, notes: list[str], kept: int, dropped: int, gaps: Array, chosen: Selection) -> tuple[str, ...]:
-    if len(notes) > _MOST_NOTES:
-        notes = [*notes[:_MOST_NOTES], f"{name}: {counted(len(notes) - _MOST_NOTES, 'more note')} like these."]
+def _summary(
+    name: str, notes: list[str], kept: int, dropped: int, gaps: Array, names: Sequence[str]
+) -> tuple[str, ...]:
     if not dropped:
-        return tuple(notes)
-    names = chosen.features + chosen.targets
+        return abridged(name, notes)
     worst_first = listed([names[i] for i in np.argsort(-gaps, kind="stable") if gaps[i]])
     if not kept:
         raise InputError(
             f"Every row of {name} lacks a value in {worst_first}, so none is left. "
             "Leave out the emptiest columns with --columns."
         )
-    return (*notes, f"{name}: dropped {dropped:,} of {kept + dropped:,} rows for no value in {worst_first}.")
+    return (
+        *abridged(name, notes),
+        f"{name}: dropped {dropped:,} of {kept + dropped:,} rows for no value in {worst_first}.",
+    )

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import codecs
 import io
-from pathlib import Path
+from collections.abc import Iterator
 
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.storage.tables.files import CountedFile, decompressed, reading
+from oocsolve.storage.tables.files import ARROW_MAGIC, TableFile, decompressed, reading
 
 FORMATS = (
     "oocsolve reads HDF5 (with MATLAB v7.3, netCDF-4, JLD2 and AnnData), Zarr, .npy, .npz, Matrix Market, "
-    "Parquet, and numbers as text (CSV, TSV or separated by spaces)."
+    "Parquet, Arrow, and numbers as text (CSV, TSV or separated by spaces)."
 )
 
 # Split into Python strings and floats, a line of short numbers takes about this many bytes a character.
@@ -39,30 +39,32 @@ _MARKS = (
 _OTHER_FORMATS = (
     (b"PK\x03\x04", "is a zip archive or a spreadsheet. Unpack it, or save the sheet as CSV"),
     (b"\xd0\xcf\x11\xe0", "is an Excel workbook or another Office file. Save the sheet as CSV"),
-    (b"ARROW1", "is an Arrow or Feather file. Save it as Parquet"),
-    (b"\x28\xb5\x2f\xfd", "is compressed with Zstandard. Decompress it first"),
+    (ARROW_MAGIC, "is an Arrow file, which cannot be read compressed or from a pipe. Give the plain file's path"),
+    (b"PAR1\x15", "is Parquet, which cannot be read compressed or from a pipe. Give the plain file's path"),
+    (b"FEA1", "is a Feather file of version 1. Save it again with pyarrow.feather.write_feather"),
+    (b"SIMPLE  =", "is a FITS file. Open it with astropy.io.fits, and pass the data of its HDU"),
 )
 
 
 class TextFile:
     """A text file that is read from front to back. Every line that it returns ends in one newline character."""
 
-    def __init__(self, path: Path, open_options: OpenOptions, encoding: str | None = None) -> None:
-        self.path = path
+    def __init__(self, file: TableFile, open_options: OpenOptions, encoding: str | None = None) -> None:
+        self.file, self.path = file, file.name
         self.line = 1
         """The number of the next line."""
         share = open_options.memory // _BYTES_PER_CHARACTER
         self.longest_line = min(max(share, _LINE_LIMITS[0]), _LINE_LIMITS[1])
         self.block_size = min(max(share, _BLOCK_LIMITS[0]), _BLOCK_LIMITS[1])
-        self._file = CountedFile(path, open_options.counter)
+        self._file = file.open(open_options.counter)
         try:
-            with reading(path):
-                self._bytes = decompressed(self._file)
+            with reading(self.path):
+                self._bytes = decompressed(self._file, self.path)
                 sample = self._bytes.read(_SAMPLE_BYTES)
             self.encoding = _marked_encoding(sample) or encoding or _likely_encoding(sample)
             self.encoding_is_guessed = encoding is None and self.encoding == "cp1252"
-            # An undecodable byte is replaced. That is harmless in a column of labels, and is refused as text in any
-            # other.
+            # An undecodable byte is replaced. That is harmless in a column that is left out, and is refused in any
+            # column that is read.
             decoder = codecs.getincrementaldecoder(self.encoding)("replace")
             self._decoder = io.IncrementalNewlineDecoder(decoder, translate=True)
             self._text = self._decode(sample).lstrip("\ufeff")
@@ -89,6 +91,35 @@ class TextFile:
         self.skip(line)
         return line
 
+    def rest(self, size: int) -> Iterator[bytes]:
+        """Yield all that is left as UTF-8, in pieces of about `size` bytes, with a newline for every kind of line end.
+
+        UTF-8 is passed on without being decoded or checked, which would take much of the time of parsing it.
+        """
+        yield self._text[self._at :].encode(errors="replace")
+        self._text, self._at = "", 0
+        undecoded, flags = self._decoder.getstate()
+        held = b"\r" * (flags & 1) + undecoded
+        while not self._ended:
+            with reading(self.path):
+                data = self._bytes.read(size)
+                # Ending on a line saves the caller from copying the piece in order to cut it.
+                data += self._bytes.readline(_SAMPLE_BYTES)
+            self._ended = not data
+            if self.encoding != "utf-8":
+                yield self._decode(data).encode(errors="replace")
+                continue
+            data, held = held + data, b""
+            if data.endswith(b"\r") and not self._ended:
+                data, held = data[:-1], b"\r"
+            yield data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+
+    def too_long(self, line: int) -> InputError:
+        return InputError(
+            f"{self.path}, line {line} is longer than {self.longest_line:,} characters. Each "
+            "row must be on a line of its own. If the rows really are that long, raise --memory."
+        )
+
     def close(self) -> None:
         self._file.close()
 
@@ -96,10 +127,7 @@ class TextFile:
         while not (end := self._text.find("\n", self._at, self._at + self.longest_line + 1) + 1):
             held = len(self._text) - self._at
             if held > self.longest_line:
-                raise InputError(
-                    f"{self.path}, line {self.line} is longer than {self.longest_line:,} characters. Each "
-                    "row must be on a line of its own. If the rows really are that long, raise --memory."
-                )
+                raise self.too_long(self.line)
             if self._ended:
                 return ""
             self._fill(min(2 * held, self.longest_line) + 1)

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 _LONGEST_QUOTE = 60
 # Enough to list an ordinary table in full.
 _MOST_LISTED = 20
+# A thousand files with a title each need not say so a thousand times.
+_MOST_NOTES = 12
 
 
 def quoted(text: str) -> str:
@@ -22,3 +24,9 @@ def listed(names: Sequence[str]) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def abridged(table: str, notes: Sequence[str]) -> tuple[str, ...]:
+    """The first notes on a table, and a count of the others."""
+    more = len(notes) - _MOST_NOTES
+    return (*notes[:_MOST_NOTES], *([f"{table}: {counted(more, 'more note')} like these."] if more > 0 else []))
