@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import base64
+import os
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import groupby
@@ -23,6 +25,8 @@ from oocsolve.storage.tables.parallel import Limits
 _READ_BUFFER, _REMOTE_READ_BUFFER = 1 << 16, 1 << 21
 # An open column holds a page and a dictionary, each compressed and decoded. Writers aim at 1 MiB for either.
 _OPEN_COLUMN_BYTES = 4 << 20
+# One thread that decodes and one that uses the batches keep this many cores busy, without pyarrow's threads.
+_BUSY_WITHOUT_THREADS = 2
 # These writers let a page grow to a column's whole chunk.
 _UNPAGED_WRITERS = ("DuckDB", "fastparquet")
 
@@ -39,15 +43,16 @@ class _Chunk:
 class ParquetPart(ColumnarPart):
     """One Parquet file, as a part of a table."""
 
+    format = "Parquet"
+
     def __init__(self, file: TableFile, options: TableOptions, open_options: OpenOptions) -> None:
         super().__init__(options, open_options)
-        self._name, self._file = file.name, file.open(open_options.counter)
+        self._name, self._path, self._file = file.name, file.path, file.open(open_options.counter)
+        self._native: Any = None
         self._buffer = _READ_BUFFER if file.path else _REMOTE_READ_BUFFER
         try:
             with decoding(file.name):
-                opened = parquet.ParquetFile(
-                    self._file, pre_buffer=False, buffer_size=self._buffer, page_checksum_verification=True
-                )
+                opened = self._open(self._file)
                 self._reader, self._metadata, schema = opened.reader, opened.metadata, opened.schema_arrow
                 self.rows, self._leaves = self._metadata.num_rows, _leaves(schema)
                 self._describe(file.name, schema, self._categorical_names())
@@ -57,8 +62,27 @@ class ParquetPart(ColumnarPart):
 
     def close(self) -> None:
         self._file.close()
+        if self._native is not None:
+            self._native.close()
+
+    def _open(self, source: Any, metadata: Any = None) -> Any:
+        return parquet.ParquetFile(
+            source, metadata=metadata, pre_buffer=False, buffer_size=self._buffer, page_checksum_verification=True
+        )
+
+    def _read_natively(self) -> None:
+        """Have pyarrow read a local file itself from now on, since its threads would queue for Python's lock."""
+        if self._path is None or self._native is not None:
+            return
+        with decoding(self._name):
+            self._native = pa.OSFile(os.fsencode(self._path))
+            if not os.path.sameopenfile(self._native.fileno(), self._file.fileno()):
+                raise StorageError(f"{self._name} was replaced while it was being read. Run the command again.")
+            self._reader = self._open(self._native, self._metadata).reader
 
     def _batches(self, positions: list[int], limits: Limits) -> Iterator[list[Any]]:
+        self._read_natively()
+
         def plan(group: int) -> tuple[int, list[list[int]]]:
             chunks = {i: self._chunk(group, i) for i in positions}
             # A power of two, so that groups of much the same widths are read as one run.
@@ -68,7 +92,7 @@ class ParquetPart(ColumnarPart):
         filled = (group for group in range(self._metadata.num_row_groups) if self._metadata.row_group(group).num_rows)
         for (height, bands), run in groupby(filled, plan):
             if len(bands) == 1:
-                yield from self._read(list(run), positions, height, limits.workers > 1)
+                yield from self._read(list(run), positions, height, limits.workers > _BUSY_WITHOUT_THREADS)
                 continue
             for group in run:
                 read = (recut(self._read([group], band, height, False), height) for band in bands)
@@ -82,9 +106,16 @@ class ParquetPart(ColumnarPart):
     def _read(self, groups: list[int], positions: list[int], height: int, threads: bool) -> Iterator[list[Any]]:
         """Yield these columns of these row groups. With `threads`, pyarrow decodes the columns side by side."""
         leaves, found = [leaf for i in positions for leaf in self._leaves[i]], 0
+        uncounted, counted_rows = deque(groups if self._native is not None else ()), 0
         with decoding(self._name):
             for batch in self._reader.iter_batches(height, groups, leaves, use_threads=threads):
                 found += batch.num_rows
+                # pyarrow's own reads cannot be seen, but it fetches exactly the chunks of these columns.
+                while uncounted and counted_rows < found:
+                    group = self._metadata.row_group(uncounted.popleft())
+                    counted_rows += group.num_rows
+                    for leaf in leaves:
+                        self.open_options.counter.read(group.column(leaf).total_compressed_size)
                 yield batch.columns
         if found != (declared := sum(self._metadata.row_group(group).num_rows for group in groups)):
             raise StorageError(f"{self._name} is damaged: its row groups declare {declared:,} rows and hold {found:,}.")
