@@ -2,7 +2,7 @@
 
 import signal
 import sys
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
@@ -12,7 +12,13 @@ from oocsolve.errors import OocsolveError, StorageError
 from oocsolve.version import __version__
 
 # Plain help: it prints sooner, and no text is taken for markup.
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["--help", "-h"]},
+)
 for command in (solve.solve, solve.plan, info.info, convert.convert, gallery.generate, bench.bench, gallery.demo):
     app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
@@ -60,11 +66,19 @@ def main() -> NoReturn:
         if len(sys.argv) == 1:
             print(error.format_message(), file=sys.stderr)
             sys.exit(2)
-        fail(
-            f"{error.format_message()} See: {getattr(getattr(error, 'ctx', None), 'command_path', 'oocsolve')} --help",
-            2,
-        )
+        fail(_usage_message(error), 2)
     sys.exit(code or 0)
+
+
+def _usage_message(error: Any) -> str:
+    """typer's message for a usage error, with the usual remedy if there is one."""
+    message: str = error.format_message()
+    message += "" if message.endswith((".", "?", "?)")) else "."
+    if "unexpected extra argument" in message:
+        message += " To join several files, give a pattern in quotes, such as 'part-*.csv'."
+    elif getattr(getattr(error, "param", None), "metavar", None) == "SECONDS":
+        message += " Give seconds without a unit, such as 3600 for an hour."
+    return f"{message} See: {getattr(getattr(error, 'ctx', None), 'command_path', 'oocsolve')} --help"
 
 
 def _command() -> typer.core.TyperGroup:

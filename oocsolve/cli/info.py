@@ -1,4 +1,4 @@
-"""The command `oocsolve info`, which lists the arrays in a file or describes a saved fit."""
+"""The command `oocsolve info`, which describes the arrays in a file, a table or a saved fit."""
 
 import dataclasses
 import shlex
@@ -15,6 +15,7 @@ from oocsolve.storage.stores.address import parse_address
 
 if TYPE_CHECKING:
     from oocsolve.regression.fit import FitState
+    from oocsolve.storage.opening.table_listing import ListedTable
 
 
 def info(
@@ -22,11 +23,20 @@ def info(
     as_json: flags.Json = False,
     storage_options: flags.StorageOptions = None,
 ) -> None:
-    """List the arrays in a file, with the addresses that solve takes, or the sources of a saved fit."""
+    """List the arrays in a file, the columns of a table, or the sources of a saved fit."""
     from oocsolve.core.matrix import OpenOptions
     from oocsolve.storage.opening.listing import list_arrays
+    from oocsolve.storage.opening.table_listing import list_table
 
-    entries = list_arrays(path, OpenOptions(storage_options=flags.storage_options(storage_options)))
+    open_options = OpenOptions(storage_options=flags.storage_options(storage_options))
+    if (found := list_table(path, open_options)) is not None:
+        listed, matrices = found
+        if as_json:
+            print_json({"arrays": list(map(dataclasses.asdict, matrices)), "table": dataclasses.asdict(listed)})
+        else:
+            _show_table(listed)
+        return
+    entries = list_arrays(path, open_options)
     fit = _saved_fit(path)
     if as_json:
         print_json({"arrays": [dataclasses.asdict(entry) for entry in entries]} | (_describe(fit) if fit else {}))
@@ -54,6 +64,21 @@ def info(
     if problems := [entry.problem for entry in entries if entry.problem is not None]:
         print("\nNot usable:", *(f"  {plain(problem)}" for problem in problems), sep="\n")
     for warning in dict.fromkeys(warning for entry in entries for warning in entry.warnings):
+        say(f"Warning: {warning}")
+
+
+def _show_table(listed: "ListedTable") -> None:
+    from oocsolve.storage.tables.wording import abridged, counted
+
+    rows = "" if listed.rows is None else f"{counted(listed.rows, 'row')} and "
+    files = f", in {listed.files:,} files" if listed.files > 1 else ""
+    print(plain(f"{shlex.quote(listed.address)} is a table of {rows}{counted(len(listed.columns), 'column')}{files}."))
+    lines = [("column", "type", "")]
+    for column in listed.columns:
+        remarks = ["partition key"] * column.partition_key + ["used only if named"] * (not column.by_default)
+        lines.append((column.name, column.type, ", ".join(remarks)))
+    print("", table(lines), sep="\n")
+    for warning in abridged(listed.address, listed.warnings):
         say(f"Warning: {warning}")
 
 

@@ -113,7 +113,7 @@ def _trailing_axes(request: Request, options: SolveOptions, shape: tuple[int, ..
 
 def _collide(first: Destination, second: Destination) -> bool:
     """Whether writing one destination would replace the other."""
-    whole_file = first.suffix == ".npy" or (first.suffix == ".zarr" and (first.bare or second.bare))
+    whole_file = not first.has_keys or (first.suffix == ".zarr" and (first.bare or second.bare))
     return first.path == second.path and (whole_file or first.key == second.key)
 
 
@@ -151,5 +151,6 @@ def _provenance(request: Request, options: SolveOptions, result: Result) -> dict
         **({"best_ridge": report["best_ridge"]} if isinstance(result, RidgePath) else {}),
         "warnings": list(result.warnings) or None,
         "column_names": result.column_names and list(result.column_names),
+        "target_names": [name for names in request.target or () for name in names.split(",")] or None,
         **{f"io_{name}": value for name, value in dataclasses.asdict(result.io).items()},
     }

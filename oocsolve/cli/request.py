@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,11 @@ from oocsolve.errors import InputError, StorageError, require
 from oocsolve.methods import Coordinate, Kaczmarz, chosen_method
 from oocsolve.methods.base import Method
 from oocsolve.storage.stores.address import parse_address, redact
+from oocsolve.storage.tables.options import TableOptions
 from oocsolve.views.columns import ColumnRange
 
 _CONNECT_SECONDS = 10
-_TABLE_FLAGS = ("target", "columns", "intercept", "drop_missing", "delimiter", "decimal", "encoding", "header_row")
+_TABLE_FLAGS = tuple(field.name for field in fields(TableOptions))
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Request:
     decimal: str | None
     encoding: str | None
     header_row: int | None
+    time_unit: str | None
     output: str | None = None
     log_json: bool = False
     overwrite: bool = False
@@ -92,9 +94,15 @@ class Request:
         """Yield A and b as the library takes them. If any table flag was given, the table is parsed here."""
         if a is None:
             raise InputError("A is missing. For example: oocsolve solve system.h5::A system.h5::b -o x.npy")
-        if (b is None) == (not self.target):
+        if b is None and not self.target:
             raise InputError(
-                "Give the right-hand side once: either as B, such as system.h5::b, or for a table as --target COLUMN."
+                "The right-hand side is missing. Give it after A, such as system.h5::b, "
+                "or for a table as --target COLUMN."
+            )
+        if b is not None and self.target:
+            raise InputError(
+                f"Give the right-hand side once: either as B, which is {redact(b)} here, or as --target. "
+                "To join several files, give a pattern in quotes, such as 'part-*.csv'."
             )
         given, weights = {name: getattr(self, name) for name in _TABLE_FLAGS}, self.options["weights"]
         if all(value is None or value is False or value == [] for value in given.values()):
@@ -116,7 +124,7 @@ class Request:
         """The value of the option `method`: its name, or an action object if the flags of an action were given."""
         given = {name: getattr(self, name) for name in ("fraction", "rule", "schedule", "directions")}
         given = {name: value for name, value in given.items() if value is not None}
-        method: str = self.options["method"]
+        method: str = self.options["method"].lower()
         if not given:
             chosen_method(method)  # A wrong name is refused before a table is parsed.
             return method

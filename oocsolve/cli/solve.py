@@ -25,6 +25,7 @@ def _common(
     decimal: table_flags.Decimal = None,
     encoding: table_flags.Encoding = None,
     header_row: table_flags.HeaderRow = None,
+    time_unit: table_flags.TimeUnit = None,
 ) -> None:
     """The flags that both commands have beside the declared options. Only this signature is used."""
 
@@ -36,7 +37,10 @@ def solve(
     output: Annotated[
         str | None,
         typer.Option(
-            "--output", "-o", metavar="PATH", help="Where x goes: x.npy, out.h5::x or out.zarr. By default, stdout."
+            "--output",
+            "-o",
+            metavar="PATH",
+            help="Where x goes: x.npy, out.h5::x, out.zarr, x.csv, x.json or x.parquet. By default, stdout.",
         ),
     ] = None,
     log_json: Annotated[

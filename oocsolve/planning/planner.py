@@ -249,9 +249,10 @@ def _too_small(problem: OpenProblem, options: SolveOptions, memory: int, needed:
         causes.append("chunks of {}×{}, each of which is unpacked whole".format(*matrix.layout.chunks))
     elif matrix.workspace(1) > max(memory / 4, _LARGE_CHUNK_BYTES):
         causes.append(f"chunks that are unpacked whole, which takes {format_size(matrix.workspace(1))} for one")
+    unit = "A number without a unit counts bytes. " * str(options.memory).isdigit()
     return BudgetError(
         f"A memory budget of {format_size(memory)} is too small for {matrix.name} "
-        f"({matrix.shape[0]}×{matrix.shape[1]}){' with ' * bool(causes)}{' and '.join(causes)}. "
+        f"({matrix.shape[0]}×{matrix.shape[1]}){' with ' * bool(causes)}{' and '.join(causes)}. {unit}"
         f"Give it at least {format_size(needed)}{', or use the method auto' if chosen else ''}.",
         needed,
     )

@@ -59,6 +59,10 @@ def open_batches(source: object, options: TableOptions, open_options: OpenOption
         raise InputError(
             "The data is not a table. Give CSV, Parquet or Arrow files, a folder or pattern of them, or a data frame."
         )
+    return open_files(files, options, open_options)
+
+
+def open_files(files: Sequence[TableFile], options: TableOptions, open_options: OpenOptions) -> BatchSource:
     return BatchSource(name_of(files), [_File(file, options, open_options) for file in files], options)
 
 

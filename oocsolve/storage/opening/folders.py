@@ -77,7 +77,8 @@ def remote_parts(folder: Address, open_options: OpenOptions) -> list[str]:
     if not top or set(top).intersection(ZARR_METADATA_NAMES):
         return []
     _refuse_logs(folder.place, top)
-    finished, keys = _FINISHED in top, []
+    is_partition = PARTITION.fullmatch(PurePath(folder.place).name) is not None
+    finished, keys = _FINISHED in top or (is_partition and is_finished_remotely(folder, open_options)), []
     for key, size in store.sizes().items():
         *folders, _ = names = key.split("/")
         if any(map(_is_hidden, names)) or (finished and not size):
@@ -93,10 +94,10 @@ def remote_parts(folder: Address, open_options: OpenOptions) -> list[str]:
 
 
 def is_finished_remotely(file: Address, open_options: OpenOptions) -> bool:
-    """Whether a remote file lies in a table that its writer marked as finished."""
+    """Whether a remote file or partition lies in a table that its writer marked as finished."""
     from oocsolve.storage.stores.connection import connect
 
-    folder = file.location
+    folder = file.location.rstrip("/")
     while True:
         folder = folder.rpartition("/")[0]
         if connect(Address(folder), open_options).holds(_FINISHED):

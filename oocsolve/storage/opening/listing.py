@@ -59,7 +59,7 @@ def _list_file(address: Address, open_options: OpenOptions) -> list[ListedArray]
             return [_entry(leaf, tree) for leaf in walk(descend(root, address.key))]
     file = file_at(address, open_options)
     with open_unpacked(file, address.key, open_options) as matrix:
-        return [_describe(matrix, str(address), None, file.path and file.path.stat().st_size)]
+        return [_describe(matrix, str(address), None, file.size)]
 
 
 def _entry(leaf: Node | Unreadable, tree: Tree) -> ListedArray:

@@ -12,11 +12,9 @@ FORMULA = r"\s*[-+=@＝＋－＠]|^[\t\r]"
 NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 """Text that starts like a formula, but is only a number."""
 
-_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^[\s#]|\s$|^$')
-
 
 def csv_line(cells: Iterable[str | float]) -> str:
-    """One line of CSV. NaN is an empty cell, and text that would be a formula gets an apostrophe in front."""
+    """One line of CSV. NaN is empty, text is quoted, and text that would be a formula gets an apostrophe in front."""
     # Readers skip an empty line, so a missing value that is alone in its row is written as "".
     return (",".join(map(_csv_cell, cells)) or '""') + "\n"
 
@@ -45,7 +43,7 @@ def _csv_cell(cell: str | float) -> str:
     text = cell.encode(errors="backslashreplace").decode()
     if re.match(FORMULA, text) and not re.fullmatch(NUMBER, text):
         text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+    return '"' + text.replace('"', '""') + '"'
 
 
 def _json_value(value: object) -> object:

@@ -66,6 +66,19 @@ def check_numbers(arrow_type: Any, place: str, time_unit: str | None, advice: st
     return np.dtype(np.float64)
 
 
+def type_name(arrow_type: Any) -> str:
+    """A short name for a type, with NumPy's names for numbers."""
+    if pa.types.is_dictionary(arrow_type):
+        return f"categories of {type_name(arrow_type.value_type)}"
+    if pa.types.is_fixed_size_list(arrow_type):
+        return f"{type_name(arrow_type.value_type)}[{arrow_type.list_size}]"
+    if pa.types.is_date(arrow_type):
+        return "date"
+    if not pa.types.is_decimal(arrow_type) and (dtype := stored_dtype(arrow_type)) is not None:
+        return dtype.name
+    return "text" if is_text(arrow_type) else str(arrow_type)
+
+
 def is_text(arrow_type: Any) -> bool:
     kind = undictionaried(arrow_type)
     return bool(pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind))

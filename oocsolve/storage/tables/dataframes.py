@@ -64,8 +64,8 @@ class DataFramePart(ColumnarPart):
 
 
 def open_frame(frame: Any, options: TableOptions, open_options: OpenOptions) -> DataFramePart:
-    kinds = {"pandas": _Pandas, "dask": _Dask, "polars": _Polars, "DuckDB": _DuckDB}
-    kind: type[DataFramePart] = kinds.get(library_of(frame) or "", _Stream)
+    kinds: dict[str, type[DataFramePart]] = {"pandas": _Pandas, "dask": _Dask, "polars": _Polars, "DuckDB": _DuckDB}
+    kind = kinds.get(library_of(frame) or "", _Stream)
     if isinstance(frame, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
         kind = _Arrow
     elif library_of(frame) == "Arrow" and hasattr(frame, "scanner"):

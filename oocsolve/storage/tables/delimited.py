@@ -35,6 +35,8 @@ _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 class DelimitedPart(TablePart):
     """One file of delimited text, as a part of a table. Its blocks of numbers do not need pyarrow."""
 
+    format = "text"
+
     def __init__(self, text: TextFile, options: TableOptions, open_options: OpenOptions) -> None:
         super().__init__(options, open_options)
         self._text, self._path = text, text.path

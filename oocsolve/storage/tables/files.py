@@ -51,6 +51,13 @@ class TableFile:
         return () if self.path is None else (self.path.absolute(),)
 
     @property
+    def size(self) -> int | None:
+        """The bytes of the file as it is stored. None for standard input."""
+        if self.path is not None:
+            return self.path.stat().st_size
+        return None if self.blob is None else self.blob.size
+
+    @property
     def rereadable(self) -> bool:
         return self.path is not None or self.blob is not None
 

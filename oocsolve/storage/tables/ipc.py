@@ -20,6 +20,8 @@ _COPIES = 3
 class IpcPart(ColumnarPart):
     """One Arrow file, as a part of a table."""
 
+    format = "Arrow"
+
     def __init__(self, file: TableFile, options: TableOptions, open_options: OpenOptions) -> None:
         super().__init__(options, open_options)
         self._name, self._file = file.name, file.open(open_options.counter)

@@ -63,6 +63,7 @@ class BlockSource(ABC):
 class TablePart(BlockSource):
     """One file or frame of a table, in any format. It yields Arrow batches, from which its blocks are made."""
 
+    format = "frame"
     rows: int | None = None
     """The number of rows, where that is known without reading them."""
     rereadable = True
