@@ -90,3 +90,19 @@ def test_a_frame_in_hdf5_or_in_memory_is_a_table(tmp_path):
             assert whole(table.A).tolist() == [[1, 1.5], [1, 3]]
             assert whole(table.b).tolist() == [[7, 4], [9, 6]]
             assert not table.b.is_vector
+
+
+@pytest.mark.parametrize(
+    "kind", [pa.list_(pa.float32(), 3), pa.list_(pa.float32()), pa.large_list(pa.int64())], ids=str
+)
+def test_a_column_of_lists_is_that_many_columns(path, kind):
+    pq.write_table(pa.table({"v": pa.array([None, [1, 2, 3], [4, 5, 6]], kind), "y": [7, 8, 9]}), path)
+    with open_table(path, TableOptions(target="y", drop_missing=True), OpenOptions()) as table:
+        assert (table.A.column_names, table.dropped) == (("v[0]", "v[1]", "v[2]"), 1)
+        assert (whole(table.A).tolist(), whole(table.b).tolist()) == ([[1, 2, 3], [4, 5, 6]], [[8], [9]])
+
+
+def test_lists_of_different_lengths_are_refused(path):
+    pq.write_table(pa.table({"v": [[1.0, 2], [3.0], [4.0, 5, 6]]}), path)
+    with pytest.raises(InputError, match="lists of different lengths"):
+        open_matrix(path)

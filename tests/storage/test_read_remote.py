@@ -166,7 +166,7 @@ def test_a_server_that_denies_what_it_does_not_have(site, folder):
 
 
 def test_mistakes(site):
-    mistakes = {"b.h5": "does not exist", "a.h5::B": "keys are", "a.zarr": "URL::KEY", "v2/.zarray": "not HDF5"}
+    mistakes = {"b.h5": "does not exist", "a.h5::B": "keys are", "a.zarr": "URL::KEY", "v2/0.0": "reads HDF5"}
     for tail, message in mistakes.items():
         with pytest.raises(InputError, match=message):
             open_matrix(f"{site.url}/{tail}")
