@@ -162,6 +162,13 @@ def test_prices_do_not_become_labels():
         read("t")
 
 
+@pytest.mark.parametrize("form", ["0{}/03/2024", "{} Mar 2024", "2024/03/0{}", '"March {}, 2024"'])
+def test_a_date_in_a_local_form_is_neither_guessed_nor_a_label(form):
+    Path("t").write_text("day,y\n" + "".join(f"{form.format(day)},{day}\n" for day in (1, 2, 3)))
+    with pytest.raises(InputError, match=r"line 2, column 'day'.*Write dates as 2024-03-01"):
+        read("t")
+
+
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_standard_input_is_read_once(pack, monkeypatch):
     csv.write_csv(TABLE, "t")

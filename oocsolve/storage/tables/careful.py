@@ -12,7 +12,7 @@ from oocsolve.errors import InputError
 from oocsolve.storage.tables.bulk import Parsed
 from oocsolve.storage.tables.chunks import Chunk
 from oocsolve.storage.tables.columns import Heading
-from oocsolve.storage.tables.numerals import Kind, Numerals, ambiguity, kind_of
+from oocsolve.storage.tables.numerals import LOCAL_DATE, Kind, Numerals, ambiguity, kind_of
 from oocsolve.storage.tables.part import DROP_ADVICE
 from oocsolve.storage.tables.records import OpenQuoteError, is_comment, split
 from oocsolve.storage.tables.wording import counted, quoted
@@ -92,6 +92,8 @@ class CarefulParser:
         if position in self.heading.text and not self.has_categories:
             return InputError(f"{place} holds text, such as {quoted(cell)}. {self.heading.text_advice()}")
         advice = "Correct it, blank it and give --drop-missing, or choose other columns with --columns."
+        if position in self.heading.text and LOCAL_DATE.fullmatch(cell):
+            advice = "Write dates as 2024-03-01 and give --time-unit, or choose other columns with --columns."
         if self.has_categories:
             advice += " If the column holds labels, name it in --categories."
         if line < self.first_data_line:

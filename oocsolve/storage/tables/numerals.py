@@ -14,6 +14,8 @@ from oocsolve.storage.tables.wording import quoted
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", "\\n", "?"})
 """The spellings of a missing value, in lower case. A lone dash is not one, because accountants write it for zero."""
 TRUTH = {"true": 1.0, "false": 0.0}
+LOCAL_DATE = re.compile(r"(\d{1,4}([-/. ])(\d\d?|[^\W\d]{3,9})\2\d{2,4}|[^\W\d]{3,9} \d\d?, \d{4})( [\d:]+( [AP]M)?)?")
+"""A date such as 01/03/2024 or 1 Mar 2024, which is not read, since its order or language would have to be guessed."""
 
 _OTHER_MARK = {".": ",", ",": "."}
 _SPACERS = " \u00a0\u202f\u2009'’"

@@ -10,14 +10,14 @@ from typing import Any
 import pyarrow as pa
 
 from oocsolve.storage.tables.arrow import text_array
-from oocsolve.storage.tables.numerals import MISSING
+from oocsolve.storage.tables.numerals import LOCAL_DATE, MISSING
 
 # Among labels, "None", "?" and "Na" are as likely to be levels, so only what programs write for a gap counts as one.
 _MISSING_LABELS = ("", "NA", "N/A", "#N/A", "<NA>", "NaN", "nan", "null", "NULL", "\\N")
 _ISO_TIME = re.compile(
     r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(?P<fraction>\.\d+)?)?(?P<zone>Z|[+-]\d\d(:?\d\d)?)?)?", re.A
 )
-# A number with a currency, a percentage or a unit, or a date in a local form: digits and no letter, or a fraction.
+# A number with a currency, a percentage or a unit: digits and no letter, or a fraction.
 _DRESSED_NUMBER = re.compile(r"[\W\d]*\d[\W\d]*|\D{0,4}\d[\d.,]*[.,]\d+\D{0,8}")
 _MICROSECOND_DIGITS = 6
 
@@ -31,9 +31,8 @@ def type_of_text(cells: Sequence[str]) -> Any:
     if 2 * len(times) > len(cells):
         digits = max(len(match["fraction"] or ".") - 1 for match in times)
         return pa.timestamp("ns" if digits > _MICROSECOND_DIGITS else "us", "UTC" if times[0]["zone"] else None)
-    return (
-        pa.float64() if 2 * sum(bool(_DRESSED_NUMBER.fullmatch(cell)) for cell in cells) > len(cells) else pa.string()
-    )
+    dressed = sum(bool(_DRESSED_NUMBER.fullmatch(cell) or LOCAL_DATE.fullmatch(cell)) for cell in cells)
+    return pa.float64() if 2 * dressed > len(cells) else pa.string()
 
 
 def tidied(column: Any, *, holds_labels: bool) -> Any:
