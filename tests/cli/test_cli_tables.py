@@ -41,6 +41,13 @@ def test_info_lists_the_columns_of_text():
     assert "Warning: t.csv, line 905 has 3 cells" in shown.stderr
 
 
+def test_info_lists_text_without_pyarrow(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    Path("mixed.csv").write_text("carrier,day,y\nUA,2024-01-01,1\nAA,2024-01-02,\n")
+    assert types(report("info", "mixed.csv")) == {"carrier": "text", "day": "text", "y": "float64"}
+    assert report("info", "t.csv")["table"]["rows"] == 3
+
+
 def test_info_lists_a_folder_with_its_keys():
     frame = pd.DataFrame({"v": [np.ones(3, "f4")] * 4, "c": pd.Categorical(list("abab")), "year": [1, 1, 2, 2]})
     frame.to_parquet("t", partition_cols=["year"], index=False)

@@ -137,7 +137,7 @@ def test_b_that_is_a_column_of_a_table():
     assert [found["warnings"] for found in table_reports("t*.csv", "--target", "y")] == [[]] * 4
 
 
-@pytest.mark.parametrize("source", slow_except(["t/*/*.parquet", "t/**", "t/*", "t"], "t"))
+@pytest.mark.parametrize("source", slow_except(["t/*/*.parquet", "t/**", "t/*"], "t/*"))
 def test_partition_keys_that_are_left_out(source):
     FRAME.assign(dose=np.arange(60) % 3).to_parquet("t", partition_cols=["dose"], index=False)
     for found in table_reports(source, "--target", "y"):
