@@ -38,7 +38,15 @@ def noisy(folder, repeats):
     )
     passes = ridges.figures["passes"]
     shown = f"{ridges.seconds:.1f} s, {passes:.1f} passes"
-    yield line(f"{ridges.figures['ridges']} ridges on that A, in passes", shown, "one read", 1, passes, MOST_PASSES, speedup=False)
+    yield line(
+        f"{ridges.figures['ridges']} ridges on that A, in passes",
+        shown,
+        "one read",
+        1,
+        passes,
+        MOST_PASSES,
+        speedup=False,
+    )
 
 
 def tomography(folder, repeats):
