@@ -237,7 +237,7 @@ class Method(ABC):
         return None
 
     def leaner(self) -> Method | None:
-        """The form of this method, if it has one, that runs in its place if it is named and does not fit the budget."""
+        """The form of this method, if it has one, that runs in its place if it does not fit the budget."""
         return None
 
     def tuned(self, problem: ProblemSize) -> Method:

@@ -43,7 +43,7 @@ def named(method: Method, builder: StageBuilder) -> Choice | None:
     """The user's method, and those that take over if it meets a matrix that it cannot solve."""
     first = builder.stage(method)
     if first is None:
-        return None if (leaner := method.leaner()) is None else named(leaner, builder)
+        return None
     rescuers = _feasible(_successors(method) if method.may_refuse_data else [], builder)
     reason = f"{first.method.merit(builder.size)}." if method.chooses_ridge else "It was asked for."
     reason += _sentence_on(builder.lack_of_scratch(first))

@@ -74,6 +74,10 @@ class StageBuilder:
         if (reason := refusal(method, self.size)) is not None:
             raise InputError(reason)
         method = method.tuned(self.size)
+        stage = self._fitted(method)
+        return self.stage(leaner) if stage is None and (leaner := method.leaner()) else stage
+
+    def _fitted(self, method: Method) -> Stage | None:
         needs, cost, budget = method.memory_needs(self.size), method.cost(self.size), self.budget
         if not self.local:  # A merge holds both of its inputs beside its result.
             needs = replace(needs, per_lane=3 * needs.per_lane)

@@ -46,6 +46,9 @@ class Projected(Method):
     def tuned(self, problem: ProblemSize) -> Method:
         return replace(self, width=self._width(problem))
 
+    def leaner(self) -> Method | None:
+        return replace(self, width=self.width // 2) if self.width and self.width > 1 else None
+
     def merit(self, problem: ProblemSize) -> str:
         return "a projected iteration keeps x within its bounds at one pass a step"
 
