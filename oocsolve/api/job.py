@@ -78,7 +78,9 @@ class Job:
     def _first_state(self) -> RunState:
         """The corner of A is read only if the plan depends on its symmetry."""
         symmetric = bool(self.plan.choice.if_symmetric) and looks_positive_definite(self.problem.matrix, self.counter)
-        return batches.first_state(self.problem, self.plan.batch, symmetric=symmetric)
+        state = batches.first_state(self.problem, self.plan.batch, symmetric=symmetric)
+        state.allow_rounding(self.plan.choice.rounds)
+        return state
 
     def _resume(self) -> tuple[ExecutionPlan, RunState | None]:
         """The state in the checkpoint, if there is one to carry on from, and the plan that goes with it."""

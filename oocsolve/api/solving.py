@@ -61,6 +61,7 @@ def solve(
     skip_nan: bool = False,
     penalty: Any = None,
     bounds: Any = None,
+    working_copy: bool = True,
 ) -> Result:
     """The least-squares solution of A x = b that has the smallest norm, within a memory budget.
 

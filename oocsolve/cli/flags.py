@@ -34,6 +34,8 @@ def _annotation(name: str) -> Any:
     option = OPTIONS[name]
     assert option.flag is not None
     spelling = "--" + name.replace("_", "-")
+    if option.default is True:
+        spelling += f"/--no-{spelling[2:]}"
     return Annotated[option.flag.type, typer.Option(spelling, metavar=option.flag.metavar, help=option.help)]
 
 

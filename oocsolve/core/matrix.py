@@ -62,6 +62,8 @@ class Layout:
     """The data lies in local files, so each read costs a request. Only dense matrices set this, to cost short reads."""
     packed: bool = False
     """Reads scale or offset the stored values, so the values that they return may not fit in `stored_dtype`."""
+    compressed: bool = False
+    """Reads decode at least a part of the data, which takes longer than reading it."""
 
 
 def working_dtype(stored: np.dtype[Any], name: str) -> np.dtype[Any]:

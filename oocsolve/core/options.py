@@ -167,12 +167,17 @@ class SolveOptions:
         flag=Flag(Path | None, "FOLDER", with_state=True),
         check=_check_scratch,
     )
+    working_copy: bool = _declare(
+        True,
+        "Allow a run of many passes a copy of A in scratch that is faster to read: plain, or rounded to 16 bits.",
+        flag=Flag(bool, with_state=True),
+    )
     checkpoint: str | os.PathLike[str] | None = _declare(
         None,
         "Save the run in this folder. The same call or command then carries on from it.",
         flag=Flag(Path | None, "FOLDER", plans=False),
     )
-    client: Any = _declare(None, "A dask.distributed.Client, on which qr, lsqr, block_cg and projected run passes.")
+    client: Any = _declare(None, "A dask.distributed.Client, whose workers then read and compute.")
     callback: Callable[[Any], object] | None = _declare(
         None, "Called with a Progress as the run goes. Returning True ends the run.", check=_check_callback
     )

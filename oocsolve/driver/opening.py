@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from oocsolve.core.options import SolveOptions
 from oocsolve.core.types import Array, Steps
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
+from oocsolve.driver.working_copies import WorkingCopies
 from oocsolve.linalg.system import ColumnSystem, RowSystem, System
 from oocsolve.paging.budget import Paging
 from oocsolve.paging.executor import Executor, ThreadExecutor
@@ -50,6 +51,7 @@ class SystemOpener:
         self._rhs_in_scratch: Matrix | None = None
         self._held_rhs: Rhs | None = None
         self._copy: tuple[Copy, bool, Matrix] | None = None
+        self._working_copies = WorkingCopies(options.scratch_folder, counter)
 
     def open(
         self,
@@ -62,6 +64,7 @@ class SystemOpener:
         """Open the whole problem, or a batch of it. The system's threads and files last until `stack` closes."""
         options, counter, scale = self._options, self._counter, magnitudes.scale
         by_columns = stage.needs.by_columns
+        self._working_copies.drop_unused(stage, scale)
         rhs = yield from self.open_rhs(problem.part.batch if problem.part else problem.rhs, stage)
         matrix, paging = yield from self._open_matrix(stage)
         if problem.part is not None:
@@ -71,12 +74,12 @@ class SystemOpener:
                 rhs = replace(rhs, matrix=view_of(rhs.matrix, present))
                 matrix = view_of(matrix, present.transposed() if by_columns else present)
         # The cache pays for a matrix that is read many times, if it fits there.
-        revisited = stage.sweeps > _FEW_SWEEPS and not paging.all_resident
+        revisited = stage.sweeps > _FEW_SWEEPS and not (paging.all_resident or stage.is_rounded or stage.plain_bytes)
         fits = paging.groups.offsets[-1] * matrix.layout.stored_dtype.itemsize < psutil.virtual_memory().available
         reader = GroupReader(matrix, None if by_columns else rhs, paging.held, by_columns)
-        pager = stack.enter_context(
-            closing(Pager(reader, paging, magnitudes, counter, bypass_cache=not (revisited and fits)))
-        )
+        (plain, rounded), bypass = self._working_copies.open(stage, matrix, scale), not (revisited and fits)
+        pager = Pager(reader, paging, magnitudes, counter, bypass_cache=bypass, plain=plain, rounded=rounded)
+        stack.callback(pager.close)
         executor: Executor
         pause_every, penalty = min(_PAUSE_SECONDS, options.checkpoint_every), None
         if options.client is None:
@@ -113,6 +116,7 @@ class SystemOpener:
 
     def close(self) -> None:
         self._drop_copy()
+        self._working_copies.close()
         self._held_rhs = None
         if self._rhs_in_scratch is not None:
             self._rhs_in_scratch.close()

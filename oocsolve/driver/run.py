@@ -106,7 +106,8 @@ class Driver:
 
     @property
     def _stage(self) -> Stage:
-        return self._stages[self._state.stage]
+        stage = self._stages[self._state.stage]
+        return stage.rounded if self._state.rounds and stage.rounded else stage
 
     @property
     def _acceptance(self) -> Acceptance:
@@ -136,7 +137,8 @@ class Driver:
     def _start(self, system: System) -> Solver:
         """Start the stage's solver, from as much of the saved state as is still valid."""
         state, method, groups = self._state, self._stage.method, system.groups
-        state.adopt(Paged(method.name, len(groups), groups.most_rows, system.executor.lanes, system.spare), method)
+        name = f"{method.name} on a rounded copy" if self._stage.is_rounded else method.name
+        state.adopt(Paged(name, len(groups), groups.most_rows, system.executor.lanes, system.spare), method)
         may_start_there = state.guess_keeps_null_space or not self._stage.iterates
         system.resume(state.guess if may_start_there else None, state.partial, state.column_squares)
         solver = method.start(system, state.solver)
@@ -156,7 +158,7 @@ class Driver:
                 except _TooSlow:
                     outcome = Handover("it is converging too slowly, or not at all")
                 if isinstance(outcome, Handover):
-                    return self._hand_over(solver, outcome.reason)
+                    return (self._stop_rounding if outcome.to_exact else self._hand_over)(solver, outcome.reason)
                 state.submit(outcome)
             assert state.candidate is not None
             self._follow(self._verify(system, solver, state.candidate))
@@ -209,7 +211,7 @@ class Driver:
                 "Give it more memory."
             )
         guess = solver.best() if stage.iterates else None
-        self._state.hand_over(guess, self._counter.work, keeps_null_space=method.keeps_null_space)
+        self._state.hand_over(guess, self._counter.work, keeps_null_space=method.keeps_null_space or solver.is_unique)
         self._factors.close()
         if stage.needs.scratch and self._checkpoints is not None:
             # The next method may use the factor file too, so no checkpoint may still depend on what is in it.
@@ -218,6 +220,11 @@ class Driver:
             self._checkpoints.release_factors(self._snapshot())
         following = self._stage.method.name if self._stage.method.name != method.name else "its general form"
         self._reporter.enter(self._stage, f"Changed from {method.name} to {following}: {reason}.")
+        return _Next.NEXT_METHOD
+
+    def _stop_rounding(self, solver: Solver, reason: str) -> _Next:
+        self._state.stop_rounding(solver.best() if solver.is_unique else None)
+        self._reporter.enter(self._stage, f"Dropped the 16-bit working copy: {reason}.")
         return _Next.NEXT_METHOD
 
     def _finish(self, solver: Solver, answer: Candidate, giving_up: str = "") -> _Next:

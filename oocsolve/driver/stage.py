@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from oocsolve.methods.base import Method, Role
+from oocsolve.methods.refined.method import EXACT_PASSES, Refined
 from oocsolve.paging.budget import Budget, MemoryNeeds
 from oocsolve.paging.staging import ReadRoute
 
@@ -50,6 +51,23 @@ class Stage:
     """The stage gives way to the next if more sweeps than this are forecast."""
     slabs: Slabs | None = None
     """Set if the series of each batch are fitted together, so that the method gets only those that are left."""
+    plain_bytes: int = 0
+    """The size of the exact working copy that the first pass writes to scratch, if there is to be one."""
+    rounded: Stage | None = None
+    """The form of this stage that iterates on a 16-bit working copy, if it has one."""
+    held_rows: int = 0
+    """In such a form, the rows of that copy that stay in memory."""
+
+    @property
+    def is_rounded(self) -> bool:
+        return isinstance(self.method, Refined)
+
+    def passes(self, sweeps: float) -> float:
+        """The passes over A or a copy of it that are read from storage in so many sweeps."""
+        if not self.is_rounded:
+            return self.route.passes(sweeps)
+        streamed = 1 - self.held_rows / int(self.route.paging.groups.bounds[-1])
+        return self.route.passes(min(sweeps, EXACT_PASSES)) + streamed * max(sweeps - EXACT_PASSES, 0)
 
     @property
     def iterates(self) -> bool:

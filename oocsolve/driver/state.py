@@ -138,6 +138,8 @@ class RunState:
     """The part of `work` that earlier stages have done."""
     batches: Batches | None = None
     """If there are batches, the other fields are those of the present one."""
+    rounds: bool = False
+    """Whether a stage that can iterate on a rounded copy of A does so."""
 
     @classmethod
     def fresh(cls, objective: Objective, n_rhs: int, *, symmetric: bool, batches: Batches | None = None) -> RunState:
@@ -231,6 +233,16 @@ class RunState:
             self.guess, self.guess_keeps_null_space = guess, keeps_null_space
         self._clear_stage()
         self.stage, self.next_passes, self.earlier_work = self.stage + 1, 1.0, work
+
+    def allow_rounding(self, allowed: bool) -> None:
+        self.rounds = allowed
+
+    def stop_rounding(self, guess: Array | None) -> None:
+        """Begin the stage again on the exact data. Without a new guess, that of an earlier stage stands."""
+        if guess is not None:
+            self.guess, self.guess_keeps_null_space = guess, True
+        self._clear_stage()
+        self.rounds, self.next_passes = False, 1.0
 
     def rescale(self) -> None:
         """Forget all that was computed in the old scale."""

@@ -16,6 +16,7 @@ from oocsolve.core.types import Array
 from oocsolve.linalg.forms import kernel_form
 from oocsolve.linalg.objective import Objective
 from oocsolve.paging.reader import Group
+from oocsolve.paging.rounded_rows import RoundedRows
 from oocsolve.paging.scale import real_parts
 
 # A dense group is cut into tiles of this size, so that a tile is still in the cache for its second product. A tile of
@@ -112,6 +113,7 @@ class RowProducts:
             residual *= self.weights
         squares = None if total.unit_squares is None else np.empty(len(residual))
         add_rows = self._add_dense if isinstance(group.rows, np.ndarray) else self._add_sparse_beside_dense
+        add_rows = self._add_rounded if isinstance(group.rows, RoundedRows) else add_rows
         (self._add_sparse if self.sparse else add_rows)(total, group.rows, residual, squares)
         if total.unit_squares is not None and squares is not None:
             total.unit_squares += [unit_row_squares(values, squares) for values in (residual, group.rhs)]
@@ -143,6 +145,15 @@ class RowProducts:
                 total.columns[:, 0] += squared_norms(tile)
             if row_squares is not None:
                 row_squares[top : top + height] = squared_norms(tile.T)
+
+    def _add_rounded(self, total: RowTotal, rows: Any, residual: Array, row_squares: Array | None) -> None:
+        """The lengths of rows and columns are measured only on exact data."""
+        from oocsolve.paging.rounded_kernels import residual_and_gradient
+
+        assert total.columns is None
+        assert row_squares is None
+        x, gradient = np.ascontiguousarray(self.x.T), total.gradients.reshape(-1, len(self.x))
+        residual_and_gradient(rows.integers, rows.steps, x, residual.T, gradient)
 
     def _add_sparse_beside_dense(self, total: RowTotal, rows: Any, residual: Array, squares: Array | None) -> None:
         """Add the sparse rows of a penalty to the sums of a dense A, which have no slot for the kernels to work in."""

@@ -18,7 +18,7 @@ from oocsolve.linalg.acceptance import Acceptance, Check
 from oocsolve.linalg.bounds import Bounds
 from oocsolve.linalg.objective import Objective
 from oocsolve.linalg.products import ColumnProducts, ColumnSums, ColumnTotal, RowProducts, RowTotal, assemble, norms
-from oocsolve.paging.executor import Executor, PartialPass, Reduction, T
+from oocsolve.paging.executor import Executor, PartialPass, Reduction, T, Wave
 from oocsolve.paging.factor_file import FactorFile
 from oocsolve.paging.groups import Groups
 from oocsolve.paging.pager import Pager
@@ -59,6 +59,10 @@ class System(ABC):
     bounds: Bounds | None = None
     column_squares: Array | None = None
     """‖a_j‖² for each column of A, once they have been measured."""
+    probes: bool = True
+    """Whether an iteration is to solve a probe. There is no need if the sensitivity is known already."""
+    awaits_probe: bool = True
+    """If False, another system with this A follows, so an iteration may leave its probe to `Solver.for_next_round`."""
 
     @property
     def objective(self) -> Objective:
@@ -127,6 +131,10 @@ class System(ABC):
                     yield group
 
         return closing(counted(order))
+
+    def waves(self, order: Iterable[int], widths: Iterable[int]) -> closing[Generator[Wave, None, None]]:
+        """The groups in this order, in waves of these widths, each of which the workers visit side by side."""
+        return closing(self.executor.waves(order, widths))
 
     def sample(self, order: Iterable[int]) -> closing[Generator[Group, None, None]]:
         """Like `stream`, for a few groups that stay resident for the next pass, and so add no sweep."""

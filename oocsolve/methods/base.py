@@ -55,6 +55,14 @@ class ProblemSize:
     free_vectors: float
     """The vectors that can be multiplied by A and by Aᴴ in the time that a read of A takes."""
     extras: Extras = Extras.NONE
+    workers: int = 1
+    """The threads at work, on all machines."""
+    local_workers: int = 1
+    """The threads that share one budget."""
+
+    def row_bytes(self, rows: int) -> float:
+        """The average size of a row, if the entries lie in this many rows."""
+        return max(self.entries * (self.itemsize + 4 * self.sparse) / rows, 1)
 
     @property
     def is_wide(self) -> bool:
@@ -132,6 +140,15 @@ class Role(enum.Enum):
     """Its cost grows with the condition of A, so it may have to give way."""
 
 
+class Correcting(enum.Enum):
+    """What an iteration is given of x, to solve for a correction on a rounded copy of A."""
+
+    RESIDUAL = enum.auto()
+    """b − Ax, which serves only for a consistent system."""
+    GRADIENT = enum.auto()
+    """Aᴴ(b − Ax) − λx. All passes of the iteration must be `RowProducts`."""
+
+
 @dataclass(frozen=True)
 class Estimate:
     """The progress report that a solver yields after each step."""
@@ -149,6 +166,8 @@ class Handover:
     """A solver's request, returned in place of a candidate, that the next method take over."""
 
     reason: str
+    to_exact: bool = False
+    """The same method is to take over, without the rounded copy of A."""
 
 
 Run: TypeAlias = Generator[Estimate | None, None, Candidate | Handover]
@@ -182,6 +201,19 @@ class Solver(ABC):
         """What the solver has found of the sensitivity of A. The pass that verifies x may sharpen this."""
         return None
 
+    def least_sensitivity(self) -> Sensitivity | None:
+        """What a probe under way has shown the sensitivity to be at least."""
+        return None
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether the problem is known to have only one solution, so that any method may start from `best`."""
+        return False
+
+    def for_next_round(self) -> Any:
+        """The state from which to solve for another correction, if the solver has left its probe unfinished."""
+        return None
+
     def for_next_batch(self) -> Any:
         """The state from which to solve for other columns of b, if a finished solver has a factor to keep."""
         return None
@@ -200,7 +232,7 @@ class Method(ABC):
     name: ClassVar[str]
     role: ClassVar[Role] = Role.ITERATIVE
     parallel: ClassVar[bool] = False
-    """All of its work is map-reduce passes, so it can run on a cluster."""
+    """All of its work is map-reduce passes, so `auto` may choose it on a cluster."""
     honours: ClassVar[Extras] = Extras.NONE
     hands_over_to: ClassVar[tuple[str, ...]] = ("qr", "lsqr")
     """The methods that can take over, in order of preference. The default names the two that solve any problem."""
@@ -217,6 +249,11 @@ class Method(ABC):
         return self.name
 
     @property
+    def runs_on_cluster(self) -> bool:
+        """Whether the method may be named on a cluster."""
+        return self.parallel
+
+    @property
     def may_refuse_data(self) -> bool:
         """Whether the method can meet an A that it cannot solve, so that even if named it needs `hands_over_to`.
 
@@ -231,6 +268,10 @@ class Method(ABC):
     def suits(self, problem: ProblemSize) -> bool:
         """Whether `auto` should consider the method for a problem that it does not refuse."""
         return True
+
+    def correcting_of(self, problem: ProblemSize) -> Correcting | None:
+        """How the method can work on a rounded copy of A, or None if it cannot."""
+        return None
 
     def for_symmetric(self) -> Method | None:
         """The form of this method, if it has one, that goes first on an A that looks symmetric positive definite."""

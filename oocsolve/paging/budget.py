@@ -58,7 +58,8 @@ class MemoryNeeds:
     reserved: int = 0
     """The part of `wanted` that the method should get before any group stays resident."""
     sequential: bool = False
-    """The method works on one group at a time, while the next is read."""
+    """The method works on `at_once` groups at a time, while the next are read."""
+    at_once: int = 1
     by_columns: bool = False
     """The method streams the rows of Aᵀ."""
     resident_rows: int | None = None
@@ -88,6 +89,8 @@ class Paging:
     """The bytes fetched in reading every group once, as a multiple of the stored size."""
     held: bool = False
     """The groups come from a copy in memory."""
+    at_once: int = 1
+    """The number of groups that a sequential method may work on at a time."""
 
     @property
     def all_resident(self) -> bool:
@@ -135,9 +138,11 @@ class Budget:
         while in_flight > 1:
             # A dense group is fetched in pieces, side by side; sparse groups need a buffer for each read.
             few = needs.sequential and profile.cuts is None
-            buffers = 2 if few else max(2 * lanes, in_flight + lanes) // lanes * lanes
+            buffers = 2 * needs.at_once if few else max(2 * lanes, in_flight + lanes) // lanes * lanes
             yield min(lanes, buffers), buffers, in_flight
             in_flight //= 2
+        if needs.at_once > 1:
+            yield needs.at_once, 2 * needs.at_once, needs.at_once
         if needs.sequential and lanes > 1:
             # Where groups are a small part of both the matrix and the budget, verification is most of the work.
             many = min(lanes, _MOST_VERIFYING_LANES)
@@ -188,7 +193,8 @@ class _Pipeline:
                 resident = min(resident, int(np.searchsorted(groups.bounds, needs.resident_rows)))
             peak = used + spare + int(cumulative[resident])
         amplification = profile.amplification(groups)
-        return Paging(groups, lanes, self.buffers, self.readers, resident, spare, peak, amplification)
+        at_once = min(needs.at_once, lanes)
+        return Paging(groups, lanes, self.buffers, self.readers, resident, spare, peak, amplification, at_once=at_once)
 
     def _groups(self) -> Groups | None:
         budget, rows = self.budget, self.profile.shape[0]

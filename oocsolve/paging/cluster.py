@@ -1,4 +1,4 @@
-"""Map-reduce over the groups, on dask.distributed.
+"""Map-reduce passes and waves of visits, on dask.distributed.
 
 A pass is a few waves of tasks, one task for each worker thread, and each wave is reduced in a tree of fixed
 shape. Tasks open the data by address. Every result can be computed again from the graph, so Dask replaces
@@ -8,14 +8,16 @@ what a dead worker held, and the answer does not change.
 from __future__ import annotations
 
 import copy
+import functools
 import pickle
 import sys
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -25,7 +27,7 @@ from oocsolve.core.types import Array, Steps
 from oocsolve.errors import InputError, StorageError
 from oocsolve.paging.audit import Audit
 from oocsolve.paging.budget import Paging
-from oocsolve.paging.executor import PartialPass, Reduction, T
+from oocsolve.paging.executor import PartialPass, Reduction, T, Visitor, Wave
 from oocsolve.paging.futures import result_of, waiting
 from oocsolve.paging.groups import Groups
 from oocsolve.paging.pager import Pager
@@ -38,6 +40,8 @@ from oocsolve.storage.matrices.read_log import ReadLog, absorb, log_of
 
 # A task reads about this many bytes: enough to hide Dask's overhead, and few enough to repeat or to wait for.
 _TASK_BYTES = 512_000_000
+# Work of up to this size travels inside each task, which spares a round trip.
+_INLINE_BYTES = 1_000_000
 _SECONDS_FOR_A_WORKER = 30
 # A worker that the cluster has asked for may have to wait in a batch queue, or for a machine to start.
 _SECONDS_FOR_A_REQUESTED_WORKER = 900
@@ -134,18 +138,38 @@ def _hold(part: _Assignment, matrix: Any, rhs: Any) -> _Answer:
     return _Answer(groups, seen, counter.reading(), entries * groups[0].rows.dtype.itemsize)
 
 
-def _reduce(pickled: bytes, held: _Answer | None, part: _Assignment, matrix: Any, rhs: Any) -> _Answer:
-    reduction: Reduction[Any] = pickle.loads(pickled)
-    seen, counter, total = _nothing_seen(part), IOCounter(), reduction.start()
+def _seen_with(held: _Answer | None, part: _Assignment) -> tuple[_Seen, IOCounter]:
+    """A task's findings and counter. The reading of held groups is counted by the first task that uses them."""
+    seen, counter = _nothing_seen(part), IOCounter()
     if held is not None:
-        counter.add(held.io)  # The reading of held groups is counted by the first pass that uses them.
+        counter.add(held.io)
         held.io = IO()
         seen.add(held.seen)
+    return seen, counter
+
+
+def _reduce(pickled: bytes, held: _Answer | None, part: _Assignment, matrix: Any, rhs: Any) -> _Answer:
+    reduction: Reduction[Any] = pickle.loads(pickled)
+    (seen, counter), total = _seen_with(held, part), reduction.start()
     streamed = part.stream(matrix, rhs, seen, counter) if len(part.paging.groups) else ()
     with blas_threads(1), np.errstate(all="ignore"):
         for group in chain(held.value if held else (), streamed):
             reduction.add(total, group)
     return _Answer(total, seen, counter.reading())
+
+
+def _visit(
+    pickled: bytes, index: int, place: int, held: _Answer | None, part: _Assignment, matrix: Any, rhs: Any
+) -> _Answer:
+    """Visit the group at which `part` begins. It is among the `held` groups if `part` is empty."""
+    visitor: Visitor = pickle.loads(pickled)
+    (seen, counter), start = _seen_with(held, part), part.paging.groups.bounds[0]
+    groups = (
+        [group for group in held.value if group.start == start] if held else part.stream(matrix, rhs, seen, counter)
+    )
+    with blas_threads(1), np.errstate(all="ignore"):
+        (result,) = (visitor(replace(group, index=index), place) for group in groups)
+    return _Answer(pickle.dumps(result), seen, counter.reading())
 
 
 def _merge(pickled: bytes, first: _Answer, second: _Answer) -> _Answer:
@@ -214,12 +238,7 @@ class ClusterExecutor:
                 level = merged + level[2 * len(merged) :]
             yield from waiting(level[0])
             answer: _Answer = result_of(level[0])
-            self._counter.add(replace(answer.io, seconds_waited=answer.io.seconds_waited / len(wave)))
-            if wave.stop == len(self._tasks):
-                self._audit.refresh()
-            yield from self._audit.check(answer.seen.readers)
-            self._absorb(answer.seen.logs)
-            self._magnitudes.observe(answer.seen.sizes)
+            yield from self._take_in([answer], len(wave), ends_pass=wave.stop == len(self._tasks))
             if partial.totals:
                 reduction.merge(partial.totals[0], answer.value)
             else:
@@ -233,8 +252,52 @@ class ClusterExecutor:
         total: T = partial.totals[0]
         return total
 
+    @property
+    def widest_wave(self) -> int:
+        return sum(min(lanes, self._paging.at_once) for lanes in Counter(self._slots).values())
+
+    def interleaved(self) -> Array:
+        task, within = np.divmod(np.arange(len(self._paging.groups)), self._length)
+        return np.lexsort((task, within, task // self.lanes))
+
+    def waves(self, order: Iterable[int], widths: Iterable[int]) -> Generator[Wave, None, None]:
+        order = iter(order)
+        for width in widths:
+            yield functools.partial(self._visit, list(islice(order, width)))
+
     def close(self) -> None:
         self._held.clear()
+
+    def _visit(self, indexes: list[int], visitor: Visitor) -> Steps[list[Any]]:
+        """Each group goes to the worker that has it in a pass. A worker with more than it has room for takes turns."""
+        pickled, results = pickle.dumps(visitor), {}
+        shared = pickled if len(pickled) <= _INLINE_BYTES else self._client.submit(bytes, pickled, pure=False)
+        while len(results) < len(indexes):
+            turn, busy = {}, Counter[str]()
+            for place, index in enumerate(indexes):
+                worker = self._slots[index // self._length % self.lanes]
+                if place not in results and busy[worker] < self._paging.at_once:
+                    turn[place], busy[worker] = index, busy[worker] + 1
+            yield from self._audit.check(busy)
+            futures = [self._submit_visit(shared, index, place) for place, index in turn.items()]
+            for future in futures:
+                yield from waiting(future)
+            answers: list[_Answer] = [result_of(future) for future in futures]
+            yield from self._take_in(answers, len(answers), ends_pass=False)
+            results |= {place: pickle.loads(answer.value) for place, answer in zip(turn, answers, strict=True)}
+        self._counter.swept(len(indexes) / len(self._paging.groups))
+        return [results[place] for place in range(len(indexes))]
+
+    def _take_in(self, answers: list[_Answer], tasks: int, *, ends_pass: bool) -> Iterator[None]:
+        """Count what so many tasks have read side by side, and check and note what they have found."""
+        for answer in answers:
+            self._counter.add(replace(answer.io, seconds_waited=answer.io.seconds_waited / tasks))
+        if ends_pass:
+            self._audit.refresh()
+        for answer in answers:
+            yield from self._audit.check(answer.seen.readers)
+            self._absorb(answer.seen.logs)
+            self._magnitudes.observe(answer.seen.sizes)
 
     def _absorb(self, logs: list[ReadLog]) -> None:
         """Add the workers' read logs to the warnings of the client's A and b."""
@@ -243,13 +306,26 @@ class ClusterExecutor:
             self._logs[position] |= logs[position]
 
     def _submit(self, reduction: Any, task: int) -> Any:
+        arguments = self._arguments(self._hold(task), self._tasks[task][1])
+        return self._client.submit(_reduce, reduction, self._held.get(task), *arguments, **self._place(task))
+
+    def _submit_visit(self, visitor: Any, index: int, place: int) -> Any:
+        task = index // self._length
+        held = self._held[task] if index < self._hold(task) else None
+        arguments = self._arguments(index, index + (held is None))
+        return self._client.submit(_visit, visitor, index, place, held, *arguments, **self._place(task))
+
+    def _hold(self, task: int) -> int:
+        """Have the task's worker hold as many of its first groups as there is room for. Returns the next group."""
         first, last = self._tasks[task]
-        wave, slot = divmod(task, self.lanes)
-        place = {"workers": [self._slots[slot]], "allow_other_workers": True, "pure": False}
-        middle = min(last, first + max(0, self._room - wave * self._length))
+        middle = min(last, first + max(0, self._room - task // self.lanes * self._length))
         if middle > first and task not in self._held:
-            self._held[task] = self._client.submit(_hold, *self._arguments(first, middle, held=True), **place)
-        return self._client.submit(_reduce, reduction, self._held.get(task), *self._arguments(middle, last), **place)
+            arguments = self._arguments(first, middle, held=True)
+            self._held[task] = self._client.submit(_hold, *arguments, **self._place(task))
+        return middle
+
+    def _place(self, task: int) -> dict[str, Any]:
+        return {"workers": [self._slots[task % self.lanes]], "allow_other_workers": True, "pure": False}
 
     def _arguments(self, first: int, last: int, *, held: bool = False) -> tuple[_Assignment, Any, Any]:
         paging, rhs = self._paging, self._source.rhs

@@ -1,23 +1,29 @@
-"""Map-reduce over the groups, on threads. The order of reduction is fixed, so the result is too."""
+"""Work on the groups, on threads: map-reduce passes, and waves of visits. The order is fixed, so the result is too."""
 
 from __future__ import annotations
 
+import functools
 import threading
 import time
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 
 from oocsolve.core.saveable import saveable
+from oocsolve.core.types import Array, Steps
 from oocsolve.paging.pager import Pager
 from oocsolve.paging.reader import Group
 from oocsolve.paging.threads import blas_threads
 
 T = TypeVar("T")
+Visitor: TypeAlias = Callable[[Group, int], Any]
+"""Work on one group, given with its place in the wave. It pickles, to run on a cluster, and so does its result."""
+Wave: TypeAlias = Callable[[Visitor], Steps[list[Any]]]
+"""A few groups. A call visits them side by side, and gives the results in the order of the groups."""
 
 
 class Reduction(Protocol[T]):
@@ -54,6 +60,16 @@ class Executor(Protocol):
     def reduce(self, reduction: Reduction[T]) -> Generator[None, None, T]:
         """Reduce every group. Yields whenever no lane is working, so that `partial` may be saved."""
 
+    @property
+    def widest_wave(self) -> int:
+        """The number of groups that can be visited at once."""
+
+    def interleaved(self) -> Array:
+        """All groups, in an order in which neighbours belong to different workers."""
+
+    def waves(self, order: Iterable[int], widths: Iterable[int]) -> Generator[Wave, None, None]:
+        """The groups in this order, in waves of these widths. A wave lasts until the next is taken."""
+
     def close(self) -> None: ...
 
 
@@ -79,14 +95,44 @@ class ThreadExecutor:
                 yield
                 self._run_lanes(reduction, partial, streams)
         self.partial = None
-        self._pager.counter.work += 1
+        self._pager.swept(1)
         total: T = partial.totals[0]
         while len(partial.totals) > 1:
             reduction.merge(total, partial.totals.pop(1))
         return total
 
+    @property
+    def widest_wave(self) -> int:
+        return self._pager.paging.at_once
+
+    def interleaved(self) -> Array:
+        return np.arange(len(self._pager.groups))
+
+    def waves(self, order: Iterable[int], widths: Iterable[int]) -> Generator[Wave, None, None]:
+        with closing(self._pager.waves(order, widths)) as waves:
+            for groups, move_on in waves:
+                yield functools.partial(self._visit, groups, move_on)
+
     def close(self) -> None:
         self._threads.shutdown()
+
+    def _visit(self, groups: list[Group], move_on: Callable[[], None], visitor: Visitor) -> Steps[list[Any]]:
+        """This thread takes the first group itself."""
+
+        def visit(place: int) -> Any:
+            with np.errstate(all="ignore"):
+                return visitor(groups[place], place)
+
+        yield from ()  # A wave is short, so it has no pause.
+        others = [self._threads.submit(visit, place) for place in range(1, len(groups))]
+        try:
+            first = visit(0)
+        finally:
+            wait(others)
+        self._pager.swept(len(groups) / len(self._pager.groups))
+        if others:  # The cores are about to idle while the results are taken in, so they may as well read.
+            move_on()
+        return [first, *(future.result() for future in others)]
 
     def _run_lanes(self, reduction: Reduction[T], partial: PartialPass, streams: list[Any]) -> None:
         """Let every lane work until it is done or a pause is due."""

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from itertools import islice
+from contextlib import closing, contextmanager
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
+from oocsolve.core.types import Array
 from oocsolve.paging.budget import Paging
+from oocsolve.paging.plain_copy import PlainCopy
 from oocsolve.paging.reader import Group, GroupReader, apply_scale
+from oocsolve.paging.rounded_copy import RoundedCopy
+from oocsolve.paging.rounded_rows import ROUNDED_SHARE
 from oocsolve.paging.scale import Magnitudes
 from oocsolve.storage.matrices.buffers import Buffer
 from oocsolve.storage.stores.direct import bypassing_cache
@@ -29,11 +34,14 @@ class Pager:
         counter: IOCounter,
         *,
         bypass_cache: bool = False,
+        plain: PlainCopy | None = None,
+        rounded: RoundedCopy | None = None,
     ) -> None:
         self.reader, self.paging, self.groups, self.counter = reader, paging, paging.groups, counter
         self.bypass_cache = bypass_cache
         """The data would gain little from the operating system's page cache, so reads may go round it."""
-        self._magnitudes = magnitudes
+        self._magnitudes, self._plain, self.rounded = magnitudes, plain, rounded
+        self._rounded_rhs: Array | None = None
         self._measured = np.zeros(len(self.groups), bool)
         self._shares = np.zeros(len(self.groups))
         """The share of a pass that each group takes, once known. Finding it for sparse rows takes two reads."""
@@ -50,6 +58,17 @@ class Pager:
         `order` is advanced by one each time a group is taken, however fast the reads are, so an order that
         depends on earlier results is still reproducible.
         """
+        with closing(self.waves(order, repeat(1), lanes=lanes)) as waves:
+            for (group,), _ in waves:
+                yield group
+
+    def waves(
+        self, order: Iterable[int], widths: Iterable[int], *, lanes: int = 1
+    ) -> Generator[tuple[list[Group], Callable[[], None]], None, None]:
+        """Like `stream`, but yield as many groups at a time as `widths` says, which is at most the buffers.
+
+        With each wave comes a function that gives its groups up early, so that their buffers are filled again meanwhile.
+        """
         # A read from the page cache is itself work for a core, best done by the worker that will use it.
         layout = self.reader.matrix.layout
         workers_read = lanes > 1 and not self.bypass_cache and not layout.remote and layout.reads_in_flight == 1
@@ -58,23 +77,44 @@ class Pager:
         order = iter(order)
         # With more reader threads than groups in flight, each group is split among the threads.
         split = self.paging.readers > lanes * max(ahead, 1) and not self.reader.held
+        wave: list[Group] = []
+
+        def move_on() -> None:
+            while wave:
+                wave.pop()
+                self._release(pending.popleft()[1])
+            for index in islice(order, ahead + 1 - len(pending)):
+                if lanes > 1 and not ahead:
+                    self._hint(index + lanes)
+                pending.append(self._request(index, background=ahead > 0, split=split))
+
         try:
-            while True:
+            for width in widths:
                 with self.counter.waiting(lanes):
-                    for index in islice(order, ahead + 1 - len(pending)):
-                        if lanes > 1 and not ahead:
-                            self._hint(index + lanes)
-                        pending.append(self._request(index, background=ahead > 0, split=split))
+                    move_on()
                     if not pending:
                         return
-                    group = pending[0][0].result()
-                yield group
-                self._release(pending.popleft()[1])
+                    wave += [future.result() for future, _ in islice(pending, width)]
+                yield wave, move_on
         finally:
             # Loads that were asked for finish, used or not, so that the counts do not depend on timing.
             wait([future for future, _ in pending])
             for _, buffer in pending:
                 self._release(buffer)
+
+    def swept(self, share: float) -> None:
+        """Count work on this share of the groups."""
+        self.counter.swept(share if self._rounded_rhs is None else ROUNDED_SHARE * share)
+
+    @contextmanager
+    def serving_rounded(self, rhs: Array) -> Iterator[None]:
+        """Within this block, groups hold `RoundedRows`, with their rows of this array in place of b's."""
+        assert not self.paging.resident
+        self._rounded_rhs = rhs
+        try:
+            yield
+        finally:
+            self._rounded_rhs = None
 
     def read_pieces(self, read: Callable[[Any], None], pieces: Iterable[Any]) -> None:
         """Call `read` on each piece of one large read, on the reader threads, honouring `bypass_cache`."""
@@ -116,13 +156,29 @@ class Pager:
         return future, None if stays else buffer
 
     def _load(self, index: int, buffer: Buffer | None, split: bool) -> Group:
-        mapper = self.read_pieces if split else None
-        with bypassing_cache(self.bypass_cache):
-            group = self.reader.load(index, self.groups.span(index), buffer, self.counter, mapper)
-        if not self.reader.held:
-            if not self._shares[index]:
-                self._shares[index] = self.reader.matrix.share(group.start, group.stop)
-            self.counter.loaded(float(self._shares[index]))
+        if self._rounded_rhs is None:
+            return self._load_exact(index, buffer, split)
+        assert self.rounded is not None
+        assert buffer is not None
+        start, stop = self.groups.span(index)
+        rows: Any = self.rounded.load(start, stop, buffer)
+        if rows is None:
+            rows = self.rounded.round_in_place(self._load_exact(index, buffer, split).rows, start, buffer)
+        return Group(index, start, stop, rows, self._rounded_rhs[start:stop])
+
+    def _load_exact(self, index: int, buffer: Buffer | None, split: bool) -> Group:
+        span = self.groups.span(index)
+        if self._plain and buffer and (group := self._plain.load(self.reader, index, span, buffer)):
+            self.counter.loaded(self.groups.entries(index) / max(int(self.groups.offsets[-1]), 1))
+        else:
+            with bypassing_cache(self.bypass_cache):
+                group = self.reader.load(index, span, buffer, self.counter, self.read_pieces if split else None)
+            if not self.reader.held:
+                if not self._shares[index]:
+                    self._shares[index] = self.reader.matrix.share(*span)
+                self.counter.loaded(float(self._shares[index]))
+            if self._plain:
+                self._plain.keep(group, int(self.groups.offsets[index]))
         if not self._measured[index]:
             sizes = np.zeros_like(self._magnitudes.largest)
             sizes[: 1 + group.rhs.shape[1]] = self.reader.measure(group)

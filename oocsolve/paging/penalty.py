@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Generator, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ import numpy as np
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array, Steps
-from oocsolve.paging.executor import Executor, PartialPass, Reduction, T
+from oocsolve.paging.executor import Executor, PartialPass, Reduction, T, Wave
 from oocsolve.paging.groups import CUTS_PER_BUDGET, SPARSE_ROW_BYTES, Groups, RowProfile
 from oocsolve.paging.reader import Group, GroupReader, apply_scale
 from oocsolve.paging.scale import Magnitudes
@@ -147,6 +148,16 @@ class PenalisedExecutor:
                 deadline = time.monotonic() + self._pause_every
         self._own = None
         return total
+
+    @property
+    def widest_wave(self) -> int:
+        return self._inner.widest_wave
+
+    def interleaved(self) -> Array:
+        return self._inner.interleaved()
+
+    def waves(self, order: Iterable[int], widths: Iterable[int]) -> Generator[Wave, None, None]:
+        raise TypeError("A method that visits groups in waves cannot honour a penalty.")
 
     def close(self) -> None:
         self.inner.close()

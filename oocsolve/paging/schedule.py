@@ -33,8 +33,8 @@ class Schedule:
     """The groups that are chosen but not yet finished."""
 
     @classmethod
-    def start(cls, name: str, groups: int, seed: int) -> Schedule:
-        return cls(name, seed, np.full(groups, np.inf), np.zeros(groups, np.int64), np.arange(groups))
+    def start(cls, name: str, first_round: Array, seed: int) -> Schedule:
+        return cls(name, seed, np.full(len(first_round), np.inf), np.zeros(len(first_round), np.int64), first_round)
 
     def order(self) -> Iterator[int]:
         """Yield the index of each next group, without end. Call `finish` as each is done."""
@@ -52,7 +52,7 @@ class Schedule:
 
 
 def _cyclic(schedule: Schedule) -> int:
-    return schedule.chosen % len(schedule.round)
+    return int(schedule.round[schedule.chosen % len(schedule.round)])
 
 
 def _shuffled(schedule: Schedule) -> int:
@@ -65,7 +65,7 @@ def _shuffled(schedule: Schedule) -> int:
 def _greedy(schedule: Schedule) -> int:
     groups = len(schedule.round)
     if schedule.chosen < groups:
-        return schedule.chosen
+        return _cyclic(schedule)
     oldest = int(np.argmin(schedule.chosen_at))
     # A group that is queued, or was just left, is not chosen again: its recorded residual is no guide.
     recent = schedule.chosen - schedule.chosen_at <= len(schedule.queue) + 1

@@ -31,6 +31,8 @@ class Choice:
     reason: str
     if_symmetric: list[Stage] = field(default_factory=list)
     """The stages that go before the others if A looks symmetric positive definite."""
+    rounds: bool = False
+    """Whether a new run uses the stages' `rounded` forms, which it does if their copy has room."""
 
     @property
     def seconds(self) -> float:

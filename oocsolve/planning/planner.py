@@ -16,11 +16,12 @@ from oocsolve.driver.series import SeriesNeeds
 from oocsolve.driver.stage import Stage
 from oocsolve.driver.state import RunState
 from oocsolve.errors import BudgetError, InputError
-from oocsolve.methods import METHODS, QR, chosen_method
+from oocsolve.methods import METHODS, QR, chosen_method, named_methods
 from oocsolve.paging.budget import Budget
 from oocsolve.paging.groups import RowProfile
 from oocsolve.paging.staging import route_rhs
 from oocsolve.planning import choice
+from oocsolve.planning.copies import with_working_copies
 from oocsolve.planning.costs import copying_seconds
 from oocsolve.planning.stages import StageBuilder
 from oocsolve.planning.summary import Plan, summarise
@@ -99,15 +100,19 @@ def make_plan(
     planner = _Planner(problem, options, memory, workers, counter)
     if (plan := planner.plan(memory)) is None:
         raise _too_small(problem, options, memory, planner.least_budget(memory))
-    return plan
+    return _with_copies(plan)
 
 
 def replan(problem: OpenProblem, plan: ExecutionPlan, batch: int | None) -> ExecutionPlan | None:
     """The plan with the batches that a checkpoint has, or None if those do not fit."""
     builder = plan.builder
-    return _Planner(problem, builder.options, plan.memory, builder.budget.workers, IOCounter()).in_batches(
-        plan.memory, batch
-    )
+    planner = _Planner(problem, builder.options, plan.memory, builder.budget.workers, IOCounter())
+    former = planner.in_batches(plan.memory, batch)
+    return former and _with_copies(former)
+
+
+def _with_copies(plan: ExecutionPlan) -> ExecutionPlan:
+    return replace(plan, choice=with_working_copies(plan.choice, plan.builder))
 
 
 class _Planner:
@@ -224,10 +229,11 @@ class _Planner:
 
 def _check_cluster(problem: OpenProblem, options: SolveOptions) -> None:
     method, layout = chosen_method(options.method), problem.matrix.layout
-    if method is not None and not method.parallel:
+    if method is not None and not method.runs_on_cluster:
+        able = [name for name in named_methods() if METHODS[name]().runs_on_cluster]
+        why = "with a rule of your own is sequential" if method.name in able else "is a sequential method"
         raise InputError(
-            f"{method.name} is a sequential method, so it cannot use a cluster. "
-            f"Use {', '.join(choice.parallel_methods())} or auto, or give no client."
+            f"{method.name} {why}, so it cannot use a cluster. Use {', '.join(able)} or auto, or give no client."
         )
     if layout.nonzeros is not None and layout.by_column:
         raise InputError(

@@ -63,7 +63,16 @@ class StageBuilder:
             batches=self.batches,
             free_vectors=free_vectors(matrix, self.budget.workers),
             extras=extras | Extras.BOUNDS if problem.bounds else extras,
+            workers=self._all_workers(),
+            local_workers=self.budget.workers,
         )
+
+    def _all_workers(self) -> int:
+        if self.options.client is None:
+            return self.budget.workers
+        from oocsolve.paging.cluster import worker_threads
+
+        return sum(min(threads, self.budget.workers) for threads in worker_threads(self.options.client).values())
 
     def considers(self, method: Method) -> bool:
         """Whether `auto` may choose the method."""
@@ -105,8 +114,8 @@ class StageBuilder:
         copies = stage.route.scratch + self.rhs_route.scratch
         if not copies + stage.needs.scratch:
             return {}
-        use = {self._copies_folder: copies}
-        factors = Path(self.options.checkpoint or self._copies_folder).absolute()
+        use = {self.copies_folder: copies}
+        factors = Path(self.options.checkpoint or self.copies_folder).absolute()
         use[factors] = use.get(factors, 0) + stage.needs.scratch
         return {folder: nbytes for folder, nbytes in use.items() if nbytes}
 
@@ -127,5 +136,5 @@ class StageBuilder:
         return tuple(filter(None, map(scratch.memory_warning, folders)))
 
     @cached_property
-    def _copies_folder(self) -> Path:
+    def copies_folder(self) -> Path:
         return Path(self.options.scratch or scratch.default_folder()).absolute()

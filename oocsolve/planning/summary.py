@@ -10,6 +10,7 @@ from oocsolve.core.options import SolveOptions
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
 from oocsolve.methods.base import Role
+from oocsolve.paging.rounded_copy import ITEMSIZE
 from oocsolve.paging.staging import Copy
 from oocsolve.planning.choice import Choice
 from oocsolve.planning.stages import StageBuilder
@@ -55,6 +56,7 @@ class Plan:
 def summarise(builder: StageBuilder, choice: Choice, memory: int) -> Plan:
     """The figures are those of the first stage, for all batches."""
     problem, options, (stage, *later) = builder.problem, builder.options, choice.stages
+    stage = stage.rounded if choice.rounds and stage.rounded else stage
     route, paging = stage.route, stage.route.paging
     held_rhs = memory - stage.budget.memory
     known = [each.method.name for each in choice.stages]
@@ -64,14 +66,14 @@ def summarise(builder: StageBuilder, choice: Choice, memory: int) -> Plan:
         reason=choice.reason + _remarks(builder, choice),
         fallbacks=tuple(each.method.name for each in later) + symmetric,
         shape=problem.matrix.shape,
-        layout=_layout(problem, options, stage),
+        layout=_layout(problem, options, stage) + _working_copies(stage),
         memory=memory,
         peak_memory=stage.budget.memory if route.copy is Copy.SCRATCH else paging.peak + held_rhs,
         workers=paging.lanes,
         groups=len(paging.groups),
         group_rows=paging.groups.most_rows,
         resident_groups=len(paging.groups) if paging.held else paging.resident,
-        scratch_bytes=sum(builder.scratch_use(stage).values()),
+        scratch_bytes=sum(builder.scratch_use(stage).values()) + stage.plain_bytes + _rounded_bytes(stage),
         read_amplification=finite_or_none(round(route.amplification, 3)),
         expected_passes=round(_passes(stage, stage.sweeps, builder.batches), 2),
         worst_passes=_worst_passes(choice.stages, builder.batches),
@@ -81,7 +83,7 @@ def summarise(builder: StageBuilder, choice: Choice, memory: int) -> Plan:
 def _passes(stage: Stage, sweeps: float, batches: int) -> float:
     """The reads in so many sweeps for each batch. The batches share any copy of A."""
     copying = stage.route.setup_passes
-    return copying + batches * (stage.route.passes(sweeps) - copying + stage.scratch_passes * sweeps / stage.sweeps)
+    return copying + batches * (stage.passes(sweeps) - copying + stage.scratch_passes * sweeps / stage.sweeps)
 
 
 def _worst_passes(stages: list[Stage], batches: int) -> float | None:
@@ -102,6 +104,18 @@ def _remarks(builder: StageBuilder, choice: Choice) -> str:
             f" The columns of b are solved in {builder.batches:,} batches of {width:,}, each with passes of its own."
         )
     return " ".join([remarks, *builder.memory_warnings(choice.stages + choice.if_symmetric)])
+
+
+def _rounded_bytes(stage: Stage) -> int:
+    """The bytes of the rounded copy that lie in scratch."""
+    groups = stage.route.paging.groups
+    return stage.is_rounded * ITEMSIZE * int(groups.offsets[-1] * (1 - stage.held_rows / groups.bounds[-1]))
+
+
+def _working_copies(stage: Stage) -> str:
+    text = "; the first pass writes a plain working copy to scratch" * bool(stage.plain_bytes)
+    place = "scratch" if _rounded_bytes(stage) else "memory"
+    return text + f"; iterated on a 16-bit working copy in {place}, if A is conditioned well enough" * stage.is_rounded
 
 
 def _layout(problem: OpenProblem, options: SolveOptions, stage: Stage) -> str:

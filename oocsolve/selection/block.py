@@ -15,12 +15,15 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.linalg.forms import kernel_form
 from oocsolve.linalg.lapack import LARGEST_SYMMETRIC
+from oocsolve.paging.rounded_rows import RoundedRows
 from oocsolve.selection.pickers import Picker
 
 # A combination of rows that cancels to this share of their squared length is rounding noise, not a direction.
 _CANCELLED = 1e-20
 # Random numbers for the kernel are drawn in batches of this many.
 _LOT = 1 << 12
+# One sweep serves as many iterates as keep their two vectors within this many bytes of the processor's cache.
+_SHARED_SWEEP_BYTES = 1 << 20
 
 
 class Block:
@@ -32,7 +35,7 @@ class Block:
     def __init__(self, rows: Any, ridge: float = 0.0, *, start: int = 0, spare: int = 0) -> None:
         self.rows, self.ridge, self.start, self.spare = rows, ridge, start, spare
         self.size, self.width = rows.shape
-        self.sparse = not isinstance(rows, np.ndarray)
+        self.sparse = not isinstance(rows, np.ndarray | RoundedRows)
         if self.sparse:
             rows.sum_duplicates()
         self.form = kernel_form(rows)
@@ -71,9 +74,33 @@ class Block:
 
         product, squares = np.empty(self.size, v.dtype), np.empty(self.size)
         kernels.arrive(self.form, v, product, squares)
-        # A subnormal square has no accurate reciprocal.
-        self.squares = np.where(squares >= np.finfo(float).tiny, squares, 0.0) + self.ridge
+        self.squares = squares + self.ridge
         return product
+
+    def arrive_and_sweep(self, v: Array, targets: Array, order: Array, *, last_by_length: bool) -> list[Correction]:
+        """Start a correction for each row of `v`, with one sweep in this order, and read each equation once for all.
+
+        `targets` holds t − λy for each iterate, and becomes the residuals. With `last_by_length`, the last of them is
+        first multiplied by the length of each equation.
+        """
+        from oocsolve.selection import kernels
+
+        squares, deltas, ys = np.empty(self.size), np.zeros_like(v), np.zeros_like(targets)
+        width = max(_SHARED_SWEEP_BYTES // (2 * v[0].nbytes), 1 if self.sparse else 2)
+        for first in range(0, len(v), width):
+            some, by_length = slice(first, first + width), last_by_length and first + width >= len(v)
+            arrays = v[some], targets[some], deltas[some], ys[some]
+            kernels.arrive_and_sweep(self.form, squares, self.ridge, arrays, order, by_length)
+        self.squares = squares
+        return [Correction.swept(self, *arrays) for arrays in zip(targets, deltas, ys, strict=True)]
+
+    def times(self, v: Array, rows: slice | None = None) -> Array:
+        """M·v, on all rows or on some."""
+        if isinstance(self.rows, RoundedRows):
+            from oocsolve.selection import kernels
+
+            return kernels.products(self.form, np.arange(self.size)[rows or slice(None)], v)
+        return np.asarray((self.rows if rows is None else self.rows[rows]) @ v)
 
     def combined(self, weights: Any) -> Block:
         """The block whose rows are weights·[M √λI]."""
@@ -97,9 +124,9 @@ class Correction:
     apart from the iterate avoids cancellation.
     """
 
-    def __init__(self, block: Block, target: Array) -> None:
+    def __init__(self, block: Block, target: Array, delta: Array | None = None) -> None:
         self.block, self.target = block, target
-        self.delta = np.zeros(block.width, target.dtype)
+        self.delta = np.zeros(block.width, target.dtype) if delta is None else delta
         self.y = np.zeros(block.size, target.dtype)
         self.goal = -1.0
         """Rules that track the residual stop once its squared norm is this small."""
@@ -108,10 +135,18 @@ class Correction:
         """The last step's w: a row's index, or a vector."""
         self._residual: Array | None = target.copy()
 
+    @classmethod
+    def swept(cls, block: Block, target: Array, delta: Array, y: Array) -> Correction:
+        """The correction that one sweep has built."""
+        correction = cls(block, target, delta)
+        correction.y = y
+        correction._took(len(block.active), -1)
+        return correction
+
     def residual(self, *, fresh: bool = False) -> Array:
         """Return the current residual. `fresh` recomputes it, since a residual that is updated at each step drifts."""
         if self._residual is None or fresh:
-            self._residual = self.target - self.block.rows @ self.delta - self.block.ridge * self.y
+            self._residual = self.target - self.block.times(self.delta) - self.block.ridge * self.y
         return self._residual
 
     def project(self, order: Array) -> None:

@@ -32,7 +32,7 @@ class Cyclic(Selector):
     ) -> Cycle | None:
         while steps:
             if state is None or state.position == len(state.order):
-                state = Cycle(self._order(correction.block.active, rng), 0)
+                state = Cycle(self.order(correction.block.active, rng), 0)
             rows = state.order[state.position : state.position + steps]
             correction.project(rows)
             steps -= len(rows)
@@ -42,7 +42,8 @@ class Cyclic(Selector):
     def guarantee(self, block: Block) -> tuple[int, float]:
         return len(block.active), 1.0
 
-    def _order(self, rows: Array, rng: np.random.Generator) -> Array:
+    def order(self, rows: Array, rng: np.random.Generator) -> Array:
+        """These rows in the order of one cycle."""
         return rows
 
 
@@ -56,5 +57,5 @@ class RandomCyclic(Cyclic):
         # Counted from any place in a cycle, it takes this many steps to be sure of every row.
         return 2 * len(block.active) - 1, 1.0
 
-    def _order(self, rows: Array, rng: np.random.Generator) -> Array:
+    def order(self, rows: Array, rng: np.random.Generator) -> Array:
         return rng.permutation(rows)

@@ -1,7 +1,8 @@
 """The compiled kernels of row and column action: one projection, and the two loops that choose its rows.
 
 M is a C-ordered array, or the (indptr, indices, data) of a CSR matrix with unsigned indices, which spare
-numba a test for a negative index at every entry. All kernels solve [M √λI] (δ, √λy) = target from δ = Mᴴy.
+numba a test for a negative index at every entry. The sweeps also take `RoundedRows`, as
+(integers, (steps, squares)). All kernels solve [M √λI] (δ, √λy) = target from δ = Mᴴy.
 """
 
 from __future__ import annotations
@@ -18,6 +19,8 @@ from oocsolve.selection.pickers import Picker
 
 # Rows whose squared cosine is below this count as orthogonal. The value is well above the rounding error.
 _ORTHOGONAL_SQUARED = 1e-26
+# A row with a smaller squared norm counts as zero, since a subnormal number has no accurate reciprocal.
+_LEAST_SQUARE = float(np.finfo(float).tiny)
 
 
 def _dense_dot(M: Any, i: int, v: Array) -> Any:
@@ -35,6 +38,27 @@ def _sparse_dot(M: Any, i: int, v: Array) -> Any:
     return total
 
 
+def _rounded_dot(M: Any, i: int, v: Array) -> Any:
+    return M[1][0][i] * _dot(M[0], i, v)
+
+
+def _dense_dots(M: Any, i: int, v: Array, w: Array) -> Any:
+    row, with_v, with_w = M[i], v[0] * 0, w[0] * 0
+    for j in range(row.size):
+        with_v += row[j] * v[j]
+        with_w += row[j] * w[j]
+    return with_v, with_w
+
+
+def _sparse_dots(M: Any, i: int, v: Array, w: Array) -> Any:
+    return _dot(M, i, v), _dot(M, i, w)
+
+
+def _rounded_dots(M: Any, i: int, v: Array, w: Array) -> Any:
+    with_v, with_w = _dots(M[0], i, v, w)
+    return M[1][0][i] * with_v, M[1][0][i] * with_w
+
+
 def _dense_add(M: Any, i: int, factor: Any, v: Array) -> None:
     row = M[i]
     for j in range(row.size):
@@ -45,6 +69,10 @@ def _sparse_add(M: Any, i: int, factor: Any, v: Array) -> None:
     indptr, indices, data = M
     for p in range(indptr[i], indptr[i + 1]):
         v[indices[p]] += factor * data[p].conjugate()
+
+
+def _rounded_add(M: Any, i: int, factor: Any, v: Array) -> None:
+    _add(M[0], i, factor * M[1][0][i], v)
 
 
 def _dense_square(M: Any, i: int) -> Any:
@@ -60,6 +88,10 @@ def _sparse_square(M: Any, i: int) -> Any:
     for p in range(indptr[i], indptr[i + 1]):
         total += _abs2(data[p])
     return total
+
+
+def _rounded_square(M: Any, i: int) -> Any:
+    return M[1][1][i]
 
 
 def _dense_couple(M: Any, links: Any, i: int, out: Array) -> None:
@@ -79,22 +111,23 @@ def _sparse_couple(M: Any, links: Any, i: int, out: Array) -> None:
         _add(links, indices[p], data[p].conjugate(), out)
 
 
-def _by_form(dense: Any, sparse: Any) -> Any:
-    """Return a function for kernels that compiles to `dense` or `sparse`, by the type of its first argument."""
+def _by_form(dense: Any, sparse: Any, rounded: Any = None) -> Any:
+    """Return a function for kernels that compiles to one of these, by the type of its first argument."""
 
     def generic(*arguments: Any) -> Any:
         raise TypeError("this function exists only inside kernels")
 
     def choose(*arguments: Any) -> Any:
-        return dense if isinstance(arguments[0], types.Array) else sparse
+        return dense if isinstance(arguments[0], types.Array) else sparse if len(arguments[0]) == 3 else rounded
 
     overload(generic, jit_options=OPTIONS, strict=False)(choose)
     return generic
 
 
-_dot = _by_form(_dense_dot, _sparse_dot)
-_add = _by_form(_dense_add, _sparse_add)
-_square = _by_form(_dense_square, _sparse_square)
+_dot = _by_form(_dense_dot, _sparse_dot, _rounded_dot)
+_dots = _by_form(_dense_dots, _sparse_dots, _rounded_dots)
+_add = _by_form(_dense_add, _sparse_add, _rounded_add)
+_square = _by_form(_dense_square, _sparse_square, _rounded_square)
 _couple = _by_form(_dense_couple, _sparse_couple)
 """out = M·(row i)ᴴ: how a step on row i changes every residual."""
 
@@ -107,10 +140,30 @@ def _abs2(value: Any) -> Any:
 @kernel
 def _project(M: Any, squares: Array, ridge: float, target: Array, delta: Array, y: Array, i: int) -> Any:
     """Make equation i hold. This is the only update that any rule, row action or column action makes."""
-    step = (target[i] - _dot(M, i, delta) - ridge * y[i]) / squares[i]
+    return _step(M, squares[i], target[i] - _dot(M, i, delta) - ridge * y[i], delta, y, i)
+
+
+@kernel
+def _step(M: Any, square: float, residual: Any, delta: Array, y: Array, i: int) -> Any:
+    step = residual / square
     _add(M, i, step, delta)
     y[i] += step
     return step
+
+
+@kernel
+def _usable_square(M: Any, i: int) -> Any:
+    square = _square(M, i)
+    return square if square >= _LEAST_SQUARE else 0.0
+
+
+@kernel
+def products(M: Any, rows: Array, v: Array) -> Array:
+    """M·v on these rows."""
+    product = np.empty(rows.size, v.dtype)
+    for place in range(rows.size):
+        product[place] = _dot(M, rows[place], v)
+    return product
 
 
 @kernel
@@ -118,7 +171,27 @@ def arrive(M: Any, v: Array, product: Array, squares: Array) -> None:
     """M·v and the squared row norms, reading each row from memory once."""
     for i in range(product.size):
         product[i] = _dot(M, i, v)
-        squares[i] = _square(M, i)
+        squares[i] = _usable_square(M, i)
+
+
+@kernel
+def arrive_and_sweep(
+    M: Any, squares: Array, ridge: float, arrays: tuple[Array, Array, Array, Array], order: Array, last_by_length: bool
+) -> None:
+    """`arrive` and a first `sweep` for several iterates, while each row is in the cache. See `Block.arrive_and_sweep`.
+
+    `arrays` is (v, target, delta, y), each with a row for each iterate.
+    """
+    v, target, delta, y = arrays
+    for i in order:
+        squares[i] = _usable_square(M, i) + ridge
+        if last_by_length:
+            target[-1, i] *= np.sqrt(squares[i])
+        for k in range(len(v)):
+            arrived, moved = _dots(M, i, v[k], delta[k])
+            target[k, i] -= arrived
+            if squares[i] > 0:
+                _step(M, squares[i], target[k, i] - moved, delta[k], y[k], i)
 
 
 @kernel

@@ -6,7 +6,7 @@ from oocsolve.paging.schedule import Schedule
 
 
 def visits(name, residuals, count):
-    schedule, order = Schedule.start(name, len(residuals), seed=1), []
+    schedule, order = Schedule.start(name, np.arange(len(residuals)), seed=1), []
     for group in schedule.order():
         order.append(group)
         schedule.finish(residuals[group])

@@ -18,10 +18,9 @@ from oocsolve.linalg.system import ColumnSystem, System
 from oocsolve.methods.actions.action import Action
 from oocsolve.methods.actions.projector import Projector
 from oocsolve.methods.actions.track import Misfit, Probe
+from oocsolve.methods.actions.visit import Move, Visit
 from oocsolve.methods.base import Estimate, ProblemSize, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
-from oocsolve.paging.reader import Group
-from oocsolve.selection.block import Block
 
 
 @dataclass(frozen=True)
@@ -70,12 +69,12 @@ class _Columns(Projector):
     def x_of(self, iterate: Array) -> Array:
         return iterate[self.unknowns :].conj()
 
-    def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
+    def assess(self, visit: Visit, column: int, move: Move) -> Misfit:
         """Judge the residual of M's equations, which here is the gradient, with A's columns at unit length."""
         system, track = self.system, self.state.tracks[column]
         left, size = self._squares(column)
-        misfit = _on_unit_columns(residual, block)
-        goal = len(block.active) * max(system.acceptance.tol**2 * left, ROUNDING**2 * size / self.equations)
+        misfit = _on_unit_columns(move.residual, visit)
+        goal = int(visit.active.sum()) * max(system.acceptance.tol**2 * left, ROUNDING**2 * size / self.equations)
         if not system.objective.is_penalised and left <= (track.monitor.margin * system.acceptance.tol) ** 2 * size:
             goal = math.inf
         return Misfit(misfit, goal, size)
@@ -87,18 +86,17 @@ class _Columns(Projector):
         system.column_squares = np.zeros(n_cols)
         return np.vstack([total.product, z])[:, 0].conj()
 
-    def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
+    def assess_probe(self, visit: Visit, probe: Probe, residual: Array) -> Misfit:
         """Judge the probe on arrival at a group. Its iterate holds its residual A·z, which shows when it is at rest."""
         squares, iterate = self.system.column_squares, probe.track.iterate
         assert squares is not None
-        columns = slice(block.start, block.start + block.size)
-        squares[columns] = block.squares - self.system.objective.ridge
+        squares[visit.rows] = visit.squares - self.system.objective.ridge
         for z in (iterate[self.unknowns :], probe.mark):  # Columns of zeros are known, and need not be found.
-            z[columns][block.squares == 0] = 0
-        left = self.square(iterate)
+            z[visit.rows][visit.squares == 0] = 0
+        left = self.space.square(iterate)
         probe.misfit += left / len(self.groups)
         at_rest = not self.system.objective.is_penalised and left <= AT_REST**2 * squares.sum()
-        return Misfit(_on_unit_columns(residual, block), math.inf if at_rest else 0.0, 1.0)
+        return Misfit(_on_unit_columns(residual, visit), math.inf if at_rest else 0.0, 1.0)
 
     def sensitivity(self) -> Sensitivity | None:
         found, squares = self.state.deviations, self.system.column_squares
@@ -126,6 +124,6 @@ class _Columns(Projector):
         return left, float(size)
 
 
-def _on_unit_columns(gradient: Array, block: Block) -> float:
+def _on_unit_columns(gradient: Array, visit: Visit) -> float:
     """The squared norm of the gradient, with the group's nonzero columns scaled to unit length."""
-    return float(np.sum(abs(gradient[block.active]) ** 2 / block.squares[block.active]))
+    return float(np.sum(abs(gradient[visit.active]) ** 2 / visit.squares[visit.active]))

@@ -17,10 +17,11 @@ from oocsolve.linalg.system import System
 from oocsolve.methods.actions.action import Action
 from oocsolve.methods.actions.projector import Projector
 from oocsolve.methods.actions.track import Misfit, Probe
-from oocsolve.methods.base import Cost, ProblemSize, Run, Solver
+from oocsolve.methods.actions.visit import Move, Visit
+from oocsolve.methods.base import Correcting, Cost, ProblemSize, Run, Solver
 from oocsolve.paging.budget import MemoryNeeds
-from oocsolve.paging.reader import Group
-from oocsolve.selection.block import Block
+from oocsolve.selection import selector_for
+from oocsolve.selection.cyclic import Cyclic
 
 # A group with this many rows per column nearly solves a well-conditioned system alone. Larger groups would only
 # lengthen the part of a very tall matrix that is read before verification begins.
@@ -52,6 +53,11 @@ class Kaczmarz(Action):
 
     def merit(self, problem: ProblemSize) -> str:
         return "row action takes the fewest passes if the system is consistent"
+
+    def correcting_of(self, problem: ProblemSize) -> Correcting | None:
+        """Only the cyclic rules have kernels for rounded rows, and a ridge allows no starting point."""
+        suits = isinstance(selector_for(self.rule), Cyclic) and not problem.objective.is_penalised
+        return Correcting.RESIDUAL if suits else None
 
     def cost(self, problem: ProblemSize) -> Cost:
         """A tall matrix takes fewer passes still once its rows outnumber those that convergence needs."""
@@ -102,20 +108,19 @@ class _Rows(Projector):
     def x_of(self, iterate: Array) -> Array:
         return iterate[: self.unknowns]
 
-    def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
+    def assess(self, visit: Visit, column: int, move: Move) -> Misfit:
         system, track = self.system, self.state.tracks[column]
         if track.target is not None and not system.objective.is_penalised:
             # The error is judged on rows of unit length.
-            misfit, size = (_on_unit_rows(values, block) for values in (residual, group.rhs[:, column]))
+            misfit, size = (_on_unit_rows(values, visit) for values in (move.residual, move.rhs))
             return Misfit(misfit, 0.0, size)
-        misfit, size = (float(np.vdot(v, v).real) for v in (residual, group.rhs[:, column]))
+        misfit, size = (float(np.vdot(v, v).real) for v in (move.residual, move.rhs))
         measure = size
         if system.objective.is_penalised:
             # The gradient is Aᴴ times this residual, and the true residual is λy.
-            y = track.iterate[self.unknowns + group.start : self.unknowns + group.stop]
-            measure = system.objective.ridge**2 * float(np.vdot(y, y).real)
+            measure = system.objective.ridge**2 * float(np.vdot(move.y_before, move.y_before).real)
         elif system.anchor is not None and not size and not track.monitor.sizes.any():
-            measure = float(block.squares.sum() * squared_norms(system.anchor)[column] / self.unknowns)
+            measure = float(visit.squares.sum() * squared_norms(system.anchor)[column] / self.unknowns)
         return Misfit(misfit, max(system.acceptance.tol**2 * measure, ROUNDING**2 * max(size, measure)), size)
 
     def level(self, check: Check, column: int) -> float:
@@ -123,20 +128,14 @@ class _Rows(Projector):
 
     def first_probe(self) -> Steps[Array]:
         yield from ()  # It takes no pass.
-        z = np.zeros(self.unknowns) if self._is_wide else random_values(self.unknowns, self.system.options.seed)
+        z = np.zeros(self.unknowns) if self.random_probe else random_values(self.unknowns, self.system.options.seed)
         return z.astype(self.system.dtype)
 
-    def probe_rhs(self, block: Block, group: Group) -> Array:
-        if not self._is_wide:
-            return super().probe_rhs(block, group)
-        values = random_values(block.size, self.system.options.seed, group.start) * np.sqrt(block.squares)
-        return np.asarray(values, self.system.dtype)
-
-    def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
-        misfit, z = _on_unit_rows(residual, block), probe.track.iterate
+    def assess_probe(self, visit: Visit, probe: Probe, residual: Array) -> Misfit:
+        misfit, z = _on_unit_rows(residual, visit), probe.track.iterate
         probe.misfit += misfit
-        goal = GONE**2 / self.equations if self._is_wide else AT_REST**2 * np.vdot(z, z).real / z.size
-        return Misfit(misfit, block.size * float(goal), 1.0)
+        goal = GONE**2 / self.equations if self.random_probe else AT_REST**2 * np.vdot(z, z).real / z.size
+        return Misfit(misfit, visit.size * float(goal), 1.0)
 
     def sensitivity(self) -> Sensitivity | None:
         found, ridge, tracks = self.state.deviations, self.system.objective.ridge, self.state.tracks
@@ -147,7 +146,7 @@ class _Rows(Projector):
         return None if found is None else Sensitivity.of_entries(found, self.system.column_squares, unit_rows=True)
 
     @property
-    def _is_wide(self) -> bool:
+    def random_probe(self) -> bool:
         return bool(self.equations < self.unknowns)
 
     def relative_residual(self) -> float:
@@ -164,6 +163,6 @@ class _Rows(Projector):
         return math.sqrt(misfit / size) if size else float(misfit > 0)
 
 
-def _on_unit_rows(values: Array, block: Block) -> float:
+def _on_unit_rows(values: Array, visit: Visit) -> float:
     """The squared norm of `values`, with each entry divided by the length of its row."""
-    return float(unit_row_squares(values[:, np.newaxis], block.squares)[0])
+    return float(unit_row_squares(values[:, np.newaxis], visit.squares)[0])

@@ -3,45 +3,37 @@
 Both actions project an iterate (v, y) onto equations M·v + λy = t. Row action has M = A, v = x and t = b.
 Column action has M = Aᵀ, v = conj(Ax − b), y = conj(x) and t = 0. Only that differs between them.
 
-A stay begun with residual r moves v by δ = Mᴴy, and for a consistent system the error's component along δ is
-known exactly: it is yᴴr. So the move is made orthogonal to the last ones, to which the error is orthogonal
-already, and taken at the best length. That costs no read, and is still an action, with a general w.
+The groups come in waves. Each worker visits one group of the wave from the same iterates (`visit`), and their moves
+are then folded in, in the order of the wave (`fold`). With one worker, a wave is one stay.
 """
 
 from __future__ import annotations
 
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
-from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Check
+from oocsolve.linalg.acceptance import Check
 from oocsolve.linalg.candidate import Candidate
 from oocsolve.linalg.probe import DEFICIENT, GONE, budgeted, last_pass
 from oocsolve.linalg.system import System
-from oocsolve.methods.actions.action import CHEAP_DIRECTIONS, DIRECTIONS_SHARE, PROBE_SHARE, Action
+from oocsolve.methods.actions.action import CHEAP_DIRECTIONS, DIRECTIONS_SHARE, PROBE_SHARE, WAVE_SHARE, Action
+from oocsolve.methods.actions.fold import Space
 from oocsolve.methods.actions.monitor import LONGEST_WINDOW, RoundOutcome
-from oocsolve.methods.actions.stay import stay
 from oocsolve.methods.actions.track import PROBE_VECTORS, Misfit, Probe, Track
+from oocsolve.methods.actions.visit import PROBE, Move, Visit, Visitor
 from oocsolve.methods.base import Estimate, Run, Solver
-from oocsolve.paging.reader import Group
 from oocsolve.paging.schedule import Schedule
 from oocsolve.paging.threads import blas_threads
-from oocsolve.result import Stay
 from oocsolve.selection import selector_for
 from oocsolve.selection.block import Block, Correction
-from oocsolve.selection.cyclic import RandomCyclic
 from oocsolve.selection.rule import Custom
 
-# A move with less than this share of its length outside the remembered ones would magnify their errors too much.
-_COLLAPSED = 1e-6
-# The rounding error of one step may be this share of the tolerance, or this much whatever the tolerance.
-_DRIFT = 1e-3
-_LEAST_DRIFT = 1e-13
 # After this many failed verifications, each of which costs a pass, the method gives up.
 _MOST_REJECTIONS = 5
 # A group has resisted a stay if more than this share of its residual is left, and more than `fraction`.
@@ -49,8 +41,6 @@ _RESISTANT = 0.7
 # When x is in doubt, the new target puts its error this many times below the aim, since each try costs a pass to
 # verify.
 _IMPROVEMENT = 100
-# The column number that stands for the probe, where the columns of b count from 0.
-_PROBE = -1
 
 
 @saveable("ActionState")
@@ -86,17 +76,18 @@ class Projector(Solver):
             # The iterates hold good under any grouping of the rows. What was learnt of each group does not.
             count, saved = len(self.groups), state.tracks if state else []
             tracks = [Track.start(track.iterate, count, track.directions.capacity) for track in saved]
-            state = ActionState(Schedule.start(options.schedule, count, system.options.seed), tracks)
+            state = ActionState(self._new_schedule(), tracks)
         self.state = state
         self._selector = selector_for(options.rule)
-        self._block: Block | None = None
+        self.space = Space(self.unknowns, system.objective.ridge, system.acceptance.tol)
+        self._width = max(1, min(system.executor.widest_wave, int(WAVE_SHARE * min(shape) / self.groups.most_rows)))
 
     @abstractmethod
     def x_of(self, iterate: Array) -> Array:
         """The x that an iterate stands for."""
 
     @abstractmethod
-    def assess(self, block: Block, group: Group, column: int, residual: Array) -> Misfit:
+    def assess(self, visit: Visit, column: int, move: Move) -> Misfit:
         """Judge the residual of a column of b on arrival at a group."""
 
     @abstractmethod
@@ -108,12 +99,13 @@ class Projector(Solver):
         """The probe's first iterate."""
 
     @abstractmethod
-    def assess_probe(self, block: Block, probe: Probe, residual: Array) -> Misfit:
+    def assess_probe(self, visit: Visit, probe: Probe, residual: Array) -> Misfit:
         """Judge the probe's residual on arrival at a group, and add to `probe.misfit`."""
 
-    def probe_rhs(self, block: Block, group: Group) -> Array:
-        """The probe's right-hand side t for this group."""
-        return np.zeros(block.size, self.system.dtype)
+    @property
+    def random_probe(self) -> bool:
+        """Whether the probe's right-hand side t is random, and not zero."""
+        return False
 
     def level(self, check: Check, column: int) -> float:
         """The norm of the misfits that `assess` finds for the x of this check, over all groups."""
@@ -148,31 +140,76 @@ class Projector(Solver):
             state.tracks[column].aim_at(self.level(check, column) / fall)
         return True
 
+    def for_next_round(self) -> ActionState | None:
+        probe = self.state.probe
+        return probe and ActionState(self._new_schedule(), [], probed=True, probe=replace(probe, needed=None))
+
     def run(self) -> Run:
         state, system = self.state, self.system
         if not state.probed:
             yield from self._add_probe()
-        # The other cores read; a BLAS thread that waits for them would only spin.
-        with blas_threads(1), system.stream(state.schedule.order()) as groups:
+        kept: dict[int, Block] | None = {} if len(self.groups) == 1 and system.resident_groups else None
+        # The other cores read, or visit other groups; a BLAS thread that waits for them would only spin.
+        with blas_threads(1), system.waves(state.schedule.order(), self._widths()) as waves:
             while (live := [j for j, track in enumerate(state.tracks) if track.is_live]) or self._awaits_probe():
-                group = next(groups)
-                if self._block is None or len(self.groups) > 1 or not system.resident_groups:
-                    self._block = None  # Its Gram matrix goes before the next one comes.
-                    self._block = Block(
-                        group.rows, self.system.objective.ridge, start=group.start, spare=self._gram_bytes()
-                    )
-                stays = [self._stay(self._block, group, column) for column in live]
-                probing = [self._stay(self._block, group, _PROBE)] if state.probe else []
-                state.stays += 1
-                state.schedule.finish(math.hypot(*(stay.residual for stay in stays or probing)))
-                if state.stays % len(self.groups) == 0:
-                    for column in live + [_PROBE] * len(probing):
-                        self._end_round(self._track(column))
-                if state.probe:
-                    self._judge_probe(state.probe)
-                yield Estimate(self.relative_residual(), 1 / len(self.groups), self._forecast(live), *stays[:1])
-        self._block = state.probe = None
+                visitor = self._visitor(live + [PROBE] * bool(state.probe), kept)
+                visits = yield from next(waves)(visitor)
+                self._fold(visitor, visits)
+                stay = visits[0].moves[0].report if live else None
+                del visitor, visits
+                yield Estimate(self.relative_residual(), self._width / len(self.groups), self._forecast(live), stay)
+        state.probe = None if system.awaits_probe else state.probe
         return self._candidate()
+
+    def _new_schedule(self) -> Schedule:
+        return Schedule.start(self.options.schedule, self.system.executor.interleaved(), self.system.options.seed)
+
+    def _widths(self) -> Iterator[int]:
+        """The number of groups in each next wave. No wave runs past the end of a round."""
+        while True:
+            yield min(self._width, len(self.groups) - self.state.stays % len(self.groups))
+
+    def _visitor(self, columns: list[int], kept: dict[int, Block] | None) -> Visitor:
+        tracks, system, ridge = [self._track(column) for column in columns], self.system, self.space.ridge
+        return Visitor(
+            columns,
+            np.array([track.iterate[: self.unknowns] for track in tracks]),
+            [track.iterate[self.unknowns :] if ridge else track.iterate[:0] for track in tracks],
+            [track.zeta for track in tracks],
+            self._selector,
+            self.options.fraction,
+            ridge,
+            system.options.seed,
+            self.state.stays,
+            system.n_rhs,
+            self.random_probe,
+            self._gram_bytes() // self._width,
+            self._position if isinstance(self._selector, Custom) else None,
+            kept,
+        )
+
+    def _position(self, column: int, rows: slice, correction: Correction) -> Array:
+        iterate = self._track(column).iterate
+        return self.x_of(iterate + self.space.laid_out(correction.delta, correction.y, rows, len(iterate)))
+
+    def _fold(self, visitor: Visitor, visits: list[Visit]) -> None:
+        """Take in a wave's visits in turn. An iterate that is finished or restored has no use for its later moves."""
+        state, count, following = self.state, len(self.groups), dict(enumerate(visitor.columns))
+        for place, visit in enumerate(visits):
+            for j, column in list(following.items()):
+                is_taken = self._take(visit, column, visit.moves[j], visitor.v[j] if place else None)
+                if not (is_taken and self._track(column).is_live):
+                    del following[j]
+            state.stays += 1
+            of_b = [move for move, column in zip(visit.moves, visitor.columns, strict=True) if column != PROBE]
+            state.schedule.finish(math.hypot(*(move.report.residual for move in of_b or visit.moves)))
+            if state.stays % count == 0:
+                for column in visitor.columns:
+                    if column != PROBE or state.probe:
+                        self._end_round(self._track(column))
+            if state.probe:
+                self._judge_probe(state.probe)
+            following = {j: column for j, column in following.items() if column != PROBE or state.probe}
 
     def _forecast(self, live: list[int]) -> float | None:
         """The passes still needed by the slowest of the `live` columns of b, or by the probe if only that is left."""
@@ -191,7 +228,7 @@ class Projector(Solver):
     def _has_probe(self, length: int) -> bool:
         """Whether iterates of this length get a probe."""
         suits = self.options.takes_probe(self.system.shape, self.system.objective)
-        return suits and self._probe_bytes(length, self.options.directions or 0) <= self._spare
+        return suits and self.system.probes and self._probe_bytes(length, self.options.directions or 0) <= self._spare
 
     def _probe_bytes(self, length: int, directions: float) -> int:
         """The spare memory that a probe takes with this many directions."""
@@ -226,7 +263,7 @@ class Projector(Solver):
     def _awaits_probe(self) -> bool:
         """Whether to carry on for the probe alone, now that b is finished."""
         state, count = self.state, len(self.groups)
-        if state.probe is None or any(track.monitor.stalled for track in state.tracks):
+        if state.probe is None or not self.system.awaits_probe or any(track.monitor.stalled for track in state.tracks):
             return False
         state.probe.needed = state.stays if state.probe.needed is None else state.probe.needed
         return state.stays / count < last_pass(state.probe.needed / count, self.system.acceptance)
@@ -243,92 +280,32 @@ class Projector(Solver):
             state.probe = None
 
     def _track(self, column: int) -> Track:
-        return self.state.probe.track if column == _PROBE and self.state.probe else self.state.tracks[column]
+        return self.state.probe.track if column == PROBE and self.state.probe else self.state.tracks[column]
 
-    def _stay(self, block: Block, group: Group, column: int) -> Stay:
-        """Make one stay on the group for a column of b, or for the probe, and move its iterate."""
-        state, ridge, track = self.state, self.system.objective.ridge, self._track(column)
-        monitor, probe = track.monitor, state.probe if column == _PROBE else None
-        place = slice(self.unknowns + group.start, self.unknowns + group.stop)
-        product = block.arrive(track.iterate[: self.unknowns])
-        if probe:
-            rhs = self.probe_rhs(block, group)
-        else:
-            rhs = group.rhs[:, column] if group.rhs.size else np.zeros(block.size, self.system.dtype)
-        residual = rhs - product
-        if ridge:
-            residual -= ridge * track.iterate[place]
-        misfit = self.assess_probe(block, probe, residual) if probe else self.assess(block, group, column, residual)
-        goal = misfit.goal if track.target is None else track.target**2 * block.size / self.equations
-        monitor.arrive(group.index, misfit.squares, goal, misfit.size, len(self.groups) if probe else self._window())
-        if not monitor.plain and self._is_runaway(track, block, residual, rhs):
+    def _take(self, visit: Visit, column: int, move: Move, v_before: Array | None) -> bool:
+        """Judge the arrival of a column of b, or of the probe, and apply its move. Returns False if it had diverged."""
+        track, probe, report = self._track(column), self.state.probe if column == PROBE else None, move.report
+        monitor = track.monitor
+        if not monitor.plain and self._is_runaway(track, visit, move):
             track.restore()
             monitor.distrust_directions()
-            return self._stay(block, group, column)
-
-        # A user's rule sees only the user's problem, and the probe is not worth the cost of a greedy one.
-        correction, selector = Correction(block, residual), RandomCyclic() if probe else self._selector
-        if isinstance(selector, Custom):
-            selector = replace(selector, position=lambda c: self.x_of(track.iterate + self._move(c, place)))
-        rng = np.random.default_rng([self.system.options.seed, state.stays, self.system.n_rhs if probe else column])
-        floor = ROUNDING / 4 * float(np.linalg.norm(rhs))
-        report, zeta = stay(group.index, correction, selector, track.zeta, rng, self.options.fraction, floor)
-        track.zeta = zeta if len(self.groups) == 1 else None
-        # With rows to spare, a consistent group yields quickly. One that does not is the first sign of noise.
-        resisted = report.residual > max(self.options.fraction, _RESISTANT) * report.initial_residual
-        if resisted and report.sweeps and len(block.active) >= 2 * block.width and not (monitor.plain or ridge):
-            monitor.distrust_directions()
-        if correction.steps:
-            self._take(track, self._move(correction, place), np.vdot(correction.y, residual))
-        return report
-
-    def _move(self, correction: Correction, place: slice) -> Array:
-        """The correction, laid out like the iterate."""
-        length = len(self.state.tracks[0].iterate)
-        if length == self.unknowns:
-            return correction.delta
-        move = np.zeros(length, self.system.dtype)
-        move[: self.unknowns], move[place] = correction.delta, correction.y
-        return move
-
-    def _take(self, track: Track, move: Array, along_error: Any) -> None:
-        """Apply a move to the iterate.
-
-        Where it is safe, the move is first made orthogonal to the remembered ones, and given the best length.
-        `along_error` is the inner product of the move with the error.
-        """
-        if not track.monitor.plain:
-            q = move.copy()
-            before, after, noise = track.directions.remove_from(q, self._metric)
-            if after > _COLLAPSED * before:
-                step, size = along_error / after, math.sqrt(self.square(track.iterate))
-                # Rounding errors that leave the row space are never corrected, and no residual shows them.
-                tolerated = max(_DRIFT * self.system.acceptance.tol, _LEAST_DRIFT) * (size + abs(step))
-                if EPSILON * abs(step * noise / after) <= tolerated:
-                    q /= after
-                    track.directions.push(q, noise / after)
-                    q *= step
-                    track.iterate += q
-                    track.monitor.round_energy += abs(step) ** 2
-                    return
-        track.directions.clear()
-        track.iterate += move
-        track.monitor.round_energy += self.square(move)
-
-    def square(self, vector: Array) -> float:
-        """The squared length of (v, √λy), for a vector that is laid out like an iterate."""
-        return float(np.vdot(vector, self._metric(vector)).real)
-
-    def _metric(self, vector: Array) -> Array:
-        """Multiply the y part by λ, so that inner products are those of (v, √λy)."""
-        if len(vector) == self.unknowns:
-            return vector
-        return np.concatenate([vector[: self.unknowns], self.system.objective.ridge * vector[self.unknowns :]])
-
-    def _is_runaway(self, track: Track, block: Block, residual: Array, rhs: Array) -> bool:
-        if not len(block.active):
             return False
-        distance, start = (np.mean(abs(r[block.active]) ** 2 / block.squares[block.active]) for r in (residual, rhs))
+        misfit = self.assess_probe(visit, probe, move.residual) if probe else self.assess(visit, column, move)
+        goal = misfit.goal if track.target is None else track.target**2 * visit.size / self.equations
+        monitor.arrive(visit.index, misfit.squares, goal, misfit.size, len(self.groups) if probe else self._window())
+        track.zeta = move.zeta if len(self.groups) == 1 else None
+        if report.sweeps:
+            # With rows to spare, a consistent group yields quickly. One that does not is the first sign of noise.
+            resisted = report.residual > max(self.options.fraction, _RESISTANT) * report.initial_residual
+            if resisted and visit.active.sum() >= 2 * self.unknowns and not (monitor.plain or self.space.ridge):
+                monitor.distrust_directions()
+            self.space.fold(track, move, visit.rows, v_before)
+        return True
+
+    def _is_runaway(self, track: Track, visit: Visit, move: Move) -> bool:
+        if not (active := visit.active).any():
+            return False
+        distance, start = (np.mean(abs(r[active]) ** 2 / visit.squares[active]) for r in (move.residual, move.rhs))
         known = track.best[: self.unknowns]
         return track.monitor.is_runaway(
             float(distance), max(float(start), float(np.vdot(known, known).real) / len(known))
@@ -339,7 +316,7 @@ class Projector(Solver):
         if track.monitor.done:
             return
         outcome = track.monitor.end_round(
-            self.square(track.iterate - track.best),
+            self.space.square(track.iterate - track.best),
             unlimited=self.system.options.max_passes is None,
             free=self.system.all_resident,
         )
@@ -358,7 +335,7 @@ class Projector(Solver):
         return min(count, max(2, min(telling, count // 4, LONGEST_WINDOW)))
 
     def _gram_bytes(self) -> int:
-        """The spare memory for a group's Gram matrix, or 0 if the rule has no use for one or it does not fit."""
-        needed = self.groups.most_rows**2 * self.system.dtype.itemsize
+        """The spare memory for a wave's Gram matrices, or 0 if the rule has no use for them or they do not fit."""
+        needed = self._width * self.groups.most_rows**2 * self.system.dtype.itemsize
         usable = self._selector.tracks_residual and not self.system.sparse and needed <= self.system.spare
         return needed if usable else 0

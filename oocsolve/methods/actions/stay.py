@@ -20,7 +20,7 @@ _PROGRESS = 0.99
 # rows is measured first, and is believed if it is clearly below the goal. A misleading sample can only end one stay
 # early.
 _CACHE_BYTES = 32_000_000
-_SAMPLE_ROWS = 96
+_SAMPLE_ROWS = 32
 _CLEARLY = 0.75
 
 
@@ -35,15 +35,17 @@ def stay(
 ) -> tuple[Stay, Any]:
     """Build up the correction, and return the report of the stay and the rule's new state.
 
-    A residual at or below `floor` is rounding noise. That of zero rows cannot change, and is left out.
+    A residual at or below `floor` is rounding noise. That of zero rows cannot change, and is left out. The correction
+    may come with its first sweep done; if the report has no sweep, that one was on noise and is not to be used.
     """
     active = correction.block.active
     initial = residual = lowest = float(np.linalg.norm(correction.target[active]))
     correction.goal = (fraction * initial) ** 2 if len(active) == correction.block.size else -1.0
     sweeps = position = idle = 0
     while residual > floor and sweeps < MOST_SWEEPS and idle < _IDLE_SWEEPS:
-        before = correction.steps
-        zeta = selector.advance(correction, zeta, rng, len(active))
+        before = correction.steps if sweeps else 0
+        if correction.steps == before:
+            zeta = selector.advance(correction, zeta, rng, len(active))
         sweeps, position = sweeps + 1, correction.steps - before
         residual = _sampled(correction)
         if not residual <= _CLEARLY * fraction * initial:
@@ -57,9 +59,9 @@ def stay(
 def _sampled(correction: Correction) -> float:
     """The residual's norm as estimated from a sample of rows, or infinity where sampling would save little."""
     block = correction.block
-    if block.sparse or block.rows.nbytes < _CACHE_BYTES or len(block.active) < 4 * _SAMPLE_ROWS:
+    if block.sparse or block.size * correction.delta.nbytes < _CACHE_BYTES or len(block.active) < 8 * _SAMPLE_ROWS:
         return math.inf
     sample = slice(None, None, block.size // _SAMPLE_ROWS)
-    residual = correction.target[sample] - block.rows[sample] @ correction.delta - block.ridge * correction.y[sample]
+    residual = correction.target[sample] - block.times(correction.delta, sample) - block.ridge * correction.y[sample]
     before = float(np.linalg.norm(correction.target[sample]))
     return float(np.linalg.norm(residual) * np.linalg.norm(correction.target)) / before if before else math.inf

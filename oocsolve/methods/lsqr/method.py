@@ -8,7 +8,7 @@ from typing import Any
 from oocsolve.core.checks import check_count
 from oocsolve.linalg import probe
 from oocsolve.linalg.system import RowSystem, System
-from oocsolve.methods.base import Cost, Extras, Method, ProblemSize, Solver
+from oocsolve.methods.base import Correcting, Cost, Extras, Method, ProblemSize, Solver
 from oocsolve.methods.lsqr.solver import PROBE_VECTORS, LSQRSolver
 from oocsolve.methods.lsqr.state import LSQRState
 from oocsolve.paging.budget import MemoryNeeds
@@ -42,6 +42,9 @@ class LSQR(Method):
 
     def merit(self, problem: ProblemSize) -> str:
         return f"LSQR suits {'sparse' if problem.sparse else 'any'} data at one pass an iteration"
+
+    def correcting_of(self, problem: ProblemSize) -> Correcting | None:
+        return Correcting.GRADIENT
 
     def cost(self, problem: ProblemSize) -> Cost:
         return Cost(2 + problem.krylov_iterations)

@@ -170,7 +170,7 @@ class LSQRSolver(Solver):
         system = self.system
         astray = system.objective.is_penalised and system.shape[0] < system.shape[1]
         astray = astray and (system.guess is not None or self.state.lengths is not None)
-        return not self.state.probed and not astray and self._probe_bytes <= system.spare
+        return system.probes and not self.state.probed and not astray and self._probe_bytes <= system.spare
 
     def _begin(self) -> Steps[Check | None]:
         """Measure the starting point, and return its check if it is known to be the answer."""
@@ -259,14 +259,14 @@ class LSQRSolver(Solver):
         squares = abs(step if self.state.lengths is None else step / self.state.lengths) ** 2
         self.state.inverse_squares += [squares.sum(), squares @ self._column_squares]
 
-    def _measured(self) -> Sensitivity | None:
+    def least_sensitivity(self) -> Sensitivity | None:
         """The sensitivity by the probe's steps so far. It is a bound only once the probe has settled."""
         return Sensitivity(*np.sqrt(self.state.inverse_squares).tolist()) if self.state.inverse_squares.any() else None
 
     def _finished(self, check: Check) -> Array:
         """Whether each column of b may stop iterating. The probe is left out."""
         system, state = self.system, self.state
-        sensitivity = self._measured() if self._probing else state.sensitivity
+        sensitivity = self.least_sensitivity() if self._probing else state.sensitivity
         if sensitivity is None and state.probed and not self._probing:
             sensitivity = system.acceptance.ridge_sensitivity
         return system.acceptance.finished(check, sensitivity, _MARGIN)[: system.n_rhs]
@@ -288,7 +288,7 @@ class LSQRSolver(Solver):
             state.deficient = not gone and not system.objective.is_penalised
             # With a ridge, a direction that the probe has not met still belongs to the answer.
             met_all = gone or not system.objective.is_penalised or (wide and self._ridge_outweighs_unmet(estimate))
-            state.sensitivity = self._measured() if met_all else None
+            state.sensitivity = self.least_sensitivity() if met_all else None
         elif r.active[:-1].any() or not self._gives_up_waiting(estimate):
             return
         if state.deficient and state.lengths is not None:

@@ -41,6 +41,7 @@ class StoredArray(ABC):
     by_column: bool = False
     """Whether the cells lie in column-major order."""
     remote: bool = False
+    compressed: bool = False
     packed: bool = False
     """Whether reads scale or offset the stored values, so that the results may not fit `dtype`."""
     details: tuple[str, ...] = ()
@@ -90,6 +91,7 @@ class _TransposedArray(StoredArray):
         self.chunks = stored_array.chunks[::-1] if stored_array.chunks else None
         self.by_column = not stored_array.by_column
         self.remote, self.packed, self.details = stored_array.remote, stored_array.packed, stored_array.details
+        self.compressed = stored_array.compressed
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         self._stored_array.read(out.T, column, row, counter)
@@ -119,6 +121,7 @@ class ConvertedArray(StoredArray):
     def __init__(self, inner: StoredArray) -> None:
         self.shape, self.dtype, self.chunks, self.packed = inner.shape, inner.dtype, inner.chunks, inner.packed
         self.by_column, self.remote, self.details = inner.by_column, inner.remote, inner.details
+        self.compressed = inner.compressed
         self._inner = inner
 
     @property

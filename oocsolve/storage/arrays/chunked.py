@@ -18,7 +18,7 @@ from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
 from oocsolve.storage.arrays.base import BOOKKEEPING, Pair, StoredArray, assign, covering, overlap
-from oocsolve.storage.arrays.codecs import Codec, decode, decode_workspace
+from oocsolve.storage.arrays.codecs import Codec, Transform, decode, decode_workspace
 from oocsolve.storage.arrays.contiguous import ContiguousArray, longest_whole_line
 from oocsolve.storage.stores.blob import Blob, Fetched, Transport, bytes_of
 
@@ -186,6 +186,7 @@ class ChunkedArray(StoredArray):
     def __init__(self, source: ChunkSource, shape: Pair, chunk: Pair, dtype: np.dtype[Any], gaps: Gaps) -> None:
         self.shape, self.dtype, self.remote = shape, dtype, source.transport.remote
         self.details = tuple(codec.name for codec in source.codecs)
+        self.compressed = any(isinstance(codec, Transform) and codec.compresses for codec in source.codecs)
         self._source, self._chunk, self._gaps = source, chunk, gaps
         self._bytes = math.prod(chunk) * dtype.itemsize
         # Missing data is counted in chunks of this shape.

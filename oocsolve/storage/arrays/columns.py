@@ -60,6 +60,7 @@ class ColumnsArray(StoredArray):
             len(columns),
         )
         self.remote, self.details = blocks[0].stored_array.remote, blocks[0].stored_array.details
+        self.compressed = blocks[0].stored_array.compressed
         self._blocks = blocks
 
     def read(self, out: Array, row: int, column: int, counter: IOCounter) -> None:

@@ -33,6 +33,7 @@ class Cube(ABC):
     by_column: bool = False
     remote: bool = False
     details: tuple[str, ...] = ()
+    compressed: bool = False
 
     @abstractmethod
     def read(self, out: Array, box: Box, counter: IOCounter) -> None:
@@ -53,6 +54,7 @@ class TiledCube(Cube):
         self.tiled, self.tiling = tiled, tiling
         self.shape, self.dtype, self.tile = tiling.shape, tiled.dtype, tiling.chunk
         self.by_column, self.remote, self.details = tiling.fortran, tiled.remote, tiled.details
+        self.compressed = tiled.compressed
         self._down, across = tiled.chunks or (1, 1)
         self._whole_width = across > 1
         self._piece = max(1, (PIECE if not self.remote else 16 * PIECE) // self.dtype.itemsize)

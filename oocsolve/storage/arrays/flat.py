@@ -66,6 +66,7 @@ class Gathered(StoredArray):
         self.cube, self.selection = cube, selection
         self.shape, self.dtype = two_axes(selection.shape), cube.dtype
         self.by_column, self.remote, self.details = cube.by_column, cube.remote, cube.details
+        self.compressed = cube.compressed
         self._unit = cube.chunks or (1,) * len(cube.shape)
         # Columns share chunks from the first trailing axis along which a chunk holds several of the chosen cells.
         row_axis, *column_axes = selection.kept

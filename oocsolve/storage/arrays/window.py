@@ -14,6 +14,7 @@ class Window(StoredArray):
         self._whole, self._corner = whole, (rows.start, columns.start)
         self.shape, self.dtype, self.packed = (len(rows), len(columns)), whole.dtype, whole.packed
         self.by_column, self.remote, self.details = whole.by_column, whole.remote, whole.details
+        self.compressed = whole.compressed
         if whole.chunks:
             self.chunks = (max(1, min(whole.chunks[0], len(rows))), max(1, min(whole.chunks[1], len(columns))))
         along_lines = 0 if whole.by_column else 1

@@ -33,6 +33,7 @@ class StoredMatrix(ArrayBackedMatrix, DenseMatrix):
             remote=stored_array.remote,
             from_files=bool(self.paths),
             packed=stored_array.packed,
+            compressed=stored_array.compressed,
         )
         self._stored_array, self._format = stored_array, format
 

@@ -53,6 +53,7 @@ class StoredCsr(CsrMatrix):
             nonzeros=self._count,
             reads_in_flight=provenance.reads_in_flight(arrays.data.remote),
             remote=arrays.data.remote,
+            compressed=arrays.data.compressed,
         )
 
     def scan_workspace(self) -> int:

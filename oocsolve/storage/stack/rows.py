@@ -45,6 +45,7 @@ class Stack(Matrix, LogKeeper):
             remote=any(layout.remote for layout in layouts),
             from_files=bool(self.paths),
             packed=any(layout.packed for layout in layouts),
+            compressed=any(layout.compressed for layout in layouts),
         )
         self._weights = [part.shape[0] + (part.layout.nonzeros or 0) for part in parts]
         self._weight = sum(self._weights)

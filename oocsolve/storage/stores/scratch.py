@@ -6,6 +6,7 @@ import os
 import shutil
 import tempfile
 import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -126,6 +127,11 @@ class PositionalFile:
             os.fsync(self._file.fileno())
         except OSError as error:
             raise StorageError(f"Cannot write {self.name}: {error.strerror or error}.") from error
+
+    def discard(self) -> None:
+        """Give the file's space back, if the system allows it."""
+        with suppress(OSError):
+            self._file.truncate(0)
 
     def close(self) -> None:
         self._file.close()

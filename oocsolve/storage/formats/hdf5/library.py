@@ -50,6 +50,7 @@ class LibraryArray(StoredArray):
     ) -> None:
         """`chunks` is for a virtual dataset, which has no `index`. It is the largest chunk shape of its sources."""
         self.shape, self.dtype, self.details, self.remote = shape, dataset.dtype, details, transport.remote
+        self.compressed = dataset.id.get_create_plist().get_nfilters() > 0
         self.chunks = index.chunk if index else chunks
         self._dataset, self._transport, self._index, self._warnings = dataset, transport, index, warnings
         self._ndim = len(dataset.shape)
@@ -94,6 +95,7 @@ class _LibraryCube(Cube):
         warnings: Callable[[], tuple[str, ...]],
     ) -> None:
         self.shape, self.dtype, self.details, self.remote = dataset.shape, dataset.dtype, details, transport.remote
+        self.compressed = dataset.id.get_create_plist().get_nfilters() > 0
         self.chunks = index.tiling.chunk if index else None
         self.tile = library_tile(self.shape, self.chunks, transport.piece // self.dtype.itemsize)
         self._dataset, self._transport, self._index, self._warnings = dataset, transport, index, warnings
