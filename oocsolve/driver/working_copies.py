@@ -45,6 +45,7 @@ class WorkingCopies:
         return self._plain if stage.route.copy is Copy.NONE else None, self._rounded
 
     def close(self) -> None:
-        for copy in filter(None, (self._plain, self._rounded)):
-            copy.close()
+        for copy in (self._plain, self._rounded):
+            if copy is not None:
+                copy.close()
         self._plain = self._rounded = None

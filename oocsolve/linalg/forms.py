@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from oocsolve.paging.rounded_rows import RoundedRows
+from oocsolve.core.rounded_rows import RoundedRows
 
 
 def kernel_form(rows: Any) -> Any:

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.rounded_rows import RoundedRows
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.linalg.forms import kernel_form
 from oocsolve.linalg.objective import Objective
 from oocsolve.paging.reader import Group
-from oocsolve.paging.rounded_rows import RoundedRows
 from oocsolve.paging.scale import real_parts
 
 # A dense group is cut into tiles of this size, so that a tile is still in the cache for its second product. A tile of

@@ -270,7 +270,8 @@ class ClusterExecutor:
 
     def _visit(self, indexes: list[int], visitor: Visitor) -> Steps[list[Any]]:
         """Each group goes to the worker that has it in a pass. A worker with more than it has room for takes turns."""
-        pickled, results = pickle.dumps(visitor), {}
+        pickled = pickle.dumps(visitor)
+        results: dict[int, Any] = {}
         shared = pickled if len(pickled) <= _INLINE_BYTES else self._client.submit(bytes, pickled, pure=False)
         while len(results) < len(indexes):
             turn, busy = {}, Counter[str]()

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
+from oocsolve.core.rounded_rows import ROUNDED_SHARE
 from oocsolve.core.types import Array
 from oocsolve.paging.budget import Paging
 from oocsolve.paging.plain_copy import PlainCopy
 from oocsolve.paging.reader import Group, GroupReader, apply_scale
 from oocsolve.paging.rounded_copy import RoundedCopy
-from oocsolve.paging.rounded_rows import ROUNDED_SHARE
 from oocsolve.paging.scale import Magnitudes
 from oocsolve.storage.matrices.buffers import Buffer
 from oocsolve.storage.stores.direct import bypassing_cache
@@ -67,7 +67,7 @@ class Pager:
     ) -> Generator[tuple[list[Group], Callable[[], None]], None, None]:
         """Like `stream`, but yield as many groups at a time as `widths` says, which is at most the buffers.
 
-        With each wave comes a function that gives its groups up early, so that their buffers are filled again meanwhile.
+        With each wave comes a function that gives its groups up early, so that their buffers are refilled meanwhile.
         """
         # A read from the page cache is itself work for a core, best done by the worker that will use it.
         layout = self.reader.matrix.layout

@@ -151,10 +151,10 @@ class PenalisedExecutor:
 
     @property
     def widest_wave(self) -> int:
-        return self._inner.widest_wave
+        return self.inner.widest_wave
 
     def interleaved(self) -> Array:
-        return self._inner.interleaved()
+        return self.inner.interleaved()
 
     def waves(self, order: Iterable[int], widths: Iterable[int]) -> Generator[Wave, None, None]:
         raise TypeError("A method that visits groups in waves cannot honour a penalty.")

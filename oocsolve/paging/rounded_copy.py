@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 
 from oocsolve.core.counter import IOCounter
+from oocsolve.core.rounded_rows import ROUNDED_SHARE, RoundedRows
 from oocsolve.core.types import Array
-from oocsolve.paging.rounded_rows import ROUNDED_SHARE, RoundedRows
 from oocsolve.paging.row_cache import RowCache
 from oocsolve.storage.matrices.buffers import Buffer
 

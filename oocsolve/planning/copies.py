@@ -88,8 +88,10 @@ def _rounded(stage: Stage, builder: StageBuilder) -> Stage | None:
             continue
         held_rows = min((budget.memory - route.paging.peak) // row_bytes, size.n_rows)
         route = replace(route, paging=replace(route.paging, peak=route.paging.peak + held_rows * row_bytes))
-        limits = {"patience": _PATIENCE_SHARE * stage.patience, "most_sweeps": _PATIENCE_SHARE * stage.most_sweeps}
-        rounded = replace(stage, method=method, needs=needs, route=route, sweeps=sweeps, held_rows=held_rows, **limits)
+        rounded = replace(stage, method=method, needs=needs, route=route, sweeps=sweeps, held_rows=held_rows)
+        rounded = replace(
+            rounded, patience=_PATIENCE_SHARE * stage.patience, most_sweeps=_PATIENCE_SHARE * stage.most_sweeps
+        )
         if rounded.passes(sweeps) <= _ROUNDED_GAIN * stage.passes(stage.sweeps):
             return rounded
     return None

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.rounded_rows import RoundedRows
 from oocsolve.core.types import Array
 from oocsolve.linalg.forms import kernel_form
 from oocsolve.linalg.lapack import LARGEST_SYMMETRIC
-from oocsolve.paging.rounded_rows import RoundedRows
 from oocsolve.selection.pickers import Picker
 
 # A combination of rows that cancels to this share of their squared length is rounding noise, not a direction.

@@ -11,7 +11,7 @@ from servers import local_cluster
 from systems import consistent, dense_answer, error, normal, run, store, strict_json
 from tiers import slow_except
 
-from oocsolve import InputError, Status, StorageError, plan, solve
+from oocsolve import InputError, Kaczmarz, Status, StorageError, plan, solve
 from oocsolve.paging import cluster
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -126,10 +126,63 @@ def test_a_failing_dask_graph_is_a_storage_error(client):
         solve(failing, B[:100], client=client)
 
 
-@pytest.mark.parametrize("method", ["kaczmarz", "coordinate", "lu"])
+class FirstRow:
+    def select(self, group, x, state, rng):
+        return 0, state
+
+
+@pytest.mark.parametrize("method", [Kaczmarz(rule=FirstRow()), "lu"])
 def test_a_sequential_method_says_so(client, method):
     with pytest.raises(InputError, match=r"sequential.*qr, lsqr"):
         solve(*consistent(9, 9), method=method, client=client)
+
+
+@pytest.fixture(scope="module")
+def oblong(tmp_path_factory):
+    """A consistent system whose groups are large enough for waves, and its addresses."""
+    system = consistent(2400, 1200)
+    return system, store(tmp_path_factory.mktemp("oblong") / "s.h5", *system)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["kaczmarz", "coordinate"])
+def test_an_action_on_two_workers_sweeps_little_more_than_on_one(client, oblong, method):
+    (matrix, rhs), addresses = oblong
+    options = {"method": method, "memory": "8MB", "working_copy": False}
+    alone, shared = solve(*addresses, **options, workers=1), solve(*addresses, **options, client=client)
+    assert error(shared.x, np.linalg.lstsq(matrix, rhs)[0]) < 1e-6
+    assert shared.io.passes <= 1.3 * alone.io.passes
+    assert len(shared.history) < 0.7 * shared.io.passes * plan(*addresses, **options, client=client).groups
+
+
+@pytest.mark.slow
+def test_workers_keep_their_groups_between_the_rounds_of_row_action(client, oblong):
+    result = solve(*oblong[1], method="kaczmarz", memory="60MB", client=client)
+    assert error(result.x, np.linalg.lstsq(*oblong[0])[0]) < 1e-6
+    assert result.io.passes == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("memory", ["8MB", "60MB"])
+def test_row_action_survives_a_lost_worker_and_a_stop(client, oblong, monkeypatch, tmp_path, memory):
+    client.wait_for_workers(2)
+    options = {"method": "kaczmarz", "memory": memory, "client": client, "tol": 1e-3, "check": False}
+    unbroken = solve(*oblong[1], **options)
+    assert not solve(*oblong[1], **options, checkpoint=tmp_path, time_limit=1e-9).converged
+    victims, submit, calls = list(client.run(os.getpid).values()), cluster.ClusterExecutor._submit_visit, []
+
+    def submit_then_kill(*arguments):
+        calls.append(submit(*arguments))
+        if len(calls) == 12:
+            os.kill(victims[0], signal.SIGKILL)
+        return calls[-1]
+
+    monkeypatch.setattr(cluster.ClusterExecutor, "_submit_visit", submit_then_kill)
+    resumed = solve(*oblong[1], **options, checkpoint=tmp_path)
+    assert resumed.resumed
+    assert len(calls) > 12
+    assert np.array_equal(resumed.x, unbroken.x)
+    client.wait_for_workers(2)
 
 
 def test_the_planner_says_what_it_chose_among(client):

@@ -63,7 +63,7 @@ class Space:
         if v_before is not None and square:
             # Moves from one point may overlap, and would then overshoot. Noise can inflate yᴴr, so the step is at most
             # the one that reaches the end of the move. On a consistent system it still never lengthens the error.
-            share = max(min(along_error.real, square) - overlap.real, 0.0) / square
+            share = max(min(float(along_error.real), square) - overlap.real, 0.0) / square
             vector, square = share * vector, share**2 * square
         track.directions.clear()
         track.iterate += vector

@@ -141,8 +141,9 @@ class Projector(Solver):
         return True
 
     def for_next_round(self) -> ActionState | None:
-        probe = self.state.probe
-        return probe and ActionState(self._new_schedule(), [], probed=True, probe=replace(probe, needed=None))
+        if (probe := self.state.probe) is None:
+            return None
+        return ActionState(self._new_schedule(), [], probed=True, probe=replace(probe, needed=None))
 
     def run(self) -> Run:
         state, system = self.state, self.system

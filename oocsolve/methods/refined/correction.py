@@ -68,7 +68,8 @@ def correction_system(exact: RowSystem, check: Check, correcting: Correcting, fa
     fields = {field.name: getattr(exact, field.name) for field in dataclasses.fields(RowSystem)}
     fields |= {"anchor": None, "guess": None}
     if correcting is Correcting.RESIDUAL:
-        return RowSystem(**fields | {"acceptance": _RoundAcceptance(fall, exact.objective, exact.shape)})
+        fields["acceptance"] = _RoundAcceptance(fall, exact.objective, exact.shape)
+        return RowSystem(**fields)
     assert check.gradient is not None
     rhs, sums = imagined_norm(exact, check), check.sums
     steepness = np.sqrt(sums.gradient_squared / sums.frobenius_squared) / rhs

@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+from oocsolve.core.rounded_rows import ROUNDED_SHARE
 from oocsolve.linalg.system import RowSystem, System
 from oocsolve.methods.base import Correcting, Cost, Method, ProblemSize, Solver
 from oocsolve.methods.refined.solver import RefinementState, RefiningSolver
 from oocsolve.paging.budget import MemoryNeeds
 from oocsolve.paging.rounded_copy import rounding_bytes
-from oocsolve.paging.rounded_rows import ROUNDED_SHARE
 
 EXACT_PASSES = 4
 """The pass that makes the copy, and one after each of three rounds."""

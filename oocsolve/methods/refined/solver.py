@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from oocsolve.core.rounded_rows import ROUNDED_SHARE
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array, Steps
 from oocsolve.linalg.acceptance import Check, Sensitivity
@@ -20,7 +21,6 @@ from oocsolve.methods.base import Correcting, Estimate, Handover, Method, Run, S
 from oocsolve.methods.refined.correction import correction_system, imagined_norm
 from oocsolve.paging.reader import Group
 from oocsolve.paging.rounded_copy import RoundedCopy
-from oocsolve.paging.rounded_rows import ROUNDED_SHARE
 
 # The noise of the rounding may be at most this share of σ_min. Were A singular, the share would be about 1.
 _MOST_NOISE = 0.05
