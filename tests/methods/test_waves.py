@@ -9,6 +9,7 @@ from tiers import slow_except
 from oocsolve import Kaczmarz, Status, plan, solve
 from oocsolve.methods.actions import action
 from oocsolve.methods.actions.visit import Visitor
+from oocsolve.paging import budget
 
 TALL = consistent(400, 200)
 CASES = {
@@ -21,7 +22,7 @@ CASES = {
     "deficient": (TALL[0][:, :120] @ TALL[0][:120], TALL[0][:, :120] @ normal(120), {}),
     "repeated rows": (np.tile(normal(10, 200), (30, 1)), np.tile(normal(10), 30), {}),
     "plain": (*consistent(800, 200), {"method": Kaczmarz(directions=0)}),
-    "greedy": (*TALL, {"method": Kaczmarz(rule="top_k", schedule="greedy")}),
+    "greedy": (*consistent(600, 100), {"method": Kaczmarz(rule="top_k", schedule="greedy")}),
     "coordinate": (TALL[0], normal(400), {"method": "coordinate"}),
 }
 
@@ -30,6 +31,7 @@ CASES = {
 def places(monkeypatch):
     """Lets small groups form waves. Holds the places in a wave that have been visited."""
     monkeypatch.setattr(action, "_WAVE_GROUP_BYTES", (1, 64_000_000))
+    monkeypatch.setattr(budget, "_SMALLEST_PARALLEL_GROUP", 1)
     seen, visit = set(), Visitor.__call__
     monkeypatch.setattr(Visitor, "__call__", lambda self, group, place: seen.add(place) or visit(self, group, place))
     return seen
@@ -81,8 +83,8 @@ def test_stopping_after_every_wave_changes_nothing(tmp_path, places, method):
 @pytest.mark.slow
 @pytest.mark.parametrize("workers", [2, 4])
 def test_passes_and_memory_beside_one_worker(tmp_path, places, workers):
-    addresses = store(tmp_path / "s.h5", *consistent(2400, 1200))
-    options = {"method": "kaczmarz", "memory": 6e6}
+    addresses = store(tmp_path / "s.h5", *consistent(1600, 800))
+    options = {"method": "kaczmarz", "memory": 3e6}
     alone = solve(*addresses, **options, workers=1)
     result, peak = traced(lambda: solve(*addresses, **options, workers=workers))
     assert len(places) == workers

@@ -133,7 +133,7 @@ class FirstRow:
 
 @pytest.mark.parametrize("method", [Kaczmarz(rule=FirstRow()), "lu"])
 def test_a_sequential_method_says_so(client, method):
-    with pytest.raises(InputError, match=r"sequential.*qr, lsqr"):
+    with pytest.raises(InputError, match=r"sequential.*lsqr, qr"):
         solve(*consistent(9, 9), method=method, client=client)
 
 

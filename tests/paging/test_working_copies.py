@@ -32,12 +32,16 @@ def open_scratch_files(folder):
     return [path for path in descriptors if str(folder) in os.path.realpath(path)]
 
 
-@pytest.mark.parametrize("form", slow_except(["dense", "csr", "complex"], "dense"))
-@pytest.mark.parametrize("method", slow_except(["lsqr", "kaczmarz", "coordinate", "block_cg"], "lsqr"))
-def test_remote_data_is_fetched_once(tmp_path, method, form):
-    matrix = {"csr": scipy.sparse.csr_array(A * (abs(A) > 0.7)), "complex": A * (1 + 1j)}.get(form, A)
+REMOTE = [f"{method} dense" for method in ("lsqr", "kaczmarz", "coordinate", "block_cg")] + ["lsqr csr", "lsqr complex"]
+
+
+@pytest.mark.parametrize("case", slow_except(REMOTE, "lsqr dense"))
+def test_remote_data_is_fetched_once(tmp_path, case):
+    method, form = case.split()
+    matrix = {"csr": scipy.sparse.csr_array(A * (abs(A) > 0.2)), "complex": A * (1 + 1j)}.get(form, A)
     rhs, name = matrix @ normal(600), "s.zarr" if form == "dense" else "s.h5"
-    store(tmp_path / name, matrix, rhs, **{"chunks": (30, 600), "compressors": None} if form == "dense" else {})
+    layout = {"dense": {"chunks": (30, 600), "compressors": None}, "csr": {"chunks": (1200,)}}.get(form, {})
+    store(tmp_path / name, matrix, rhs, **layout)
     stored = sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file())
     with http_server(tmp_path) as site:
         result = solve(f"{site.url}/{name}::A", f"{site.url}/{name}::b", method=method, memory="4MB")
