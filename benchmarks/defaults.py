@@ -40,7 +40,8 @@ def row(name, n_rows, n_cols):
     cells.append(2 * iterations + 1 if stop == 1 else ">6000")
     for method, groups in VARIANTS.values():
         height = groups and -(-n_rows // groups)
-        result = solve(A, b, method=method, memory=A.nbytes // 4, group_rows=height, max_passes=LIMIT, check=False)
+        options = {"group_rows": height, "workers": 1, "max_passes": LIMIT, "check": False}
+        result = solve(A, b, method=method, memory=A.nbytes // 4, **options)
         if result.converged:
             near(system.x, 1e-5)(result.x)
         sweeps = np.mean([entry.state.sweeps for entry in result.history if entry.state])

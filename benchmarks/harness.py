@@ -1,6 +1,8 @@
 """What the benchmarks share: room on disk, runs in fresh processes from a cold cache, and the tables in docs/."""
 
+import argparse
 import json
+import mmap
 import platform
 import re
 import shutil
@@ -18,6 +20,7 @@ import psutil
 from oocsolve.bench.measuring.cache import evict
 
 HERE = Path(__file__).resolve().parent
+HEADER = ["Workload", "oocsolve", "Peer", "Ratio", "Target", ""]
 
 
 @contextmanager
@@ -28,6 +31,16 @@ def workspace(folder, needed):
         sys.exit(f"This needs {needed / 1e9:.0f} GB of disk, and {free / 1e9:.0f} GB is free. Name another --folder.")
     with tempfile.TemporaryDirectory(prefix="oocsolve-benchmark-", dir=folder) as path:
         yield Path(path)
+
+
+@contextmanager
+def leaving_free(nbytes):
+    """Hold all of the available memory but `nbytes`, which the runs and the page cache must then share."""
+    if psutil.swap_memory().total:
+        sys.exit("Memory cannot be held while there is swap space. Turn swapping off.")
+    held = max(psutil.virtual_memory().available - int(nbytes), mmap.PAGESIZE)
+    with mmap.mmap(-1, held, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS | mmap.MAP_POPULATE):
+        yield
 
 
 @dataclass(frozen=True)
@@ -83,6 +96,21 @@ def near(answer, tolerance):
     return check
 
 
+def line(workload, ours, peer, theirs, ratio, target, *, speedup):
+    """One table row. `ratio` is the peer's figure over oocsolve's for a speed-up, and the inverse for a limit."""
+    cells = [workload, ours, f"{peer}: {theirs}", f"{ratio:.3g}×"]
+    if target is None:
+        return [*cells, "", ""]
+    met = ratio >= target if speedup else ratio <= target
+    return [*cells, f"{'≥' if speedup else '≤'} {target:g}×", "met" if met else "**missed**"]
+
+
+def timed(workload, ours, peer, theirs, target, *, speedup):
+    ratio = theirs / ours.seconds if speedup else ours.seconds / theirs
+    shown = f"{ours.seconds:.1f} s, {ours.figures['passes']:.1f} passes"
+    return line(workload, shown, peer, f"{theirs:.1f} s", ratio, target, speedup=speedup)
+
+
 def hardware():
     cpuinfo = Path("/proc/cpuinfo")
     name = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
@@ -100,3 +128,20 @@ def publish(page, name, header, rows, *, write):
         before, rest = path.read_text().split(f"<!-- {name} -->")
         after = rest.partition("<!-- end -->")[2]
         path.write_text(f"{before}<!-- {name} -->\n{text}\n\nMeasured on {hardware()}.\n<!-- end -->{after}")
+
+
+def main(description, name, workloads, disk):
+    """The command of a script whose workloads each yield rows of one table. A workload takes (folder, repeats)."""
+    named = {workload.__name__: workload for workload in workloads}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("workloads", nargs="*", help=f"some of {', '.join(named)}; by default, all")
+    parser.add_argument("--folder", help="where to put the files")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--write", action="store_true", help="put the table in docs/performance.md")
+    arguments, rows = parser.parse_args(), []
+    for workload in arguments.workloads or named:
+        with workspace(arguments.folder, disk) as folder:
+            for row in named[workload](folder, arguments.repeats):
+                print(*row, sep=" | ", file=sys.stderr)
+                rows.append(row)
+    publish("performance.md", name, HEADER, rows, write=arguments.write)

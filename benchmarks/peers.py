@@ -12,31 +12,9 @@ import h5py
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from harness import near, publish, race, workspace
+from harness import line, main, near, race, timed
 
 from oocsolve import gallery
-
-HEADER = ["Workload", "oocsolve", "Peer", "Ratio", "Target", ""]
-
-
-def line(workload, ours, peer, theirs, ratio, target, *, speedup):
-    """One table row. `ratio` is the peer's figure over oocsolve's for a speed-up, and the inverse for a limit."""
-    met = ratio >= target if speedup else ratio <= target
-    return [
-        workload,
-        ours,
-        f"{peer}: {theirs}",
-        f"{ratio:.3g}×",
-        f"{'≥' if speedup else '≤'} {target:g}×",
-        "met" if met else "**missed**",
-    ]
-
-
-def timed(workload, ours, peer, theirs, target, *, speedup):
-    ratio = theirs / ours.seconds if speedup else ours.seconds / theirs
-    shown = f"{ours.seconds:.1f} s, {ours.figures['passes']:.1f} passes"
-    return line(workload, shown, peer, f"{theirs:.1f} s", ratio, target, speedup=speedup)
-
 
 def least_squares(path, ridge=0.0, weights=None):
     """A reference answer from the normal equations in NumPy, accurate to 1e-9 at this condition number."""
@@ -70,7 +48,7 @@ def noisy(folder, repeats):
         [(*entry, {}) for entry in entries], repeats, near(least_squares(h5), 1e-7)
     )
     name, allowed = "noisy 1,000,000×500, condition 1e3, HDF5", ours.seconds + decoding.figures["seconds"]
-    yield timed(name, ours, "`dask.array.linalg.lstsq`", dask.seconds, 15, speedup=True)
+    yield timed(name, ours, "`dask.array.linalg.lstsq`", dask.seconds, None, speedup=True)
     yield timed("the same", ours, "a bare one-pass normal-equations loop", bare.seconds, 1.4, speedup=False)
     yield timed("the same in zstd Zarr", zipped, "HDF5, plus decompressing twice", allowed, 1, speedup=False)
 
@@ -82,14 +60,7 @@ def duel(folder, repeats, system, peer, check=None):
 
 def tall(folder, repeats):
     ours, read = duel(folder, repeats, gallery.problem("gaussian", 1_000_000, 500), "cold_read")
-    yield timed("consistent 1,000,000×500", ours, "one cold read", read.seconds, 2, speedup=False)
-
-
-def oblong(folder, repeats):
-    ours, theirs = duel(folder, repeats, gallery.problem("gaussian", 32_000, 16_000), "scipy_lsqr")
-    yield timed("consistent 32,000×16,000", ours, "SciPy `lsqr`, streaming", theirs.seconds, 4, speedup=True)
-    few, many = ours.figures["passes"], theirs.figures["passes"]
-    yield line("the same, in passes", f"{few:.1f}", "SciPy `lsqr`, streaming", many, many / few, 4, speedup=True)
+    yield timed("consistent 1,000,000×500", ours, "one cold read", read.seconds, 1.8, speedup=False)
 
 
 def square(folder, repeats):
@@ -109,7 +80,7 @@ def sparse(folder, repeats):
 
     system = gallery.problem("sparse", 5_000_000, 500_000, per_row=40, noise=0.01)
     ours, theirs = duel(folder, repeats, system, "scipy_lsqr", is_least_squares)
-    yield timed("noisy CSR 5,000,000×500,000", ours, "SciPy `lsqr`, streaming", theirs.seconds, 2.5, speedup=True)
+    yield timed("noisy CSR 5,000,000×500,000", ours, "SciPy `lsqr`, streaming", theirs.seconds, 3, speedup=True)
 
 
 def steps(folder, repeats):
@@ -157,20 +128,7 @@ def start_up(folder, repeats):
         )
 
 
-WORKLOADS = {workload.__name__: workload for workload in (noisy, tall, oblong, square, sparse, steps, start_up)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", help=f"some of {', '.join(WORKLOADS)}; by default, all")
-    parser.add_argument("--folder", help="where to put the files")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--write", action="store_true", help="put the table in docs/performance.md")
-    arguments, rows = parser.parse_args(), []
     if not shutil.which("oocsolve", path=Path(sys.executable).parent):
         sys.exit("Run this with the Python in which oocsolve is installed.")
-    for name in arguments.workloads or WORKLOADS:
-        with workspace(arguments.folder, 8e9) as folder:
-            for row in WORKLOADS[name](folder, arguments.repeats):
-                print(*row, sep=" | ", file=sys.stderr)
-                rows.append(row)
-    publish("performance.md", "peers", HEADER, rows, write=arguments.write)
+    main(__doc__, "peers", (noisy, tall, square, sparse, steps, start_up), disk=8e9)

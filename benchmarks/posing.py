@@ -8,8 +8,8 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse
-from harness import near, publish, race, workspace
-from peers import HEADER, least_squares, line, timed
+from harness import line, main, near, race, timed
+from peers import least_squares
 
 import oocsolve
 from oocsolve import gallery
@@ -81,18 +81,5 @@ def tomography(folder, repeats):
     yield line(name, f"{ours:.0f}", f"SciPy's L-BFGS-B, to {reached:.0e}", theirs, theirs / ours, 1, speedup=True)
 
 
-WORKLOADS = {workload.__name__: workload for workload in (noisy, tomography)}
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("workloads", nargs="*", help=f"some of {', '.join(WORKLOADS)}; by default, all")
-    parser.add_argument("--folder", help="where to put the files")
-    parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--write", action="store_true", help="put the table in docs/performance.md")
-    arguments, rows = parser.parse_args(), []
-    for name in arguments.workloads or WORKLOADS:
-        with workspace(arguments.folder, 4.1e9) as folder:
-            for row in WORKLOADS[name](folder, arguments.repeats):
-                print(*row, sep=" | ", file=sys.stderr)
-                rows.append(row)
-    publish("performance.md", "posing", HEADER, rows, write=arguments.write)
+    main(__doc__, "posing", (noisy, tomography), disk=4.1e9)

@@ -63,7 +63,7 @@ def claims():
     groups = choices(A, b, system.x, "uniform", 0, 1e-16 * system.x @ system.x) // 4000
     loads = 1 + np.count_nonzero(np.diff(groups))
     # The budget holds one group, so each visit to a group is a load, as is each group read in verification.
-    result = solve(A, b, method=Kaczmarz(directions=0), group_rows=4000, memory=1.3 * A.nbytes / 5)
+    result = solve(A, b, method=Kaczmarz(directions=0), group_rows=4000, memory=1.3 * A.nbytes / 5, workers=1)
     near(system.x, 1e-7)(result.x)
     ours = result.io.group_loads
     yield [
