@@ -6,8 +6,7 @@ import sys
 import dask.array
 import numpy as np
 import xarray
-from harness import near, once, publish, workspace
-from peers import HEADER, line
+from harness import HEADER, line, near, once, publish, workspace
 
 # Forty years of months on a quarter-degree grid, in float32.
 MONTHS, LATITUDES, LONGITUDES = 480, 720, 1440
@@ -56,8 +55,9 @@ def rows(path, name, latitudes):
             near(answer, 1e-10)(own)
         shown = [f"{run.seconds:.1f} s, {run.peak / 1e6:,.0f} MB" for run in (ours, theirs)]
         ratio = theirs.seconds / ours.seconds
-        row = line("the same" if filled else workload, shown[0], peer, shown[1], ratio, 2, speedup=True)
-        yield [*row[:-2], "", ""] if filled else row
+        yield line(
+            "the same" if filled else workload, shown[0], peer, shown[1], ratio, None if filled else 2, speedup=True
+        )
 
 
 if __name__ == "__main__":

@@ -4,8 +4,8 @@ import argparse
 import sys
 
 import numpy as np
-from harness import near, once, publish, workspace
-from peers import HEADER, least_squares, line, timed
+from harness import HEADER, line, near, once, publish, timed, workspace
+from peers import least_squares
 
 from oocsolve import gallery
 

@@ -8,7 +8,7 @@ import sys
 from harness import HERE, leaving_free, line, main, near, race, timed
 from peers import least_squares
 
-from oocsolve import gallery, solve
+from oocsolve import gallery, plan, solve
 
 sys.path.append(str(HERE.parent / "tests"))
 from servers import http_server, local_cluster
@@ -59,24 +59,29 @@ def remote(folder, repeats):
         yield line(name, ours, "A as stored", f"{stored / 1e6:.1f} MB", sent / stored, 1.2, speedup=False)
 
 
-def cluster(folder, repeats):
-    """Groups of a fixed height leave no room for any to stay in memory, so that every sweep is a pass."""
-    system, path = gallery.problem("gaussian", 8000, 4000), folder / "s.h5"
+def workers(folder, repeats):
+    """A sweep of A is one pass here, whether or not its rows stayed in memory."""
+    system, path = gallery.problem("gaussian", 16_000, 8000), folder / "s.h5"
     system.write(path)
 
-    def passes(**options):
-        result = solve(f"{path}::A", f"{path}::b", method="kaczmarz", working_copy=False, **options)
+    def sweeps(**options):
+        options |= {"method": "kaczmarz", "working_copy": False}
+        paging, result = (call(f"{path}::A", f"{path}::b", **options) for call in (plan, solve))
         near(system.x, 1e-6)(result.x)
-        return result.io.passes
+        held = paging.resident_groups * (2 if "client" in options else 1) / paging.groups
+        return (result.io.passes - held) / (1 - held)
 
-    alone, name = passes(workers=1, memory="16MB"), "`kaczmarz` on 8000×4000 in 16 MB, in passes"
+    def row(workload, passes, target=None):
+        return line(workload, f"{passes:.1f}", "one worker", f"{alone:.1f}", passes / alone, target, speedup=False)
+
+    alone = sweeps(workers=1, memory="100MB")
     with local_cluster(2) as client:
-        shared = passes(client=client, memory="16MB")
-    yield line(f"{name}, on two Dask workers", f"{shared:.1f}", "one worker", f"{alone:.1f}", shared / alone, 1.3, speedup=False)
-    for workers in (4, 10, 30):
-        shared = passes(workers=workers, memory=16e6 * workers**0.5)
-        yield line(f"the same on {workers} threads", f"{shared:.1f}", "one worker", f"{alone:.1f}", shared / alone, None, speedup=False)
+        yield row(
+            "`kaczmarz` on 16,000×8000, in passes, on two Dask workers", sweeps(client=client, memory="100MB"), 1.3
+        )
+    for count in (2, 10, 100):
+        yield row(f"the same on {count} threads", sweeps(workers=count, memory=max(100e6, count * 5e6)))
 
 
 if __name__ == "__main__":
-    main(__doc__, "iterations", (consistent, noisy, remote, cluster), disk=10e9)
+    main(__doc__, "iterations", (consistent, noisy, remote, workers), disk=10e9)

@@ -1,6 +1,5 @@
 """oocsolve beside its peers, each in its own process from a cold cache. It takes 8 GB of disk and half an hour."""
 
-import argparse
 import shutil
 import statistics
 import subprocess
@@ -15,6 +14,7 @@ import scipy.sparse
 from harness import line, main, near, race, timed
 
 from oocsolve import gallery
+
 
 def least_squares(path, ridge=0.0, weights=None):
     """A reference answer from the normal equations in NumPy, accurate to 1e-9 at this condition number."""

@@ -1,8 +1,5 @@
 """The cost of weights, of many ridges and of bounds. It takes 4 GB of disk and five minutes."""
 
-import argparse
-import sys
-
 import h5py
 import numpy as np
 import scipy.linalg
