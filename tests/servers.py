@@ -285,8 +285,11 @@ def s3_server() -> Iterator[Bucket]:
 @contextmanager
 def local_cluster(workers: int) -> Iterator[object]:
     """The client of a Dask cluster of this many worker processes, with one thread each."""
+    import dask
     from distributed import Client, LocalCluster
 
     local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
-    with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
+    # By default, a worker that is away 15 seconds after it was killed is given up, even if that is a later absence.
+    patient = dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"})
+    with patient, LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster, Client(cluster) as client:
         yield client

@@ -86,7 +86,7 @@ def test_little_reaches_the_client(client, addresses, monkeypatch, lazy):
 @pytest.mark.parametrize("method", ["qr", "lsqr", "block_cg"])
 def test_a_worker_is_killed_in_mid_pass(client, addresses, monkeypatch, method):
     monkeypatch.setattr(cluster, "_TASK_BYTES", 3_000_000)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     options = {"method": method, "memory": "4MB", "client": client}
     unbroken = solve(*addresses, **options)
     victims, submit, calls = list(client.run(os.getpid).values()), cluster.ClusterExecutor._submit, []
@@ -100,7 +100,7 @@ def test_a_worker_is_killed_in_mid_pass(client, addresses, monkeypatch, method):
     monkeypatch.setattr(cluster.ClusterExecutor, "_submit", submit_then_kill)
     assert np.array_equal(solve(*addresses, **options).x, unbroken.x)
     assert len(calls) > 4
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
 
 
 @pytest.mark.slow
@@ -165,7 +165,7 @@ def test_workers_keep_their_groups_between_the_rounds_of_row_action(client, oblo
 @pytest.mark.slow
 @pytest.mark.parametrize("memory", ["8MB", "60MB"])
 def test_row_action_survives_a_lost_worker_and_a_stop(client, oblong, monkeypatch, tmp_path, memory):
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     options = {"method": "kaczmarz", "memory": memory, "client": client, "tol": 1e-3, "check": False}
     unbroken = solve(*oblong[1], **options)
     assert not solve(*oblong[1], **options, checkpoint=tmp_path, time_limit=1e-9).converged
@@ -182,7 +182,7 @@ def test_row_action_survives_a_lost_worker_and_a_stop(client, oblong, monkeypatc
     assert resumed.resumed
     assert len(calls) > 12
     assert np.array_equal(resumed.x, unbroken.x)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
 
 
 def test_the_planner_says_what_it_chose_among(client):
