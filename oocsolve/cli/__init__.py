@@ -7,6 +7,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from oocsolve.cli import bench, convert, gallery, info, solve
+from oocsolve.cli.help import GroupedCommand
 from oocsolve.cli.terminal import Signalled, fail, signals_as_exceptions
 from oocsolve.errors import OocsolveError, StorageError
 from oocsolve.version import __version__
@@ -20,7 +21,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["--help", "-h"]},
 )
 for command in (solve.solve, solve.plan, info.info, convert.convert, gallery.generate, bench.bench, gallery.demo):
-    app.command(short_help=(command.__doc__ or "").partition("\n")[0])(command)
+    app.command(cls=GroupedCommand, short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -76,8 +77,6 @@ def _usage_message(error: Any) -> str:
     message += "" if message.endswith((".", "?", "?)")) else "."
     if "unexpected extra argument" in message:
         message += " To join several files, give a pattern in quotes, such as 'part-*.csv'."
-    elif getattr(getattr(error, "param", None), "metavar", None) == "SECONDS":
-        message += " Give seconds without a unit, such as 3600 for an hour."
     return f"{message} See: {getattr(getattr(error, 'ctx', None), 'command_path', 'oocsolve')} --help"
 
 

@@ -10,6 +10,7 @@ from oocsolve.cli import flags
 from oocsolve.cli.terminal import say
 from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions
 from oocsolve.core.options import OPTIONS, SolveOptions
+from oocsolve.core.sizes import parse_duration
 from oocsolve.errors import InputError, StorageError, require
 from oocsolve.methods import Coordinate, Kaczmarz, chosen_method
 from oocsolve.methods.base import Method
@@ -76,6 +77,9 @@ class Request:
             options["ridge"] = 0.0 if chooses_ridge else float(options["ridge"])
         except ValueError:
             raise InputError(f"--ridge must be a number or auto, not {options['ridge']!r}.") from None
+        for name in ("time_limit", "checkpoint_every"):
+            if options.get(name) is not None:
+                options[name] = parse_duration(str(options[name]))
         return cls(**own, **shared, options=options, chooses_ridge=chooses_ridge)
 
     @contextmanager

@@ -184,14 +184,15 @@ class SolveOptions:
     progress: bool = _declare(False, "Draw a progress bar, if stderr is a terminal.")
     checkpoint_every: float = _declare(
         60.0,
-        "Seconds between checkpoints.",
-        flag=Flag(float, "SECONDS", plans=False, with_state=True),
+        "Seconds between checkpoints. The command also takes a unit, as in 10m.",
+        flag=Flag(str, "TIME", plans=False, with_state=True),
         check=check_number,
     )
     time_limit: float | None = _declare(
         None,
-        "Seconds after which to save the checkpoint and stop, without verifying x. The command then exits with code 3.",
-        flag=Flag(float | None, "SECONDS", plans=False),
+        "Seconds after which to save the checkpoint and stop, without verifying x. The command then exits with "
+        "code 3. It also takes a unit, as in 1h.",
+        flag=Flag(str | None, "TIME", plans=False),
         check=partial(check_number, positive=True),
     )
     transpose: bool = _declare(

@@ -1,4 +1,4 @@
-"""Parse and format byte counts such as "512MB"."""
+"""Parse and format byte counts such as "512MB", and parse durations such as "1h"."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from oocsolve.errors import InputError
 _SIZE = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?)\s*(?:([kmgtp])(i?))?b?\s*", re.I | re.A)
 _PREFIXES = "kmgtp"
 _LARGEST = 2**62
+_SPAN = r"(\d+\.?\d*|\.\d+)\s*(seconds?|secs?|s|minutes?|mins?|m|hours?|hrs?|h|days?|d)\s*"
+_SECONDS_IN = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
 def parse_size(size: float | str) -> int:
@@ -27,6 +29,17 @@ def parse_size(size: float | str) -> int:
     if not 1 <= value <= _LARGEST:
         raise InputError(f"{size!r} is not a size. Give a positive number of bytes, or one like 512MB or 2GiB.")
     return round(value)
+
+
+def parse_duration(text: str) -> float:
+    """Return the seconds in a duration such as "90", "45s", "10 min" or "1h30m"."""
+    spans = text.strip().lower()
+    if re.fullmatch(f"(?:{_SPAN})+", spans, re.A):
+        return sum(float(number) * _SECONDS_IN[unit[0]] for number, unit in re.findall(_SPAN, spans))
+    try:
+        return float(text)
+    except ValueError:
+        raise InputError(f"{text!r} is not a duration. Give seconds, or one like 45s, 10m or 1h30m.") from None
 
 
 def format_size(size: float, *, round_up: bool = False) -> str:

@@ -2,12 +2,13 @@
 
 import json
 import os
+import re
 
 import h5py
 import numpy as np
 import pytest
 import zarr
-from in_process import call
+from in_process import call, flags_by_command
 from systems import consistent, dense_answer, error, normal, store, strict_json
 
 import oocsolve
@@ -183,3 +184,16 @@ def test_the_command_shows_the_estimate(tmp_path):
     assert error(np.array(report["x"]), dense_answer(matrix, rhs)) < report["error_estimate"] < 1e-6
     assert "error of x" in done.stderr
     assert "not assessed" in call("solve", *addresses, "--method", "lsqr", "--max-passes", 3, code=3).stderr
+
+
+def test_the_help_has_every_flag_once_and_the_common_ones_first():
+    text = call("solve", "-h").stdout
+    listed = re.findall(r"^  (?:-\w, )?(--[\w-]+)", text.partition("Common options:")[2], re.M)
+    assert listed[:2] == ["--output", "--memory"]
+    assert sorted(listed) == sorted(["--help", *(flag for flag in flags_by_command()["solve"] if flag[:2] == "--")])
+    assert text.index("--tol ") < text.index("Tuning:") < text.index("--fraction")
+
+
+def test_a_time_limit_with_a_unit(system, tmp_path):
+    call("solve", *system, "--time-limit", "1h", "--checkpoint-every", "10m", "--checkpoint", tmp_path / "long")
+    call("solve", *system, "--time-limit", "0.000000001s", "--checkpoint", tmp_path / "short", code=3)

@@ -74,7 +74,7 @@ def test_a_table_is_piped_in(monkeypatch):
         ("t.csv", "right-hand side is missing"),
         ("t.csv t.csv --target y", "pattern in quotes"),
         ("t.csv t.csv t.csv --target y", "pattern in quotes"),
-        ("t.csv --target y --time-limit 1h", "3600 for an hour"),
+        ("t.csv --target y --time-limit 1:30", "45s, 10m or 1h30m"),
     ],
 )
 def test_a_slip_gets_its_remedy(arguments, message):
