@@ -261,6 +261,7 @@ def isolated_aws(**variables: str) -> Iterator[None]:
 def s3_server() -> Iterator[Bucket]:
     """moto's S3 server. While it runs, the environment leads this process and its children only to it."""
     import boto3
+    import s3fs
     from moto.server import ThreadedMotoServer
 
     log = logging.getLogger("werkzeug")
@@ -279,6 +280,7 @@ def s3_server() -> Iterator[Bucket]:
             yield Bucket(f"s3://{name}", options, client)
     finally:
         server.stop()
+        s3fs.S3FileSystem.clear_instance_cache()  # A kept client would still go to this server's port.
         log.setLevel(level)
 
 

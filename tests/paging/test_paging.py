@@ -63,7 +63,8 @@ def test_the_next_group_is_read_during_the_stay():
         seen.append(sum(watched.reads))
         return True
 
-    solve(watched, b, method="kaczmarz", group_rows=100, memory="3MB", callback=wait_for_the_second_read, check=False)
+    options = {"method": "kaczmarz", "group_rows": 100, "memory": "3MB", "working_copy": False}
+    solve(watched, b, **options, callback=wait_for_the_second_read, check=False)
     assert seen[0] == 2 * A[:100].nbytes
 
 

@@ -78,7 +78,8 @@ def baseline(folder, file, method):
 
 def growth(folder, file, method, memory):
     """The bytes by which the peak on the large system exceeds the baseline."""
-    before = baseline(folder, file, method)
+    # On a large system lsqr has a 16-bit working copy, and so loads the compiler, as kaczmarz always does.
+    before = baseline(folder, file, "kaczmarz" if method == "lsqr" else method)
     return peak(folder, "large", file, method, memory) - before
 
 

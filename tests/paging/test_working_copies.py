@@ -38,13 +38,13 @@ REMOTE = [f"{method} dense" for method in ("lsqr", "kaczmarz", "coordinate", "bl
 @pytest.mark.parametrize("case", slow_except(REMOTE, "lsqr dense"))
 def test_remote_data_is_fetched_once(tmp_path, case):
     method, form = case.split()
-    matrix = {"csr": scipy.sparse.csr_array(A * (abs(A) > 0.2)), "complex": A * (1 + 1j)}.get(form, A)
+    matrix = {"csr": scipy.sparse.csr_array(np.tile(A * (abs(A) > 0.2), (3, 1))), "complex": A * (1 + 1j)}.get(form, A)
     rhs, name = matrix @ normal(600), "s.zarr" if form == "dense" else "s.h5"
-    layout = {"dense": {"chunks": (30, 600), "compressors": None}, "csr": {"chunks": (1200,)}}.get(form, {})
-    store(tmp_path / name, matrix, rhs, **layout)
+    store(tmp_path / name, matrix, rhs, **{"chunks": (30, 600), "compressors": None} if form == "dense" else {})
+    memory = "14MB" if form == "csr" else "4MB"
     stored = sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file())
     with http_server(tmp_path) as site:
-        result = solve(f"{site.url}/{name}::A", f"{site.url}/{name}::b", method=method, memory="4MB")
+        result = solve(f"{site.url}/{name}::A", f"{site.url}/{name}::b", method=method, memory=memory)
     assert error(result.x, dense_answer(matrix, rhs)) < 1e-6
     assert result.io.passes > 3
     assert site.bytes_sent <= 1.2 * stored
