@@ -190,3 +190,12 @@ def test_the_command_takes_numbers_and_addresses(tmp_path):
     assert error(x, posed_answer(A, b, bounds=(-0.01, upper))) < 1e-12
     run(*arguments, "-o", tmp_path / "upper.npy", "--overwrite", code=2)
     assert "--lower cannot be used with --state" in run(*arguments, "--state", tmp_path / "fit.npz", code=2).stderr
+
+
+@pytest.mark.parametrize("method", BOTH)
+def test_a_tiny_bound_holds_when_the_data_is_scaled(method):
+    """The least positive number is the usual way to ask for an x whose logarithm exists."""
+    A, b, tiny = normal(50, 6), normal(50), np.finfo(float).tiny
+    result = solve(A, 1e40 * b, bounds=(tiny, None), method=method)
+    assert result.x.min() == tiny
+    assert error(result.x, 1e40 * scipy.optimize.nnls(A, b)[0]) < 1e-6
