@@ -39,8 +39,11 @@ def checked_penalty(penalty: Matrix, ridge: float, matrix: Matrix) -> Penalty:
     return Penalty(penalty, float(ridge), matrix.layout.nonzeros is not None)
 
 
-def checked_bounds(bounds: Any, n_cols: int, opened: Callable[[Any], Matrix]) -> Bounds | None:
-    """Read a pair (lower, upper), or a `scipy.optimize.Bounds`. Returns None if no entry of x is bounded."""
+def checked_bounds(bounds: Any, n_cols: int, opened: Callable[[Any, str], Matrix]) -> Bounds | None:
+    """Read a pair (lower, upper), or a `scipy.optimize.Bounds`. Returns None if no entry of x is bounded.
+
+    `opened` opens a source, given what a warning should call it.
+    """
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
         bounds = bounds.lb, bounds.ub
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -62,14 +65,14 @@ def shape_in_words(matrix: Matrix) -> str:
     return f"length {matrix.shape[0]}" if matrix.is_vector else "shape {}×{}".format(*matrix.shape)
 
 
-def _side(value: Any, name: str, n_cols: int, opened: Callable[[Any], Matrix]) -> Array:
+def _side(value: Any, name: str, n_cols: int, opened: Callable[[Any, str], Matrix]) -> Array:
     """One bound for each column of A. None, alone or in a list, is no bound."""
     unbounded = -np.inf if name == "lower" else np.inf
     if value is None or isinstance(value, numbers.Number) or getattr(value, "ndim", None) == 0:
         value = [value]
     if isinstance(value, list | tuple):
         value = [unbounded if each is None else each for each in value]
-    side = opened(value)
+    side = opened(value, f"the {name} bound")
     if side.shape not in ((1, 1), (n_cols, 1), (1, n_cols)):
         raise InputError(
             f"The {name} bound must be a number or {n_cols} values, one for each column of A, "

@@ -46,6 +46,32 @@ def misalignment(matrix: Matrix, other: Matrix, name: str) -> tuple[str, ...]:
     )
 
 
+def misordered_columns(matrix: Matrix, other: Matrix, name: str) -> tuple[str, ...]:
+    """A warning if an input with an entry for each column of A has the names of those columns in another order."""
+    if not (ours := matrix.column_names):
+        return ()
+    index = labels_of(other).row_indexes.get("", ())
+    theirs = other.column_names if other.shape[1] > 1 else tuple(map(str, _as_index(index)))
+    if theirs is None or theirs == ours or sorted(theirs) != sorted(ours):
+        return ()
+    return (
+        f"The columns of A are named in another order by {name}, but entries are paired with columns by position. "
+        f"Put {name} in the order of A's columns.",
+    )
+
+
+def bounds_by_entry(bounds: Any, n_cols: int) -> tuple[str, ...]:
+    """A warning if the bounds look like those of `scipy.optimize.minimize`. Only with two columns do they fit."""
+    if n_cols != 2 or not isinstance(bounds, tuple | list):
+        return ()
+    if not all(isinstance(side, tuple) and len(side) == 2 and side[0] != side[1] for side in bounds):
+        return ()
+    return (
+        "bounds is read as (all lower bounds, all upper bounds), and not as a (lower, upper) pair for each entry "
+        "of x. If the first is what you meant, give the two sides as lists or arrays.",
+    )
+
+
 def ridge_warnings(column_names: Sequence[str] | None, ridge: float) -> tuple[str, ...]:
     """A warning if the ridge would shrink the column that --intercept added."""
     if not ridge or _INTERCEPT not in (column_names or ()):

@@ -15,7 +15,7 @@ from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.driver.extras import checked_bounds, checked_penalty, shape_in_words
-from oocsolve.driver.mistakes import likely_mistakes, misalignment, ridge_warnings
+from oocsolve.driver.mistakes import bounds_by_entry, likely_mistakes, misalignment, misordered_columns, ridge_warnings
 from oocsolve.driver.outcome import presented
 from oocsolve.errors import InputError
 from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
@@ -218,13 +218,20 @@ def open_problem(
         is_complex = rhs.dtype.kind == "c" or (start is not None and start.dtype.kind == "c")
         working = Rhs(rhs, matrix.dtype, split=is_complex and matrix.dtype.kind != "c")
         start = None if start is None or not start.any() else working.working(start)
-        problem = OpenProblem(matrix, working, start, is_vector, objective, likely_mistakes(matrix, rhs))
+        problem = OpenProblem(matrix, working, start, is_vector, objective, ())
+        mistakes = list(likely_mistakes(matrix, rhs))
+
+        def by_column(source: Any, name: str) -> Matrix:
+            other = opened(source)
+            mistakes.extend(misordered_columns(matrix, other, name))
+            return other
+
         if penalty is not None:
-            problem = problem.penalised(opened(penalty))
+            problem = problem.penalised(by_column(penalty, "the penalty"))
         if bounds is not None:
-            problem = problem.bounded(checked_bounds(bounds, matrix.shape[1], opened))
-        shrinking = ridge_warnings(matrix.column_names, problem.objective.ridge)
-        problem = replace(problem, mistakes=problem.mistakes + shrinking)
+            problem = problem.bounded(checked_bounds(bounds, matrix.shape[1], by_column))
+            mistakes += bounds_by_entry(bounds, matrix.shape[1])
+        problem = replace(problem, mistakes=(*mistakes, *ridge_warnings(matrix.column_names, problem.objective.ridge)))
         yield problem.posed(None if weights is None else opened(weights), shift)
 
 

@@ -197,6 +197,23 @@ def test_a_ridge_that_shrinks_the_intercept():
     assert "shrinks the intercept" in only(solve(converted.A, converted.b, ridge=3.0).warnings)
 
 
+@pytest.mark.parametrize("form", [pd.Series, lambda row: pd.DataFrame([row]), lambda row: pd.Series(row).to_xarray()])
+@pytest.mark.parametrize("name", ["lower bound", "upper bound", "penalty"])
+def test_values_for_the_columns_that_are_named_in_another_order(name, form):
+    def warnings(row):
+        options = {"lower bound": {"bounds": (form(row), None)}, "upper bound": {"bounds": (None, form(row))}}
+        return solve(X, Y, **options.get(name, {"penalty": form(row), "ridge": 1})).warnings
+
+    assert f"in another order by the {name}" in only(warnings({"v": 0.0, "u": 1.0}))
+    assert warnings({"u": 1.0, "v": 0.0}) == warnings({0: 1.0, 1: 0.0}) == ()
+
+
+def test_bounds_that_are_written_as_a_pair_for_each_entry():
+    assert "not as a (lower, upper) pair for each" in only(solve(X, Y, bounds=[(0, None), (0, None)]).warnings)
+    for meant in (((0, 0), (1, 1)), ([0, None], [1, 2]), (0, None)):
+        assert solve(X, Y, bounds=meant).warnings == ()
+
+
 def test_the_json_counts_dropped_rows():
     gaps = FRAME.mask(FRAME > 1.5)
     gaps[:30].to_csv("t1.csv", index=False)
