@@ -16,6 +16,7 @@ from oocsolve.linalg.bounds import Bounds
 from oocsolve.paging.penalty import Penalty
 from oocsolve.paging.reader import read_dense
 from oocsolve.storage.matrices.memory import SparseArrayMatrix
+from oocsolve.storage.opening.slicing import written_shape
 
 
 def checked_penalty(penalty: Matrix, ridge: float, matrix: Matrix) -> Penalty:
@@ -33,8 +34,14 @@ def checked_penalty(penalty: Matrix, ridge: float, matrix: Matrix) -> Penalty:
     if penalty.is_vector:
         from scipy.sparse import diags_array
 
-        diagonal = diags_array(read_dense(penalty, 0, n_cols, IOCounter())[:, 0], format="csr")
-        paths, penalty = penalty.paths, SparseArrayMatrix(diagonal, penalty.name)
+        values = read_dense(penalty, 0, n_cols, IOCounter())[:, 0]
+        if not np.isfinite(values).all():
+            j = int(np.argmin(np.isfinite(values)))
+            raise InputError(
+                f"Entry {j} of the penalty, counting from 0, is {values[j]:g} in {penalty.name}. "
+                "Each must be finite; 0 spares its column."
+            )
+        paths, penalty = penalty.paths, SparseArrayMatrix(diags_array(values, format="csr"), penalty.name)
         penalty.paths = paths
     return Penalty(penalty, float(ridge), matrix.layout.nonzeros is not None)
 
@@ -62,7 +69,7 @@ def checked_bounds(bounds: Any, n_cols: int, opened: Callable[[Any, str], Matrix
 
 
 def shape_in_words(matrix: Matrix) -> str:
-    return f"length {matrix.shape[0]}" if matrix.is_vector else "shape {}×{}".format(*matrix.shape)
+    return ("length " if matrix.is_vector else "shape ") + "×".join(map(str, written_shape(matrix)))
 
 
 def _side(value: Any, name: str, n_cols: int, opened: Callable[[Any, str], Matrix]) -> Array:

@@ -259,6 +259,8 @@ def _as_columns(rhs: Matrix, matrix: Matrix) -> tuple[Matrix, bool]:
         return transpose_with_labels(rhs), True
     given = shape_in_words(rhs)
     hint = " If A was stored transposed, use transpose (--transpose)." if n_cols in rhs.shape else ""
+    if n_rows in (rhs.trailing_shape or ()):
+        hint = " The axis of b that matches the rows of A must come first."
     raise InputError(
         f"b must have {n_rows} rows, as A ({matrix.name}, {n_rows}×{n_cols}) has, but {rhs.name} has {given}.{hint}"
     )

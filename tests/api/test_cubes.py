@@ -206,3 +206,8 @@ def test_convert_keeps_the_shape_and_the_coordinates(tmp_path, monkeypatch, name
     cube = stored_cube(tmp_path / "c.zarr", (9, 5, 6))
     convert(f"{tmp_path}/c.zarr::sst[1:]", tmp_path / name, compression="gzip")
     xarray.testing.assert_equal(opened(tmp_path / name).A, cube[1:])
+
+
+def test_a_cube_whose_time_axis_is_last_is_described_as_it_was_given():
+    with pytest.raises(InputError, match=r"has shape 4×5×30\. The axis of b that matches the rows of A must come first"):
+        solve(normal(30, 2), np.ones((4, 5, 30)))

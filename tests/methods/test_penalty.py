@@ -116,3 +116,8 @@ def test_the_command_writes_only_the_residuals_of_the_data(tmp_path):
     x = np.array(strict_json(run("solve", *store(tmp_path / "s.h5", A, b), *flags).stdout)["x"])
     assert error(x, posed_answer(A, b, penalty=L, ridge=2)) < 1e-12
     assert error(np.load(tmp_path / "r.npy"), b - A @ x) < 1e-12
+
+
+def test_a_bad_entry_of_a_diagonal_is_named_as_the_penalty():
+    with pytest.raises(InputError, match="Entry 1 of the penalty, counting from 0, is nan"):
+        solve(normal(9, 3), normal(9), penalty=[0, np.nan, 1], ridge=1)
