@@ -16,6 +16,10 @@ from oocsolve.result import Status, finite_or_none
 
 # Verifying again is worth a pass only while each try lowers the estimated error by this factor.
 _GAIN = 2
+_LOST_BESIDE_PENALTY = (
+    " If A and the penalty share no null space, then one is lost in rounding beside the other, and x is wrong: "
+    "choose a ridge that brings them closer in size."
+)
 
 
 def status_of(candidate: Candidate, acceptance: Acceptance) -> Status | None:
@@ -75,9 +79,11 @@ def warnings_of(candidate: Candidate, acceptance: Acceptance) -> tuple[str, ...]
     check, (n_rows, n_cols), notes = candidate.check, acceptance.shape, list(candidate.warnings)
     assert check is not None
     if candidate.rank is not None and candidate.rank < min(n_rows, n_cols):
+        has_penalty = check.data_residual is not None
         notes.append(
-            f"A is rank-deficient: its rank is {candidate.rank} of {min(n_rows, n_cols)}. "
-            "Of the many solutions, x is the one of smallest norm (nearest x0, if that was given)."
+            f"A{' with its penalty' * has_penalty} is rank-deficient: its rank is {candidate.rank} of "
+            f"{min(n_rows, n_cols)}. Of the many solutions, x is the one of smallest norm (nearest x0, if that was "
+            "given)." + _LOST_BESIDE_PENALTY * has_penalty
         )
     elif candidate.rank is None and check.sums.empty and n_rows >= n_cols:
         notes.append(f"A is rank-deficient: {check.sums.empty} of its columns are zero.")

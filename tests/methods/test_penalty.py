@@ -121,3 +121,10 @@ def test_the_command_writes_only_the_residuals_of_the_data(tmp_path):
 def test_a_bad_entry_of_a_diagonal_is_named_as_the_penalty():
     with pytest.raises(InputError, match="Entry 1 of the penalty, counting from 0, is nan"):
         solve(normal(9, 3), normal(9), penalty=[0, np.nan, 1], ridge=1)
+
+
+def test_a_ridge_that_drowns_a_full_rank_matrix_is_named_as_a_cause():
+    warnings = solve(1e-20 * normal(40, 3), normal(40), penalty=differences(3), ridge=1).warnings
+    assert "A with its penalty is rank-deficient" in warnings[0]
+    assert "lost in rounding beside the other, and x is wrong" in warnings[0]
+    assert "penalty" not in solve(np.ones((40, 3)), normal(40)).warnings[0]
