@@ -112,6 +112,7 @@ def open_options_for(options: SolveOptions, counter: IOCounter) -> OpenOptions:
         scratch=options.scratch_folder,
         memory=min(memory, _UNPACKING_MEMORY),
         counter=counter,
+        keep_missing=options.skip_nan,
     )
 
 

@@ -39,6 +39,8 @@ class OpenOptions:
     """The bytes that unpacking may allocate."""
     counter: IOCounter = field(default_factory=IOCounter, repr=False, compare=False)
     """Counts what unpacking reads and writes."""
+    keep_missing: bool = False
+    """Read the empty cells of a table as NaN. They are otherwise refused."""
 
 
 @dataclass(frozen=True)

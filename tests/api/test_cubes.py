@@ -4,9 +4,12 @@ import tracemalloc
 
 import h5py
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse
 import xarray
+from in_process import call
 from systems import dense_answer, error, normal, resumed_at_every_pause, run, strict_json
 from tiers import slow_except
 
@@ -209,5 +212,29 @@ def test_convert_keeps_the_shape_and_the_coordinates(tmp_path, monkeypatch, name
 
 
 def test_a_cube_whose_time_axis_is_last_is_described_as_it_was_given():
-    with pytest.raises(InputError, match=r"has shape 4×5×30\. The axis of b that matches the rows of A must come first"):
+    with pytest.raises(
+        InputError, match=r"has shape 4×5×30\. The axis of b that matches the rows of A must come first"
+    ):
         solve(normal(30, 2), np.ones((4, 5, 30)))
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.parquet"])
+def test_the_empty_cells_of_a_table_are_gaps(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    A, frame = normal(30, 2), pd.DataFrame(normal(30, 2, seed=1), columns=["north", "south"])
+    frame.loc[3:7, "north"] = frame.loc[20, "south"] = np.nan
+    expected = np.transpose([np.linalg.lstsq(A[each.notna()], each.dropna())[0] for _, each in frame.items()])
+
+    def save(table):
+        (table.to_csv if name.endswith("csv") else table.to_parquet)(name, index=False)
+
+    save(frame)
+    for source in (name, pa.table(frame)):
+        assert error(solve(A, source, skip_nan=True).x, expected) < 1e-12
+    command = "solve", name, "--target", "north,south", "--skip-nan"
+    save(frame.assign(u=A[:, 0], v=A[:, 1]))
+    call(*command, "-o", "x.npy")
+    assert error(np.load("x.npy"), expected) < 1e-12
+    A[9, 1] = np.nan
+    save(frame.assign(u=A[:, 0], v=A[:, 1]))
+    assert "at row 9, column 1" in call(*command, code=2).stderr

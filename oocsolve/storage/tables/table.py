@@ -85,7 +85,8 @@ def unpack(source: TableSource, options: TableOptions, open_options: OpenOptions
         ]
         notes, dropped, gaps = list(chosen.notes), 0, np.zeros(split + len(targets), int)
         categorical: set[str] = set()
-        for block in unfinished.enter_context(closing(_blocks(source, first, chosen, options, notes, categorical))):
+        blocks = _blocks(source, first, chosen, options, open_options, notes, categorical)
+        for block in unfinished.enter_context(closing(blocks)):
             if source.content is not None:
                 source.content.update(np.ascontiguousarray(block).data)
             if options.drop_missing and (missing := np.isnan(block)).any():
@@ -132,6 +133,7 @@ def _blocks(
     first: BlockSource,
     chosen: Selection,
     options: TableOptions,
+    open_options: OpenOptions,
     notes: list[str],
     categorical: set[str],
 ) -> Generator[Array]:
@@ -145,7 +147,7 @@ def _blocks(
     def read(part: BlockSource, positions: Sequence[int]) -> Iterator[Array]:
         coded = {ours for ours, i in zip(chosen.positions, positions, strict=True) if i in part.heading.categorical}
         marked = {name: names.index(name) for name in first.heading.spread(coded)}
-        for block in part.blocks(positions, options.drop_missing):
+        for block in part.blocks(positions, options.drop_missing or open_options.keep_missing):
             categorical.update(
                 [name for name in marked.keys() - categorical if not _is_indicator(block[:, marked[name]])]
             )
