@@ -66,8 +66,6 @@ def run(
             result = Driver(problem, stages, state, around).run(opener, residuals if by_driver else None)
         else:
             result = _BatchRun(problem, stages, state, around, opener).run()
-    if problem.bounds is not None:  # A tiny bound underflows to zero when it is scaled along with extreme data.
-        result = replace(result, x=problem.bounds.clip(result.x.reshape(len(result.x), -1)))
     if residuals is None or by_driver or not result.converged:
         return replace(result, x=problem.shaped(result.x))
     memory, scratch = stages[0].budget.memory, around.options.scratch_folder

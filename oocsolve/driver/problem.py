@@ -178,6 +178,10 @@ class OpenProblem:
         """An x of shape (n_cols, n_rhs), in the shape and type that the user expects."""
         return presented(self.is_vector, self.rhs.presented(x))
 
+    def present_solution(self, x: Array) -> Array:
+        """Like `present`, and within the bounds, of which a tiny one underflows to zero if the data is scaled."""
+        return self.present(x if self.bounds is None else self.bounds.clip(x))
+
     def acceptance(self, tol: float, scale: Scale) -> Acceptance:
         """The acceptance test, in the scale in which the methods see the data."""
         epsilon = stored_epsilon(self.matrix.layout.stored_dtype)

@@ -350,4 +350,4 @@ class Driver:
             problem.matrix.column_names,
             self._resumed,
         )
-        return result_of(answer, status, message, self._magnitudes.scale, problem.present, facts)
+        return result_of(answer, status, message, self._magnitudes.scale, problem.present_solution, facts)
