@@ -238,3 +238,18 @@ def test_the_empty_cells_of_a_table_are_gaps(tmp_path, monkeypatch, name):
     A[9, 1] = np.nan
     save(frame.assign(u=A[:, 0], v=A[:, 1]))
     assert "at row 9, column 1" in call(*command, code=2).stderr
+
+
+@pytest.mark.parametrize(("name", "engine"), [("c.h5", "netcdf4"), ("c.zarr", "zarr")])
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+@pytest.mark.filterwarnings("ignore:.*onsolidated metadata")
+def test_convert_takes_a_cube_whose_coordinates_are_dates_or_text(tmp_path, calendar, name, engine):
+    time = xarray.date_range("2001-01-01", periods=6, freq="MS", calendar=calendar)
+    coordinates = {"time": time, "band": ["red", "blue"], "cell": pd.MultiIndex.from_product([[1, 2], [3, 4]])}
+    cube = xarray.DataArray(normal(6, 8).reshape(6, 2, 4), coordinates, list(coordinates))
+    convert(cube, tmp_path / name)
+    with xarray.open_dataset(tmp_path / name, engine=engine) as data:
+        (saved,) = data.data_vars.values()
+        assert saved.dims == cube.dims
+        assert (saved.values == cube.values).all()
+        assert saved.indexes["time"].equals(time)

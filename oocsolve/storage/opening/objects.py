@@ -147,11 +147,20 @@ def _xarray_labels(source: Any) -> Labels:
 def _xarray_axes(source: Any) -> tuple[Axis, ...]:
     coordinates = getattr(source, "coords", {})
     return tuple(
-        Axis(length, str(name), coordinates[name].values, coordinate_attributes(coordinates[name].attrs.get))
-        if name in coordinates
-        else Axis(length, str(name))
+        _xarray_axis(str(name), coordinates[name].variable) if name in coordinates else Axis(length, str(name))
         for name, length in source.sizes.items()
     )
+
+
+def _xarray_axis(name: str, coordinate: Any) -> Axis:
+    """Times become numbers with units, as in netCDF. A coordinate that cannot be made numbers is left out."""
+    if coordinate.dtype.kind in "mMO":
+        from xarray.conventions import encode_cf_variable
+
+        coordinate = encode_cf_variable(coordinate.to_base_variable())
+    if coordinate.dtype.kind not in "iuf":
+        return Axis(coordinate.size, name)
+    return Axis(coordinate.size, name, coordinate.values, coordinate_attributes(coordinate.attrs.get))
 
 
 def _series_name(source: Any) -> str | None:
