@@ -35,14 +35,14 @@ def likely_mistakes(matrix: Matrix, rhs: Matrix) -> tuple[str, ...]:
     return tuple(dict.fromkeys(warnings))
 
 
-def misalignment(matrix: Matrix, other: Matrix, name: str) -> tuple[str, ...]:
-    """A warning if the rows of A and of another input, which the warning calls `name`, have different labels."""
+def misalignment(matrix: Matrix, other: Matrix, name: str, first: str = "A") -> tuple[str, ...]:
+    """A warning if the rows of two inputs, which the warning calls `first` and `name`, have different labels."""
     ours, theirs = labels_of(matrix).row_indexes, labels_of(other).row_indexes
     if all(_same_labels(ours[index], theirs[index]) for index in ours.keys() & theirs.keys()):
         return ()
     return (
-        f"The indexes or coordinates of the rows of A and {name} differ, but rows are paired by position. "
-        f"Align {name} with A first, as {name}.loc[A.index] or xarray.align does, or pass plain arrays.",
+        f"The indexes or coordinates of the rows of {first} and {name} differ, but rows are paired by position. "
+        f"Align {name} with {first} first, as {name}.loc[{first}.index] or xarray.align does, or pass plain arrays.",
     )
 
 

@@ -109,7 +109,10 @@ class OpenProblem:
         if weights is None:
             return replace(self, matrix=matrix)
         column = _as_weights(weights, matrix)
-        held, mistakes = Weights(column), self.mistakes + misalignment(self.matrix, column, "weights")
+        unaligned = misalignment(self.matrix, column, "weights") or misalignment(
+            self.rhs.matrix, column, "weights", "b"
+        )
+        held, mistakes = Weights(column), self.mistakes + unaligned
         rhs = replace(self.rhs, matrix=view_of(self.rhs.matrix, Weighting(held)))
         return replace(self, matrix=view_of(matrix, Weighting(held)), rhs=rhs, mistakes=mistakes, weights=held)
 

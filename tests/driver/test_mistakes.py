@@ -214,6 +214,12 @@ def test_bounds_that_are_written_as_a_pair_for_each_entry():
         assert solve(X, Y, bounds=meant).warnings == ()
 
 
+def test_weights_are_compared_with_b_where_a_has_no_index():
+    weights = pd.Series(np.arange(60.0))
+    assert "rows of b and weights differ" in only(solve(X.to_numpy(), Y, weights=weights[::-1]).warnings)
+    assert solve(X.to_numpy(), Y, weights=weights).warnings == ()
+
+
 def test_the_json_counts_dropped_rows():
     gaps = FRAME.mask(FRAME > 1.5)
     gaps[:30].to_csv("t1.csv", index=False)
