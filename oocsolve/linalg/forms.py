@@ -14,6 +14,6 @@ def kernel_form(rows: Any) -> Any:
     if isinstance(rows, np.ndarray):
         return rows
     if isinstance(rows, RoundedRows):
-        return rows.integers, (rows.steps, rows.squares)
+        return rows.integers, rows.steps
     unsigned = f"u{rows.indices.itemsize}"
     return rows.indptr.view(unsigned), rows.indices.view(unsigned), rows.data

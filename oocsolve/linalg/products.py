@@ -148,7 +148,7 @@ class RowProducts:
 
     def _add_rounded(self, total: RowTotal, rows: Any, residual: Array, row_squares: Array | None) -> None:
         """The lengths of rows and columns are measured only on exact data."""
-        from oocsolve.paging.rounded_kernels import residual_and_gradient
+        from oocsolve.core.rounded_kernels import residual_and_gradient
 
         assert total.columns is None
         assert row_squares is None

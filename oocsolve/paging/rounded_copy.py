@@ -90,7 +90,7 @@ class RoundedCopy:
 
     def _round(self, rows: Array, start: int, out: Array | None) -> None:
         """`out` may begin where `rows` does, since each tile is written there only after it has been read."""
-        from oocsolve.paging.rounded_kernels import round_rows
+        from oocsolve.paging.rounding_kernel import round_rows
 
         held, stop, steps = len(self._held), start + len(rows), np.empty(len(rows))
         room = np.empty((min(max(1, _TILE_BYTES // self._row_bytes), len(rows)), self._width), np.int16)

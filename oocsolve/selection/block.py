@@ -83,14 +83,23 @@ class Block:
         `targets` holds t − λy for each iterate, and becomes the residuals. With `last_by_length`, the last of them is
         first multiplied by the length of each equation.
         """
+        from oocsolve.core import rounded_kernels
         from oocsolve.selection import kernels
 
         squares, deltas, ys = np.empty(self.size), np.zeros_like(v), np.zeros_like(targets)
-        width = max(_SHARED_SWEEP_BYTES // (2 * v[0].nbytes), 1 if self.sparse else 2)
-        for first in range(0, len(v), width):
-            some, by_length = slice(first, first + width), last_by_length and first + width >= len(v)
-            arrays = v[some], targets[some], deltas[some], ys[some]
-            kernels.arrive_and_sweep(self.form, squares, self.ridge, arrays, order, by_length)
+        if isinstance(self.rows, RoundedRows):
+            # Only a tall A without a ridge is swept in rounded form.
+            assert not self.ridge
+            assert not last_by_length
+            squares[:] = np.where(self.rows.squares >= np.finfo(float).tiny, self.rows.squares, 0)
+            integers, steps = self.form
+            rounded_kernels.arrive_and_sweep(integers, steps, squares, (v, targets, deltas, ys), order)
+        else:
+            width = max(_SHARED_SWEEP_BYTES // (2 * v[0].nbytes), 1 if self.sparse else 2)
+            for first in range(0, len(v), width):
+                some, by_length = slice(first, first + width), last_by_length and first + width >= len(v)
+                arrays = v[some], targets[some], deltas[some], ys[some]
+                kernels.arrive_and_sweep(self.form, squares, self.ridge, arrays, order, by_length)
         self.squares = squares
         return [Correction.swept(self, *arrays) for arrays in zip(targets, deltas, ys, strict=True)]
 

@@ -1,8 +1,8 @@
 """The compiled kernels of row and column action: one projection, and the two loops that choose its rows.
 
 M is a C-ordered array, or the (indptr, indices, data) of a CSR matrix with unsigned indices, which spare
-numba a test for a negative index at every entry. The sweeps also take `RoundedRows`, as
-(integers, (steps, squares)). All kernels solve [M √λI] (δ, √λy) = target from δ = Mᴴy.
+numba a test for a negative index at every entry. `sweep` and `products` also take `RoundedRows`, as
+(integers, steps). All kernels solve [M √λI] (δ, √λy) = target from δ = Mᴴy.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ def _sparse_dot(M: Any, i: int, v: Array) -> Any:
 
 
 def _rounded_dot(M: Any, i: int, v: Array) -> Any:
-    return M[1][0][i] * _dot(M[0], i, v)
+    return M[1][i] * _dot(M[0], i, v)
 
 
 def _dense_dots(M: Any, i: int, v: Array, w: Array) -> Any:
@@ -52,11 +52,6 @@ def _dense_dots(M: Any, i: int, v: Array, w: Array) -> Any:
 
 def _sparse_dots(M: Any, i: int, v: Array, w: Array) -> Any:
     return _dot(M, i, v), _dot(M, i, w)
-
-
-def _rounded_dots(M: Any, i: int, v: Array, w: Array) -> Any:
-    with_v, with_w = _dots(M[0], i, v, w)
-    return M[1][0][i] * with_v, M[1][0][i] * with_w
 
 
 def _dense_add(M: Any, i: int, factor: Any, v: Array) -> None:
@@ -72,7 +67,7 @@ def _sparse_add(M: Any, i: int, factor: Any, v: Array) -> None:
 
 
 def _rounded_add(M: Any, i: int, factor: Any, v: Array) -> None:
-    _add(M[0], i, factor * M[1][0][i], v)
+    _add(M[0], i, factor * M[1][i], v)
 
 
 def _dense_square(M: Any, i: int) -> Any:
@@ -88,10 +83,6 @@ def _sparse_square(M: Any, i: int) -> Any:
     for p in range(indptr[i], indptr[i + 1]):
         total += _abs2(data[p])
     return total
-
-
-def _rounded_square(M: Any, i: int) -> Any:
-    return M[1][1][i]
 
 
 def _dense_couple(M: Any, links: Any, i: int, out: Array) -> None:
@@ -125,9 +116,9 @@ def _by_form(dense: Any, sparse: Any, rounded: Any = None) -> Any:
 
 
 _dot = _by_form(_dense_dot, _sparse_dot, _rounded_dot)
-_dots = _by_form(_dense_dots, _sparse_dots, _rounded_dots)
+_dots = _by_form(_dense_dots, _sparse_dots)
 _add = _by_form(_dense_add, _sparse_add, _rounded_add)
-_square = _by_form(_dense_square, _sparse_square, _rounded_square)
+_square = _by_form(_dense_square, _sparse_square)
 _couple = _by_form(_dense_couple, _sparse_couple)
 """out = M·(row i)ᴴ: how a step on row i changes every residual."""
 

@@ -1,4 +1,4 @@
-"""The compiled rounding of rows to 16 bits, and the pass over such rows. Importing numba is slow."""
+"""The compiled rounding of rows to 16 bits. Importing numba is slow."""
 
 from __future__ import annotations
 
@@ -35,18 +35,3 @@ def round_rows(rows: Array, first: int, dither: Array, out: tuple[Array, Array, 
         offsets, target = dither[(first + i) * _STRIDE % (len(dither) - width) :], integers[i]
         for j in range(width):
             target[j] = np.int32(np.floor(row[j] * factor + offsets[j]))
-
-
-@kernel
-def residual_and_gradient(integers: Array, steps: Array, x: Array, residual: Array, gradient: Array) -> None:
-    """residual -= Ã·x, then gradient += Ãᵀ·residual. The last three arrays have a row for each right-hand side."""
-    for i in range(len(integers)):
-        row = integers[i]
-        for k in range(len(x)):
-            values, sums, total = x[k], gradient[k], 0.0
-            for j in range(len(row)):
-                total += row[j] * values[j]
-            residual[k, i] -= steps[i] * total
-            factor = steps[i] * residual[k, i]
-            for j in range(len(row)):
-                sums[j] += factor * row[j]
