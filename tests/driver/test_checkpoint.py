@@ -26,6 +26,7 @@ CASES = {
     "one group": (SQUARE, {"method": Kaczmarz(rule=rules.CountSketch(5)), "group_rows": 48}),
     "coordinate from x0": (SQUARE, {"method": "coordinate", "x0": normal(48), "tol": 1e-3}),
     "scaled lsqr": ((normal(60, 5) * np.geomspace(1, 1e4, 5), normal(60, 2)), {"method": "lsqr"}),
+    "sparse lsqr": ((scipy.sparse.csr_array(SQUARE[0]), SQUARE[1]), {"method": "lsqr"}),
     "wide qr": ((normal(12, 60), normal(12, is_complex=True)), {"method": "qr", "x0": normal(60), "ridge": 0.5}),
     "deficient qr": (SINGULAR, {"method": "qr"}),
     "change of method": (SINGULAR, {"method": "lu"}),
