@@ -340,6 +340,7 @@ class Driver:
         problem, converged = self._problem, status in CONVERGED
         self.rhs_norm = total_norm(answer.check.rhs, self._magnitudes.scale) if answer.check else math.nan
         of_x = verdict.warnings_of(answer, self._acceptance) if converged else answer.warnings
+        message = f"{message} {self._stage.method.remark}".rstrip() if converged else message
         facts = RunFacts(
             self._stage.method.name,
             problem.matrix.shape,

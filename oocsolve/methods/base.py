@@ -242,6 +242,8 @@ class Method(ABC):
     """It solves for many ridges and chooses one for all the columns of b, so it cannot take those in batches."""
     paging_in_state: ClassVar[tuple[str, ...]] = ()
     """The parts of the paging that must not change if a saved state is to be resumed: "groups", "spare" or both."""
+    remark: ClassVar[str] = ""
+    """A sentence for the message of a converged result, if the name does not tell how the method found x."""
 
     @property
     def stored_name(self) -> str:

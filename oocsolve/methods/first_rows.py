@@ -45,6 +45,7 @@ class FirstRows(Method):
     name = "kaczmarz"
     role = Role.SHORTCUT
     paging_in_state = ("groups",)
+    remark = "One block step on the first rows found x, and one pass over all rows verified it."
 
     @property
     def stored_name(self) -> str:
