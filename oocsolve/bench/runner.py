@@ -3,32 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from oocsolve import gallery
-from oocsolve.api.solving import plan
-from oocsolve.bench.measuring.generated import generated
-from oocsolve.bench.measuring.isolation import measure_apart
-from oocsolve.bench.measuring.measure import Task
+from oocsolve.bench.measuring.budgets import default_budgets, direct_budget, nbytes_of
+from oocsolve.bench.measuring.isolation import is_private, measure_apart
+from oocsolve.bench.measuring.measure import Rehearsal, Task
 from oocsolve.bench.measuring.speed import measure_speed
-from oocsolve.bench.records.findings import FAILED, SKIPPED, ReadSpeed, Run
+from oocsolve.bench.measuring.temporary import copied, generated
+from oocsolve.bench.records.decision import finalists
+from oocsolve.bench.records.findings import ReadSpeed, eligible
 from oocsolve.bench.records.projection import HERE, STORAGE, Storage, storage_for
+from oocsolve.bench.records.run import FAILED, SKIPPED, Run, median_of
 from oocsolve.bench.records.sweep import BASELINE, Sweep, Trial, listed
 from oocsolve.bench.reporting.study import Study
-from oocsolve.core.checks import check_number
-from oocsolve.core.matrix import Matrix, OpenOptions, SparseMatrix
+from oocsolve.core.checks import check_count, check_number
+from oocsolve.core.matrix import Matrix, OpenOptions
 from oocsolve.core.options import SolveOptions
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.core.types import PathLike
 from oocsolve.driver.problem import OpenProblem, open_problem
 from oocsolve.errors import BudgetError, InputError, StorageError
-from oocsolve.paging.budget import default_memory
+from oocsolve.paging.threads import default_workers
 
-# The default budgets are the size of A divided by this number, and by its square. Both are small enough that paging
-# decides the cost, and they are far enough apart to show what more memory gains.
-_BUDGET_STEP = 4
 # The default time limit is the time of this many cold passes over A, with a floor so that start-up cannot use it all.
 _TIMED_PASSES = 30
 _LEAST_SECONDS = 5
@@ -55,12 +57,17 @@ def study(
     transpose: bool = False,
     scratch: PathLike | None = None,
     progress: Callable[[str], object] | None = None,
+    workers: Iterable[int | None] | int | None = None,
+    working_copies: Iterable[bool] | bool | None = None,
+    ridge: float = 0.0,
+    repeats: int = 3,
 ) -> Study:
     """Solve one system in many ways, each in a new process with a cold cache, and report what each cost.
 
-    Every method runs at every budget. At the first budget, row or column action also runs with one option
-    changed at a time, and so does the baseline: Kaczmarz with rows sampled from the whole matrix. Naming any
-    of `methods`, `rules`, `schedules`, `fractions` and `directions` sweeps only those that are named.
+    Every method runs at every budget. The first budget also gets runs with one option changed at a time, and
+    the baseline: Kaczmarz with rows sampled from the whole matrix. If any of `methods`, `rules`, `schedules`,
+    `fractions` and `directions` is given, only the lists that are given are swept. The defaults are recommended
+    unless another setting improves on them beyond the noise.
 
     Args:
         A: As for `solve`.
@@ -73,7 +80,8 @@ def study(
         schedules: Orders of the groups.
         fractions: Values of `fraction`.
         directions: Numbers of directions to remember. A value of None stands for the automatic choice.
-        budgets: Values of `memory`. The default is a quarter and a sixteenth of A.
+        budgets: Values of `memory`. The default is a quarter and a sixteenth of A, and the least at which qr
+            works well.
         max_passes: The cap on each run's passes.
         time_limit: Seconds after which a run is verified and ended. The default is 30 cold passes, or 5 s.
         tol: As for `solve`.
@@ -82,10 +90,16 @@ def study(
         transpose: As for `solve`.
         scratch: A folder for temporary files, and so the storage on which a gallery problem is measured.
         progress: Called with a line of text as each step begins.
+        workers: Numbers of threads. A value of None stands for one on each core.
+        working_copies: Values of `working_copy`.
+        ridge: As for `solve`, in every run.
+        repeats: How often to time the defaults and the settings that may improve on them.
     """
+    began = time.monotonic()
+    check_count(repeats, "repeats")
     check_number(max_passes, "max_passes", positive=True)
-    folder = SolveOptions(tol=tol, time_limit=time_limit, seed=seed, scratch=scratch).scratch_folder
-    sweep = Sweep.of(methods, rules, schedules, fractions, directions)
+    folder = SolveOptions(tol=tol, ridge=ridge, time_limit=time_limit, seed=seed, scratch=scratch).scratch_folder
+    sweep = Sweep.of(methods, rules, schedules, fractions, directions, workers, working_copies)
     sizes = None if budgets is None else [parse_size(size) for size in listed(budgets, "budgets")]
     targets = [storage_for(given) for given in listed(STORAGE if storage is None else storage, "storage")]
     names = [HERE, *(target.name for target in targets)]
@@ -97,30 +111,56 @@ def study(
         if made is not None:
             say(f"Generating {made.name} ({format_size(made.nbytes)})")
             A, b = stack.enter_context(generated(made, folder))
-        opened = stack.enter_context(open_problem(A, b, None, OpenOptions(scratch=folder), transpose=transpose))
+        given = stack.enter_context(open_problem(A, b, None, OpenOptions(scratch=folder), transpose=transpose))
+        opened, remarks = _shareable(given, folder, stack)
         matrix = opened.matrix
         say("Measuring the cold read speed")
         speed = measure_speed(matrix)
         if speed and speed.latency is not None and not speed.not_cold:
             targets.insert(0, Storage(HERE, speed.latency, speed.bandwidth))
         seconds = time_limit or _default_time_limit(matrix, speed)
-        task = Task(opened, float(tol), float(max_passes), float(seconds), int(seed), folder)
-        trials = sweep.trials(sizes or _default_budgets(opened))
+        task = Task(opened, float(tol), float(max_passes), float(seconds), int(seed), folder, float(ridge))
+        tried, most_memory = sizes or default_budgets(task), max(sizes) if sizes else None
+        trials = sweep.trials(tried, direct_budget(task, tried, named=bool(sizes)) if sweep.may_factor else None)
         runs = _run_all(task, trials, say, named=methods is not None)
+        repeated = _repeat(task, finalists(eligible(runs, most_memory)), repeats, say)
     return Study(
-        name=matrix.name if made is None else made.name,
+        name=given.matrix.name if made is None else made.name,
         shape=matrix.shape,
-        format=matrix.layout.format,
-        nbytes=_nbytes(matrix),
+        format=matrix.layout.format + " copy" * (matrix is not given.matrix),
+        nbytes=nbytes_of(matrix),
         tol=task.tol,
         max_passes=task.max_passes,
         time_limit=task.time_limit,
         seed=task.seed,
         read_speed=speed,
         storage=tuple(targets),
-        runs=runs,
-        paths=matrix.paths + opened.rhs.matrix.paths if made is None else (),
+        runs=tuple(repeated.get(run.trial, run) for run in runs),
+        paths=given.matrix.paths + given.rhs.matrix.paths if made is None else (),
+        ridge=task.ridge,
+        most_memory=most_memory,
+        remarks=remarks,
+        seconds=time.monotonic() - began,
     )
+
+
+def _shareable(problem: OpenProblem, scratch: Path | None, stack: ExitStack) -> tuple[OpenProblem, tuple[str, ...]]:
+    """The problem in a form that the trials' processes can open, and the remarks that a copy calls for.
+
+    A table is parsed into scratch, which only this process can read, so the trials get a copy in HDF5.
+    """
+    sources: list[Matrix | str] = [problem.matrix, problem.rhs.matrix]
+    private = {place: matrix for place, matrix in enumerate(problem.inputs) if is_private(matrix)}
+    if not private:
+        return problem, ()
+    for place, matrix in private.items():
+        sources[place] = stack.enter_context(copied(matrix, scratch))
+    remark = (
+        f"The runs read a temporary HDF5 copy of {next(iter(private.values())).name}. oocsolve solve also parses such "
+        "a file into scratch first, and that time is not counted here."
+    )
+    opening = open_problem(sources[0], sources[1], None, OpenOptions(scratch=scratch))
+    return stack.enter_context(opening), (remark, *problem.warnings())
 
 
 def _gallery_problem(
@@ -148,18 +188,43 @@ def _run_all(task: Task, trials: list[Trial], say: Callable[[str], object], *, n
     failure = None
     for number, trial in enumerate(trials, 1):
         say(f"[{number}/{len(trials)}] {trial.label} in {format_size(trial.memory)}")
-        if trial.method == "coordinate" and not named and _scatters_columns(task.problem.matrix):
-            reason = "A is stored by row, so reading columns takes one request per row. Name this method to run it."
-            runs.append(Run(trial, SKIPPED, reason))
-            continue
         try:
-            runs.append(_run(task, trial))
+            reason = _reason_to_skip(task, trial, trials, named=named)
+            runs.append(Run(trial, SKIPPED, reason) if reason else _run(task, trial))
         except StorageError as error:
             failure = failure or error
             runs.append(Run(trial, FAILED, str(error)))
     if failure and not any(run.measured for run in runs):
         raise failure
     return tuple(runs)
+
+
+def _repeat(task: Task, runs: Sequence[Run], repeats: int, say: Callable[[str], object]) -> dict[Trial, Run]:
+    """Time these runs until each has `repeats` timings. They take turns, so that a busy spell slows them alike."""
+    timed = {run.trial: [run] for run in runs}
+    for number in range(2, repeats + 1):
+        for trial, earlier in timed.items():
+            say(f"[timing {number}/{repeats}] {trial.label} in {format_size(trial.memory)}")
+            with suppress(StorageError):  # The trial keeps the timings that it has.
+                if (run := _run(task, trial)).measured:
+                    earlier.append(run)
+    return {trial: median_of(each) for trial, each in timed.items()}
+
+
+def _reason_to_skip(task: Task, trial: Trial, trials: Sequence[Trial], *, named: bool) -> str:
+    """Why the trial is not worth running, or "" if it is."""
+    if trial.method == BASELINE:
+        return "The baseline cannot apply a ridge." if task.ridge else ""
+    if trial.method == "coordinate" and not named and _scatters_columns(task.problem.matrix):
+        return "A is stored by row, so reading columns takes one request per row. Name this method to run it."
+    if trial.workers == default_workers() and replace(trial, workers=None) in trials:
+        return "That is the default on this machine."
+    if not trial.working_copy and (allowed := replace(trial, working_copy=True)) in trials:
+        with suppress(BudgetError, InputError):  # `_run` reports these.
+            choice = task.plan(allowed)
+            if not choice.rounds and not any(stage.plain_bytes for stage in choice.stages + choice.if_symmetric):
+                return "The plan makes no copy anyway."
+    return ""
 
 
 def _scatters_columns(matrix: Matrix) -> bool:
@@ -178,47 +243,19 @@ def _run(task: Task, trial: Trial) -> Run:
     An InputError from planning means that the method does not suit the problem, so the trial is skipped. An
     InputError from solving means that the data is bad, and ends the study.
     """
-    methods: tuple[str, ...] = ()
     try:
-        if trial.method != BASELINE:
-            matrix, rhs = task.problem.matrix, task.problem.rhs.matrix
-            planned = plan(matrix, rhs, method=trial.solver, memory=trial.memory, scratch=task.scratch)
-            methods = (planned.method, *planned.fallbacks)
+        rehearsal = Rehearsal() if trial.method == BASELINE else Rehearsal.of(task.plan(trial))
     except BudgetError as error:
         reason = f"Needs a budget of {format_size(error.needed)}." if error.needed else str(error)
         return Run(trial, SKIPPED, reason)
     except InputError as error:
         return Run(trial, SKIPPED, str(error))
     try:
-        return measure_apart(task, trial, methods)
+        return measure_apart(task, trial, rehearsal)
     except BudgetError as error:
         return Run(trial, SKIPPED, str(error))
 
 
-def _default_budgets(problem: OpenProblem) -> list[int]:
-    """A quarter and a sixteenth of the size of A, leaving out a budget that is too small for row action.
-
-    The first is capped at the default budget of `solve`. If neither is enough, the result is the smallest budget in
-    which row action runs.
-    """
-    first = min(_nbytes(problem.matrix) // _BUDGET_STEP, default_memory())
-    budgets: list[int] = []
-    for size in (first, first // _BUDGET_STEP):
-        memory = parse_size(format_size(max(size, 1)))
-        try:
-            plan(problem.matrix, problem.rhs.matrix, method="kaczmarz", memory=memory)
-        except BudgetError as error:
-            return budgets or [error.needed or memory]
-        budgets.append(memory)
-    return budgets
-
-
 def _default_time_limit(matrix: Matrix, speed: ReadSpeed | None) -> int:
-    one_pass = _nbytes(matrix) / speed.bandwidth if speed and speed.bandwidth else 0.0
+    one_pass = nbytes_of(matrix) / speed.bandwidth if speed and speed.bandwidth else 0.0
     return max(_LEAST_SECONDS, math.ceil(_TIMED_PASSES * one_pass))
-
-
-def _nbytes(matrix: Matrix) -> int:
-    if isinstance(matrix, SparseMatrix):
-        return (matrix.layout.nonzeros or 0) * (matrix.dtype.itemsize + matrix.index_dtype.itemsize)
-    return matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize

@@ -8,22 +8,36 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
 
+from oocsolve.cli import table_flags
 from oocsolve.cli.terminal import plain, print_json, say
 
 if TYPE_CHECKING:
     from oocsolve.bench import Storage
+    from oocsolve.core.matrix import Matrix
+    from oocsolve.storage.tables import TableOptions
 
 _T = TypeVar("_T")
+_EXAMPLES = {
+    "--directions": "auto,0,32",
+    "--fractions": "0.1,0.5",
+    "--workers": "auto,1,4",
+    "--working-copies": "yes,no",
+}
 
 
 def bench(
-    matrix: Annotated[str | None, typer.Argument(metavar="A", help="The matrix: PATH or PATH::KEY.")] = None,
-    rhs: Annotated[str | None, typer.Argument(metavar="B", help="The right-hand side.")] = None,
+    matrix: Annotated[str | None, typer.Argument(metavar="A", help="The matrix: PATH, PATH::KEY or a table.")] = None,
+    rhs: Annotated[
+        str | None, typer.Argument(metavar="B", help="The right-hand side. A table has --target instead.")
+    ] = None,
     problem: Annotated[
         str | None, typer.Option(metavar="NAME", help="In place of A and B: gaussian, sparse, ct, ...")
     ] = None,
     rows: Annotated[int | None, typer.Option(metavar="N", help="The problem's height.")] = None,
-    columns: Annotated[int | None, typer.Option(metavar="N", help="The problem's width.")] = None,
+    columns: Annotated[
+        list[str] | None,
+        typer.Option(metavar="N|NAME,...", help="The problem's width, or the columns of a table that make A."),
+    ] = None,
     noise: Annotated[float | None, typer.Option(metavar="SHARE", help="The problem's noise, relative to b.")] = None,
     condition: Annotated[
         float | None, typer.Option(metavar="NUMBER", help="The condition number of the problem 'conditioned'.")
@@ -40,8 +54,13 @@ def bench(
     schedules: Annotated[str | None, typer.Option(metavar="LIST", help="Some of cyclic,shuffled,greedy")] = None,
     fractions: Annotated[str | None, typer.Option(metavar="LIST", help="Such as 0.1,0.5,0.9")] = None,
     directions: Annotated[str | None, typer.Option(metavar="LIST", help="Such as auto,0,32")] = None,
+    workers: Annotated[str | None, typer.Option(metavar="LIST", help="Numbers of threads, such as auto,1,4")] = None,
+    working_copies: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Whether a run may make a working copy of A: yes, no or yes,no")
+    ] = None,
     budgets: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Such as 2GB,512MB. By default, 1/4 and 1/16 of A.")
+        str | None,
+        typer.Option(metavar="LIST", help="Such as 2GB,512MB. By default, 1/4 and 1/16 of A, and what qr needs."),
     ] = None,
     max_passes: Annotated[float, typer.Option(metavar="N", help="Each run's cap on passes.")] = 100,
     time_limit: Annotated[
@@ -49,6 +68,8 @@ def bench(
         typer.Option(metavar="SECONDS", help="Each run's cap on time. By default, 30 cold passes, or 5 s."),
     ] = None,
     tol: Annotated[float, typer.Option(metavar="T", help="The tolerance.")] = 1e-8,
+    ridge: Annotated[float, typer.Option(metavar="L", help="Minimise |b - Ax|^2 + ridge |x|^2 in every run.")] = 0.0,
+    repeats: Annotated[int, typer.Option(metavar="N", help="Timings of the defaults and of their close rivals.")] = 3,
     seed: Annotated[int, typer.Option(metavar="N", help="The seed, also of a gallery problem.")] = 0,
     transpose: Annotated[bool, typer.Option("--transpose", help="Use the transpose of A.")] = False,
     scratch: Annotated[
@@ -64,35 +85,52 @@ def bench(
     price: Annotated[
         float | None, typer.Option(metavar="AMOUNT", help="Your own storage: the price of a request.")
     ] = None,
+    currency: Annotated[str, typer.Option(metavar="NAME", help="Your own storage: the unit of --price.")] = "USD",
     as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")] = False,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a row for each run.")] = None,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report with plots.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing --csv and --html files.")] = False,
+    target: table_flags.Target = None,
+    intercept: table_flags.Intercept = False,
+    drop_missing: table_flags.DropMissing = False,
+    delimiter: table_flags.Delimiter = None,
+    decimal: table_flags.Decimal = None,
+    encoding: table_flags.Encoding = None,
+    header_row: table_flags.HeaderRow = None,
+    time_unit: table_flags.TimeUnit = None,
 ) -> None:
     """Measure which method and settings cost least on your matrix and your storage.
 
-    Lists are comma-separated. Naming any of --methods, --rules, --schedules, --fractions and --directions
-    sweeps only those that are named.
+    Lists are comma-separated. If any of --methods, --rules, --schedules, --fractions and --directions is given,
+    only the lists that are given are swept.
     """
     from oocsolve import gallery
     from oocsolve.bench import study
-    from oocsolve.core.matrix import OpenOptions
     from oocsolve.errors import InputError
-    from oocsolve.storage.opening.sources import open_source
 
     made = None
     if problem is not None:
         made = gallery.problem(
-            problem, rows, columns, noise=noise or 0.0, condition=condition, per_row=per_row, seed=seed
+            problem, rows, _width(columns), noise=noise or 0.0, condition=condition, per_row=per_row, seed=seed
         )
-    elif any(value is not None for value in (rows, columns, noise, condition, per_row)):
-        raise InputError("--rows, --columns, --noise, --condition and --per-row need --problem.")
+    elif any(value is not None for value in (rows, noise, condition, per_row)):
+        raise InputError("--rows, --noise, --condition and --per-row need --problem.")
+    elif columns and columns[-1].isdigit() and not target:
+        raise InputError("--columns takes a number only with --problem. For a table, give it names beside --target.")
+    table = table_flags.table_options(
+        target=target,
+        columns=columns if problem is None else None,
+        intercept=intercept,
+        drop_missing=drop_missing,
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        header_row=header_row,
+        time_unit=time_unit,
+    )
     with ExitStack() as stack:
         # A and b are opened here, because only then are their files known, which no output may replace.
-        A, b = (
-            None if address is None else stack.enter_context(open_source(address, OpenOptions(scratch=scratch)))
-            for address in (matrix, rhs)
-        )
+        A, b = _open_inputs(matrix, rhs, table, scratch, stack)
         _check_outputs(csv, html, overwrite, [path for source in (A, b) if source for path in source.paths])
         found = study(
             A,
@@ -102,13 +140,17 @@ def bench(
             rules=_split(rules, "--rules", str),
             schedules=_split(schedules, "--schedules", str),
             fractions=_split(fractions, "--fractions", float),
-            directions=_split(directions, "--directions", lambda word: None if word == "auto" else int(word)),
+            directions=_split(directions, "--directions", _count_or_auto),
+            workers=_split(workers, "--workers", _count_or_auto),
+            working_copies=_split(working_copies, "--working-copies", lambda word: bool(["no", "yes"].index(word))),
             budgets=_split(budgets, "--budgets", str),
             max_passes=max_passes,
             time_limit=time_limit,
             tol=tol,
+            ridge=ridge,
+            repeats=repeats,
             seed=seed,
-            storage=[*(_split(storage, "--storage", str) or ()), *_own_storage(latency, bandwidth, price)],
+            storage=[*(_split(storage, "--storage", str) or ()), *_own_storage(latency, bandwidth, price, currency)],
             transpose=transpose,
             scratch=scratch,
             progress=say,
@@ -122,6 +164,42 @@ def bench(
         found.write_html(html, overwrite=overwrite)
     if as_json:
         print_json(found.to_dict())
+
+
+def _width(columns: list[str] | None) -> int | None:
+    """The value of --columns for a gallery problem."""
+    from oocsolve.errors import InputError
+
+    try:
+        return int(columns[-1]) if columns else None
+    except ValueError:
+        raise InputError("With --problem, --columns takes the number of columns, such as 1000.") from None
+
+
+def _open_inputs(
+    a: str | None, b: str | None, table: "TableOptions", scratch: Path | None, stack: ExitStack
+) -> "tuple[Matrix | None, Matrix | None]":
+    """Open A and b, each of which is None if it was not given. If any table flag was given, A is parsed as a table."""
+    from oocsolve.core.matrix import OpenOptions
+    from oocsolve.errors import InputError
+    from oocsolve.storage.opening.sources import open_source
+    from oocsolve.storage.opening.tables import open_table
+    from oocsolve.storage.tables import TableOptions
+
+    if a is not None and (b is None) != bool(table.target):
+        raise InputError(
+            "Give the right-hand side once: after A, as in system.h5::b, or for a table as --target COLUMN."
+        )
+    options = OpenOptions(scratch=scratch)
+    rhs = None if b is None else stack.enter_context(open_source(b, options))
+    if table == TableOptions():
+        return None if a is None else stack.enter_context(open_source(a, options)), rhs
+    if a is None:
+        raise InputError("The flags for tables need a table as A, as in: oocsolve bench wine.csv --target quality")
+    parsed = stack.enter_context(open_table(a, table, options))
+    for note in parsed.notes:
+        say(f"Note: {note}")
+    return parsed.A, parsed.b or rhs
 
 
 def _check_outputs(csv: Path | None, html: Path | None, overwrite: bool, inputs: list[Path]) -> None:
@@ -146,11 +224,14 @@ def _split(text: str | None, flag: str, parse: Callable[[str], _T]) -> list[_T] 
     try:
         return [parse(word.strip()) for word in text.split(",") if word.strip()]
     except ValueError:
-        example = "auto,0,32" if flag == "--directions" else "0.1,0.5"
-        raise InputError(f"{flag} cannot take {text!r}. Give a list like {example}.") from None
+        raise InputError(f"{flag} cannot take {text!r}. Give a list like {_EXAMPLES[flag]}.") from None
 
 
-def _own_storage(latency: float | None, bandwidth: str | None, price: float | None) -> "list[Storage]":
+def _count_or_auto(word: str) -> int | None:
+    return None if word == "auto" else int(word)
+
+
+def _own_storage(latency: float | None, bandwidth: str | None, price: float | None, currency: str) -> "list[Storage]":
     """The storage that --latency, --bandwidth and --price describe, or an empty list if none was given."""
     from oocsolve.bench import Storage
     from oocsolve.core.sizes import parse_size
@@ -160,4 +241,4 @@ def _own_storage(latency: float | None, bandwidth: str | None, price: float | No
         return []
     if latency is None or bandwidth is None:
         raise InputError("Your own storage needs both figures, as in --latency 0.005 --bandwidth 200MB.")
-    return [Storage("given", latency, parse_size(bandwidth.removesuffix("/s")), price or 0.0)]
+    return [Storage("given", latency, parse_size(bandwidth.removesuffix("/s")), price or 0.0, currency=currency)]

@@ -7,10 +7,14 @@ import pickle
 import subprocess
 import sys
 import threading
+from unittest import mock
 
 import numpy as np
+import pandas as pd
 import pytest
 import typer
+from in_process import report
+from systems import dense_answer, normal
 from typer.testing import CliRunner
 
 from oocsolve import InputError, Kaczmarz, StorageError, gallery, solve
@@ -44,7 +48,7 @@ def command(*arguments):
 
 @pytest.mark.slow
 def test_a_study_reports_what_a_solve_does(system):
-    found = study(*system, methods=["kaczmarz", "qr", "lu"], budgets=["8MB", 100], time_limit=200)
+    found = study(*system, methods=["kaczmarz", "qr", "lu"], budgets=["8MB", 100], time_limit=200, repeats=1)
     rows, qr, lu, baseline, *starved = found.runs
 
     alone = solve(*system, method=Kaczmarz(), memory="8MB")
@@ -98,7 +102,7 @@ def test_the_default_sweep_changes_one_thing_at_a_time():
     }
     assert max(len(trial.changes) + (trial.memory == 100) for trial in trials) == 1
     varied = {change.split()[0] for trial in trials for change in trial.changes}
-    assert varied == {"rule", "schedule", "fraction", "directions"}
+    assert varied == {"rule", "schedule", "fraction", "directions", "workers", "no-working-copy"}
 
 
 def test_a_named_sweep_tries_only_what_is_named():
@@ -121,6 +125,10 @@ def test_a_named_sweep_tries_only_what_is_named():
         ({"methods": ["qr"], "fractions": [0.1]}, "kaczmarz and coordinate only"),
         ({"rules": ["best"]}, "not a rule"),
         ({"fractions": [2]}, "fraction must"),
+        ({"workers": [0]}, "workers must"),
+        ({"working_copies": "no"}, "True, False"),
+        ({"ridge": -1}, "ridge must"),
+        ({"repeats": 0}, "repeats must"),
         ({"budgets": ["lots"]}, "not a size"),
         ({"max_passes": None}, "max_passes must"),
         ({"storage": "tape"}, "kind of storage"),
@@ -182,12 +190,13 @@ def test_a_generated_problem_goes_even_if_the_study_is_killed(tmp_path):
 @pytest.mark.usefixtures("in_process")
 def test_the_command_prints_json_and_writes_csv(tmp_path):
     sweep = "--problem gaussian --rows 2000 --columns 20 --directions auto,0 --budgets 100kB --time-limit 200"
-    own = "--storage hdd --latency 0.5 --bandwidth 1MB/s --price 2"
+    own = "--storage hdd --latency 0.5 --bandwidth 1MB/s --price 2 --currency EUR"
     ran = command(*sweep.split(), *own.split(), "--scratch", tmp_path, "--csv", tmp_path / "s.csv", "--json")
-    report = json.loads(ran.stdout)
-    assert [run["directions"] for run in report["runs"]] == [None, 0, None]
-    assert report["recommended"] in ran.stderr
-    run = report["runs"][0]
+    found = json.loads(ran.stdout)
+    assert [run["directions"] for run in found["runs"]] == [None, 0, None]
+    assert found["recommended"] in ran.stderr
+    assert "price (EUR)" in ran.stderr
+    run = found["runs"][0]
     assert run["projected"][-1] == {
         "storage": "given",
         "seconds": pytest.approx(run["seconds_computing"] + run["requests"] / 2 + run["bytes_read"] / 1e6),
@@ -208,6 +217,96 @@ def test_the_command_checks_before_the_work(system, tmp_path, monkeypatch):
         (["--fractions", "half"], "--fractions"),
         (["--latency", "1"], "--bandwidth"),
         (["--rows", "5"], "--problem"),
+        (["--columns", "5"], "--problem"),
+        (["--working-copies", "maybe"], "yes,no"),
+        (["--target", "y"], "right-hand side once"),
     ]:
         with pytest.raises(InputError, match=words):
             command(*system, *flags)
+
+
+def test_workers_and_working_copies_are_swept_on_the_methods_that_are_named():
+    trials = Sweep.of(["auto", "lsqr"], None, None, None, None, np.array([3]), [True, False]).trials([400], 500)
+    assert [trial.flags for trial in trials if trial.method != "baseline"] == [
+        "--method auto --memory 400B --workers 3",
+        "--method auto --memory 400B --workers 3 --no-working-copy",
+        "--method lsqr --memory 400B --workers 3",
+        "--method lsqr --memory 400B --workers 3 --no-working-copy",
+        "--method auto --memory 500B --workers 3",
+        "--method qr --memory 500B --workers 3",
+    ]
+
+
+@pytest.mark.usefixtures("in_process")
+def test_the_flags_of_each_run_repeat_it_with_its_ridge_workers_and_copy(tmp_path, monkeypatch):
+    monkeypatch.setattr("oocsolve.bench.measuring.measure.solve", spy := mock.Mock(wraps=solve))
+    path = tmp_path / "system.h5"
+    gallery.problem("gaussian", 2000, 100).write(path, compression="lzf", chunks=(50, 100))
+    A, b = f"{path}::A", f"{path}::b"
+    swept = {"workers": [3, 1], "working_copies": [True, False], "ridge": 50, "repeats": 1, "time_limit": 200}
+    found = study(A, b, methods=["lsqr"], budgets="600kB", **swept)
+    copying, serial, direct, baseline = found.runs
+    assert [call.kwargs["workers"] for call in spy.call_args_list if "callback" in call.kwargs] == [3, 1, 3]
+    assert copying.io.scratch_bytes >= 2000 * 100 * 8
+    assert direct.io.scratch_bytes == 0
+    assert (baseline.status, "ridge" in baseline.message) == ("skipped", True)
+    for run in (copying, serial, direct):
+        solved = report("solve", A, b, *found.flags_of(run).split())
+        assert run.relative_residual == solved["relative_residual"] > 1e-3
+        assert run.io.group_loads == pytest.approx(solved["io"]["group_loads"], rel=0.05)
+
+
+@pytest.mark.usefixtures("in_process")
+def test_a_variation_that_changes_nothing_is_not_run(system, monkeypatch):
+    monkeypatch.setattr(runner, "default_workers", lambda: 5)
+    found = study(*system, methods="qr", budgets="8MB", workers=[None, 5], working_copies=[True, False], max_passes=2)
+    assert [run.message for run in found.runs if not run.measured] == [
+        "That is the default on this machine.",
+        "The plan makes no copy anyway.",
+    ]
+
+
+@pytest.mark.usefixtures("in_process")
+@pytest.mark.parametrize(("budgets", "is_tried"), [(None, True), ("2MB", True), ("600kB", False), ("6MB", False)])
+def test_the_budget_in_which_qr_takes_two_passes_is_tried(tmp_path, budgets, is_tried):
+    problem = gallery.problem("gaussian", 2000, 500)
+    found = study(
+        problem=problem, methods="qr", budgets=budgets, max_passes=3, time_limit=200, repeats=1, scratch=tmp_path
+    )
+    added = [run for run in found.runs if run.trial.memory > found.runs[0].trial.memory]
+    assert [(run.converged, run.io.passes) for run in added] == [(True, 2)] * is_tried
+    assert all(run.trial.memory < 2 * 500 * 500 * 8 for run in added)
+    assert (found.best in added) == (budgets is None)
+
+
+@pytest.mark.slow
+def test_loading_the_kernels_of_a_working_copy_is_not_measured(tmp_path):
+    problem = gallery.problem("gaussian", 4000, 1000)
+    limits = {"max_passes": 5, "time_limit": 200, "repeats": 1}
+    run = study(problem=problem, methods="lsqr", budgets="8MB", scratch=tmp_path, **limits).runs[0]
+    assert run.io.scratch_bytes > 0
+    assert run.peak_memory < 30e6  # Importing numba takes 100 MB.
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["csv", "parquet"])
+def test_a_table_is_studied_through_a_copy(tmp_path, suffix):
+    frame, path = pd.DataFrame(normal(200, 4), columns=["a", "b", "c", "y"]), tmp_path / f"t.{suffix}"
+    getattr(frame, f"to_{suffix}")(path, index=False)
+    chosen = "--target y --columns a,c --intercept --methods qr --budgets 1MB --ridge 1e-12"
+    found = report("bench", path, *chosen.split(), "--scratch", tmp_path)
+    A, b = np.c_[np.ones(200), frame[["a", "c"]]], frame["y"].to_numpy()
+    misfit = np.linalg.norm(b - A @ dense_answer(A, b)) / np.linalg.norm(b)
+    assert (found["name"], found["shape"]) == (str(path), [200, 3])
+    assert found["runs"][0]["relative_residual"] == pytest.approx(misfit, rel=1e-9)
+    assert any("HDF5 copy" in note for note in found["notes"])
+    assert list(tmp_path.iterdir()) == [path]
+    with pytest.raises(InputError, match="never written"):
+        command(path, "--target", "y", "--csv", path, "--overwrite")
+
+
+@pytest.mark.slow
+def test_a_b_in_text_is_copied_and_a_is_not(system, tmp_path):
+    np.savetxt(tmp_path / "b.txt", normal(ROWS))
+    found = study(system[0], tmp_path / "b.txt", methods="qr", budgets="8MB", ridge=1)
+    assert (found.format, found.best.status) == ("HDF5", "least_squares")

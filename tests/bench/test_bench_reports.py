@@ -13,7 +13,7 @@ import pytest
 from oocsolve import InputError, Progress, gallery, solve
 from oocsolve.bench import Run, Storage, Study, Trial
 from oocsolve.bench.plots import check_plot, draw_run, plot_run
-from oocsolve.bench.reporting.charts import draw_fractions
+from oocsolve.bench.reporting.charts import draw_budgets, draw_fractions
 from oocsolve.result import IO
 
 HOSTILE = "=1+1;@x <script>alert(1)</script> $\\nonsense{$ [red]\x1b[2J\n数据\udcff"
@@ -129,6 +129,25 @@ def test_html_is_self_contained_and_names_stay_text(found, tmp_path):
 def test_passes_are_drawn_against_fraction(found):
     assert draw_fractions(found.runs).axes[0].lines[0].get_xydata().tolist() == [[0.1, 3.25], [0.5, 12.5]]
     assert draw_fractions(found.runs[1:]) is None
+
+
+def test_passes_are_drawn_against_budget(found, tmp_path):
+    assert draw_budgets(found.runs) is None
+    found = replace(found, runs=(*found.runs, made_up(replace(ROW_ACTION, memory=16_000_000), 30.0, 20)))
+    lines = {
+        line.get_label(): line.get_xydata().tolist()
+        for line in draw_budgets(found.runs[:2] + found.runs[-1:]).axes[0].lines
+    }
+    assert lines["kaczmarz"] == [[16e6, 20], [64e6, 12.5]]
+    found.write_html(tmp_path / "s.html")
+    assert "Passes against budget" in Page(tmp_path / "s.html").text
+
+
+def test_the_table_shows_the_total_time_and_the_unit_of_the_price(found):
+    lines = [line.split() for line in str(found).splitlines()]
+    heading, qr = (next(line for line in lines if line[:1] == [first]) for first in ("Measured", "qr"))
+    assert (qr[heading.index("time")], qr[heading.index("wait")]) == ("20s", "5s")
+    assert "price (USD)" in str(found)
 
 
 @pytest.fixture(scope="module")

@@ -6,6 +6,7 @@ script had no `__main__` guard.
 
 from __future__ import annotations
 
+import os
 import pickle
 import subprocess
 import sys
@@ -16,17 +17,19 @@ from typing import Any
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
-from oocsolve.bench.measuring.measure import Task
-from oocsolve.bench.records.findings import FAILED, Run
+from oocsolve.bench.measuring.measure import Rehearsal, Task
+from oocsolve.bench.records.run import FAILED, Run
 from oocsolve.bench.records.sweep import Trial
+from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError
 
 # The new process looks for modules where this one does, so that it runs the same code.
 _START = "import sys; sys.path[:] = sys.argv[1:]; from oocsolve.bench.measuring.worker import main; main()"
+_UNSENDABLE = (pickle.PicklingError, TypeError, AttributeError)
 
 
-def measure_apart(task: Task, trial: Trial, methods: tuple[str, ...]) -> Run:
+def measure_apart(task: Task, trial: Trial, rehearsal: Rehearsal) -> Run:
     """Run `measure` in a new process, and re-raise any OocsolveError. If the process dies, return a failed run."""
     command = [sys.executable, "-c", _START, *map(str, sys.path)]
     with tempfile.TemporaryFile() as log:
@@ -35,7 +38,7 @@ def measure_apart(task: Task, trial: Trial, methods: tuple[str, ...]) -> Run:
         assert process.stdout is not None
         try:
             with suppress(BrokenPipeError):  # The worker ended early, and its answer or its log says why.
-                _send((task, trial, methods), process.stdin)
+                _send((task, trial, rehearsal), process.stdin)
             answer = process.stdout.read()
         finally:
             process.kill()
@@ -55,10 +58,22 @@ def measure_apart(task: Task, trial: Trial, methods: tuple[str, ...]) -> Run:
     return outcome
 
 
+def is_private(matrix: Matrix) -> bool:
+    """Whether the matrix refuses to be opened by another process, as a table that was parsed into scratch does."""
+    with open(os.devnull, "wb") as nowhere:
+        try:
+            _MemmapPickler(nowhere, pickle.HIGHEST_PROTOCOL).dump(matrix)
+        except InputError:
+            return True
+        except _UNSENDABLE:  # A copy would be on other storage than the caller's, so `_send` refuses this one.
+            return False
+    return False
+
+
 def _send(request: object, pipe: Any) -> None:
     try:
         _MemmapPickler(pipe, pickle.HIGHEST_PROTOCOL).dump(request)
-    except (pickle.PicklingError, TypeError, AttributeError) as error:
+    except _UNSENDABLE as error:
         raise InputError(
             f"Each run of a study has its own process, and A or b cannot be sent to one ({error}). "
             "Give the address of a file, which `oocsolve.convert` can write."

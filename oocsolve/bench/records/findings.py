@@ -1,23 +1,19 @@
-"""The measurements of a study: the read speed of the storage, the cost of each run, and which run was best."""
+"""The measurements of a study: the read speed of the storage, the runs, and which run was best."""
 
 from __future__ import annotations
 
 import dataclasses
-import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from oocsolve.bench.records.projection import Projection, Storage
-from oocsolve.bench.records.sweep import BASELINE, Trial
-from oocsolve.result import CONVERGED, IO, Progress, finite_or_none
+from oocsolve.bench.records.decision import Decision, decide, decide_on
+from oocsolve.bench.records.projection import Storage
+from oocsolve.bench.records.run import Run
+from oocsolve.bench.records.sweep import BASELINE
+from oocsolve.core.sizes import format_size
 
-TIME_LIMIT = "time_limit"
-SKIPPED = "skipped"
-FAILED = "failed"
-
-# Each trial is timed once, and repeated timings differ by about this factor, so closer times count as a tie.
-_TIE = 1.1
 # If less than this share of the bytes read came from the device, the times mostly measure the page cache.
 _MOSTLY_COLD = 0.8
 
@@ -34,69 +30,6 @@ class ReadSpeed:
     """The bytes that were read to measure the bandwidth."""
     not_cold: str
     """Why the cache could not be emptied first, or "" if it was."""
-
-
-@dataclass(frozen=True)
-class Run:
-    """The outcome and the measured cost of one trial."""
-
-    trial: Trial
-    status: str
-    """A status of `solve`, or "time_limit". A trial without measurements is "skipped" or "failed"."""
-    message: str
-    finished_by: str | None = None
-    """The method that was running when the solve ended."""
-    io: IO = field(default_factory=IO)
-    seconds: float = math.nan
-    relative_residual: float = math.nan
-    """The relative residual of the final x, measured on all of the data."""
-    peak_memory: int | None = None
-    """The largest rise, in bytes, in the resident memory of the trial's process."""
-    device_bytes: int | None = None
-    """The bytes fetched from a device rather than the page cache. None if the operating system does not say."""
-    not_cold: str = ""
-    """Why the cache could not be emptied first, or "" if it was."""
-    warnings: tuple[str, ...] = ()
-    history: tuple[Progress, ...] = field(default=(), repr=False)
-
-    @property
-    def measured(self) -> bool:
-        """Whether the trial ran, and so has measurements."""
-        return self.status not in (SKIPPED, FAILED)
-
-    @property
-    def converged(self) -> bool:
-        return self.status in CONVERGED
-
-    @property
-    def seconds_computing(self) -> float:
-        """The time that was not spent waiting for data."""
-        return max(self.seconds - self.io.seconds_waited, 0.0)
-
-    def project(self, storage: Storage) -> Projection:
-        """Estimate the cost on `storage`: the measured computing time plus the modelled I/O time, with no overlap."""
-        seconds = self.seconds_computing + storage.seconds(self.io)
-        return Projection(storage.name, seconds, self.io.requests * storage.price)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Every field but the history, as strict JSON values. A figure that was not measured is None."""
-        figures = dataclasses.asdict(self.io) | {
-            "seconds_computing": self.seconds_computing,
-            "seconds": self.seconds,
-            "peak_memory": self.peak_memory,
-            "device_bytes": self.device_bytes,
-            "relative_residual": finite_or_none(self.relative_residual),
-            "cold": not self.not_cold,
-        }
-        return {
-            **dataclasses.asdict(self.trial),
-            "status": self.status,
-            "converged": self.converged,
-            "finished_by": self.finished_by,
-            **(figures if self.measured else dict.fromkeys(figures)),
-            "message": self.message,
-            "warnings": list(self.warnings),
-        }
 
 
 @dataclass(frozen=True)
@@ -119,29 +52,43 @@ class Findings:
     runs: tuple[Run, ...]
     paths: tuple[Path, ...] = ()
     """The files of A and b, which no output may replace."""
+    ridge: float = 0.0
+    most_memory: int | None = None
+    """The largest budget that the caller named. A run in more memory is shown, but is not recommended."""
+    remarks: tuple[str, ...] = ()
+    """What a reader should know about the inputs."""
+    seconds: float = 0.0
+    """The time that the whole study took."""
+
+    @property
+    def decision(self) -> Decision | None:
+        """The best run and the default that it was judged against, or None if no run converged."""
+        return decide(eligible(self.runs, self.most_memory))
 
     @property
     def best(self) -> Run | None:
-        """The converged run that read the fewest bytes, among those at most 10% slower than the fastest."""
-        runs = self._eligible
-        fastest = min((run.seconds for run in runs), default=0.0)
-        tied = (run for run in runs if run.seconds <= _TIE * fastest)
-        return min(tied, key=lambda run: run.io.bytes_read, default=None)
+        """The converged run nearest to the defaults, unless another improves on it beyond the noise."""
+        return self.decision.best if self.decision else None
 
     @property
     def recommended(self) -> str | None:
         """The flags of `best` for `oocsolve solve`, or None if no run converged."""
-        return self.best.trial.flags if self.best else None
+        return self.flags_of(self.best) if self.best else None
 
     def best_on(self, storage: Storage) -> Run | None:
-        """The converged run with the shortest projected time."""
-        return min(self._eligible, key=lambda run: run.project(storage).seconds, default=None)
+        """The run that the rule of `best` chooses by the projected times."""
+        return decide_on(storage, eligible(self.runs, self.most_memory))
+
+    def flags_of(self, run: Run) -> str:
+        """The flags that make `oocsolve solve` repeat the run."""
+        return run.trial.flags + f" --ridge {self.ridge!r}" * bool(self.ridge)
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """Caveats about the measurements, and the warnings of the best run."""
+        """Caveats about the inputs and the measurements, and the warnings of the best run."""
         runs = [run for run in self.runs if run.measured]
         notes = [f"The cache could not be emptied: {run.not_cold}." for run in runs if run.not_cold]
+        notes += self.remarks
         counted = [run for run in runs if not run.not_cold and run.device_bytes is not None]
         read = sum(run.io.bytes_read for run in counted)
         fetched = sum(min(run.device_bytes or 0, run.io.bytes_read) for run in counted)
@@ -150,6 +97,7 @@ class Findings:
                 f"Each run began cold, but {1 - fetched / read:.0%} of the bytes read came from the page "
                 "cache, which a matrix larger than RAM would not fit. The projections assume no cache."
             )
+        notes += self._beyond_budgets()
         notes += self.best.warnings if self.best else ()
         return tuple(dict.fromkeys(notes))
 
@@ -164,9 +112,11 @@ class Findings:
             "max_passes": self.max_passes,
             "time_limit": self.time_limit,
             "seed": self.seed,
+            "ridge": self.ridge,
+            "seconds": self.seconds,
             "read_speed": dataclasses.asdict(self.read_speed) if self.read_speed else None,
             "storage": [
-                dataclasses.asdict(storage) | {"recommended": run.trial.flags if run else None}
+                dataclasses.asdict(storage) | {"recommended": self.flags_of(run) if run else None}
                 for storage, run in zip(self.storage, map(self.best_on, self.storage), strict=True)
             ],
             "runs": [run.to_dict() | {"projected": self._projected(run)} for run in self.runs],
@@ -174,10 +124,22 @@ class Findings:
             "recommended": self.recommended,
         }
 
-    @property
-    def _eligible(self) -> list[Run]:
-        """The converged runs that can be recommended. The baseline is left out, since `solve` cannot run it."""
-        return [run for run in self.runs if run.converged and run.trial.method != BASELINE]
+    def _beyond_budgets(self) -> list[str]:
+        """A note on the run that took the fewest passes, if that needed more memory than the caller named."""
+        converged = [run for run in eligible(self.runs, None) if run.converged]
+        run = min(converged, key=lambda run: run.io.passes, default=None)
+        if run is None or self.most_memory is None or run.trial.memory <= self.most_memory:
+            return []
+        return [
+            f"In {format_size(run.trial.memory)}, {run.finished_by} takes {run.io.passes:.3g} passes, fewer than any "
+            "run in the budgets that were named. Add that budget to --budgets if you can spare the memory."
+        ]
 
     def _projected(self, run: Run) -> list[dict[str, Any]]:
         return [dataclasses.asdict(run.project(storage)) for storage in self.storage if run.measured]
+
+
+def eligible(runs: Iterable[Run], most_memory: int | None) -> list[Run]:
+    """The measured runs that may be recommended. The baseline is left out, since `solve` cannot run it."""
+    runs = (run for run in runs if run.measured and run.trial.method != BASELINE)
+    return [run for run in runs if most_memory is None or run.trial.memory <= most_memory]

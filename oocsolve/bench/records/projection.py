@@ -23,9 +23,10 @@ class Storage:
     bandwidth: float
     """Bytes per second, for all requests together."""
     price: float = 0.0
-    """The price of one request, in any currency."""
+    """The price of one request, in `currency`."""
     in_flight: int = 1
     """The number of concurrent requests, whose latencies overlap."""
+    currency: str = "USD"
 
     def __post_init__(self) -> None:
         check_number(self.latency, "latency")
@@ -48,7 +49,7 @@ class Projection:
     price: float
 
 
-# Round figures for each class of device, not any one product. The price is in US dollars.
+# Round figures for each class of device, not any one product.
 STORAGE = {
     storage.name: storage
     for storage in (

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from oocsolve.bench.records.findings import Run
+from oocsolve.bench.records.run import Run
 from oocsolve.bench.records.sweep import BASELINE, Trial
 from oocsolve.bench.reporting import figures
 from oocsolve.core.sizes import format_size
@@ -75,6 +75,36 @@ def draw_fractions(runs: Sequence[Run]) -> Figure | None:
             axes.plot(fraction, run.io.passes, color=f"C{index}", clip_on=False, **_marker(run))
     most = max(run.io.passes for family in families.values() for run in family)
     axes.set(xlabel="fraction", ylabel="passes", xlim=(0, 1), ylim=(0, 1.1 * most or 1))
+    figures.tidy(axes)
+    figures.add_legend(figure, "outside right upper")
+    return figure
+
+
+def draw_budgets(runs: Sequence[Run]) -> Figure | None:
+    """Plot passes against the budget, with a line for each method. Return None unless there are several budgets.
+
+    The first run of a method at a budget stands for it; the later ones are its variations.
+    """
+    families: dict[str, dict[int, Run]] = {}
+    for run in runs:
+        families.setdefault(run.trial.method, {}).setdefault(run.trial.memory, run)
+    budgets = sorted({run.trial.memory for run in runs})
+    if len(budgets) < 2:
+        return None
+    figure = figures.new_figure(7.5, 3.8)
+    axes = figure.subplots()
+    for index, (method, by_budget) in enumerate(families.items()):
+        colour, own = "black" if method == BASELINE else f"C{index}", sorted(by_budget)
+        # auto lies on the line of the method that it chose, so it is drawn as a broad band beneath that line.
+        style: dict[str, Any] = {"linewidth": 6, "alpha": 0.35} if method == "auto" else {}
+        axes.plot(own, [by_budget[memory].io.passes for memory in own], color=colour, label=method, **style)
+        for memory, run in by_budget.items():
+            axes.plot(memory, run.io.passes, color=colour, **_marker(run))
+    axes.set(xlabel="memory budget", ylabel="passes", xscale="log", yscale="log")
+    axes.set_xticks(budgets, [format_size(memory) for memory in budgets])
+    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:e}"[0] in "235" else "")
     figures.tidy(axes)
     figures.add_legend(figure, "outside right upper")
     return figure

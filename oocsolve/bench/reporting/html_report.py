@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 
-from oocsolve.bench.records.findings import Findings, Run
+from oocsolve.bench.records.findings import Findings
+from oocsolve.bench.records.run import Run
 from oocsolve.bench.reporting import charts, tables
 from oocsolve.bench.reporting.figures import RESIDUAL_PANELS_ALT_TEXT, require_matplotlib
 from oocsolve.bench.reporting.page import escape, image, page, paragraph
@@ -45,6 +46,9 @@ def _plots(findings: Findings) -> Iterator[str]:
         if len(family) > 1:
             yield f"<h2>Residual by option of {escape(method)}</h2>"
             yield image(charts.draw_residuals(family), RESIDUAL_PANELS_ALT_TEXT)
+    if figure := charts.draw_budgets(runs):
+        yield "<h2>Passes against budget</h2>"
+        yield image(figure, "Passes against memory budget")
     if figure := charts.draw_fractions(runs):
         yield "<h2>Passes against fraction</h2>"
         yield image(figure, "Passes against fraction")
@@ -61,9 +65,9 @@ def _projections(findings: Findings) -> Iterator[str]:
     rows = []
     for storage in findings.storage:
         run = findings.best_on(storage)
-        cells = (storage.name, tables.assumptions(storage), run.trial.flags if run else "none converged")
+        cells = (storage.name, tables.assumptions(storage), findings.flags_of(run) if run else "none converged")
         rows.append(f"<tr>{_cells('td', cells)}</tr>")
-    yield _frame(("storage", "figures", "projected to be fastest"), rows, "words")
+    yield _frame(("storage", "figures", "projected to be best"), rows, "words")
 
 
 def _table(findings: Findings, columns: Sequence[Column], *, reasons: bool) -> str:

@@ -7,7 +7,8 @@ import io
 import re
 from typing import Any
 
-from oocsolve.bench.records.findings import Findings, Run
+from oocsolve.bench.records.findings import Findings
+from oocsolve.bench.records.run import Run
 from oocsolve.bench.reporting.text import printable
 
 # Matches where a spreadsheet could see a formula: at the start of a cell, or after a semicolon, which some
@@ -27,10 +28,13 @@ def to_csv(findings: Findings) -> str:
 def _row(findings: Findings, run: Run) -> dict[str, Any]:
     row = {"matrix": findings.name, **run.to_dict(), "recommended": run is findings.best}
     row["warnings"] = " ".join(run.warnings)
+    row["timings"] = " ".join(map(str, row["timings"] or ()))
+    row["ridge"] = findings.ridge
     for storage in findings.storage:
         projection = run.project(storage)
         for name, value in (("seconds", projection.seconds), ("price", projection.price)):
             row[f"projected_{name}_{storage.name}"] = value if run.measured else None
+        row[f"currency_{storage.name}"] = storage.currency
     return row
 
 

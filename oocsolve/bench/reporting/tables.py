@@ -6,8 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby
 
-from oocsolve.bench.records.findings import TIME_LIMIT, Findings, Run
+from oocsolve.bench.records.decision import Decision
+from oocsolve.bench.records.findings import Findings
 from oocsolve.bench.records.projection import HERE, Storage
+from oocsolve.bench.records.run import TIME_LIMIT, Run
 from oocsolve.bench.records.sweep import BASELINE
 from oocsolve.bench.reporting import text
 from oocsolve.core.sizes import format_size
@@ -35,15 +37,16 @@ MEASURED = (
     Column("read", lambda run: format_size(run.io.bytes_read)),
     Column("loads", lambda run: text.count(run.io.group_loads)),
     Column("reqs", lambda run: text.count(run.io.requests)),
+    Column("time", lambda run: text.duration(run.seconds)),
     Column("wait", lambda run: text.duration(run.io.seconds_waited)),
-    Column("work", lambda run: text.duration(run.seconds_computing)),
     Column("peak", lambda run: format_size(run.peak_memory or 0)),
     Column("resid", lambda run: text.residual(run.relative_residual)),
     Column("end", lambda run: _ENDINGS[run.status]),
 )
 
 KEY = (
-    "wait and work: time waiting for data, and computing. peak: rise in resident memory. resid: verified "
+    "time: the whole solve, or the median of its repeats. wait: the part of that time spent waiting for data. "
+    "peak: rise in resident memory. resid: verified "
     "relative residual. end: solved, fitted (least squares), or stopped short by passes, time or a stall. "
     "baseline: Kaczmarz with rows sampled from the whole matrix."
 )
@@ -55,7 +58,7 @@ def projected(findings: Findings) -> list[Column]:
     for storage in findings.storage:
         columns.append(Column(storage.name, _cell(storage, "seconds", text.duration)))
         if storage.price:
-            columns.append(Column("price", _cell(storage, "price", lambda price: f"{price:.2g}")))
+            columns.append(Column(f"price ({storage.currency})", _cell(storage, "price", lambda price: f"{price:.2g}")))
     return columns
 
 
@@ -82,7 +85,8 @@ def sections(findings: Findings) -> list[tuple[str, list[tuple[str, Run]]]]:
 def conditions(findings: Findings) -> list[str]:
     """Sentences that describe the matrix, its read speed and the limits on each run."""
     n_rows, n_cols = findings.shape
-    lines = [f"{n_rows:,} x {n_cols:,}, {format_size(findings.nbytes)}, {findings.format}."]
+    ridge = f", with a ridge of {findings.ridge:g}" * bool(findings.ridge)
+    lines = [f"{n_rows:,} x {n_cols:,}, {format_size(findings.nbytes)}, {findings.format}{ridge}."]
     if speed := findings.read_speed:
         kind = "Read speed, perhaps cached" if speed.not_cold else "Cold read speed"
         latency = "" if speed.latency is None else f", latency {_milliseconds(speed.latency)}"
@@ -90,34 +94,51 @@ def conditions(findings: Findings) -> list[str]:
     lines.append(
         f"Each run stops at tol {findings.tol:g}, {findings.max_passes:g} passes or {findings.time_limit:g} s."
     )
-    return lines
+    return lines + [f"The study took {text.duration(findings.seconds)}."] * bool(findings.seconds)
 
 
 def assumptions(storage: Storage) -> str:
     """Describe the latency, bandwidth and price that a projection onto this storage assumes."""
     parts = [f"{_milliseconds(storage.latency)} a request", f"{format_size(storage.bandwidth)}/s"]
     parts += [f"{storage.in_flight} requests at once"] * (storage.in_flight > 1)
-    parts += [f"price {storage.price:g} a request"] * bool(storage.price)
+    parts += [f"{1e6 * storage.price:g} {storage.currency} for a million requests"] * bool(storage.price)
     parts += ["as measured cold where A is"] * (storage.name == HERE)
     return ", ".join(parts)
 
 
 def verdict(findings: Findings) -> str:
-    """Compare the best run with the baseline, or say what to try if no run can be recommended."""
-    best, tried = findings.best, [run for run in findings.runs if run.trial.method != BASELINE]
-    if best is None:
+    """Compare the best run with the baseline and the defaults, or say what to try if no run can be recommended."""
+    decision, tried = findings.decision, [run for run in findings.runs if run.trial.method != BASELINE]
+    if decision is None:
         if not any(run.measured for run in tried):
             return "No method could run, so none is recommended. Try other methods or a larger budget."
         return (
             "No method converged, so none is recommended. "
             "Try a higher --max-passes, --time-limit or --tol, other methods, or a larger budget."
         )
-    said = f"The best run converged in {text.duration(best.seconds)} and {text.figure(best.io.passes)} passes"
+    said = f"The best run converged in {_cost(decision.best)}"
     for run in findings.runs:
         if run.trial.method == BASELINE and run.measured:
             outcome = "took" if run.converged else "had not converged after"
-            said += f"; the baseline {outcome} {text.duration(run.seconds)} and {text.figure(run.io.passes)} passes"
-    return said + "."
+            said += f"; the baseline {outcome} {_cost(run)}"
+    return f"{said}. {_grounds(decision)}"
+
+
+def _grounds(decision: Decision) -> str:
+    """Say why the recommendation keeps to the defaults, or departs from them."""
+    default = decision.default
+    name = f"{default.trial.label} in {format_size(default.trial.memory)}"
+    if decision.best is default:
+        return f"No setting improved beyond the noise on {name}, the converged run nearest to the defaults."
+    gain = "is faster beyond the noise" if decision.is_faster else "reads much less, and is not slower beyond the noise"
+    return f"Beside {name}, which took {_cost(default)}, the best run {gain}."
+
+
+def _cost(run: Run) -> str:
+    shortest, longest = text.duration(run.timings[0]), text.duration(run.timings[-1])
+    spread = f" ({shortest} to {longest} in {len(run.timings)} timings)" * bool(run.other_seconds)
+    passes = text.figure(run.io.passes)
+    return f"{text.duration(run.seconds)}{spread} and {passes} {'pass' if passes == '1' else 'passes'}"
 
 
 def _milliseconds(seconds: float) -> str:

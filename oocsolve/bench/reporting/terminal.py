@@ -22,7 +22,7 @@ def to_text(findings: Findings) -> str:
         for storage in findings.storage:
             lines += _wrap(f"{storage.name}: {tables.assumptions(storage)}", indent="  ")
             if run := findings.best_on(storage):
-                lines.append(f"    fastest: {run.trial.flags}")
+                lines.append(f"    best: {findings.flags_of(run)}")
     for note in findings.notes:
         lines += ["", *_wrap(f"Note: {note}")]
     lines += ["", *_wrap(tables.verdict(findings))]
