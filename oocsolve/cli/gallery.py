@@ -1,5 +1,6 @@
 """The commands `oocsolve generate` and `oocsolve demo`, which use the gallery of test problems."""
 
+import math
 import shlex
 import sys
 import tempfile
@@ -7,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -16,7 +17,14 @@ from oocsolve.cli.terminal import print_json, say, table
 from oocsolve.core.sizes import format_size, parse_size
 from oocsolve.errors import InputError
 
-_DEMO_COLUMNS = 500
+if TYPE_CHECKING:
+    from oocsolve.result import Result
+
+# The demo's system has this many rows per column. Row action then needs about ten passes, at any size.
+_DEMO_TALLNESS = 4
+_DEMO_TOL = 1e-8
+# The baseline is stopped after this many seconds, or after as long as the solve took if that is longer.
+_BASELINE_SECONDS = 8
 # The demo's system is well conditioned, so x is about as accurate as the residual.
 _DEMO_ERROR = 1e-6
 
@@ -78,22 +86,26 @@ def generate(
 
 
 def demo(
-    size: Annotated[str, typer.Option(metavar="SIZE", help="The size of the matrix.")] = "1GB",
+    size: Annotated[str, typer.Option(metavar="SIZE", help="The size of the matrix.")] = "250MB",
     scratch: flags.Scratch = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Generate a system, solve it in a tenth of its size, check x, and clean up."""
+    """Generate a system, solve it in a tenth of its size, check x, and clean up.
+
+    Row action pages through the file in groups of rows. The demo ends with its residual after each pass and its
+    reads, beside those of plain Kaczmarz, which fetches one random row at a time.
+    """
     import numpy as np
 
     from oocsolve import gallery
-    from oocsolve.api.solving import solve
-    from oocsolve.cli import summary
+    from oocsolve.api.solving import plan, solve
+    from oocsolve.cli import demo_report, summary
     from oocsolve.storage.stores.scratch import check_space
 
     nbytes = parse_size(size)
     if nbytes < 10_000_000:
         raise InputError("The demo needs a --size of at least 10MB.")
-    n_cols = min(_DEMO_COLUMNS, int((nbytes / 8 / 256) ** 0.5))
+    n_cols = int((nbytes / 8 / _DEMO_TALLNESS) ** 0.5)
     system, memory = gallery.problem("gaussian", nbytes // (8 * n_cols), n_cols), nbytes // 10
     with tempfile.TemporaryDirectory(prefix="oocsolve-demo-", dir=check_space(scratch, nbytes * 11 // 10)) as folder:
         path, began = Path(folder) / "system.h5", time.monotonic()
@@ -101,17 +113,40 @@ def demo(
         with _writing() as progress:
             system.write(path, progress=progress)
         say(f"That took {time.monotonic() - began:.1f} s. Solving it within {format_size(memory)} of memory:")
-        result = solve(f"{path}::A", f"{path}::b", memory=memory, progress=True, check=False)
+        A, b = f"{path}::A", f"{path}::b"
+        # The method is named, since auto may factor a system this small. With no copy, each pass reads the file.
+        options: dict[str, Any] = {"method": "kaczmarz", "memory": memory, "tol": _DEMO_TOL, "working_copy": False}
+        paging = plan(A, b, **options)
+        say(
+            f"Row action loads {paging.groups:,} groups of up to {paging.group_rows:,} rows in turn, and stays on each "
+            "until its residual has halved."
+        )
+        result = solve(A, b, **options, progress=True, check=False)
+        say(summary.of_result(result, "HDF5", None, written=False))
+        say("Running the baseline on the same file.")
+        baseline = _baseline(A, b, memory, max(_BASELINE_SECONDS, result.seconds))
     error = float(np.linalg.norm(result.x - system.x) / np.linalg.norm(system.x))
     right = result.converged and error <= _DEMO_ERROR
-    say(summary.of_result(result, "HDF5", None, written=False))
     say(
         f"x {'matches' if right else 'does NOT match'} the true solution: the relative error is {error:.1e}. "
         "The file is deleted."
     )
+    say("\n" + demo_report.comparison(result, baseline))
     if as_json:
-        print_json(result.to_dict() | {"relative_error": error})
+        solved, plain = (
+            run.to_dict() | {"residual_by_pass": demo_report.residuals_by_pass(run)} for run in (result, baseline)
+        )
+        print_json(solved | {"relative_error": error, "baseline": plain})
     raise typer.Exit(0 if right else 3)
+
+
+def _baseline(A: str, b: str, memory: int, seconds: float) -> "Result":
+    from oocsolve.bench.measuring.baseline import run_baseline
+    from oocsolve.core.matrix import OpenOptions
+    from oocsolve.driver.problem import open_problem
+
+    with open_problem(A, b, None, OpenOptions()) as problem:
+        return run_baseline(problem, memory=memory, tol=_DEMO_TOL, max_passes=math.inf, time_limit=seconds, seed=0)
 
 
 @contextmanager

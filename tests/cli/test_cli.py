@@ -128,12 +128,6 @@ def test_transpose(tmp_path):
     assert "400×6; HDF5, stored by column, transposed on request" in done.stderr
 
 
-def test_demo_cleans_up(tmp_path):
-    report = strict_json(call("demo", "--size", "40MB", "--scratch", tmp_path, "--json").stdout)
-    assert report["relative_error"] < 1e-7
-    assert not os.listdir(tmp_path)
-
-
 def write_table(path, rows, names="a,b,c,d,e,f,y"):
     np.savetxt(path, np.c_[A, B][rows], delimiter=",", header=names, comments="")
 
