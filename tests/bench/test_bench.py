@@ -12,6 +12,8 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.io
+import scipy.sparse
 import typer
 from in_process import report
 from systems import dense_answer, normal
@@ -310,3 +312,11 @@ def test_a_b_in_text_is_copied_and_a_is_not(system, tmp_path):
     np.savetxt(tmp_path / "b.txt", normal(ROWS))
     found = study(system[0], tmp_path / "b.txt", methods="qr", budgets="8MB", ridge=1)
     assert (found.format, found.best.status) == ("HDF5", "least_squares")
+
+
+@pytest.mark.usefixtures("in_process")
+def test_auto_runs_in_the_default_budget_of_a_small_sparse_file(tmp_path):
+    scipy.io.mmwrite(tmp_path / "A.mtx", scipy.sparse.random(300, 30, 0.3, random_state=0))
+    found = study(tmp_path / "A.mtx", np.ones(30), transpose=True, methods="auto", time_limit=200, repeats=1)
+    assert found.shape == (30, 300)
+    assert found.runs[0].converged

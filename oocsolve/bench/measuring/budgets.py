@@ -29,16 +29,17 @@ def nbytes_of(matrix: Matrix) -> int:
 
 
 def default_budgets(task: Task) -> list[int]:
-    """A quarter and a sixteenth of the size of A, leaving out a budget that is too small for row action.
+    """A quarter and a sixteenth of the size of A, leaving out a budget that is too small for auto or row action.
 
     The first is capped at the default budget of `solve`. If neither is enough, the result is the smallest budget in
-    which row action runs.
+    which both run.
     """
     first = min(nbytes_of(task.problem.matrix) // _BUDGET_STEP, default_memory())
     budgets: list[int] = []
     for size in (first, first // _BUDGET_STEP):
         memory = parse_size(format_size(max(size, 1)))
-        if (needed := _enough(task, Trial("kaczmarz", memory))) > memory:
+        needed = max(_enough(task, Trial(method, memory)) for method in ("auto", "kaczmarz"))
+        if needed > memory:
             return budgets or [needed]
         budgets.append(memory)
     return budgets

@@ -49,6 +49,7 @@ def _plots(findings: Findings) -> Iterator[str]:
     if figure := charts.draw_budgets(runs):
         yield "<h2>Passes against budget</h2>"
         yield image(figure, "Passes against memory budget")
+        yield paragraph("A cross marks a run that stopped short, and so needs more passes than are shown.", "quiet")
     if figure := charts.draw_fractions(runs):
         yield "<h2>Passes against fraction</h2>"
         yield image(figure, "Passes against fraction")
