@@ -27,7 +27,7 @@ _LARGEST_GROUP = 256_000_000
 PROBE_SHARE = 0.25
 WAVE_SHARE = 0.5
 """A wave has at most this many rows for each that the short side has. More would mostly repeat each other's moves."""
-# Groups are cut for waves of this share, which cost about a tenth more passes than one group at a time.
+# Groups are cut for waves of this share, whose moves overlap little.
 _USUAL_WAVE_SHARE = 0.25
 # A group in a wave takes between these numbers of bytes. A smaller one would keep its worker waiting for the GIL.
 _WAVE_GROUP_BYTES = (1_000_000, 64_000_000)
@@ -80,8 +80,10 @@ class Action(Method):
         width = max(1, int(min(problem.workers, WAVE_SHARE * short_side / least_rows))) if self.runs_on_cluster else 1
         at_once = max(1, int(min(width, problem.local_workers, room)))
         group_bytes, most_rows = min(problem.memory // 4, _LARGEST_GROUP), selector.most_rows
-        if at_once > 1 or (width > 1 and problem.workers > problem.local_workers):
-            group_bytes = min(group_bytes // at_once, _WAVE_GROUP_BYTES[1])
+        on_cluster = problem.workers > problem.local_workers
+        if at_once > 1 or (width > 1 and on_cluster):
+            # Each stay on a cluster sends its moves to the client, so the groups there stay as large as they may be.
+            group_bytes = min(group_bytes // at_once, _LARGEST_GROUP if on_cluster else _WAVE_GROUP_BYTES[1])
             most_rows = min(most_rows or equations, max(int(_USUAL_WAVE_SHARE * short_side / width), least_rows))
         useful = max(group_bytes // DIRECTIONS_SHARE, CHEAP_DIRECTIONS * problem.itemsize) // vector
         wanted = min(useful, equations, length) * problem.n_rhs * vector if self.directions is None else 0
