@@ -10,10 +10,15 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from oocsolve.core.counter import IO as IO
+from oocsolve.core.display import Display
 from oocsolve.core.saveable import saveable
+from oocsolve.core.sizes import format_size
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
+
+# A printed result shows at most this much of x.
+_SHOWN_ROWS, _SHOWN_COLUMNS = 40, 6
 
 
 class Status(enum.StrEnum):
@@ -108,6 +113,36 @@ class Result:
     def converged(self) -> bool:
         return self.status in CONVERGED
 
+    def __str__(self) -> str:
+        return self._display().text()
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """The lines of a summary that say how x was found, and how far it can be trusted."""
+        io, error = self.io, self.error_estimate
+        read = f"{io.passes:.2f} passes, {format_size(io.bytes_read)} in {io.group_loads:,} group loads"
+        return [
+            ("method", self.method + " (resumed from the checkpoint)" * self.resumed),
+            *(("", entry.note) for entry in self.history if entry.note),
+            ("read", read + f"; {format_size(io.scratch_bytes)} written to scratch" * bool(io.scratch_bytes)),
+            ("time", f"{self.seconds:.2f} s, of which {io.seconds_waited:.2f} s waiting for data"),
+            ("error of x", "not assessed" if error is None else f"about {error:.1g}, relative to x"),
+            *([] if self.rank is None else [("rank", str(self.rank))]),
+            *([] if self.condition is None else [("condition", f"about {self.condition:.2g}")]),
+        ]
+
+    def _display(self) -> Display:
+        facts = [("A", f"{self.shape[0]}×{self.shape[1]}"), *self._facts()]
+        corner = self.x[:_SHOWN_ROWS].reshape(min(len(self.x), _SHOWN_ROWS), -1)[:, :_SHOWN_COLUMNS]
+        if corner.size < self.x.size:
+            facts.append(("x", f"{'×'.join(map(str, self.x.shape))}, of which the start is shown"))
+        headings = ["x"] if self.x.ndim == 1 else [f"x[{place}]" for place in range(corner.shape[1])]
+        names = self.column_names or map(str, range(len(corner)))
+        rows = [(name, *(f"{value:.6g}" for value in row)) for name, row in zip(names, corner.tolist(), strict=False)]
+        return Display(self.message, facts, [("column", *headings), *rows], 1, self.warnings)
+
     def to_dict(self) -> dict[str, Any]:
         """Every field except x, the history and the column names, as strict JSON values.
 
@@ -153,6 +188,13 @@ class RidgePath(Result):
     """The `error_estimate` of each x; infinite where it was not assessed."""
     best_ridge: float
     """The ridge with the lowest score. NaN if the run was cut short before any x was measured."""
+
+    def _facts(self) -> list[tuple[str, str]]:
+        if math.isnan(self.best_ridge):
+            return super()._facts()
+        ridges, freedom = self.ridges, self.degrees_of_freedom[self.ridges == self.best_ridge][0]
+        among = f"the lowest GCV of {len(ridges)} from {ridges.min():.2g} to {ridges.max():.2g}"
+        return [*super()._facts(), ("ridge", f"{self.best_ridge:.6g}, with {freedom:,.1f} degrees of freedom; {among}")]
 
     def to_dict(self) -> dict[str, Any]:
         """The same as for a `Result`, with the best ridge and the curve, but not the xs."""

@@ -6,7 +6,9 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+from oocsolve.core.display import Display
 from oocsolve.core.options import SolveOptions
+from oocsolve.core.sizes import format_size
 from oocsolve.driver.problem import OpenProblem
 from oocsolve.driver.stage import Stage
 from oocsolve.methods.base import Role
@@ -47,6 +49,29 @@ class Plan:
 
     None if there is no direct method to fall back on, so that the passes grow with the condition of A.
     """
+
+    def __str__(self) -> str:
+        return self._display().text()
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
+
+    def _display(self) -> Display:
+        fallbacks = "".join(f", then {name}" for name in self.fallbacks) + " if need be" * bool(self.fallbacks)
+        facts = [
+            ("A", f"{self.shape[0]}×{self.shape[1]}; {self.layout}"),
+            ("method", self.method + fallbacks),
+            ("reason", self.reason),
+            (
+                "groups",
+                f"{self.groups:,} of up to {self.group_rows:,}, of which {self.resident_groups:,} stay in memory",
+            ),
+            ("peak memory", f"{format_size(self.peak_memory)} of {format_size(self.memory)}"),
+            ("scratch", format_size(self.scratch_bytes) if self.scratch_bytes else "none"),
+            ("expected passes", f"{self.expected_passes:g}"),
+            ("at worst", f"{self.worst_passes:g}" if self.worst_passes else "growing with the condition of A"),
+        ]
+        return Display("The plan of a solve", facts)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as strict JSON values."""
