@@ -19,6 +19,8 @@ _EMPTY_ROWS = b" \t\n,;|"
 _TOTAL = re.compile(r"\W*(grand )?(total|sum|mean|average)s?\W", re.IGNORECASE)
 # A character takes up to this many bytes in UTF-8.
 _CHARACTER_BYTES = 4
+# Marks are counted in this many bytes at a time. A mask for a whole chunk would be new memory, with its page faults.
+_COUNTED_BYTES = 1 << 19
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,8 @@ def _chunk(data: bytes, line: int) -> Chunk:
 
 def _count(data: bytes, mark: bytes, end: int) -> int:
     # NumPy counts several times faster than bytes.count, and lets other threads run meanwhile.
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8, end) == ord(mark)))
+    codes, starts = np.frombuffer(data, np.uint8, end), range(0, end, _COUNTED_BYTES)
+    return sum(int(np.count_nonzero(codes[start : start + _COUNTED_BYTES] == ord(mark))) for start in starts)
 
 
 def _end_of_closed_rows(data: bytes, delimiter: str) -> int:
