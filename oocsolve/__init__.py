@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from oocsolve.methods import LSQR, LU, QR, BlockCG, Cholesky, Coordinate, Kaczmarz
     from oocsolve.planning.summary import Plan
     from oocsolve.regression.fit import LeastSquares
+    from oocsolve.regression.model import Model
+    from oocsolve.regression.regress import regress
     from oocsolve.regression.streams import solve_stream
     from oocsolve.result import Progress, Result, RidgePath, Status
     from oocsolve.storage.opening.sources import open_matrix
@@ -33,6 +35,8 @@ _HOMES = {
     "api.ridges": ("ridge_path",),
     "api.stepping": ("Step", "iterate"),
     "regression.fit": ("LeastSquares",),
+    "regression.model": ("Model",),
+    "regression.regress": ("regress",),
     "regression.streams": ("solve_stream",),
     "errors": ("BudgetError", "InputError", "NotConverged", "OocsolveError", "StorageError"),
     "methods": ("LSQR", "LU", "QR", "BlockCG", "Cholesky", "Coordinate", "Kaczmarz"),
@@ -52,6 +56,7 @@ __all__ = [
     "InputError",
     "Kaczmarz",
     "LeastSquares",
+    "Model",
     "NotConverged",
     "OocsolveError",
     "Plan",
@@ -70,6 +75,7 @@ __all__ = [
     "linear_operator",
     "open_matrix",
     "plan",
+    "regress",
     "ridge_path",
     "rules",
     "solve",

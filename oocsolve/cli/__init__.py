@@ -6,7 +6,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from oocsolve.cli import bench, convert, gallery, info, solve
+from oocsolve.cli import bench, convert, gallery, info, regress, solve
 from oocsolve.cli.help import GroupedCommand
 from oocsolve.cli.terminal import Signalled, fail, signals_as_exceptions
 from oocsolve.errors import OocsolveError, StorageError
@@ -20,7 +20,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["--help", "-h"]},
 )
-for command in (solve.solve, solve.plan, info.info, convert.convert, gallery.generate, bench.bench, gallery.demo):
+for command in (
+    solve.solve,
+    solve.plan,
+    regress.regress,
+    regress.predict,
+    info.info,
+    convert.convert,
+    gallery.generate,
+    bench.bench,
+    gallery.demo,
+):
     app.command(cls=GroupedCommand, short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
 
@@ -81,12 +91,13 @@ def _usage_message(error: Any) -> str:
 
 
 def _command() -> typer.core.TyperGroup:
-    """The commands, with each option of solve and plan also taken from OOCSOLVE_<OPTION>."""
+    """The commands, with each option of solve and plan, and the resources of a model, taken from OOCSOLVE_<OPTION>."""
     group = typer.main.get_command(app)
     assert isinstance(group, typer.core.TyperGroup)
-    for name in ("solve", "plan"):
+    for name in ("solve", "plan", "regress", "predict"):
         for option in group.commands[name].params:
-            if flag := next((flag for flag in option.opts if flag.startswith("--")), None):
+            flag = next((flag for flag in option.opts if flag.startswith("--")), None)
+            if flag and (name in ("solve", "plan") or flag in regress.RESOURCES):
                 option.envvar = "OOCSOLVE_" + flag[2:].upper().replace("-", "_")
                 option.show_envvar = False  # type: ignore[attr-defined]  # The help states the rule once.
     return group

@@ -14,7 +14,6 @@ from oocsolve.core.sizes import format_size
 from oocsolve.storage.stores.address import parse_address
 
 if TYPE_CHECKING:
-    from oocsolve.regression.fit import FitState
     from oocsolve.storage.opening.table_listing import ListedTable
 
 
@@ -39,10 +38,10 @@ def info(
     entries = list_arrays(path, open_options)
     fit = _saved_fit(path)
     if as_json:
-        print_json({"arrays": [dataclasses.asdict(entry) for entry in entries]} | (_describe(fit) if fit else {}))
+        print_json({"arrays": [dataclasses.asdict(entry) for entry in entries]} | (fit or {}))
         return
     if fit is not None:
-        _show(_describe(fit))
+        _show(fit)
         return
     rows = [
         (
@@ -82,26 +81,14 @@ def _show_table(listed: "ListedTable") -> None:
         say(f"Warning: {warning}")
 
 
-def _saved_fit(path: str) -> "FitState | None":
-    """Read the saved fit at this path, or return None if the path names anything else."""
+def _saved_fit(path: str) -> dict[str, Any] | None:
+    """The fields that --json prints for a saved fit or model, or None if the path names anything else."""
     address = parse_address(path)
     if address.remote or address.key is not None or not zipfile.is_zipfile(address.location):
         return None
-    from oocsolve.regression.fit import is_saved_fit, read_fit
+    from oocsolve.regression.describing import describe_saved
 
-    return read_fit(Path(address.location)) if is_saved_fit(Path(address.location)) else None
-
-
-def _describe(fit: "FitState") -> dict[str, Any]:
-    """The fields that --json prints for a saved fit."""
-    return {
-        "rows": fit.triangle.rows if fit.triangle else 0,
-        "columns": fit.triangle.square.side.shape[0] if fit.triangle else 0,
-        "column_names": fit.column_names,
-        "target": fit.target,
-        "sources": [{"name": source.name, "rows": source.rows, "added": source.added} for source in fit.counted],
-        "warnings": [*fit.warnings, *fit.source_warnings()],
-    }
+    return describe_saved(Path(address.location))
 
 
 def _show(fit: dict[str, Any]) -> None:
@@ -115,7 +102,8 @@ def _show(fit: dict[str, Any]) -> None:
         (source["name"], f"{source['rows']:,}", "not recorded" if added is None else f"{added:,}")
         for source, added in zip(fit["sources"], counts, strict=True)
     ]
-    if None not in counts and (unlisted := fit["rows"] - sum(counts)):
+    # A model counts a source's dropped rows as added, so its sources may have more rows than it has.
+    if counts and None not in counts and (unlisted := fit["rows"] - sum(counts)) > 0:
         rows.append(("(added without once=True)", f"{unlisted:,}", f"{unlisted:,}"))
     if rows:
         print("", table([("source", "rows", "added"), *rows]), sep="\n")

@@ -38,7 +38,7 @@ def likely_mistakes(matrix: Matrix, rhs: Matrix) -> tuple[str, ...]:
 def misalignment(matrix: Matrix, other: Matrix, name: str, first: str = "A") -> tuple[str, ...]:
     """A warning if the rows of two inputs, which the warning calls `first` and `name`, have different labels."""
     ours, theirs = labels_of(matrix).row_indexes, labels_of(other).row_indexes
-    if all(_same_labels(ours[index], theirs[index]) for index in ours.keys() & theirs.keys()):
+    if all(same_labels(ours[index], theirs[index]) for index in ours.keys() & theirs.keys()):
         return ()
     return (
         f"The indexes or coordinates of the rows of {first} and {name} differ, but rows are paired by position. "
@@ -82,7 +82,7 @@ def ridge_warnings(column_names: Sequence[str] | None, ridge: float) -> tuple[st
     )
 
 
-def _same_labels(first: Any, second: Any) -> bool:
+def same_labels(first: Any, second: Any) -> bool:
     """Whether two pandas indexes or xarray coordinates of one length hold the same labels in the same order."""
     return first is second or all(
         _same_index(_as_index(first[start : start + _PIECE]), _as_index(second[start : start + _PIECE]))

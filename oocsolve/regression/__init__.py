@@ -1,1 +1,1 @@
-"""Least squares for rows that arrive over time: the growing fit, and streams."""
+"""Least squares on rows that are read once: regression models, the growing fit, and streams."""

@@ -23,32 +23,30 @@ from oocsolve.driver import verdict
 from oocsolve.driver.mistakes import ridge_warnings
 from oocsolve.driver.outcome import RunFacts, norms_of, presented, result_of
 from oocsolve.driver.problem import OpenProblem, open_problem, read_start
-from oocsolve.errors import BudgetError, InputError, OocsolveError
+from oocsolve.errors import BudgetError, InputError
 from oocsolve.linalg.acceptance import Acceptance, stored_epsilon
 from oocsolve.linalg.factoring import NoRoom
 from oocsolve.linalg.objective import Objective
 from oocsolve.paging.budget import default_memory
 from oocsolve.paging.reader import Group, GroupReader
 from oocsolve.regression.counting.merging import held_twice, overlap_of
-from oocsolve.regression.counting.recognition import Recognition
-from oocsolve.regression.counting.sources import Counted, record
+from oocsolve.regression.counting.recognition import Arrival, Recognition
+from oocsolve.regression.counting.sources import Counted, record, source_warnings
 from oocsolve.regression.triangle import Triangle
 from oocsolve.result import IO, Result, Status
 from oocsolve.storage.matrices.labels import labels_of
 from oocsolve.storage.opening.sources import open_matrix
-from oocsolve.storage.output.state_files import read_state, read_summary, write_archive
+from oocsolve.storage.output.state_files import read_state, write_archive
 from oocsolve.storage.rechunk import rechunk_passes
 from oocsolve.storage.rechunk.blocks import by_rows, row_blocks
 from oocsolve.storage.tables.columns import fold
 from oocsolve.storage.tables.wording import listed
 
-_KIND = "fit"
+KIND = "fit"
 # Two triangles are held at once: the fit's own, and either that of the source being added or a solve's copy.
 _TRIANGLES = 2
 # The fewest bytes that must be left for reading rows, beside the triangles.
 _LEAST_READING = 1 << 16
-# A result shows this many warnings about single sources. `oocsolve info` shows all.
-_MOST_SOURCE_WARNINGS = 10
 
 
 @saveable("FitState")
@@ -67,9 +65,6 @@ class FitState:
     """Likely mistakes, which stay in the fit with the rows that they concern."""
     stored_epsilon: float = 0.0
     """The spacing of the coarsest floating-point type below float64 in which rows of A were stored."""
-
-    def source_warnings(self) -> list[str]:
-        return list(dict.fromkeys(warning for source in self.counted for warning in source.warnings))
 
 
 class LeastSquares:
@@ -186,7 +181,7 @@ class LeastSquares:
 
     def save(self, path: PathLike) -> None:
         """Save the fit to `path`. An existing file is replaced atomically."""
-        write_archive(Path(path), _KIND, {"rows": self.rows}, self._state)
+        write_archive(Path(path), KIND, {"rows": self.rows}, self._state)
 
     @classmethod
     def load(cls, path: PathLike, *, memory: float | str | None = None) -> LeastSquares:
@@ -203,9 +198,7 @@ class LeastSquares:
 
     @property
     def _warnings(self) -> tuple[str, ...]:
-        of_sources = self._state.source_warnings()
-        if (more := len(of_sources) - _MOST_SOURCE_WARNINGS) > 0:
-            of_sources[:more] = [f"`oocsolve info` lists earlier warnings about the sources of this fit ({more:,})."]
+        of_sources = source_warnings(self._state.counted)
         return tuple(dict.fromkeys((*self._state.warnings, *self._data_warnings, *of_sources)))
 
     def _check_target(self, name: str, target: tuple[str, ...] | None, columns: Sequence[str]) -> list[str]:
@@ -247,7 +240,7 @@ class LeastSquares:
         """Reduce a source into a triangle of its own, and merge that only when the whole source has been read."""
         matrix, state, recognition = problem.matrix, self._state, None
         if once:
-            recognition = Recognition(matrix, problem.rhs.matrix, state.counted, keep_alike=keep_alike)
+            recognition = Recognition(Arrival.of(matrix, problem.rhs.matrix), state.counted, keep_alike=keep_alike)
             if recognition.is_unchanged:
                 return 0
         fresh = self._reduce(problem, open_options, [range(matrix.shape[0])], recognition)
@@ -300,16 +293,8 @@ class LeastSquares:
 
 
 def read_fit(path: Path) -> FitState:
-    state: FitState = read_state(path, _KIND, FitState)
+    state: FitState = read_state(path, KIND, FitState)
     return state
-
-
-def is_saved_fit(path: Path) -> bool:
-    try:
-        read_summary(path, _KIND)
-    except OocsolveError:
-        return False
-    return True
 
 
 def _target_of(rhs: Matrix) -> tuple[str, ...] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +31,31 @@ _BYTES_A_VALUE = 128
 _LARGEST_PIECE = 1 << 16
 
 
+@dataclass(frozen=True)
+class Arrival:
+    """What is known of a source before its rows are read."""
+
+    name: str
+    location: str | None
+    fingerprint: str
+    n_cols: int
+    n_rhs: int
+    is_stored: bool
+    in_one_file: bool = True
+
+    @classmethod
+    def of(cls, matrix: Matrix, rhs: Matrix) -> Arrival:
+        return cls(
+            matrix.name,
+            location_of(matrix, rhs),
+            matrix.fingerprint() + rhs.fingerprint(),
+            matrix.shape[1],
+            rhs.shape[1],
+            is_stored=bool(matrix.paths) or matrix.layout.remote,
+            in_one_file=matrix.paths == rhs.paths,
+        )
+
+
 class Recognition:
     """Finds, in one pass over a source, the rows that the fit already holds.
 
@@ -37,14 +63,12 @@ class Recognition:
     With `keep_alike`, only the earlier sources at the same location count as known.
     """
 
-    def __init__(self, matrix: Matrix, rhs: Matrix, earlier: Sequence[Counted], *, keep_alike: bool) -> None:
-        self._name, self._rows, self._location = matrix.name, matrix.shape[0], location_of(matrix, rhs)
-        self._in_one_file, self._keep_alike = matrix.paths == rhs.paths, keep_alike
-        self._fingerprint = matrix.fingerprint() + rhs.fingerprint()
-        self._is_stored = bool(matrix.paths) or matrix.layout.remote
+    def __init__(self, arrival: Arrival, earlier: Sequence[Counted], *, keep_alike: bool) -> None:
+        self._name, self._location, self._fingerprint = arrival.name, arrival.location, arrival.fingerprint
+        self._in_one_file, self._is_stored, self._keep_alike = arrival.in_one_file, arrival.is_stored, keep_alike
         self._earlier = [source for source in earlier if not keep_alike or self._is_here(source)]
         self._unchanged = [source for source in earlier if source.fingerprint == self._fingerprint]
-        self._hasher = RowHasher(matrix.shape[1], rhs.shape[1])
+        self._hasher = RowHasher(arrival.n_cols, arrival.n_rhs)
         self._digest, self._whole, self._new = Digest(), Signer(), Signer()
         self._by_digest = {source.digest: source for source in self._earlier if source.signature is None}
         self._matched_digests: list[Counted] = []
@@ -102,6 +126,10 @@ class Recognition:
             alike=tuple((rows.start, rows.stop) for rows in alike),
             warnings=(*self._warnings_of_left_out(alike), *self._warnings_of_added(added)),
         )
+
+    @property
+    def _rows(self) -> int:
+        return self._whole.rows
 
     @cached_property
     def _holders(self) -> dict[Signature, Counted]:

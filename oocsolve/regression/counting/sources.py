@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from oocsolve.core.saveable import saveable
 from oocsolve.regression.counting.signature import Signature
 from oocsolve.storage.stores.address import parse_address
 
+# A result shows this many warnings about single sources. `oocsolve info` shows all.
+_MOST_WARNINGS = 10
 KEEP_ADVICE = "If the rows are separate observations that happen to be alike, give --keep-alike (keep_alike=True)."
 
 
@@ -55,6 +58,14 @@ def record(sources: list[Counted], source: Counted) -> None:
                 source = replace(earlier, fingerprint=source.fingerprint, warnings=warnings)
             break
     sources.append(source)
+
+
+def source_warnings(sources: Iterable[Counted]) -> list[str]:
+    """The latest warnings about single sources, after a count of any earlier ones."""
+    warnings = list(dict.fromkeys(warning for source in sources for warning in source.warnings))
+    if (more := len(warnings) - _MOST_WARNINGS) > 0:
+        warnings[:more] = [f"`oocsolve info` lists earlier warnings about the sources of this fit ({more:,})."]
+    return warnings
 
 
 def location_of(matrix: Matrix, rhs: Matrix) -> str | None:

@@ -83,6 +83,10 @@ class BatchSource:
         """The columns, with types that suit every file. Numbers in text files are float64."""
         self.default_columns: tuple[str, ...] = tuple(heading.names[i] for i in heading.ordinary)
         """The columns that are meant when none are named: no row index, and no partition keys of a pattern."""
+        self.categorical = frozenset(heading.names[i] for i in heading.categorical)
+        """The columns that the table itself marks as categories, even if their levels are numbers."""
+        self.parsed = self._columns.parsed
+        """The columns that are stored as text, which `map` can give as they are written."""
         self._notes = {} if whole else dict.fromkeys(self._columns.notes)
         if options.columns is None and whole is None:
             self._notes |= dict.fromkeys(index_notes(heading, ()))

@@ -1,0 +1,1 @@
+"""Fixed effects with too many levels to be columns of the regression."""

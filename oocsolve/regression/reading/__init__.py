@@ -1,0 +1,1 @@
+"""Tables and matrices as blocks of rows for a regression, with their levels numbered."""
