@@ -19,7 +19,7 @@ from oocsolve.storage.tables.options import TableOptions
 from oocsolve.views.columns import ColumnRange
 
 _CONNECT_SECONDS = 10
-_TABLE_FLAGS = tuple(field.name for field in fields(TableOptions))
+_TABLE_FLAGS = tuple(field.name for field in fields(TableOptions) if field.name != "keep_empty_rows")
 
 
 @dataclass(frozen=True)

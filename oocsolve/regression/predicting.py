@@ -115,7 +115,8 @@ def write_predictions(
 
 
 def _opened(predictor: Predictor, source: Any, options: ReadOptions) -> AbstractContextManager[tuple[Data, Roles]]:
-    return open_data(source, Roles(columns=predictor.design.predictors, absorb=predictor.design.absorbed), options)
+    roles = Roles(columns=predictor.design.predictors, absorb=predictor.design.absorbed)
+    return open_data(source, roles, options, keep_empty_rows=True)
 
 
 def _evaluator(predictor: Predictor, options: ReadOptions) -> Callable[[Rows], _Block]:

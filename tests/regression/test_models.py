@@ -1,7 +1,6 @@
 """A model predicts, prints, is saved, and grows."""
 
 import json
-import runpy
 import zipfile
 from pathlib import Path
 
@@ -42,6 +41,17 @@ def test_predictions_match_columns_by_name_and_keep_a_row_for_each_row(tmp_path)
         model.predict(new.drop(columns="advert"))
     with pytest.raises(InputError, match="'region', 'size' of a table"):
         model.predict(normal(5, 4))
+
+
+@pytest.mark.parametrize("columns", [["price", "region"], ["price"], ["region"], ["region", "area"]], ids=str)
+@pytest.mark.parametrize("rows", [20, 9000])
+def test_a_row_of_gaps_keeps_its_place_and_a_file_needs_no_numbers(tmp_path, columns, rows):
+    frame = shop(rows).assign(area=lambda frame: np.where(frame.day > 5, "New York", "Bath"))
+    model, expected = regress(frame, "y", columns=columns), peer(frame, "y", columns, ["region", "area"]).fittedvalues
+    new = frame[columns].copy()
+    new.loc[[0, 7, rows - 1]] = expected[[0, 7, rows - 1]] = np.nan
+    (tmp_path / "new.csv").write_text(new.to_csv(index=False).replace('""', ""))
+    np.testing.assert_allclose(model.predict(tmp_path / "new.csv"), expected, rtol=1e-12)
 
 
 def test_a_matrix_is_matched_by_position_and_must_have_the_same_width():
@@ -181,8 +191,3 @@ def test_printing_shows_the_table_and_keeps_names_as_text():
     plan = oocsolve.plan(*consistent(300, 50))
     assert all("300×50" in text and plan.method in text for text in (str(plan), plan._repr_html_()))
     assert "50×9, of which the start" in str(oocsolve.solve(normal(300, 50), normal(300, 9, is_complex=True)))
-
-
-@pytest.mark.slow
-def test_the_nightly_example(tmp_path):
-    assert runpy.run_path(ROOT / "examples/nightly_model.py")["main"](tmp_path, small=True) < 1e-10

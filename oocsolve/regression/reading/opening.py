@@ -27,7 +27,13 @@ from oocsolve.storage.tables.options import TableOptions, as_names
 
 @contextmanager
 def open_data(
-    source: Any, roles: Roles, options: ReadOptions, target: Any = None, weights: Any = None
+    source: Any,
+    roles: Roles,
+    options: ReadOptions,
+    target: Any = None,
+    weights: Any = None,
+    *,
+    keep_empty_rows: bool = False,
 ) -> Iterator[tuple[Data, Roles]]:
     """Yield the data, and the roles with the target and the weights among them if those are names of columns."""
     with ExitStack() as stack:
@@ -42,7 +48,7 @@ def open_data(
                 roles, target = replace(roles, targets=as_names(target)), None
             if _is_names(weights):
                 roles, weights = replace(roles, weights=",".join(as_names(weights))), None
-            data = _open_table(source, roles, options, stack)
+            data = _open_table(source, roles, options, stack, keep_empty_rows)
         else:
             data = MatrixData(opened(source), options, stack)
         stack.enter_context(blas_threads(options.threads))
@@ -56,7 +62,7 @@ def open_data(
         yield WithVectors(data, source, vectors, options, stack) if vectors else data, roles
 
 
-def _open_table(source: Any, roles: Roles, options: ReadOptions, stack: ExitStack) -> Data:
+def _open_table(source: Any, roles: Roles, options: ReadOptions, stack: ExitStack, keep_empty_rows: bool) -> Data:
     named = None if roles.columns is None else (*roles.columns, *roles.categories, *roles.absorb)
     table_options = TableOptions(
         target=roles.targets,
@@ -65,6 +71,7 @@ def _open_table(source: Any, roles: Roles, options: ReadOptions, stack: ExitStac
         decimal=options.decimal,
         encoding=options.encoding,
         header_row=options.header_row,
+        keep_empty_rows=keep_empty_rows,
     )
     batches = stack.enter_context(open_batches(source, table_options, options.opening))
     from oocsolve.regression.reading.table import TableData  # It imports pyarrow, which matrices do without.

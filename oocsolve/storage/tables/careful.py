@@ -47,6 +47,7 @@ class CarefulParser:
     has_categories: bool = field(default=False, kw_only=True)
     """Whether the caller can take a column as categories, so that a message may advise that."""
     encoding_is_stated: bool = field(default=False, kw_only=True)
+    keep_empty_rows: bool = field(default=False, kw_only=True)
 
     def parse(self, chunk: Chunk, skipped: Skipped) -> Parsed:
         numbers, texts = [], []
@@ -73,8 +74,7 @@ class CarefulParser:
                 raise InputError(f"{place} opens a quotation mark that is not closed. Correct it.") from None
             if not cells or (line.startswith("#") and len(cells) == 1 < width):
                 skipped.comments += 1
-            # pandas writes a missing value that is alone in its row as "", to tell it from an empty line.
-            elif not "".join(cells).strip() and not (width == 1 and '"' in line):
+            elif not "".join(cells).strip() and not self._is_row_of_gaps(line, cells):
                 skipped.empty_at_end += 1
             else:
                 self._check_width(place, line, cells)
@@ -102,6 +102,12 @@ class CarefulParser:
 
     def place(self, line: int, position: int) -> str:
         return f"{self.heading.file}, line {line}, column {quoted(self.heading.names[position])}"
+
+    def _is_row_of_gaps(self, line: str, cells: list[str]) -> bool:
+        """Whether a line whose cells are all empty is data."""
+        width = len(self.heading.names)
+        # pandas writes a missing value that is alone in its row as "", to tell it from an empty line.
+        return (width == 1 and '"' in line) or (self.keep_empty_rows and len(cells) >= width)
 
     def _number(self, line: int, position: int, cell: str) -> complex:
         value = self.numerals.value(cell)

@@ -22,7 +22,7 @@ from oocsolve.storage.tables.options import WHITESPACE, TableOptions
 from oocsolve.storage.tables.parallel import Limits, in_order
 from oocsolve.storage.tables.part import Job, TablePart
 from oocsolve.storage.tables.records import is_comment
-from oocsolve.storage.tables.sample import Row, Sample, divide, divide_best, first_lines
+from oocsolve.storage.tables.sample import Row, Sample, divide, divide_best, divide_labels, first_lines
 from oocsolve.storage.tables.scan import Scan
 from oocsolve.storage.tables.text import FORMATS, TextFile
 from oocsolve.storage.tables.wording import quoted
@@ -47,7 +47,10 @@ class DelimitedPart(TablePart):
         self.notes += top.notes
         self._data = [row for row in self._sample.body if row.line >= top.data_line]
         self._note_encoding(self.heading.written)
-        while text.line < top.data_line:
+        above = first_lines(text)[: top.data_line - text.line]
+        while options.keep_empty_rows and above and not above[-1].strip(f' \n"{self._sample.delimiter}'):
+            above.pop()
+        for _ in above:
             text.readline()
         if _SVMLIGHT.fullmatch(text.peek(1)) and not any(self.heading.written) and not options.columns:
             raise InputError(
@@ -139,6 +142,7 @@ class DelimitedPart(TablePart):
             keep_missing=keep_missing,
             has_categories=texts is not None,
             encoding_is_stated=self.options.encoding is not None,
+            keep_empty_rows=self.options.keep_empty_rows,
         )
 
     def _columns(
@@ -179,6 +183,8 @@ class DelimitedPart(TablePart):
                     f"{self._path}: rows such as {quoted(sample.body[0].text)} were read as two columns. "
                     "If each is one number, give --delimiter tab, which leaves them whole."
                 )
+        if not sample.body and options.columns:
+            sample = divide_labels(lines, text.line, options.columns, delimiter) or sample
         if not sample.body:
             where = self._where_sought(lines)
             # If an endless line cut the sample short, reading on to it reports the real cause.

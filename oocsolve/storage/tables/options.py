@@ -58,10 +58,13 @@ class TableOptions:
     """The line, counted from 1, that holds the names. 0 means that there is none."""
     time_unit: str | None = None
     """The unit, such as "days", in which timestamps, dates and durations are numbers. None refuses such columns."""
+    keep_empty_rows: bool = False
+    """Read a row of text whose cells are all empty as missing values, instead of skipping it. No flag sets this."""
 
     def __repr__(self) -> str:
         """Fingerprints are digests of this text, so an option that a release lacked is shown only when it is given."""
-        shown = (field.name for field in fields(self) if field.name != "time_unit" or self.time_unit)
+        later = "time_unit", "keep_empty_rows"
+        shown = (field.name for field in fields(self) if field.name not in later or getattr(self, field.name))
         return f"TableOptions({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
 
     def __post_init__(self) -> None:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from oocsolve.storage.tables.columns import fold
 from oocsolve.storage.tables.numerals import Kind, kind_of
 from oocsolve.storage.tables.options import WHITESPACE
 from oocsolve.storage.tables.records import UNDIVIDED, OpenQuoteError, is_comment, split
@@ -52,10 +54,14 @@ class Sample:
     delimiter: str
     rows: list[Row]
     """The rows, leaving out comments and empty rows."""
+    only_labels: bool = False
+    """No row holds a number, and the first row is known to be the header."""
 
     @cached_property
     def body(self) -> list[Row]:
-        """The rows that hold a number and are of the commonest width."""
+        """The rows that hold a number and are of the commonest width, or the rows of labels that fit the header."""
+        if self.only_labels:
+            return [row for row in self.rows[1:] if len(row.cells) == len(self.rows[0].cells)]
         widths = Counter(len(row.cells) for row in self.rows if row.has_number)
         width = max(widths, key=widths.__getitem__, default=0)
         return [row for row in self.rows if row.has_number and len(row.cells) == width]
@@ -122,6 +128,17 @@ def divide_best(lines: list[str], first_line: int, decimal: str | None) -> tuple
     if "," not in whole or any(kind_of(row.text) is not Kind.NUMBER for row in best.body):
         return best, False
     return _one_column_or_two(best, undivided, decimal)
+
+
+def divide_labels(lines: list[str], first_line: int, names: Sequence[str], delimiter: str | None) -> Sample | None:
+    """Split lines that hold no number by the delimiter that shows all of these names in the first row, if any does."""
+    for mark in (
+        [delimiter] if delimiter else [*(mark for mark in _DELIMITERS if mark in "".join(lines[:1])), UNDIVIDED]
+    ):
+        rows = divide(lines, first_line, mark).rows
+        if rows and set(map(fold, names)) <= set(map(fold, rows[0].cells)):
+            return Sample(mark, rows, only_labels=True)
+    return None
 
 
 def _one_column_or_two(divided: Sample, undivided: Sample, decimal: str | None) -> tuple[Sample, bool]:
