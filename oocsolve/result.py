@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import enum
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -138,7 +139,8 @@ class Result:
         corner = self.x[:_SHOWN_ROWS].reshape(min(len(self.x), _SHOWN_ROWS), -1)[:, :_SHOWN_COLUMNS]
         if corner.size < self.x.size:
             facts.append(("x", f"{'×'.join(map(str, self.x.shape))}, of which the start is shown"))
-        headings = ["x"] if self.x.ndim == 1 else [f"x[{place}]" for place in range(corner.shape[1])]
+        places = itertools.islice(itertools.product(*map(range, self.x.shape[1:])), _SHOWN_COLUMNS)
+        headings = [f"x[:, {', '.join(map(str, place))}]" if place else "x" for place in places]
         names = self.column_names or map(str, range(len(corner)))
         rows = [(name, *(f"{value:.6g}" for value in row)) for name, row in zip(names, corner.tolist(), strict=False)]
         return Display(self.message, facts, [("column", *headings), *rows], 1, self.warnings)
