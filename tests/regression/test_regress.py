@@ -50,7 +50,16 @@ def test_named_text_and_marked_categories_need_no_option_but_other_text_is_refus
 @pytest.mark.parametrize(
     ("first", "second", "is_alike"),
     [
-        ("York", "york.", True),
+        ("AA", "aa", True),
+        ("AA", "AA.", True),
+        ("AA", "\uff21\uff21", True),
+        ("7", "\uff17", True),
+        ("New York", "NewYork\u200b", True),
+        ("UA", "<b>UA</b>&nbsp;", True),
+        ("UA", "\x1b[32mUA\x1b[0m", True),
+        ("UA", "**UA**", True),
+        ("A", "A*", False),
+        ("1.5", "15", False),
         ("Zürich", "Zu\u0308rich", True),
         ("7", "007", True),
         ("A+", "A-", False),
@@ -62,6 +71,44 @@ def test_levels_that_look_alike_stay_apart_with_a_warning(first, second, is_alik
     model = regress(frame, "y", columns=["price", "region"])
     assert_matches(model, peer(frame, "y", ["price", "region"], ["region"]))
     assert ["look alike" in warning for warning in model.warnings] == [True] * is_alike
+
+
+def test_levels_that_look_alike_are_noticed_in_every_role_and_across_nights(tmp_path):
+    frame = shop().replace({"region": {"east": "West"}})
+    models = [regress(frame, "y", columns="price", **{role: "region"}) for role in ("absorb", "cluster")]
+    for night in (frame[frame.region != "West"], frame[frame.region == "West"]):
+        grown = regress(night, "y", columns=["price", "region"], state=tmp_path / "m.npz")
+    for model in (*models, grown):
+        assert ["'West'" in warning and "'west'" in warning for warning in model.warnings] == [True]
+
+
+@pytest.mark.parametrize(
+    ("values", "levels"),
+    [
+        ([False, True], ["false", "true"]),
+        (pd.to_datetime(["2020-01-10", "2020-10-20"]), ["2020-01-10", "2020-10-20"]),
+        (
+            pd.to_datetime(["2020-01-10 10:00:00.0", "2020-01-10 10:00:00.5"]),
+            ["2020-01-10 10:00:00", "2020-01-10 10:00:00.5"],
+        ),
+        (pd.to_datetime(["2020-01-10", "2020-10-20"], utc=True), ["2020-01-10 00:00:00Z", "2020-10-20 00:00:00Z"]),
+    ],
+)
+def test_truths_and_times_are_the_same_levels_in_every_format(tmp_path, values, levels):
+    frame = shop().assign(key=lambda frame: pd.Series(values)[frame.day % 2].array)
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    finer = frame.assign(key=frame.key if frame.key.dtype == bool else frame.key.dt.as_unit("ns"))
+    means = frame.groupby("key").y.transform("mean")
+    for source in (frame, finer, tmp_path / "t.csv"):
+        model = regress(source, "y", columns=[], categories="key", intercept=False)
+        assert model.names == tuple(f"key[{level}]" for level in levels)
+        np.testing.assert_allclose(model.predict(frame), means, rtol=1e-12)
+
+
+def test_empty_text_is_a_gap_as_it_is_in_a_text_file():
+    frame = shop().replace({"region": {"north": ""}})
+    model = regress(frame, "y", columns=COLUMNS, drop_missing=True)
+    assert_matches(model, peer(frame[frame.region != ""], "y", COLUMNS, ["region"]))
 
 
 @pytest.mark.slow
@@ -165,6 +212,8 @@ def test_lists_and_times_are_numbers():
     model = regress(frame, "y", columns=["pair", "when"], time_unit="days")
     assert model.names == ("intercept", "pair[0]", "pair[1]", "when")
     np.testing.assert_allclose(model.coefficients, peer(frame, "y", ["price", "advert", "day"]).params, rtol=1e-10)
+    assert model.warnings == ()
+    assert "had no effect" in regress(frame, "y", columns="day", time_unit="years").warnings[0]
 
 
 def test_the_intercept_alone_is_the_mean_and_an_exact_fit_has_no_errors():
@@ -195,11 +244,25 @@ def test_a_ridge_spares_the_intercept_and_withholds_errors(ridge, rows):
     np.testing.assert_allclose(model.coefficients, x, rtol=1e-5 if ridge == "auto" else 1e-8)
     assert model.r_squared == pytest.approx(1 - w @ (y - X @ x) ** 2 / (w @ (y - np.average(y, weights=w)) ** 2))
     assert np.isnan([model.standard_errors, model.p_values]).all()
-    assert ["withheld" in warning for warning in model.warnings] == [True]
+    assert "withheld" in model.warnings[-1]
     if ridge == "auto":
         assert score <= min(ridge_answer(X, y, w, other)[1] for other in np.geomspace(1e-2, 1e6, 60)) * (1 + 1e-4)
     else:
         assert model.ridge == ridge
+
+
+def test_the_best_ridge_ignores_the_units_of_the_target_and_warns_at_an_end():
+    frame = shop(80)
+    plain = regress(frame, "y", columns=COLUMNS, ridge="auto")
+    assert len(plain.warnings) == 1
+    for scale in (1e-200, 1e200):
+        scaled = regress(frame.assign(y=scale * frame.y), "y", columns=COLUMNS, ridge="auto")
+        assert scaled.ridge == pytest.approx(plain.ridge, rel=1e-3)
+        with pytest.raises(InputError, match="Change their units"):
+            regress(frame.assign(price=scale * frame.price), "y", columns="price", ridge="auto")
+    x = np.arange(-4.0, 5)
+    assert "need no ridge" in regress(x[:, None], 2 * x, ridge="auto").warnings[0]
+    assert "nothing but noise" in regress(x[:, None], x**2 + x / 100, ridge="auto").warnings[0]
 
 
 @pytest.mark.parametrize("errors", ["classical", "robust"])

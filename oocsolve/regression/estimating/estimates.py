@@ -55,9 +55,9 @@ class Estimates:
 def with_ridge(root: Root, sample: Sample, ridge: float | None) -> Estimates:
     """The estimates with this ridge, or with the best one for None."""
     shrunk = shrink(root, ridge, sample.rows - sample.absorbed)
-    warning = "A ridge biases the coefficients, so standard errors, p-values and intervals are withheld."
+    caution = "A ridge biases the coefficients, so standard errors, p-values and intervals are withheld."
     withheld = np.full(shrunk.x.shape, np.nan)
-    return Estimates(Solution(shrunk.x, shrunk.residual_norms), withheld, shrunk.ridges, 0, (warning,))
+    return Estimates(Solution(shrunk.x, shrunk.residual_norms), withheld, shrunk.ridges, 0, (*shrunk.warnings, caution))
 
 
 def least_squares(root: Root, sample: Sample) -> Estimates:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from oocsolve.regression.reading.levels import Levels
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.A)
+# What an export leaves around a text: a terminal's colour codes, HTML tags, and Markdown's bold type and code.
+_MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]\w*/?>|\*\*|`")
 # Levels are compared in Python, which would take seconds for more. So many are keys that no person has typed.
 _MOST_COMPARED = 20_000
 
@@ -108,5 +111,7 @@ class Coding:
 
 
 def _plain(text: str) -> str | Decimal:
-    """A level without its case, spacing, invisible characters and final full stop; or its value, if it is a number."""
-    return Decimal(text) if _NUMBER.fullmatch(text) else "".join(filter(str.isprintable, fold(text))).rstrip(".")
+    """A level without its case, spacing, markup, invisible characters and final stop; or its value, if it has one."""
+    bare = _MARKUP.sub("", fold(html.unescape(text))).replace(" ", "")
+    bare = "".join(filter(str.isprintable, bare)).rstrip(".,;")
+    return Decimal(bare) if _NUMBER.fullmatch(bare) else bare

@@ -114,8 +114,8 @@ def _refusing(results: Iterable[tuple[int, _T | _BadValue]], name: str) -> Itera
             place = f"Row {before + result.row + 1:,} of the data in {name}"
             if np.isnan(result.value):
                 raise InputError(
-                    f"{place} has no value in column {quoted(result.column)}. "
-                    "To leave out such rows, give --drop-missing (drop_missing=True)."
+                    f"{place} has no value in column {quoted(result.column)}: the cell is empty, or holds a mark such "
+                    "as NA. To leave out such rows, give --drop-missing (drop_missing=True)."
                 )
             rule = "A weight cannot be negative" if np.isfinite(result.value) else "Every value must be finite"
             raise InputError(f"{place} has {result.value:g} in column {quoted(result.column)}. {rule}.")

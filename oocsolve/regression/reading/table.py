@@ -19,7 +19,7 @@ from oocsolve.regression.reading.design import Design, Roles
 from oocsolve.regression.reading.keys import keys_of
 from oocsolve.regression.reading.rows import Rows
 from oocsolve.storage.opening.batches import BatchSource
-from oocsolve.storage.tables.arrow import as_numbers, check_numbers, is_text
+from oocsolve.storage.tables.arrow import as_numbers, check_numbers, is_text, is_time
 from oocsolve.storage.tables.wording import quoted
 
 _T = TypeVar("_T")
@@ -31,6 +31,7 @@ class TableData(Data):
     def __init__(self, source: BatchSource, options: ReadOptions, stack: ExitStack, *, is_frame: bool) -> None:
         self._source, self._options, self._stack, self._is_frame = source, options, stack, is_frame
         self.name, self.paths, self.rereadable = source.name, source.paths, source.rereadable
+        self._warnings: tuple[str, ...] = ()
 
     def design(self, roles: Roles) -> Design:
         find = self._source.find
@@ -56,6 +57,12 @@ class TableData(Data):
             time_unit=roles.time_unit,
         )
         design.check(self.name)
+        kinds = (getattr(self._type(name), "value_type", self._type(name)) for name in design.numbers)
+        if design.time_unit and not any(map(is_time, kinds)):
+            self._warnings = (
+                f"--time-unit had no effect, because no column of {self.name} that is used as a number holds dates or "
+                "times. A date that a spreadsheet has written as a number of days is used as that number.",
+            )
         return design
 
     def read(self, design: Design, function: Callable[[Rows], _T]) -> Iterator[_T]:
@@ -101,7 +108,7 @@ class TableData(Data):
         return Stamp(os.path.abspath(self.paths[0]) if self.paths else self.name, self._source.fingerprint())
 
     def warnings(self) -> tuple[str, ...]:
-        return self._source.notes
+        return (*self._source.notes, *self._warnings)
 
     def files(self) -> Sequence[Data]:
         return [TableData(file, self._options, self._stack, is_frame=self._is_frame) for file in self._source.files()]
