@@ -1,8 +1,9 @@
-"""`oocsolve regress` beside DuckDB and pyfixest. It takes 3 GB of disk, 5 GB of RAM and ten minutes."""
+"""`oocsolve regress` beside DuckDB and pyfixest. It takes 3 GB of disk, 5 GB of RAM and five minutes."""
 
 import argparse
 import compileall
 import json
+import os
 import subprocess
 import sys
 import time
@@ -16,6 +17,9 @@ from pyarrow import csv, parquet
 
 MEMORY = "512MB"
 BLOCK = 1_000_000
+EFFECTS = {"absorb": ["worker", "firm"], "cluster": "firm"}
+# Resident memory differs by a few percent from run to run, with the allocator and the turns that threads take.
+SAME_MEMORY = 1.1
 
 
 @dataclass(frozen=True)
@@ -25,10 +29,13 @@ class Run:
     estimates: np.ndarray
 
     def __str__(self):
-        return f"{self.seconds:.1f} s, {self.peak / 1e6:,.0f} MB"
+        return f"{self.seconds:.2f} s, {self.peak / 1e6:,.0f} MB"
 
 
 def once(python, contender, path, **options):
+    with path.open("rb") as file:  # Both sides find the file in the page cache.
+        while file.read(1 << 24):
+            pass
     began = time.perf_counter()
     command = [python, HERE / "regressors.py", contender, path, json.dumps(options)]
     found = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
@@ -37,11 +44,11 @@ def once(python, contender, path, **options):
     return run
 
 
-def race(arguments, path, peer, **options):
+def race(python, repeats, path, peer, **options):
     """The median runs of oocsolve and of the peer, which take turns and must agree."""
     pairs = [
-        (once(sys.executable, "oocsolve", path, memory=MEMORY, **options), once(arguments.python, peer, path))
-        for _ in range(arguments.repeats)
+        (once(sys.executable, "oocsolve", path, memory=MEMORY, **options), once(python, peer, path))
+        for _ in range(repeats)
     ]
     for ours, theirs in pairs:
         for our_row, their_row, tolerance in zip(ours.estimates, theirs.estimates, (1e-7, 1e-4), strict=False):
@@ -55,6 +62,7 @@ def write(path, blocks):
         writer.write_table(first)
         for block in blocks:
             writer.write_table(block)
+    os.sync()
     return path
 
 
@@ -79,15 +87,23 @@ def jobs(moving, workers=BLOCK, firms=50_000, years=10):
 
 
 def beside_duckdb(arguments, path, rows, target):
-    ours, theirs = race(arguments, write(path, numbers(rows)), "duckdb")
+    ours, theirs = race(arguments.python, arguments.repeats, write(path, numbers(rows)), "duckdb")
     name, peer = f"{rows:,}×10, {path.suffix[1:]}", "DuckDB, summing cross-products"
     return line(name, ours, peer, theirs, ours.seconds / theirs.seconds, target, speedup=False)
 
 
 def beside_pyfixest(arguments, path, moving):
-    ours, theirs = race(arguments, write(path, jobs(moving)), "pyfixest", absorb=["worker", "firm"], cluster="firm")
+    """One long run of each, after a small one in which both sides compile their kernels."""
+    race(arguments.python, 1, write(path, jobs(1, 2000, 100)), "pyfixest", **EFFECTS)
+    ours, theirs = race(arguments.python, 1, write(path, jobs(moving)), "pyfixest", **EFFECTS)
     name = f"10,000,000×3, 1,000,000 workers and 50,000 firms absorbed, clustered; {moving:.0%} move each year"
     return line(name, ours, "pyfixest", theirs, theirs.seconds / ours.seconds, 1.5, speedup=True)
+
+
+def tenfold(name, path, tables, memory=MEMORY, **options):
+    """The peak memory on a table, and on one that has ten times its rows."""
+    few, many = (once(sys.executable, "oocsolve", write(path, each), memory=memory, **options) for each in tables)
+    return line(name, many, "a tenth of the rows", few, many.peak / few.peak, SAME_MEMORY, speedup=False)
 
 
 WORKLOADS = {
@@ -95,13 +111,23 @@ WORKLOADS = {
     "csv": lambda arguments, folder: beside_duckdb(arguments, folder / "t.csv", 10_000_000, 1.3),
     "effects": lambda arguments, folder: beside_pyfixest(arguments, folder / "t.parquet", 0.1),
     "mixed": lambda arguments, folder: beside_pyfixest(arguments, folder / "t.parquet", 1),
+    "memory": lambda _, folder: tenfold(
+        "Memory, 20,000,000×10", folder / "t.parquet", map(numbers, (2 * BLOCK, 20 * BLOCK))
+    ),
+    "memory-effects": lambda _, folder: tenfold(
+        "Memory, 10,000,000×3 in 64 MB, 100,000 workers and 5,000 firms absorbed, clustered",
+        folder / "t.parquet",
+        (jobs(1, 100_000, 5000, years) for years in (10, 100)),
+        memory="64MB",  # The smaller table already fills the share of this budget that pairs of levels may take.
+        **EFFECTS,
+    ),
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"some of {', '.join(WORKLOADS)}; by default, all")
     parser.add_argument("--python", default=sys.executable, help="an interpreter that has DuckDB and pyfixest")
-    parser.add_argument("--repeats", type=int, default=3, help="the runs of which the median is taken")
+    parser.add_argument("--repeats", type=int, default=3, help="the runs beside DuckDB, of which the median counts")
     parser.add_argument("--folder", help="where to put the files")
     parser.add_argument("--write", action="store_true", help="put the table in docs/performance.md")
     arguments, rows = parser.parse_args(), []
