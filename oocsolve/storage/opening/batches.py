@@ -130,8 +130,8 @@ class BatchSource:
 
         The function runs on up to `workers` threads, and may make about three float64 copies of its batch within
         `memory`. The edges of the batches depend only on the input and `memory`. No batch is empty, and a missing
-        value is null. The columns in `as_text` are text even if they look like numbers, unless a file stores them with
-        a type of their own.
+        value is null or NaN. The columns in `as_text` are text even if they look like numbers, unless a file stores
+        them with a type of their own.
         """
         import pyarrow as pa
 

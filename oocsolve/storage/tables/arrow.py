@@ -26,6 +26,8 @@ def as_numbers(column: Any, name: str, time_unit: str | None = None) -> Array:
     A column of fixed-length lists gives a matrix, whose columns `number_names` names, and any other gives a vector.
     Timestamps and dates count from 1970-01-01 UTC in `time_unit`, which is a value of `TableOptions.time_unit`.
     """
+    if isinstance(column, pa.DoubleArray) and len(column) and not column.null_count:
+        return _stored_values(column, np.dtype(float))
     check_numbers(column.type, f"The column {quoted(name)}", time_unit)
     if isinstance(column, pa.ChunkedArray):
         column = column.combine_chunks()
@@ -36,8 +38,6 @@ def as_numbers(column: Any, name: str, time_unit: str | None = None) -> Array:
         cells = column.values.slice(column.offset * size, len(column) * size)
         values = as_numbers(cells, name, time_unit).reshape(len(column), size)
         return np.where(_is_valid(column)[:, None], values, np.nan) if column.null_count else values
-    if column.type == pa.float64() and len(column) and not column.null_count:
-        return _stored_values(column, np.dtype(float))
     out = np.empty(len(column))
     copy_column(column, out, time_unit)
     return out
@@ -126,16 +126,6 @@ def number_array(values: Array) -> Any:
     if values.size and np.isnan(values.min()):
         validity = pa.py_buffer(np.packbits(~np.isnan(values), bitorder="little"))
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), [validity, pa.py_buffer(values)])
-
-
-def nan_as_null(column: Any) -> Any:
-    """The column, with null for each NaN if it holds floats."""
-    if not pa.types.is_floating(column.type) or column.null_count == len(column):
-        return column
-    values = _stored_values(column, np.dtype(f"f{column.type.bit_width // 8}"))
-    if not np.isnan(values.min()):
-        return column
-    return number_array(np.where(_is_valid(column), values, np.nan) if column.null_count else values)
 
 
 def text_array(texts: Sequence[str]) -> Any:

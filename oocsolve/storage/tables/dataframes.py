@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from oocsolve.core.matrix import OpenOptions
@@ -81,7 +82,8 @@ def hash_values(part: TablePart, limits: Limits) -> str:
     for job in part.jobs(wanted, limits) if wanted else ():
         for column, running in zip(job(), hashes, strict=True):
             if pa.types.is_floating(column.type):
-                running.update(as_numbers(column, "").data)
+                values = as_numbers(column, "")
+                running.update(np.where(np.isnan(values), np.nan, values).data)  # NaN has many bit patterns.
             else:
                 values = column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
                 running.update((ascii(values.to_pylist())[1:-1] + ", ").encode())

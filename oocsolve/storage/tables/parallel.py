@@ -49,18 +49,45 @@ class Limits:
 
 
 def in_order(jobs: Iterable[Callable[[], T]], limits: Limits) -> Generator[T]:
-    """Yield the results of the jobs in their order. A job starts only after every earlier job has started."""
-    if limits.workers == 1:
+    """Yield the results of the jobs in their order. A job is taken up only after every earlier job has been.
+
+    The calling thread is one of the workers: it makes the jobs, and runs one whenever it would otherwise wait. A
+    further thread would only compete with the others for the cores and for Python's lock.
+    """
+    if (helpers := min(limits.workers, limits.jobs_in_flight) - 1) == 0:
         yield from (job() for job in jobs)
         return
-    pool = ThreadPoolExecutor(min(limits.workers, limits.jobs_in_flight), "oocsolve-table")
+    pool = ThreadPoolExecutor(helpers, "oocsolve-table")
+    waiting: deque[tuple[Callable[[], T], Future[T]]] = deque()
     pending: deque[Future[T]] = deque()
+
+    def run_next() -> bool:
+        try:
+            job, outcome = waiting.popleft()
+        except IndexError:
+            return False
+        try:
+            outcome.set_result(job())
+        except BaseException as error:
+            outcome.set_exception(error)
+            if not isinstance(error, Exception):  # A signal does not wait for its turn.
+                raise
+        return True
+
+    def first_result() -> T:
+        while not pending[0].done() and run_next():
+            pass
+        return pending.popleft().result()
+
     try:
         for job in jobs:
-            pending.append(pool.submit(job))
+            pending.append(Future())
+            waiting.append((job, pending[-1]))
+            pool.submit(run_next)
             if len(pending) >= limits.jobs_in_flight:
-                yield pending.popleft().result()
+                yield first_result()
         while pending:
-            yield pending.popleft().result()
+            yield first_result()
     finally:
+        waiting.clear()
         pool.shutdown(cancel_futures=True)

@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from oocsolve.errors import InputError
-from oocsolve.storage.tables.arrow import is_text, is_time, nan_as_null, stored_dtype, undictionaried
+from oocsolve.storage.tables.arrow import is_text, is_time, stored_dtype, undictionaried
 from oocsolve.storage.tables.wording import quoted
 
 # The bytes that are assumed for a value of no fixed size, where nothing tells its size.
@@ -55,9 +55,9 @@ def common_type(first: Any, later: Any) -> Any:
 
 
 def conformed(column: Any, wanted: Any, place: str) -> Any:
-    """The column as the wanted type, with null for NaN. An InputError that begins with `place` if that loses values."""
+    """The column as the wanted type. An InputError that begins with `place` if that loses values."""
     if column.type == wanted:
-        return nan_as_null(column)
+        return column
     if column.null_count == len(column):
         return pa.nulls(len(column), wanted)
     if _kind(column.type) != _kind(wanted):
@@ -66,7 +66,7 @@ def conformed(column: Any, wanted: Any, place: str) -> Any:
             "Give the column one type throughout, or leave it out with --columns."
         )
     try:
-        return nan_as_null(_cast(column, wanted))
+        return _cast(column, wanted)
     except pa.ArrowException as error:
         if pa.types.is_fixed_size_list(wanted):
             raise InputError(
