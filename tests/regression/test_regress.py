@@ -136,6 +136,18 @@ def test_a_file_is_read_as_often_as_needed_and_never_copied(tmp_path, errors, pa
     assert io.bytes_read >= passes * path.stat().st_size
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_a_text_file_of_several_large_pieces_loses_no_row(tmp_path, ending):
+    frame = shop(90_000).assign(remark="")
+    frame.loc[50_000, "remark"] = "one row is far longer than others " * 3500
+    frame.loc[::1000, "advert"] = np.nan
+    frame.to_csv(path := tmp_path / "t.csv", index=False, lineterminator=ending)
+    model = regress(path, "y", columns=COLUMNS, drop_missing=True, memory="512MB")
+    assert_matches(model, peer(frame.dropna(), "y", COLUMNS, ["region"]))
+    assert model.io.bytes_read < 1.05 * path.stat().st_size
+
+
 def test_a_file_that_changes_between_passes_is_refused(tmp_path, monkeypatch):
     from oocsolve.regression import fitting
 

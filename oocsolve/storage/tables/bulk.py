@@ -26,6 +26,8 @@ from oocsolve.storage.tables.options import WHITESPACE
 _ARROW_FROM_CHARACTERS = 60_000
 # pyarrow has a fixed cost for each column of each chunk, which it regains once a chunk has about this many rows.
 _ARROW_FROM_ROWS = 200
+# pyarrow's work arrays for a block of this size stay in the cache, and are reused without page faults.
+_ARROW_BLOCK = 1 << 19
 _COMMENT = re.compile(rb"\n[ \t]*##?\s")
 _REPLACEMENT = "\ufffd".encode()
 
@@ -104,14 +106,17 @@ class BulkParser:
         if (data := self._for_arrow(chunk.data)) is None:
             return None
         names = [str(position) for position in range(self.width)]
+        # Only a quoted cell can hold a line break. Without one, pyarrow can cut blocks at no cost.
+        is_quoted = b'"' in data
+        block = len(data) + 1 if is_quoted else max(_ARROW_BLOCK, _ARROW_FROM_ROWS * len(data) // chunk.lines)
         try:
             table = csv.read_csv(
                 pa.BufferReader(data),
-                csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
-                csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=True, ignore_empty_lines=False),
+                csv.ReadOptions(use_threads=False, block_size=block, column_names=names),
+                csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=is_quoted, ignore_empty_lines=False),
                 self._arrow_conversion,
                 memory_pool=pa.system_memory_pool(),
-            )
+            ).combine_chunks(pa.system_memory_pool())
         except pa.ArrowInvalid:
             return None
         count = len(self.positions)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.storage.tables.files import ARROW_MAGIC, TableFile, decompressed, reading
+from oocsolve.storage.tables.files import ARROW_MAGIC, CountedFile, TableFile, decompressed, reading
 
 FORMATS = (
     "oocsolve reads HDF5 (with MATLAB v7.3, netCDF-4, JLD2 and AnnData), Zarr, .npy, .npz, Matrix Market, "
@@ -24,6 +24,8 @@ _LINE_LIMITS = (1_000_000, 64_000_000)
 _BLOCK_LIMITS = (64_000, 4_000_000)
 # The encoding is judged from this many bytes, which hold the names: the only text whose encoding matters.
 _SAMPLE_BYTES = 65_536
+# Looking ahead reads a few kilobytes twice, which is less than 2% of a piece of this size.
+_LOOK_AHEAD_FROM = 1 << 20
 # Random bytes are one tenth control characters; text has a stray one at most.
 _BINARY_SHARE = 0.03
 _CONTROLS = frozenset(map(chr, range(32))) - frozenset("\t\n\r\f\x1a\x1b")
@@ -102,9 +104,7 @@ class TextFile:
         held = b"\r" * (flags & 1) + undecoded
         while not self._ended:
             with reading(self.path):
-                data = self._bytes.read(size)
-                # Ending on a line saves the caller from copying the piece in order to cut it.
-                data += self._bytes.readline(_SAMPLE_BYTES)
+                data = self._read_to_line_end(size)
             self._ended = not data
             if self.encoding != "utf-8":
                 yield self._decode(data).encode(errors="replace")
@@ -122,6 +122,17 @@ class TextFile:
 
     def close(self) -> None:
         self._file.close()
+
+    def _read_to_line_end(self, size: int) -> bytes:
+        """Ending on a line saves the caller from copying the piece in order to cut it."""
+        if size < _LOOK_AHEAD_FROM or not isinstance(getattr(self._bytes, "raw", None), CountedFile):
+            return self._bytes.read(size) + self._bytes.readline(_SAMPLE_BYTES)
+        # In a plain local file, a look ahead for the end also saves the copy that would join the two parts.
+        start = self._bytes.tell()
+        self._bytes.seek(start + size)
+        size += len(self._bytes.readline(_SAMPLE_BYTES))
+        self._bytes.seek(start)
+        return self._bytes.read(size)
 
     def _peek_line(self) -> str:
         while not (end := self._text.find("\n", self._at, self._at + self.longest_line + 1) + 1):
