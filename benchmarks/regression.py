@@ -11,8 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from harness import HERE, near, publish, workspace
-from peers import HEADER, line
+from harness import HEADER, HERE, line, near, publish, workspace
 from pyarrow import csv, parquet
 
 MEMORY = "512MB"
