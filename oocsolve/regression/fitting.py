@@ -132,10 +132,11 @@ def _absorbed(moments: Moments, coding: Coding, budget: Budget, copy: Spool[Rows
     design, opening, terms = budget.design, budget.options.opening, Terms.of(budget.design, coding)
     n_targets, n_dense = len(design.target_names), len(design.dense_names)
     columns = Columns(copy, coding.with_indicators, terms.sparse, moments.origin, n_targets, opening.memory)
-    absorption = Absorption(columns, {name: len(coding.levels[name]) for name in design.absorbed}, opening)
+    levels = {name: len(coding.levels[name]) for name in design.absorbed}
+    absorption = Absorption(columns, levels, opening, budget.options.threads)
     within = Moments.empty(columns.width)
-    for rows in absorption(lambda rows: rows):
-        within.add(rows, Reduced.of(rows))
+    for rows, reduced in absorption(lambda rows: (rows, Reduced.of(rows))):
+        within.add(rows, reduced)
     noise = PROJECTION_ERROR * absorption.sizes[:-n_targets]
     noise[:n_dense] += DATA_ROUNDING * abs(moments.upper[0, 0] * moments.origin[:n_dense])
     root = Root.of(within, n_targets, np.zeros(0, int), intercept=False, noise=noise)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 from typing import Any, TypeVar
 
@@ -16,11 +17,13 @@ import numpy as np
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.core.types import Array
 from oocsolve.linalg.pacing import pieces
+from oocsolve.paging.threads import blas_threads
 from oocsolve.regression.absorbing.equations import Equations, Factor
 from oocsolve.regression.estimating import kernels
 from oocsolve.regression.estimating.arithmetic import column_norms
 from oocsolve.regression.reading.rows import Rows
 from oocsolve.regression.reading.spool import Spool
+from oocsolve.storage.tables.parallel import Limits, in_order
 
 _T = TypeVar("_T")
 
@@ -65,9 +68,9 @@ class Columns:
 class Absorption:
     """The effects of each level on each column, and the passes over the columns with those effects removed."""
 
-    def __init__(self, columns: Columns, levels: dict[str, int], open_options: OpenOptions) -> None:
+    def __init__(self, columns: Columns, levels: dict[str, int], open_options: OpenOptions, workers: int) -> None:
         """Find the effects of the factors that have these numbers of levels."""
-        self._columns = columns
+        self._columns, self._limits = columns, Limits(columns.memory, workers)
         self.effects = {name: np.zeros((count, columns.width)) for name, count in levels.items()}
         """For each factor, a row for each level."""
         self.sizes = np.zeros(columns.width)
@@ -82,13 +85,18 @@ class Absorption:
 
     def __call__(self, function: Callable[[Rows], _T], /) -> Iterator[_T]:
         """The pass over the columns without their effects."""
-        return map(function, self._less(self.effects))
+        return self._less(list(self.effects), function)
 
-    def _less(self, names: Iterable[str]) -> Iterator[Rows]:
-        for rows in self._columns:
+    def _less(self, names: list[str], function: Callable[[Rows], _T]) -> Iterator[_T]:
+        """The pass over the columns without the effects of these factors, which must not change meanwhile."""
+
+        def job(rows: Rows) -> _T:
             for name in names:
                 kernels.subtract_by_level(rows.values, rows.codes[name], self.effects[name])
-            yield rows
+            return function(rows)
+
+        with blas_threads(1):
+            yield from in_order((partial(job, rows) for rows in self._columns), self._limits)
 
     def _count(self, levels: dict[str, int]) -> list[Factor]:
         """Find the rows and the weight of each level, and the sizes of the columns."""
@@ -104,13 +112,13 @@ class Absorption:
         """Set the effects of the largest factor to the means of what the other factors leave."""
         means = self.effects[largest.name]
         means[:] = 0
-        for rows in self._less([name for name in self.effects if name != largest.name]):
+        for rows in self._less([name for name in self.effects if name != largest.name], lambda rows: rows):
             kernels.add_by_level(means, rows.codes[largest.name], rows.values, _weights(rows))
         means /= largest.weights[:, np.newaxis]
 
     def _find_others(self, factors: list[Factor], open_options: OpenOptions) -> None:
         names, memory = [factor.name for factor in factors[1:]], self._columns.memory
-        for rows in self._less([factors[0].name]):
+        for rows in self._less([factors[0].name], lambda rows: rows):
             for name in names:
                 kernels.add_by_level(self.effects[name], rows.codes[name], rows.values, _weights(rows))
         side = np.vstack([self.effects.pop(name) for name in names])

@@ -101,6 +101,34 @@ def _fill(slots: Array, hashes: Array) -> None:
 
 
 @scalar_kernel
+def _in_first_slots(
+    slots: Array, offsets: Array, data: Array, key_offsets: Array, key_data: Array, hashes: Array
+) -> Array:
+    """The number of each key that lies in the first slot that it would probe, as most do, and _UNSEEN for the others.
+
+    Each step is a loop without branches over all keys, so the processor waits for many cache misses at once.
+    """
+    mask, n_keys = len(slots) - 1, len(hashes)
+    found, starts = np.empty(n_keys, np.int32), np.empty(n_keys, np.int64)
+    if not len(data):
+        found[:] = _UNSEEN
+        return found
+    fits = np.empty(n_keys, np.bool_)
+    for key in range(n_keys):
+        found[key] = slots[hashes[key] & mask]
+    for key in range(n_keys):
+        code = max(found[key], 0)
+        starts[key], length = offsets[code], key_offsets[key + 1] - key_offsets[key]
+        fits[key] = (found[key] >= 0) & (offsets[code + 1] - offsets[code] == length)
+    for key in range(n_keys):
+        start, differences = key_offsets[key], 0
+        for place in range((key_offsets[key + 1] - start) * fits[key]):
+            differences |= data[starts[key] + place] ^ key_data[start + place]
+        found[key] = found[key] if fits[key] & (differences == 0) else _UNSEEN
+    return found
+
+
+@scalar_kernel
 def _look_up(
     slots: Array,
     offsets: Array,
@@ -115,7 +143,7 @@ def _look_up(
 ) -> int:
     """Fill `codes` by linear probing, once for each distinct key that a row uses. Returns the new count of levels."""
     mask = len(slots) - 1
-    known = np.full(len(hashes), _UNSEEN, np.int32)
+    known = _in_first_slots(slots, offsets, data, key_offsets, key_data, hashes)
     for row in range(len(places)):
         key = places[row]
         if key >= 0 and known[key] == _UNSEEN:
