@@ -137,12 +137,12 @@ def test_a_file_is_read_as_often_as_needed_and_never_copied(tmp_path, errors, pa
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ending", ["\n", "\r\n"])
-def test_a_text_file_of_several_large_pieces_loses_no_row(tmp_path, ending):
+@pytest.mark.parametrize(("ending", "gap"), [("\n", "NA"), ("\r\n", "")])
+def test_a_text_file_of_several_large_pieces_loses_no_row(tmp_path, ending, gap):
     frame = shop(90_000).assign(remark="")
     frame.loc[50_000, "remark"] = "one row is far longer than others " * 3500
-    frame.loc[::1000, "advert"] = np.nan
-    frame.to_csv(path := tmp_path / "t.csv", index=False, lineterminator=ending)
+    frame.loc[60_000::1000, "advert"] = np.nan
+    frame.to_csv(path := tmp_path / "t.csv", index=False, lineterminator=ending, na_rep=gap)
     model = regress(path, "y", columns=COLUMNS, drop_missing=True, memory="512MB")
     assert_matches(model, peer(frame.dropna(), "y", COLUMNS, ["region"]))
     assert model.io.bytes_read < 1.05 * path.stat().st_size

@@ -10,9 +10,10 @@ import importlib.util
 import io
 import re
 import sys
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -70,6 +71,8 @@ class BulkParser:
     """The positions of the cells that must be empty."""
     truths: frozenset[int]
     """The positions of the cells that hold true or false."""
+    _has_marks: threading.Event = field(default_factory=threading.Event, init=False, compare=False)
+    """Set once a chunk may have held a mark such as NA. Testing each cell for those slows pyarrow by a twelfth."""
 
     def parse(self, chunk: Chunk) -> Parsed | None:
         """Parse the chunk. Returns None if it has comments or empty rows, or anything that is not plain."""
@@ -109,16 +112,18 @@ class BulkParser:
         # Only a quoted cell can hold a line break. Without one, pyarrow can cut blocks at no cost.
         is_quoted = b'"' in data
         block = len(data) + 1 if is_quoted else max(_ARROW_BLOCK, _ARROW_FROM_ROWS * len(data) // chunk.lines)
+        with_marks = self._has_marks.is_set()
         try:
             table = csv.read_csv(
                 pa.BufferReader(data),
                 csv.ReadOptions(use_threads=False, block_size=block, column_names=names),
                 csv.ParseOptions(delimiter=self.delimiter, newlines_in_values=is_quoted, ignore_empty_lines=False),
-                self._arrow_conversion,
+                self._arrow_conversions[with_marks],
                 memory_pool=pa.system_memory_pool(),
             ).combine_chunks(pa.system_memory_pool())
         except pa.ArrowInvalid:
-            return None
+            self._has_marks.set()
+            return None if with_marks else self._with_arrow(chunk)
         count = len(self.positions)
         if table.num_rows != chunk.lines and not self._is_strictly_quoted(data):
             return None
@@ -155,21 +160,23 @@ class BulkParser:
         return re.compile(rf'\n[ \t"{re.escape(self.delimiter)}]*\n'.encode())
 
     @cached_property
-    def _arrow_conversion(self) -> Any:
+    def _arrow_conversions(self) -> list[Any]:
+        """The options under which only an empty cell is missing, and those under which the marks are too."""
         import pyarrow as pa
         from pyarrow import csv
 
         types = {str(i): pa.bool_() if i in self.truths else pa.float64() for i in self.positions}
         types.update({str(i): pa.string() for i in self.texts})
         types.update({str(i): pa.null() for i in self.blank})
-        return csv.ConvertOptions(
+        options = partial(
+            csv.ConvertOptions,
             column_types=types,
             include_columns=list(types),
-            null_values=[*MISSING, *map(str.upper, MISSING), "None"],
             true_values=["true", "True", "TRUE"],
             false_values=["false", "False", "FALSE"],
             decimal_point=self.decimal,
         )
+        return [options(null_values=[""]), options(null_values=[*MISSING, *map(str.upper, MISSING), "None"])]
 
 
 def _needs_care(column: Any) -> bool:
