@@ -1,6 +1,7 @@
 """What the benchmarks share: room on disk, runs in fresh processes from a cold cache, and the tables in docs/."""
 
 import argparse
+import compileall
 import json
 import mmap
 import platform
@@ -58,6 +59,8 @@ def once(contender, path, **options):
     """Run a function of contenders.py on a file, in a new process from a cold cache."""
     if obstacle := evict([path]):
         sys.exit(f"The cache cannot be made cold: {obstacle}.")
+    # An installed package has its bytecode, as the peers do. A clone may lack it, and would compile in every run.
+    compileall.compile_dir(HERE.parent / "oocsolve", quiet=1)
     answer = path.with_name("answer.npy")
     began = time.perf_counter()
     command = [sys.executable, HERE / "contenders.py", contender, path, answer, json.dumps(options)]
