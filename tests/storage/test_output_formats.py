@@ -11,6 +11,7 @@ import pytest
 import scipy.sparse
 import zarr
 
+from oocsolve import gallery
 from oocsolve.errors import InputError
 from oocsolve.storage.output import Destination
 
@@ -166,3 +167,9 @@ def test_npy_needs_no_other_library(tmp_path):
         "Destination.parse('x.npy').save([1.0]); assert not {'h5py', 'zarr'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+
+
+def test_a_large_hdf5_array_begins_at_a_disk_block(tmp_path):
+    gallery.problem("gaussian", 2000, 100).write(tmp_path / "s.h5")
+    with h5py.File(tmp_path / "s.h5") as file:
+        assert file["A"].id.get_offset() % 4096 == 0

@@ -25,11 +25,13 @@ from oocsolve.storage.output.attributes import Attributes, Plain
 from oocsolve.storage.output.draft import SPARSE_MEMBERS, ArraySpec, Draft, Sink, parents
 from oocsolve.storage.output.locks import try_lock
 from oocsolve.storage.output.permissions import create_file
+from oocsolve.storage.stores.direct import BLOCK
 
 T = TypeVar("T")
 
 # The 1.8 format is the oldest whose attributes may pass 64 KB, and every current reader knows it.
 _FORMAT_VERSIONS = ("v108", "latest")
+_LEAST_ALIGNED_BYTES = 1 << 20
 # Higher levels take several times as long, and save a few percent on floating-point data.
 _GZIP_LEVEL = 1
 
@@ -199,7 +201,10 @@ class _TemporaryFile:
 
         def start(_: None) -> None:
             # Chunks arrive whole, so a cache would only hold memory.
-            self._file = h5py.File(self._raw, "r+" if copy_of else "w", libver=_FORMAT_VERSIONS, rdcc_nbytes=0)
+            options = {"libver": _FORMAT_VERSIONS, "rdcc_nbytes": 0}
+            # A large array begins at a disk block, so that direct reads can fill a buffer without moving the values.
+            options |= {"alignment_threshold": _LEAST_ALIGNED_BYTES, "alignment_interval": BLOCK}
+            self._file = h5py.File(self._raw, "r+" if copy_of else "w", **options)
 
         self.run(start)
 
