@@ -31,7 +31,7 @@ def consistent(folder, repeats):
     peer = f"{SCIPY}, {theirs.figures['passes']} passes"
     yield timed("the same, with room in the page cache", ours, peer, theirs.seconds, 5, speedup=True)
     with leaving_free(SQUEEZED):
-        ours, theirs = race(entries, repeats, check)
+        ours, theirs = race(entries, 1, check)  # The peer takes minutes.
     yield timed("the same, beyond the page cache", ours, peer, theirs.seconds, 15, speedup=True)
 
 

@@ -64,7 +64,7 @@ def tall(folder, repeats):
 
 
 def square(folder, repeats):
-    ours, theirs = duel(folder, repeats, gallery.problem("gaussian", 20_000, 20_000), "scipy_solve")
+    ours, theirs = duel(folder, 1, gallery.problem("gaussian", 20_000, 20_000), "scipy_solve")  # Each takes minutes.
     yield timed("square 20,000²", ours, "`scipy.linalg.solve`, in memory", theirs.seconds, 1.5, speedup=False)
 
 
