@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from oocsolve.cli import table_flags
+from oocsolve.cli import flags, table_flags
 from oocsolve.cli.terminal import print_json
 
 if TYPE_CHECKING:
@@ -34,7 +34,8 @@ def convert(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace arrays of the same key.")] = False,
     scratch: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary copies.")] = None,
     strict: Annotated[bool, typer.Option("--strict", help="Refuse a source with missing chunks.")] = False,
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")] = False,
+    as_json: flags.Json = False,
+    quiet: flags.Quiet = False,
     target: table_flags.Target = None,
     columns: table_flags.Columns = None,
     intercept: table_flags.Intercept = False,
@@ -75,7 +76,10 @@ def convert(
         scratch=scratch,
         strict=strict,
     )
-    print(_summary(converted), file=sys.stderr)
+    for note in converted.notes:  # Some are warnings, such as that of missing chunks.
+        print(f"Note: {note}", file=sys.stderr)
+    if not quiet:
+        print(_summary(converted), file=sys.stderr)
     if as_json:
         print_json(asdict(converted))
 
@@ -83,8 +87,7 @@ def convert(
 def _summary(converted: "Converted") -> str:
     n_rows, n_cols = converted.shape
     form = "sparse" if converted.sparse else "dense"
-    lines = [f"Note: {note}" for note in converted.notes]
-    lines.append(f"Wrote {converted.A}: {n_rows:,} x {n_cols:,}, {form}, {converted.dtype}.")
+    lines = [f"Wrote {converted.A}: {n_rows:,} x {n_cols:,}, {form}, {converted.dtype}."]
     if converted.b is not None:
         lines.append(f"Wrote {converted.b}.")
         lines.append(f"Next: oocsolve solve {shlex.join([converted.A, converted.b])} -o x.npy")

@@ -6,7 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -58,6 +58,7 @@ def generate(
     ] = None,
     overwrite: flags.Overwrite = False,
     as_json: flags.Json = False,
+    quiet: flags.Quiet = False,
 ) -> None:
     """Write a test problem with a known answer, of any size, in bounded memory."""
     from oocsolve import gallery
@@ -73,14 +74,13 @@ def generate(
         shape = None if chunks is None else [int(size) for size in chunks.lower().replace("x", ",").split(",")]
     except ValueError:
         raise InputError(f"--chunks takes two whole numbers, such as 1000,500, not {chunks!r}.") from None
-    with _writing() as progress:
+    with nullcontext() if quiet else _writing() as progress:
         system.write(place, overwrite=overwrite, chunks=shape, compression=compression, progress=progress)
     addresses = {key: f"{place}::{key}" for key in ("A", "b", "x")}
-    say(
-        f"Wrote {name}, {system.shape[0]}×{system.shape[1]} ({format_size(system.nbytes)}), "
-        f"with the true x at {addresses['x']}."
-    )
-    say(f"Next: oocsolve solve {shlex.join([addresses['A'], addresses['b']])} -o x.npy")
+    if not quiet:
+        size = f"{system.shape[0]}×{system.shape[1]} ({format_size(system.nbytes)})"
+        say(f"Wrote {name}, {size}, with the true x at {addresses['x']}.")
+        say(f"Next: oocsolve solve {shlex.join([addresses['A'], addresses['b']])} -o x.npy")
     if as_json:
         print_json({**addresses, "shape": system.shape})
 

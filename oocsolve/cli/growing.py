@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from oocsolve.cli.outputs import Outputs
 from oocsolve.cli.request import Request
-from oocsolve.cli.terminal import say
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError
 from oocsolve.regression.fit import LeastSquares
@@ -46,7 +45,7 @@ def add_files(fit: LeastSquares, request: Request, open_options: OpenOptions) ->
             added.files_read += fit.io.passes > passes
             added.dropped_rows += inputs.dropped_rows
             if known := matrix.shape[0] - new:
-                say(f"Note: {known:,} rows of {matrix.name} are in the fit already, and are not counted again.")
+                request.note(f"{known:,} rows of {matrix.name} are in the fit already, and are not counted again.")
     return added
 
 

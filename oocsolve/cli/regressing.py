@@ -26,6 +26,7 @@ def run_regress(
     save: Path | None,
     overwrite: bool,
     as_json: bool,
+    quiet: bool,
     **options: Any,
 ) -> None:
     if b is not None and target:
@@ -49,17 +50,19 @@ def run_regress(
         model.save(save)
     if table is not None:
         _write_coefficients(model, table)
-    if options["state"] is not None and data is not None:
+    if options["state"] is not None and data is not None and not quiet:
         say(f"Added {counted(model.added_rows, 'new row')} to {options['state']}.")
     if as_json:
         print_json({"status": "fitted", **model.to_dict(), "output": output, "exit_code": 0})
-    elif output != "-":
+    elif output != "-" and not (quiet and (output or save or options["state"])):
         print(plain(str(dataclasses.replace(model, warnings=()))))
     for warning in model.warnings:
         say(f"Warning: {warning}")
 
 
-def run_predict(model: Path, data: str, output: str, overwrite: bool, as_json: bool, **options: Any) -> None:
+def run_predict(
+    model: Path, data: str, output: str, overwrite: bool, as_json: bool, quiet: bool, **options: Any
+) -> None:
     _check_stdout(output, as_json)
     TableOutput.parse(output, overwrite=overwrite, inputs=[model, *_local_files(data)])
     counts = Model.load(model, memory=options["memory"]).write_predictions(data, output, overwrite=overwrite, **options)
@@ -67,7 +70,8 @@ def run_predict(model: Path, data: str, output: str, overwrite: bool, as_json: b
         say(f"Warning: {warning}")
     empty = counts.missing_values + counts.new_levels
     causes = f" Left empty: {counts.missing_values:,} for a missing value, and {counts.new_levels:,} for a new level."
-    say(f"Predicted {counts.rows - empty:,} of {counted(counts.rows, 'row')}.{causes * bool(empty)}")
+    if empty or not quiet:
+        say(f"Predicted {counts.rows - empty:,} of {counted(counts.rows, 'row')}.{causes * bool(empty)}")
     if as_json:
         print_json({"status": "predicted", **dataclasses.asdict(counts), "output": output, "exit_code": 0})
 

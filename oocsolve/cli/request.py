@@ -62,6 +62,7 @@ class Request:
     output: str | None = None
     log_json: bool = False
     overwrite: bool = False
+    quiet: bool = False
     keep_unconverged: bool = False
     residuals: str | None = None
     plot: Path | None = None
@@ -82,6 +83,10 @@ class Request:
                 options[name] = parse_duration(str(options[name]))
         return cls(**own, **shared, options=options, chooses_ridge=chooses_ridge)
 
+    def note(self, text: str) -> None:
+        if not self.quiet:
+            say(f"Note: {text}")
+
     @contextmanager
     def solve_options(self) -> Iterator[SolveOptions]:
         """The checked options, with a connection to the cluster if there is one."""
@@ -91,7 +96,7 @@ class Request:
             "bounds": None if self.lower is self.upper is None else (_bound(self.lower), _bound(self.upper)),
         }
         with self._client() as client:
-            yield SolveOptions(**self.options | parsed, client=client, progress=not self.log_json)
+            yield SolveOptions(**self.options | parsed, client=client, progress=not (self.log_json or self.quiet))
 
     @contextmanager
     def sources(self, a: str | None, b: str | None, open_options: OpenOptions) -> Iterator[Inputs]:
@@ -120,7 +125,7 @@ class Request:
         given["target"] = [*given["target"], column] if column else given["target"]
         with open_table(a, table_options(**given), open_options) as table:
             for note in table.notes:
-                say(f"Note: {note}")
+                self.note(note)
             rhs, weights = _split_off_weights(table.b) if column else (table.b or b, weights)
             yield Inputs(table.A, rhs, weights, table.dropped)
 
@@ -135,7 +140,7 @@ class Request:
         if method not in ("auto", "kaczmarz", "coordinate"):
             raise InputError(f"--{next(iter(given))} is an option of kaczmarz and coordinate, not of {method}.")
         if method == "auto":
-            say(f"Note: --{next(iter(given))} is an option of kaczmarz, so that is the method.")
+            self.note(f"--{next(iter(given))} is an option of kaczmarz, so that is the method.")
         return (Coordinate if method == "coordinate" else Kaczmarz)(**given)
 
     @contextmanager

@@ -47,6 +47,7 @@ def solve(
         bool, typer.Option("--log-json", help="Write progress and messages to stderr as JSON lines.")
     ] = False,
     overwrite: flags.Overwrite = False,
+    quiet: flags.Quiet = False,
     keep_unconverged: Annotated[
         bool, typer.Option("--keep-unconverged", help="Write x even if it did not converge.")
     ] = False,

@@ -65,6 +65,9 @@ def run_solve(request: Request) -> int:
     }
     if request.log_json:
         log_json(event="result", **report)
+    elif request.quiet and result.converged:
+        for warning in result.warnings:
+            say(f"Warning: {warning}")
     else:
         say(summary.of_result(result, layout, request.output, written=written))
     shown = request.output is None and (result.converged or request.keep_unconverged)
