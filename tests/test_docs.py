@@ -1,54 +1,132 @@
-"""The manual's examples run, and it names what there is."""
+"""The manual's examples run as they stand, its links resolve, and it names what there is."""
 
+import json
 import os
 import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
+import h5py
+import numpy as np
 import pandas as pd
 import pytest
-import scipy.io
-import scipy.sparse
 from in_process import flags_by_command
-from systems import consistent, normal, store
+from systems import consistent
 
 import oocsolve
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+DOCS = sorted((ROOT / "docs").glob("*.md"))
+PAGES = [README, ROOT / "CONTRIBUTING.md", *DOCS]
+WITHOUT_EXAMPLES = {"CONTRIBUTING.md", "architecture.md", "glossary.md", "performance.md"}
+TASK_PAGES = [page for page in PAGES if page.name not in WITHOUT_EXAMPLES]
 
 
 def text(name):
     return (ROOT / "docs" / name).read_text("utf-8")
 
 
+def check_second_system(folder):
+    """The second night's answer has replaced the first night's."""
+    with h5py.File(folder / "system.h5") as system, h5py.File(folder / "results.h5") as results:
+        np.testing.assert_allclose(results["x"], system["x"], atol=1e-6)
+    report = json.loads((folder / "report.json").read_text())
+    assert (report["converged"], report["resumed"]) == (True, False)
+    assert list(folder.glob("checkpoint-*")) == []
+
+
+def check_grown_fit(folder):
+    """The second night's x fits the rows of both nights, each counted once."""
+    rows = pd.concat([pd.read_csv(folder / f"day-{day}.csv") for day in (1, 2)])
+    expected = np.linalg.lstsq(np.c_[np.ones(len(rows)), rows.dose, rows.age], rows.y)[0]
+    np.testing.assert_allclose(np.load(folder / "tonight.npy"), expected)
+
+
+def check_grown_model(folder):
+    """The second night's predictions come from the rows of both nights, with the level that only the second has."""
+    nights = [pd.read_csv(folder / f"night-{night}.csv") for night in (1, 2)]
+    rows = pd.concat(nights)
+    A = np.c_[rows.wait, pd.get_dummies(rows.carrier, dtype=float)]
+    expected = A[len(nights[0]) :] @ np.linalg.lstsq(A, rows.delay)[0]
+    np.testing.assert_allclose(pd.read_csv(folder / "tonight.csv").predicted_delay, expected)
+
+
+SECOND_NIGHTS = {
+    "pipelines.md": check_second_system,
+    "growing.md": check_grown_fit,
+    "regression.md": check_grown_model,
+}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if re.search("```(python|sh)\n", page.read_text("utf-8"))],
-    ids=lambda page: page.name,
-)
-def test_examples_run(page, tmp_path):
-    if page.name != "README.md":  # It makes its own files.
-        store(tmp_path / "system.h5", *consistent(600, 40))
-        frame = pd.DataFrame(normal(30, 4), columns=["age", "dose", "y", "quality"])
-        frame.to_csv(tmp_path / "wine.csv", index=False)
-        frame.to_parquet(tmp_path / "part-1.parquet")
-        frame.to_hdf(tmp_path / "by_column.h5", key="X")
-        scipy.io.mmwrite(tmp_path / "matrix.mtx", scipy.sparse.eye_array(4))
-        (tmp_path / "matrix.mtx").rename(tmp_path / "matrix.mtx.gz")
+@pytest.mark.parametrize("page", TASK_PAGES, ids=lambda page: page.name)
+def test_examples_run_in_an_empty_folder(page, tmp_path):
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     command = [sys.executable, ROOT / "tests/examples.py", page]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+    if page.name in SECOND_NIGHTS:
+        SECOND_NIGHTS[page.name](tmp_path)
+
+
+@pytest.mark.parametrize("page", [page for page in TASK_PAGES if page != README], ids=lambda page: page.name)
+def test_a_page_begins_with_an_example_that_is_run(page):
+    opening = page.read_text("utf-8").partition("\n## ")[0]
+    assert re.findall(r"^```(\w+)", opening, re.M)[:1] in (["python"], ["sh"])
+
+
+def prose_of(page):
+    """The text of a page without its blocks of code."""
+    return re.sub(r"^```.*?^```", "", page.read_text("utf-8"), flags=re.M | re.S)
+
+
+def anchors_of(page):
+    """The anchors that GitHub gives to the headings of a page."""
+    headings = re.findall(r"^#+ (.+)", prose_of(page), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def broken_links(page):
+    """The relative links of a page whose file or anchor does not exist."""
+    broken = []
+    for link in re.findall(r"\]\(([^):]+)\)", prose_of(page)):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        if not target.exists() or (anchor and anchor not in anchors_of(target)):
+            broken.append(link)
+    return broken
+
+
+def test_a_link_to_a_missing_file_or_heading_is_found(tmp_path):
+    page = tmp_path / "a.md"
+    page.write_text(
+        "# SciPy's `lsqr`, again\n```sh\n# comment\n```\n"
+        "[1](#scipys-lsqr-again) [2](a.md#scipys-lsqr-again) [3](https://example.org/b.md)\n"
+        "[4](b.md) [5](#comment) [6](a.md#scipy)\n"
+    )
+    assert broken_links(page) == ["b.md", "#comment", "a.md#scipy"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text("utf-8")
+def test_links_and_anchors_resolve(page):
+    assert broken_links(page) == []
+
+
+def test_the_readme_lists_every_page():
+    contents = README.read_text("utf-8").partition("\n## Manual")[2]
+    assert [page.name for page in DOCS if f"(docs/{page.name})" not in contents] == []
+
+
+def test_an_extra_is_installed_as_the_error_messages_say():
+    extras = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]["optional-dependencies"]
+    commands = {f"pip install 'oocsolve[{extra}]'" for extra in extras}
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
+    spellings = set(re.findall(r"(?:pip install )?'?(?:oocsolve|\.)\[\w+\]'?", manual))
+    assert spellings
+    assert spellings - commands == set()
 
 
 def flags_in(prose):
