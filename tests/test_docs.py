@@ -54,11 +54,7 @@ def check_grown_model(folder):
     np.testing.assert_allclose(pd.read_csv(folder / "tonight.csv").predicted_delay, expected)
 
 
-SECOND_NIGHTS = {
-    "pipelines.md": check_second_system,
-    "growing.md": check_grown_fit,
-    "regression.md": check_grown_model,
-}
+SECOND_NIGHTS = {"pipelines.md": check_second_system, "growing.md": check_grown_fit, "regression.md": check_grown_model}
 
 
 @pytest.mark.slow
