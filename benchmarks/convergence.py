@@ -12,8 +12,8 @@ if __name__ == "__main__":
     A, b = system.arrays()
     figure = Figure(figsize=(6.4, 3.2), layout="constrained")
     axes = figure.add_subplot(xlabel="passes over A", ylabel="relative residual", yscale="log", ylim=(2e-9, 2))
-    for label, method in {"oocsolve": "auto", "the same, directions=0": Kaczmarz(directions=0)}.items():
-        result = solve(A, b, method=method, memory=A.nbytes // 4)
+    for label, method in {"oocsolve": Kaczmarz(), "the same, directions=0": Kaczmarz(directions=0)}.items():
+        result = solve(A, b, method=method, memory=A.nbytes // 4, workers=1)
         near(system.x, 1e-6)(result.x)
         axes.plot(*np.transpose([(entry.passes, entry.relative_residual) for entry in result.history]), label=label)
     counts = np.arange(1, 52, 2)
