@@ -9,9 +9,9 @@ from pathlib import Path
 
 from oocsolve.core.counter import IOCounter
 from oocsolve.core.types import Array
-from oocsolve.errors import OocsolveError
+from oocsolve.errors import OocsolveError, StorageError
 from oocsolve.storage.stores.direct import bypassing_cache
-from oocsolve.storage.stores.scratch import PositionalFile, scratch_file
+from oocsolve.storage.stores.scratch import PositionalFile, default_folder, memory_warning, scratch_file
 
 logger = logging.getLogger("oocsolve")
 
@@ -29,8 +29,8 @@ class RowCache:
         self._file: PositionalFile | None = None
         self._failed = False
         try:
-            self._file = scratch_file(folder, nbytes) if nbytes else None
-        except OocsolveError as error:
+            self._file = _file_on_disk(folder, nbytes) if nbytes else None
+        except (OocsolveError, OSError) as error:
             self._fail(error)
 
     def has(self, start: int, stop: int) -> bool:
@@ -68,9 +68,16 @@ class RowCache:
         if self._file is not None:
             self._file.close()
 
-    def _fail(self, error: OocsolveError) -> None:
+    def _fail(self, error: Exception) -> None:
         if not self._failed:
             self._failed = True  # Readers must see this before the file is emptied.
             logger.warning("The run carries on without its working copy, and so reads more. %s", error)
         if self._file is not None:
             self._file.discard()
+
+
+def _file_on_disk(folder: Path | None, nbytes: int) -> PositionalFile:
+    """A plan puts no copy in a folder that is really memory, but a run may resume with such a folder."""
+    if warning := memory_warning(folder or default_folder()):
+        raise StorageError(warning)
+    return scratch_file(folder, nbytes)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 
 from oocsolve.core.matrix import Matrix
@@ -24,6 +25,8 @@ _ROUNDED_GAIN = 0.8
 _LEAST_ROUNDED_BYTES = 32_000_000
 # With a looser tolerance, an iteration ends before the copy has paid for itself.
 _LOOSEST_TOL = 1e-6
+# Making the copy takes a pass, and verifying x another. A lower `max_passes` than this would leave x where it began.
+_FEWEST_PASSES = 3
 # A matrix so near to square that it needs more iterations than this is seldom conditioned well enough.
 _MOST_ITERATIONS = 300
 # The kernels take the columns of b in turn, so with more than these a matrix product on the exact data is faster.
@@ -42,17 +45,29 @@ def with_working_copies(choice: Choice, builder: StageBuilder) -> Choice:
     plain, rounded = [_plain_bytes(stage, builder) for stage in stages], [_rounded(stage, builder) for stage in stages]
     if not any(plain) and not any(rounded):
         return choice
-    folder, (n_rows, n_cols) = builder.copies_folder, builder.problem.matrix.shape
-    taken = max(sum(builder.scratch_use(stage).values()) for stage in stages)
-    room = 0 if scratch.is_in_memory(folder) else _ROOM_SHARE * (scratch.room(folder) - taken)
+    room, (n_rows, n_cols) = _room(stages, builder), builder.problem.matrix.shape
     plain = [nbytes * (nbytes <= room) for nbytes in plain]
     nbytes = max(((n_rows - stage.held_rows) * n_cols * ITEMSIZE for stage in rounded if stage), default=0)
     stages = [
         replace(stage, plain_bytes=own, rounded=other and replace(other, plain_bytes=own))
         for stage, own, other in zip(stages, plain, rounded, strict=True)
     ]
-    general, rounds = len(choice.stages), any(rounded) and nbytes <= max(room - max(plain), 0)
+    # A run with a checkpoint is meant to carry on beyond its limit, so it starts as an unlimited run would.
+    is_cut_short = options.checkpoint is None and (options.max_passes or _FEWEST_PASSES) < _FEWEST_PASSES
+    general, rounds = len(choice.stages), any(rounded) and not is_cut_short and nbytes <= max(room - max(plain), 0)
     return replace(choice, stages=stages[:general], if_symmetric=stages[general:], rounds=rounds)
+
+
+def _room(stages: list[Stage], builder: StageBuilder) -> float:
+    """The bytes that the copies may take. There are none unless scratch is a folder on a disk that can be written."""
+    try:
+        folder = builder.copies_folder
+    except FileNotFoundError:  # The system has no usable temporary folder.
+        return 0
+    if scratch.is_in_memory(folder) or not os.access(folder, os.W_OK):
+        return 0
+    taken = max(sum(builder.scratch_use(stage).values()) for stage in stages)
+    return _ROOM_SHARE * (scratch.room(folder) - taken)
 
 
 def _plain_bytes(stage: Stage, builder: StageBuilder) -> int:
