@@ -2,6 +2,8 @@
 
 import errno
 import os
+import shutil
+import tempfile
 
 import numpy as np
 import psutil
@@ -180,3 +182,64 @@ def test_stopping_at_every_pause_changes_nothing(tmp_path, rounding, method, is_
     options = {"method": method, "memory": 200_000, "group_rows": 50}
     assert "16-bit" in plan(*addresses, **options).layout
     resumed_at_every_pause(tmp_path / "saved", *addresses, **options)
+
+
+def no_temporary_folder():
+    raise FileNotFoundError(errno.ENOENT, "No usable temporary directory found")
+
+
+@pytest.mark.parametrize(
+    "lack", [(tempfile, "gettempdir", no_temporary_folder), (os, "access", lambda path, mode: mode != os.W_OK)]
+)
+def test_a_read_only_machine_solves_without_a_copy(tmp_path, monkeypatch, rounding, lack):
+    addresses = store(tmp_path / "s.h5", A, NOISY, chunks=(20, 600), compression="lzf")
+    solve(A[:9, :3], B[:9], method="lsqr")  # The imports look for a temporary folder too.
+    monkeypatch.setattr(*lack)
+    assert "working copy" not in plan(*addresses, method="lsqr", **SMALL).layout
+    assert error(solve(*addresses, method="lsqr", **SMALL).x, dense_answer(A, NOISY)) < 1e-6
+
+
+@pytest.mark.parametrize("lack", ["room", "folder", "disk"])
+def test_a_run_that_has_lost_its_scratch_resumes_to_the_same_x(tmp_path, monkeypatch, rounding, lack):
+    addresses = store(tmp_path / "s.h5", A, NOISY)
+    options = {"method": "lsqr", **SMALL}
+    unbroken = solve(*addresses, **options)
+    options["checkpoint"] = tmp_path / "saved"
+    written = solve(*addresses, **options, max_passes=2, check=False).io.scratch_bytes
+    assert written
+    if lack == "room":
+        usage = shutil.disk_usage(tmp_path)._replace(free=1000)
+        monkeypatch.setattr(shutil, "disk_usage", lambda path: usage)
+    elif lack == "folder":
+        monkeypatch.setattr(tempfile, "gettempdir", no_temporary_folder)
+    else:
+        monkeypatch.setattr(scratch, "file_system", lambda path: "tmpfs")
+    resumed = solve(*addresses, **options)
+    assert np.array_equal(resumed.x, unbroken.x)
+    assert resumed.io.scratch_bytes == written
+
+
+@pytest.mark.parametrize("max_passes", [0.5, 1, 2])
+def test_a_short_run_does_not_spend_its_only_pass_on_the_copy(tmp_path, rounding, max_passes):
+    addresses = store(tmp_path / "s.h5", A, B)
+    x = solve(*addresses, method="kaczmarz", max_passes=max_passes, check=False, **SMALL).x
+    assert np.linalg.norm(B - A @ x) < 0.8 * np.linalg.norm(B)
+
+
+def test_only_exact_data_can_stall_a_named_method(tmp_path, rounding):
+    """One target is noisy. The stall on the copy comes after one round, when the other target has four digits."""
+    rhs = np.c_[A[:, :200] @ normal(200), normal(1200)]
+    addresses = store(tmp_path / "s.h5", A[:, :200], rhs)
+    options = {"method": "kaczmarz", "memory": "1MB", "workers": 1}
+    assert "16-bit" in plan(*addresses, **options).layout
+    result = solve(*addresses, **options, check=False)
+    assert result.status == "stalled"
+    assert error(result.x[:, 0], normal(200)) < 1e-7
+
+
+def test_a_ridge_below_the_rounding_leaves_no_error_in_the_null_space(tmp_path, rounding):
+    matrix = np.c_[A[:, :199], A[:, 0]]
+    addresses = store(tmp_path / "s.h5", matrix, NOISY)
+    options = {"method": "lsqr", "ridge": 1e-9, "memory": "1MB", "workers": 1, "max_passes": 100, "check": False}
+    assert "16-bit" in plan(*addresses, **options).layout
+    assert error(solve(*addresses, **options).x, dense_answer(matrix, NOISY, 1e-9)) < 1e-7

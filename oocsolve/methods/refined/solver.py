@@ -97,7 +97,9 @@ class RefiningSolver(Solver):
 
     @property
     def is_unique(self) -> bool:
-        return self.state.sensitivity is not None or self.system.objective.is_penalised
+        """A ridge below the noise does not count: x would keep an error that the exact data hardly shows."""
+        known = self.state.sensitivity or self.system.acceptance.ridge_sensitivity
+        return known is not None and self.state.noise is not None and not self._is_too_coarse(known)
 
     def best(self) -> Array:
         return self.state.x.copy() if self._inner is None else self.state.x + self._inner.best()
@@ -147,9 +149,10 @@ class RefiningSolver(Solver):
         assert state.noise is not None
         if state.stalled:
             assert state.floor is not None
-            if (check.residual > _NEAR_NOISE * state.floor).any():
+            # Under auto another method follows. A named method has the last word, which only exact data can give.
+            if self.system.options.method == "auto" and (check.residual > _NEAR_NOISE * state.floor).any():
                 return Candidate(state.x, check, state.stalled)
-            return Handover("its rounding errors stalled the iteration", to_exact=True)
+            return Handover("the iteration stalled on it", to_exact=True)
         known = state.sensitivity or acceptance.ridge_sensitivity
         finished = acceptance.finished(check, known, margin=1)
         if finished.all() and state.inner is None:
