@@ -243,3 +243,12 @@ def test_a_ridge_below_the_rounding_leaves_no_error_in_the_null_space(tmp_path, 
     options = {"method": "lsqr", "ridge": 1e-9, "memory": "1MB", "workers": 1, "max_passes": 100, "check": False}
     assert "16-bit" in plan(*addresses, **options).layout
     assert error(solve(*addresses, **options).x, dense_answer(matrix, NOISY, 1e-9)) < 1e-7
+
+
+@pytest.mark.parametrize(("offset", "tol"), [(1.7e9, 1e-8), (0.0, 1e-16)])
+def test_the_copy_is_kept_at_the_rounding_floor(tmp_path, rounding, offset, tol):
+    matrix, signal = np.c_[np.ones(1200), A[:, 1:]], (NOISY + offset) - offset
+    result = solve(*store(tmp_path / "s.h5", matrix, signal + offset), method="lsqr", tol=tol, memory="2.5MB")
+    assert error(result.x[1:], dense_answer(matrix, signal)[1:]) < max(result.error_estimate, 1e-13) < 1e-5
+    assert not any(entry.note for entry in result.history)
+    assert result.io.passes < 10

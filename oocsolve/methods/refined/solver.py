@@ -154,12 +154,17 @@ class RefiningSolver(Solver):
                 return Candidate(state.x, check, state.stalled)
             return Handover("the iteration stalled on it", to_exact=True)
         known = state.sensitivity or acceptance.ridge_sensitivity
-        finished = acceptance.finished(check, known, margin=1)
+        is_stuck = np.zeros(len(check.rhs), bool)
+        if state.before is not None:
+            is_stuck = ~(self._misfit(check) <= _FAILED * state.before)
+        # An offset in b, or a tight tol, can put the goal below the rounding of float64. Exact data would do no better.
+        at_floor = is_stuck & acceptance.exact(check) & (acceptance.error(check, known) <= acceptance.aim)
+        finished = acceptance.finished(check, known, margin=1) | at_floor
         if finished.all() and state.inner is None:
             return Candidate(state.x, check) if known else Handover("x needs no correction", to_exact=True)
         if state.noise[0] > _MOST_COLUMN_NOISE * check.sums.shortest:
             return Handover("the columns of A are too unequal for it", to_exact=True)
-        if state.before is not None and not (finished | (self._misfit(check) <= _FAILED * state.before)).all():
+        if (is_stuck & ~finished).any():
             return Handover("refinement was too slow", to_exact=True)
         return None
 
