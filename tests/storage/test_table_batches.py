@@ -18,7 +18,7 @@ from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.opening.batches import is_table, open_batches
 from oocsolve.storage.tables import TableOptions
-from oocsolve.storage.tables.arrow import as_numbers, number_names
+from oocsolve.storage.tables.arrow import as_numbers
 
 ROWS = 12_000
 RNG = np.random.default_rng(0)
@@ -208,7 +208,6 @@ def test_times_in_text_are_instants():
 )
 def test_a_slice_of_a_column_as_numbers(column, unit, expected):
     np.testing.assert_array_equal(as_numbers(column[1:], "c", unit), expected)
-    assert len(number_names("c", column.type)) == np.size(expected) // 2
 
 
 def test_a_time_needs_a_unit_and_text_is_no_number():

@@ -69,14 +69,6 @@ def test_a_frame_is_solved_and_converted(kind, tmp_path):
         solve(KINDS[kind](FRAME), Y)
 
 
-@pytest.mark.parametrize("kind", slow_except([kind for kind in KINDS if kind != "stream"], "pandas", "arrow"))
-def test_a_fingerprint_follows_the_values(kind):
-    changed = FRAME.copy()
-    changed.loc[800, "label"] = "c"
-    first, again, other = (opened(KINDS[kind](frame)).fingerprint() for frame in (FRAME, FRAME.copy(), changed))
-    assert first == again != other
-
-
 @pytest.mark.parametrize("kind", slow_except(["array", "chunked", "polars", "dask"], "array", "chunked"))
 def test_a_column_is_a_vector(kind):
     frame = KINDS.get(kind, arrow)(FRAME)

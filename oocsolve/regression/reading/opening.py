@@ -21,7 +21,6 @@ from oocsolve.regression.reading.vectors import WithVectors
 from oocsolve.storage.opening.batches import is_table, open_batches
 from oocsolve.storage.opening.sources import open_source
 from oocsolve.storage.stores.address import parse_address
-from oocsolve.storage.tables.libraries import library_of
 from oocsolve.storage.tables.options import TableOptions, as_names
 
 
@@ -76,7 +75,7 @@ def _open_table(source: Any, roles: Roles, options: ReadOptions, stack: ExitStac
     batches = stack.enter_context(open_batches(source, table_options, options.opening))
     from oocsolve.regression.reading.table import TableData  # It imports pyarrow, which matrices do without.
 
-    return TableData(batches, options, stack, is_frame=library_of(source) is not None)
+    return TableData(batches, options, stack)
 
 
 def _is_names(given: Any) -> bool:

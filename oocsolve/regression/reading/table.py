@@ -28,8 +28,8 @@ _T = TypeVar("_T")
 class TableData(Data):
     """The batches of a table. Readings that are left unfinished are ended by `stack`."""
 
-    def __init__(self, source: BatchSource, options: ReadOptions, stack: ExitStack, *, is_frame: bool) -> None:
-        self._source, self._options, self._stack, self._is_frame = source, options, stack, is_frame
+    def __init__(self, source: BatchSource, options: ReadOptions, stack: ExitStack) -> None:
+        self._source, self._options, self._stack = source, options, stack
         self.name, self.paths, self.rereadable = source.name, source.paths, source.rereadable
         self._warnings: tuple[str, ...] = ()
 
@@ -103,15 +103,15 @@ class TableData(Data):
         return [pa.field(name, pa.string() if name in texts else self._type(name)) for name in self._source.find(names)]
 
     def stamp(self) -> Stamp | None:
-        if self._is_frame or not self.rereadable:
+        if (fingerprint := self._source.fingerprint()) is None:
             return None
-        return Stamp(os.path.abspath(self.paths[0]) if self.paths else self.name, self._source.fingerprint())
+        return Stamp(os.path.abspath(self.paths[0]) if self.paths else self.name, fingerprint)
 
     def warnings(self) -> tuple[str, ...]:
         return (*self._source.notes, *self._warnings)
 
     def files(self) -> Sequence[Data]:
-        return [TableData(file, self._options, self._stack, is_frame=self._is_frame) for file in self._source.files()]
+        return [TableData(file, self._options, self._stack) for file in self._source.files()]
 
     def _checked_names(self, design: Design) -> dict[str, str]:
         """This table's own name for each column of a design, which may have been made from another table."""

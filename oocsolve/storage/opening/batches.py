@@ -1,16 +1,15 @@
 """Opening a table as a stream of Arrow batches, which are parsed on several threads and never copied to scratch.
 
-`as_numbers` in `oocsolve.storage.tables.arrow` turns a column of a batch into float64, and `number_names` names the
-result. `TableOutput` in `oocsolve.storage.output.tables` writes batches.
+`as_numbers` in `oocsolve.storage.tables.arrow` turns a column of a batch into float64. `TableOutput` in
+`oocsolve.storage.output.tables` writes batches.
 """
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Collection, Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -29,9 +28,6 @@ from oocsolve.storage.tables.unpacked import holds_market, name_of, open_frame, 
 from oocsolve.storage.tables.wording import abridged, listed
 
 T = TypeVar("T")
-
-# The memory in which a frame is hashed. It is fixed, so that the hash does not depend on a budget.
-_HASHING_MEMORY = 16_000_000
 
 
 def is_table(source: object, open_options: OpenOptions | None = None) -> bool:
@@ -110,12 +106,10 @@ class BatchSource:
             part._notes = self._notes
         return parts
 
-    def fingerprint(self) -> str:
-        """A digest that changes with the data: of the files' paths, sizes and times, or of a frame's values.
-
-        It does not depend on the options. A source that cannot be read again never has the same fingerprint twice.
-        """
-        return digest([member.stamp() for member in self._members])
+    def fingerprint(self) -> str | None:
+        """A digest of the files' paths, sizes and times, whatever the options. None for a frame or standard input."""
+        stamps = [member.stamp() for member in self._members]
+        return digest(stamps) if self.rereadable and None not in stamps else None
 
     def map(
         self,
@@ -270,14 +264,8 @@ class _Frame:
     def take(self) -> TablePart:
         return self._part
 
-    def stamp(self) -> str:
-        return self._hash if self.rereadable else os.urandom(16).hex()
+    def stamp(self) -> None:
+        return None
 
     def close(self) -> None:
         self._part.close()
-
-    @cached_property
-    def _hash(self) -> str:
-        from oocsolve.storage.tables.dataframes import hash_values
-
-        return hash_values(self._part, Limits(_HASHING_MEMORY, 1))

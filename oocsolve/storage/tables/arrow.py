@@ -23,7 +23,7 @@ _TICKS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nan
 def as_numbers(column: Any, name: str, time_unit: str | None = None) -> Array:
     """The values of an Arrow array as float64, with NaN where one is missing. The result may be a read-only view.
 
-    A column of fixed-length lists gives a matrix, whose columns `number_names` names, and any other gives a vector.
+    A column of fixed-length lists gives a matrix, and any other gives a vector.
     Timestamps and dates count from 1970-01-01 UTC in `time_unit`, which is a value of `TableOptions.time_unit`.
     """
     if isinstance(column, pa.DoubleArray) and len(column) and not column.null_count:
@@ -41,13 +41,6 @@ def as_numbers(column: Any, name: str, time_unit: str | None = None) -> Array:
     out = np.empty(len(column))
     copy_column(column, out, time_unit)
     return out
-
-
-def number_names(name: str, arrow_type: Any) -> tuple[str, ...]:
-    """The names of the columns of numbers that one column gives: its own, or `name[0]`, `name[1]` for a list."""
-    if not pa.types.is_fixed_size_list(arrow_type):
-        return (name,)
-    return tuple(f"{name}[{i}]" for i in range(arrow_type.list_size))
 
 
 def check_numbers(arrow_type: Any, place: str, time_unit: str | None, advice: str = "") -> np.dtype[Any]:

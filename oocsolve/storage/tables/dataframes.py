@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -10,17 +9,14 @@ from contextlib import contextmanager
 from itertools import chain
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, OocsolveError
-from oocsolve.storage.tables.arrow import as_numbers
 from oocsolve.storage.tables.columnar import FIRST_ROWS, ColumnarPart, recut
 from oocsolve.storage.tables.libraries import is_column, library_of
 from oocsolve.storage.tables.options import TableOptions
 from oocsolve.storage.tables.parallel import Limits
-from oocsolve.storage.tables.part import TablePart
 from oocsolve.storage.tables.wording import quoted
 
 
@@ -72,22 +68,6 @@ def open_frame(frame: Any, options: TableOptions, open_options: OpenOptions) -> 
     elif library_of(frame) == "Arrow" and hasattr(frame, "scanner"):
         kind = _Dataset
     return kind(frame, options, open_options)
-
-
-def hash_values(part: TablePart, limits: Limits) -> str:
-    """A digest of a frame's names and values, which does not depend on how its rows are divided in memory."""
-    # A column that cannot be read cannot change an answer either.
-    wanted = {i: kind for i, kind in enumerate(part.types) if kind != pa.binary()}
-    hashes = [hashlib.sha256(ascii(part.heading.names[i]).encode()) for i in wanted]
-    for job in part.jobs(wanted, limits) if wanted else ():
-        for column, running in zip(job(), hashes, strict=True):
-            if pa.types.is_floating(column.type):
-                values = as_numbers(column, "")
-                running.update(np.where(np.isnan(values), np.nan, values).data)  # NaN has many bit patterns.
-            else:
-                values = column.cast(pa.string()) if pa.types.is_temporal(column.type) else column
-                running.update((ascii(values.to_pylist())[1:-1] + ", ").encode())
-    return hashlib.sha256(b"".join(running.digest() for running in hashes)).hexdigest()
 
 
 class _Arrow(DataFramePart):
