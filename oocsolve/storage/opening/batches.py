@@ -79,7 +79,7 @@ class BatchSource:
         """The columns, with types that suit every file. Numbers in text files are float64."""
         self.default_columns: tuple[str, ...] = tuple(heading.names[i] for i in heading.ordinary)
         """The columns that are meant when none are named: no row index, and no partition keys of a pattern."""
-        self.categorical = frozenset(heading.names[i] for i in heading.categorical)
+        self.categorical = self._columns.categorical
         """The columns that the table itself marks as categories, even if their levels are numbers."""
         self.parsed = self._columns.parsed
         """The columns that are stored as text, which `map` can give as they are written."""
@@ -198,6 +198,8 @@ class _Columns:
     schema: Any
     parsed: frozenset[str]
     """The columns that are stored as text, whose types were inferred."""
+    categorical: frozenset[str]
+    """The columns that any of the files marks as categories."""
     notes: tuple[str, ...]
 
     @classmethod
@@ -212,6 +214,7 @@ class _Columns:
             first = next((part for part in parts if part.rows != 0), first)
         names, types = first.heading.names, list(first.types)
         parsed = frozenset(name for i, name in enumerate(names) if first.is_parsed(i))
+        marked = {names[i] for i in first.heading.categorical}
         # Text is parsed as whatever type is wanted, so later files are opened only to settle an empty column.
         is_text = len(parsed) == len(names)
         while not is_text or any(pa.types.is_null(types[i]) for i in first.heading.ordinary):
@@ -220,8 +223,11 @@ class _Columns:
             for i, name in enumerate(names if part.rows != 0 else ()):
                 if (position := part.heading.position_of(name)) is not None:
                     types[i] = common_type(types[i], part.types[position])
+                    if position in part.heading.categorical:
+                        marked.add(name)
         known = [pa.float64() if pa.types.is_null(kind) else kind for kind in types]
-        return cls(first.heading, pa.schema(zip(names, known, strict=True)), parsed, tuple(first.notes))
+        schema = pa.schema(zip(names, known, strict=True))
+        return cls(first.heading, schema, parsed, frozenset(marked), tuple(first.notes))
 
 
 class _File:

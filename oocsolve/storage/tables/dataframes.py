@@ -155,7 +155,12 @@ class _Pandas(DataFramePart):
         index = [str(example.index.names[level]) for level in self._levels]
         self._names = names + index
         fields = [(name, self._type(example, position)) for position, name in enumerate(self._names)]
-        return pa.schema(fields, {"pandas": json.dumps({"index_columns": index})})
+        marked = [
+            {"field_name": name, "pandas_type": "categorical"}
+            for position, name in enumerate(self._names)
+            if str(self._column(example, position).dtype) == "category"
+        ]
+        return pa.schema(fields, {"pandas": json.dumps({"index_columns": index, "columns": marked})})
 
     def _example(self) -> Any:
         return self._frame
@@ -175,7 +180,7 @@ class _Pandas(DataFramePart):
         values = self._column(frame, position)
         is_object = str(values.dtype) == "object"
         try:
-            kind = pa.array((values[~values.isna()] if is_object else values)[:FIRST_ROWS], from_pandas=True).type
+            kind = _to_arrow((values[~values.isna()] if is_object else values)[:FIRST_ROWS]).type
         except (pa.ArrowException, TypeError):
             # The column is refused if it is read.
             return pa.binary()
@@ -184,7 +189,7 @@ class _Pandas(DataFramePart):
 
     def _array(self, values: Any, position: int) -> Any:
         try:
-            array = pa.array(values, from_pandas=True)
+            array = _to_arrow(values)
         except (pa.ArrowException, TypeError) as error:
             raise InputError(
                 f"{self._name}, column {quoted(self._names[position])} does not hold real numbers, text or times "
@@ -207,6 +212,16 @@ class _Dask(_Pandas):
             frame = partition.compute()
             columns = [frame[names[i]].array if i < len(names) else self._column(frame, i) for i in positions]
             yield from self._converted(columns, positions, height)
+
+
+def _to_arrow(values: Any) -> Any:
+    """A pandas array as an Arrow array. Periods, and the intervals that pandas.cut makes, become labels."""
+    kind = str(values.categories.dtype if str(values.dtype) == "category" else values.dtype)
+    if kind.startswith(("period", "interval")):
+        values = values.astype("category").rename_categories(str)
+    elif kind.startswith("Sparse"):
+        values = values.to_dense()
+    return pa.array(values, from_pandas=True)
 
 
 def _columns_of(table: Any) -> Iterator[list[Any]]:
