@@ -6,7 +6,7 @@ import html
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from decimal import Decimal
+from decimal import Context, Decimal
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -26,6 +26,8 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.A)
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]\w*/?>|\*\*|`")
 # Levels are compared in Python, which would take seconds for more. So many are keys that no person has typed.
 _MOST_COMPARED = 20_000
+# Fractions that agree in this many digits are probably one number, of which a copy was rounded or stored as float32.
+_SINGLE_DIGITS = 7
 
 
 @saveable("Category")
@@ -114,4 +116,7 @@ def _plain(text: str) -> str | Decimal:
     """A level without its case, spacing, markup, invisible characters and final stop; or its value, if it has one."""
     bare = _MARKUP.sub("", fold(html.unescape(text))).replace(" ", "")
     bare = "".join(filter(str.isprintable, bare)).rstrip(".,;")
-    return Decimal(bare) if _NUMBER.fullmatch(bare) else bare
+    if not _NUMBER.fullmatch(bare):
+        return bare
+    value = Decimal(bare)
+    return value if value == value.to_integral_value() else Context(_SINGLE_DIGITS).plus(value)

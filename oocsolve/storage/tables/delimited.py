@@ -158,7 +158,7 @@ class DelimitedPart(TablePart):
             if is_time(wanted[i]):
                 columns[i] = _as_times(written, i, wanted[i], careful, chunk)
             else:
-                columns[i] = tidied(written, holds_labels=self.types[i] != "double")
+                columns[i] = tidied(written, holds_labels=i in self.heading.text or self.types[i] != "double")
         return [conformed(columns[i], kind, self.heading.place(i)) for i, kind in wanted.items()]
 
     def _take_sample(self) -> tuple[Sample, Row | None]:
