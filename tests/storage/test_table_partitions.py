@@ -7,11 +7,12 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from in_process import call, report, table_reports
+from models import assert_same
 from servers import http_server, s3_server
 from systems import dense_answer, error, normal
 from tiers import slow_except
 
-from oocsolve import InputError, convert, open_matrix, solve
+from oocsolve import InputError, convert, open_matrix, regress, solve
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.storage.opening.batches import open_batches
 from oocsolve.storage.tables import TableOptions
@@ -96,6 +97,17 @@ def test_a_date_is_a_key_in_a_stated_unit():
     flags = "solve", "t", "--target", "y", "--columns", "u,day"
     assert "--time-unit" in call(*flags, code=2).stderr
     assert error(np.array(report(*flags, "--time-unit", "days")["x"]), ANSWER) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("writer", "unit", "zone"), [("pandas", "ns", None), ("pandas", "us", "Asia/Tokyo"), ("duckdb", "us", "UTC")]
+)
+def test_a_timestamp_is_a_key_in_any_unit_and_zone(writer, unit, zone):
+    days = (pd.Timestamp(0, tz=zone) + pd.to_timedelta(FRAME["dose"], "D")).dt.as_unit(unit)
+    frame = FRAME[["u", "y"]].assign(day=days)
+    WRITERS[writer](frame, ["day"])
+    assert error(regress("t", "y", intercept=False, time_unit="days").coefficients, ANSWER) < 1e-12
+    assert_same(regress("t", "y", categories="day"), regress(frame, "y", categories="day"))
 
 
 def test_a_file_outside_the_partitions_is_refused():

@@ -25,7 +25,9 @@ _NUMBER_TYPES = {
     "double": re.compile(r"-?(\d{1,18}(\.\d*)?|\.\d+)([eE][+-]?\d+)?|NaN|nan", re.ASCII),
     "bool": re.compile("true|false", re.IGNORECASE),
 }
-_TIME = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{1,6})?)?", re.ASCII)
+_TIME = re.compile(r"\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{1,6}(?P<ns>\d{3})?)?(?P<zone>Z|[+-]\d\d(:?\d\d)?)?)?", re.A)
+# This ends the name of a type of times with a zone, for which Arrow has no name of its own.
+_IN_UTC = " in UTC"
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,11 @@ class _KeyedPart(TablePart):
     @cached_property
     def types(self) -> Sequence[Any]:
         pa = require("pyarrow", "tables", f"Reading the partition keys of {self.heading.file}")
-        return [*self._part.types, *(pa.type_for_alias(key.type) for key in self._values)]
+        types = list(self._part.types)
+        for key in self._values:
+            kind = pa.type_for_alias(key.type.removesuffix(_IN_UTC))
+            types.append(pa.timestamp(kind.unit, "UTC") if key.type.endswith(_IN_UTC) else kind)
+        return types
 
     def is_parsed(self, position: int) -> bool:
         return position in self._keys or self._part.is_parsed(position)
@@ -139,13 +145,17 @@ def _type_of(values: Collection[str]) -> str:
     for name, pattern in _NUMBER_TYPES.items():
         if all(map(pattern.fullmatch, values)):
             return name
-    if all(map(_is_time, values)):
-        return "timestamp[us]" if any(" " in value for value in values) else "date32"
-    return "string"
+    times = list(filter(None, map(_as_time, values)))
+    if len(times) < len(values) or len({not time["zone"] for time in times}) > 1:
+        return "string"
+    if not any(" " in value for value in values):
+        return "date32"
+    return f"timestamp[{'ns' if any(time['ns'] for time in times) else 'us'}]{_IN_UTC if times[0]['zone'] else ''}"
 
 
-def _is_time(value: str) -> bool:
+def _as_time(value: str) -> re.Match[str] | None:
     try:
-        return bool(_TIME.fullmatch(value) and datetime.datetime.fromisoformat(value))
+        datetime.datetime.fromisoformat(value)
     except ValueError:
-        return False
+        return None
+    return _TIME.fullmatch(value)
