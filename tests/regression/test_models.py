@@ -191,3 +191,29 @@ def test_printing_shows_the_table_and_keeps_names_as_text():
     plan = oocsolve.plan(*consistent(300, 50))
     assert all("300×50" in text and plan.method in text for text in (str(plan), plan._repr_html_()))
     assert "50×9, of which the start" in str(oocsolve.solve(normal(300, 50), normal(300, 9, is_complex=True)))
+
+
+def test_one_column_cannot_stand_in_for_two_whose_names_differ_in_case():
+    frame = shop().rename(columns={"price": "t", "advert": "T"})
+    model = regress(frame, "y", columns=["t", "T"])
+    np.testing.assert_allclose(model.predict(frame[["T", "t"]]), peer(frame, "y", ["t", "T"]).fittedvalues)
+    with pytest.raises(InputError, match=r"needs the columns 't', 'T', but .* has only 't'"):
+        model.predict(frame[["t"]])
+
+
+@pytest.mark.parametrize("other", [20240101, pd.Timedelta(days=3)], ids=["numbers", "durations"])
+def test_a_model_of_dates_refuses_a_column_that_holds_something_else(tmp_path, other):
+    frame = shop().assign(when=lambda frame: pd.Timestamp("2024-01-01") + pd.to_timedelta(frame.day, "D"))
+    model = regress(frame, "y", columns="when", time_unit="days", state=tmp_path / "m.npz")
+    frame.to_csv(tmp_path / "t.csv")
+    np.testing.assert_allclose(model.predict(tmp_path / "t.csv"), peer(frame, "y", ["day"]).fittedvalues)
+    with pytest.raises(InputError, match="was fitted to dates or times"):
+        model.predict(frame.assign(when=other))
+    with pytest.raises(InputError, match="was fitted to dates or times"):
+        regress(frame.assign(when=other), None, state=tmp_path / "m.npz")
+
+
+def test_a_last_row_of_totals_gets_a_prediction_too(tmp_path):
+    (tmp_path / "t.csv").write_text("id,price\na,1\nb,2\nTotal,3\n")
+    model = regress(shop(), "y", columns="price")
+    np.testing.assert_allclose(model.predict(tmp_path / "t.csv"), np.polyval(model.coefficients[::-1], [1, 2, 3]))

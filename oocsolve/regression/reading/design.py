@@ -48,6 +48,8 @@ class Design:
     lists: tuple[tuple[str, int], ...] = ()
     """The name and the length of each column that holds lists."""
     time_unit: str | None = None
+    times: tuple[tuple[str, str], ...] = ()
+    """The name and the kind of each column whose numbers are made from dates or durations."""
     by_position: bool = False
     """The data was a matrix without names, so the names of the predictors were made up."""
 

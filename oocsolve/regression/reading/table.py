@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,8 +21,9 @@ from oocsolve.regression.reading.design import Design, Roles
 from oocsolve.regression.reading.keys import keys_of
 from oocsolve.regression.reading.rows import Rows
 from oocsolve.storage.opening.batches import BatchSource
-from oocsolve.storage.tables.arrow import as_numbers, check_numbers, is_text, is_time
-from oocsolve.storage.tables.wording import quoted
+from oocsolve.storage.tables.arrow import as_numbers, check_numbers, is_text
+from oocsolve.storage.tables.schema import kind_name
+from oocsolve.storage.tables.wording import listed, quoted
 
 _T = TypeVar("_T")
 
@@ -36,7 +39,8 @@ class TableData(Data):
     def design(self, roles: Roles) -> Design:
         find = self._source.find
         targets, categories, absorbed = find(roles.targets), find(roles.categories), find(roles.absorb)
-        weights, cluster = self._one(roles.weights, "weights"), self._one(roles.cluster, "cluster")
+        weights = None if roles.weights is None else self._one(roles.weights, "weights")
+        cluster = None if roles.cluster is None else self._one(roles.cluster, "cluster")
         named = predictors = find(roles.columns or ())
         if roles.columns is None:
             others = {*targets, *absorbed, weights, cluster, *roles.left_out}.difference(categories)
@@ -57,13 +61,13 @@ class TableData(Data):
             time_unit=roles.time_unit,
         )
         design.check(self.name)
-        kinds = (getattr(self._type(name), "value_type", self._type(name)) for name in design.numbers)
-        if design.time_unit and not any(map(is_time, kinds)):
+        times = tuple((name, self._measure(name)) for name in design.numbers if self._measure(name) != "numbers")
+        if design.time_unit and not times:
             self._warnings = (
                 f"--time-unit had no effect, because no column of {self.name} that is used as a number holds dates or "
                 "times. A date that a spreadsheet has written as a number of days is used as that number.",
             )
-        return design
+        return replace(design, times=times)
 
     def read(self, design: Design, function: Callable[[Rows], _T]) -> Iterator[_T]:
         return self.read_with(design, (), lambda rows, _: function(rows))
@@ -117,8 +121,11 @@ class TableData(Data):
         """This table's own name for each column of a design, which may have been made from another table."""
         if design.sparse or design.by_position:
             raise InputError(f"The model was fitted to a matrix, but {self.name} is a table. Give a matrix.")
-        own = {name: self._source.find([name])[0] for name in (*design.numbers, *design.labels)}
-        lengths, predictors = dict(design.lists), set(design.dense)
+        own = {name: self._one(name, quoted(name)) for name in (*design.numbers, *design.labels)}
+        for found in (found for found, count in Counter(own.values()).items() if count > 1):
+            twins = [name for name in own if own[name] == found]
+            raise InputError(f"The model needs the columns {listed(twins)}, but {self.name} has only {quoted(found)}.")
+        lengths, times, predictors = dict(design.lists), dict(design.times), set(design.dense)
         for name in design.numbers:
             kind, is_predictor = self._type(own[name]), name in predictors
             advice = "Name it in --categories to fit each level, or choose the predictors with --columns."
@@ -126,11 +133,15 @@ class TableData(Data):
             if (length := getattr(kind, "list_size", None)) != lengths.get(name):
                 held, due = (f"lists of {n:,}" if n else "single numbers" for n in (length, lengths.get(name)))
                 raise InputError(f"{self._place(name)} holds {held}, but the model needs {due}.")
+            if (held := self._measure(own[name])) != (due := times.get(name, "numbers")):
+                raise InputError(f"{self._place(name)} holds {held}, but the model was fitted to {due}. Convert it.")
         return own
 
-    def _one(self, name: str | None, option: str) -> str | None:
-        if name is None:
-            return None
+    def _measure(self, name: str) -> str:
+        """What a column, or each entry of its lists, holds: numbers, dates or times, or durations."""
+        return kind_name(getattr(self._type(name), "value_type", self._type(name)))
+
+    def _one(self, name: str, option: str) -> str:
         if len(found := self._source.find([name])) > 1:
             raise InputError(f"{option} must name one column, not {len(found)}.")
         return found[0]

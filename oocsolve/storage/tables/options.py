@@ -59,7 +59,7 @@ class TableOptions:
     time_unit: str | None = None
     """The unit, such as "days", in which timestamps, dates and durations are numbers. None refuses such columns."""
     keep_empty_rows: bool = False
-    """Read a row of text whose cells are all empty as missing values, instead of skipping it. No flag sets this."""
+    """Read a row of text whose cells are all empty, and a last row of totals, as data. No flag sets this."""
 
     def __repr__(self) -> str:
         """Fingerprints are digests of this text, so an option that a release lacked is shown only when it is given."""

@@ -31,7 +31,7 @@ class Scan:
 
     def job(self, chunk: Chunk) -> Callable[[], Parsed]:
         """The job that parses the next chunk. Jobs must start in order, since a row of totals waits for the others."""
-        if chunk.may_be_total:
+        if chunk.may_be_total and not self.careful.keep_empty_rows:
             return partial(self._unless_total, chunk)
         with self._progress:
             self._unfinished += 1

@@ -41,11 +41,11 @@ def common_type(first: Any, later: Any) -> Any:
     if pa.types.is_null(first):
         return later
     first, later = undictionaried(first), undictionaried(later)
-    if first == later or _kind(first) != _kind(later):
+    if first == later or kind_name(first) != kind_name(later):
         return first
     if pa.types.is_fixed_size_list(first):
         return pa.list_(common_type(first.value_type, later.value_type), first.list_size)
-    if _kind(first) == "numbers":
+    if kind_name(first) == "numbers":
         return pa.int64() if pa.types.is_integer(first) and pa.types.is_integer(later) else pa.float64()
     try:
         schemas = [pa.schema([("", first)]), pa.schema([("", later)])]
@@ -60,9 +60,9 @@ def conformed(column: Any, wanted: Any, place: str) -> Any:
         return column
     if column.null_count == len(column):
         return pa.nulls(len(column), wanted)
-    if _kind(column.type) != _kind(wanted):
+    if kind_name(column.type) != kind_name(wanted):
         raise InputError(
-            f"{place} holds {_kind(column.type)}, but {_kind(wanted)} in the rows before. "
+            f"{place} holds {kind_name(column.type)}, but {kind_name(wanted)} in the rows before. "
             "Give the column one type throughout, or leave it out with --columns."
         )
     try:
@@ -101,7 +101,8 @@ def _cast(column: Any, wanted: Any) -> Any:
     return column.cast(wanted)
 
 
-def _kind(arrow_type: Any) -> str:
+def kind_name(arrow_type: Any) -> str:
+    """What a type holds, in words. Only types of one kind are converted to each other."""
     if stored_dtype(arrow_type) is not None:
         return "numbers"
     if is_text(arrow_type):
