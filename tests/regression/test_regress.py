@@ -436,3 +436,15 @@ def test_flights(flights, errors):
     options = {"drop_missing": True, "memory": "64MB", **errors}
     assert_matches(regress(flights, "arr_delay", columns=columns, categories="month", **options), fitted, rtol=1e-8)
     assert_matches(regress(flights, "arr_delay", columns=columns[:2], absorb=labels, **options), fitted, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_dask_frame_refuses_a_vector_with_another_index():
+    dask = pytest.importorskip("dask.dataframe")
+    frame = shop()
+    lazy, backwards = dask.from_pandas(frame, npartitions=3), dask.from_pandas(frame.y[::-1], npartitions=2, sort=False)
+    for target in (lazy.y, lazy.y.repartition(npartitions=2), frame.y):
+        assert_matches(regress(lazy[["price"]], target), peer(frame, "y", ["price"]))
+    for data, target in [(lazy, frame.y[::-1]), (lazy, backwards), (frame, backwards)]:
+        with pytest.raises(InputError, match="index of the target differs"):
+            regress(data, target, columns="price")

@@ -17,7 +17,7 @@ from oocsolve.regression.options import ReadOptions
 from oocsolve.regression.reading.data import Data
 from oocsolve.regression.reading.design import Roles
 from oocsolve.regression.reading.matrix import MatrixData
-from oocsolve.regression.reading.vectors import WithVectors
+from oocsolve.regression.reading.vectors import WithVectors, check_dask_indexes
 from oocsolve.storage.opening.batches import is_table, open_batches
 from oocsolve.storage.opening.sources import open_source
 from oocsolve.storage.stores.address import parse_address
@@ -57,6 +57,7 @@ def open_data(
                 raise InputError(
                     f"{data.name} is a matrix, so its {role} must be a vector or the address of one, not {value!r}."
                 )
+        check_dask_indexes({"data": source, **given})
         vectors = {role: opened(value) for role, value in given.items() if value is not None}
         yield WithVectors(data, source, vectors, options, stack) if vectors else data, roles
 

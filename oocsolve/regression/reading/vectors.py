@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -28,6 +29,7 @@ _T = TypeVar("_T")
 
 # The reader of the vectors has one of this many shares of the budget.
 _SHARES = 8
+_HASHED_LABELS = 1 << 14
 
 
 class WithVectors(Data):
@@ -109,10 +111,7 @@ class WithVectors(Data):
         for role, vector in self._given.items():
             for name, index in labels_of(vector).row_indexes.items():
                 if len(known := indexes.setdefault(name, index)) != len(index) or not same_labels(known, index):
-                    raise InputError(
-                        f"The index of the {role} differs from that of the data, but rows are paired by position. "
-                        f"Align them first, as {role}.loc[data.index] or xarray.align does, or pass plain arrays."
-                    )
+                    raise _misaligned(role)
 
     def _check_length(self, rows: int, *, is_whole: bool) -> None:
         for role, vector in self._given.items():
@@ -121,6 +120,35 @@ class WithVectors(Data):
                     f"{self.name} has {'' if is_whole else 'at least '}{rows:,} rows, "
                     f"but there are {vector.shape[0]:,} in the {role}, {vector.name}."
                 )
+
+
+def check_dask_indexes(given: dict[str, Any]) -> None:
+    """Refuse the data, target and weights, given by role, if one is a dask frame and their indexes differ."""
+    libraries = {role: library_of(value) for role, value in given.items()}
+    indexed = [role for role, library in libraries.items() if library in ("pandas", "dask")]
+    if "dask" in libraries.values() and len(indexed) > 1:
+        first = _index_digest(given[indexed[0]])
+        for role in indexed[1:]:
+            if _index_digest(given[role]) != first:
+                raise _misaligned(role)
+
+
+def _index_digest(frame: Any) -> bytes:
+    """A hash of the index of a pandas or dask frame, since the whole of a dask index may not fit in memory."""
+    from pandas.util import hash_pandas_object  # type: ignore[import-untyped]
+
+    running, is_lazy = hashlib.sha256(), library_of(frame) == "dask"
+    for index in (part.compute() for part in frame.index.to_delayed()) if is_lazy else [frame.index]:
+        for rows in pieces(slice(0, len(index)), _HASHED_LABELS):
+            running.update(hash_pandas_object(index[rows]).to_numpy().tobytes())
+    return running.digest()
+
+
+def _misaligned(role: str) -> InputError:
+    return InputError(
+        f"The index of the {role} differs from that of the data, but rows are paired by position. "
+        f"Align them first, as {role}.loc[data.index] or xarray.align does, or pass plain arrays."
+    )
 
 
 def _names_of(target: Matrix) -> tuple[str, ...]:
