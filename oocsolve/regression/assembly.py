@@ -20,7 +20,7 @@ from oocsolve.regression.predicting import Effects, Predictor
 from oocsolve.regression.reading.coding import Coding
 from oocsolve.regression.reading.design import Design
 from oocsolve.storage.tables.columns import INTERCEPT
-from oocsolve.storage.tables.wording import listed
+from oocsolve.storage.tables.wording import listed, quoted
 
 if TYPE_CHECKING:
     from oocsolve.regression.absorbing.effects import Absorption
@@ -114,6 +114,11 @@ def _warnings(factored: Factored, estimator: Estimator) -> Iterator[str]:
         yield (
             "The absorbed effects did not converge, because too few rows link their levels. The coefficients may be "
             "wrong, and their standard errors are withheld. Absorb fewer factors, or coarser ones."
+        )
+    if (cluster := terms.design.cluster) in terms.design.categories and not estimator.ridge:
+        yield (
+            f"Each level of {quoted(str(cluster))} is a single cluster, whose residuals sum to zero. So the standard "
+            "errors of those levels and of the intercept are far too small. Those of the other columns are valid."
         )
     if len(terms.design.absorbed) > 2 and not estimator.ridge:
         yield (

@@ -19,6 +19,7 @@ from oocsolve.regression.reading.design import Roles
 from oocsolve.regression.reading.opening import open_data
 from oocsolve.storage.output import check_output
 from oocsolve.storage.output.locks import taking_turns
+from oocsolve.storage.tables.libraries import library_of
 from oocsolve.storage.tables.options import TableOptions, as_names
 
 
@@ -70,6 +71,9 @@ def regress(
     """
     estimator = Estimator(ridge, errors, drop_missing)
     options = ReadOptions(memory, workers, scratch, strict, storage_options, delimiter, decimal, encoding, header_row)
+    for option, given in {"categories": categories, "absorb": absorb, "cluster": cluster}.items():
+        if library_of(given) is not None:
+            raise InputError(f"{option} takes names of columns, not their values. Put the values in the table.")
     if cluster is not None and len(as_names(cluster)) != 1:
         raise InputError("cluster must be the name of one column. Errors cannot be clustered in several ways at once.")
     roles = Roles(
@@ -114,7 +118,10 @@ def _regress_growing(
         )
     path = check_output(path, overwrite=True)
     with taking_turns(path), ExitStack() as stack:
-        ledger, design = Model.load(path, memory=options.budget)._resumed(path) if path.exists() else (None, None)
+        saved = Model.load(path, memory=options.budget) if path.exists() else None
+        ledger, design = saved._resumed(path) if saved else (None, None)
+        loses_ridge = saved is not None and saved.errors == "withheld" and not estimator.ridge
+        del saved
         if design is None:
             _check_given(data, target)
         elif target is None or data is None:
@@ -135,6 +142,9 @@ def _regress_growing(
         assert design is not None
         model = grow(ledger, opened, Budget(design, estimator, options, growing=True), keep_alike=keep_alike)
         model = replace(model, io=options.opening.counter.reading())
+        if loses_ridge:
+            caution = f"The model in {path} had a ridge, and this fit has none. To keep one, give --ridge each time."
+            model = replace(model, warnings=(*model.warnings, caution))
         if data is not None:
             model.save(path)
     return model

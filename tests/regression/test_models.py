@@ -217,3 +217,10 @@ def test_a_last_row_of_totals_gets_a_prediction_too(tmp_path):
     (tmp_path / "t.csv").write_text("id,price\na,1\nb,2\nTotal,3\n")
     model = regress(shop(), "y", columns="price")
     np.testing.assert_allclose(model.predict(tmp_path / "t.csv"), np.polyval(model.coefficients[::-1], [1, 2, 3]))
+
+
+def test_a_night_that_loses_the_ridge_says_so(tmp_path):
+    regress(shop(), "y", columns="price", ridge=100, state=tmp_path / "m.npz")
+    for seed, count in ((1, 1), (2, 0)):
+        model = regress(shop(seed=seed), None, state=tmp_path / "m.npz")
+        assert ["had a ridge" in warning for warning in model.warnings] == [True] * count

@@ -329,6 +329,7 @@ def test_a_table_takes_vectors_but_not_ones_with_another_index():
         ({"errors": "HC3"}, "classical or robust"),
         ({"cluster": ["store", "day"]}, "one column"),
         ({"cluster": "store,day"}, "one column"),
+        ({"cluster": shop().store}, "names of columns, not their values"),
         ({"ridge": -1}, "ridge must be"),
         ({"ridge": "best"}, "ridge must be"),
         ({"columns": [], "intercept": False}, "nothing can be fitted"),
@@ -448,3 +449,15 @@ def test_a_dask_frame_refuses_a_vector_with_another_index():
     for data, target in [(lazy, frame.y[::-1]), (lazy, backwards), (frame, backwards)]:
         with pytest.raises(InputError, match="index of the target differs"):
             regress(data, target, columns="price")
+
+
+def test_a_category_that_is_also_the_cluster_gets_a_warning():
+    model = regress(shop(), "y", columns=["price", "region"], cluster="region")
+    assert ["'region' is a single cluster" in warning for warning in model.warnings] == [True]
+
+
+def test_a_row_index_that_is_absorbed_is_not_said_to_be_left_out():
+    panel = shop().set_index(["store", "day"])[["price", "y"]]
+    assert regress(panel, "y", absorb=["store", "day"]).warnings == ()
+    (warning,) = regress(panel, "y", absorb="store").warnings
+    assert "column 'day' was taken for a row index" in warning

@@ -84,13 +84,14 @@ class BatchSource:
         self.parsed = self._columns.parsed
         """The columns that are stored as text, which `map` can give as they are written."""
         self._notes = {} if whole else dict.fromkeys(self._columns.notes)
-        if options.columns is None and whole is None:
-            self._notes |= dict.fromkeys(index_notes(heading, ()))
+        self._used: set[str] = set()
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Sentences for the user on all that was assumed or skipped. They are complete once `map` has finished."""
-        return abridged(self.name, list(self._notes))
+        heading = self._columns.heading
+        unused = index_notes(heading, heading.find(self._used)) if self._options.columns is None else []
+        return abridged(self.name, [*self._notes, *unused])
 
     def find(self, names: str | Iterable[str]) -> tuple[str, ...]:
         """The schema's names for these names, which may differ in case and spacing or be joined by commas."""
@@ -103,7 +104,7 @@ class BatchSource:
             return [self]
         parts = [BatchSource(member.name, [member], self._options, self._columns) for member in self._members]
         for part in parts:
-            part._notes = self._notes
+            part._notes, part._used = self._notes, self._used
         return parts
 
     def fingerprint(self) -> str | None:
@@ -136,6 +137,7 @@ class BatchSource:
         if self._was_read and not self.rereadable:
             raise InputError(f"{self.name} can be read only once. Save it as a file, and give that file's path.")
         self._was_read = True
+        self._used.update(names)
         types = {name: pa.string() if name in texts else self.schema.field(name).type for name in names}
         limits = Limits(memory, workers)
 
