@@ -84,6 +84,7 @@ def assemble(factored: Factored, estimator: Estimator) -> Model:
     r_squared = 1 - (estimates.solution.residual_norms / np.where(totals > 0, totals, np.nan)) ** 2
     kind = "clustered" if sample.clusters else estimator.errors
     one = len(targets) == 1
+    collinear = [] if estimator.ridge else [terms.names[i] for i in terms.order if not root.kept[i]]
     return Model(
         names=tuple(terms.names[place] for place in terms.order),
         targets=targets,
@@ -96,16 +97,16 @@ def assemble(factored: Factored, estimator: Estimator) -> Model:
         rows=moments.rows,
         dropped_rows=moments.dropped,
         added_rows=moments.rows,
-        warnings=(*_warnings(factored, estimator), *estimates.warnings),
+        warnings=(*_warnings(factored, estimator, collinear), *estimates.warnings),
         io=IO(),
-        _predictor=_predictor(factored, x),
+        _predictor=_predictor(factored, x, collinear),
     )
 
 
-def _warnings(factored: Factored, estimator: Estimator) -> Iterator[str]:
+def _warnings(factored: Factored, estimator: Estimator, collinear: list[str]) -> Iterator[str]:
     terms, absorption = factored.terms, factored.absorption
     yield from terms.coding.warnings()
-    if not estimator.ridge and (collinear := [terms.names[i] for i in terms.order if not factored.root.kept[i]]):
+    if collinear:
         yield (
             f"Collinear with the {'absorbed effects or the ' * bool(absorption)}other columns: {listed(collinear)}. "
             "Such a column is left out of the fit, so its coefficient is 0 and its standard error is NaN."
@@ -127,7 +128,17 @@ def _warnings(factored: Factored, estimator: Estimator) -> Iterator[str]:
         )
 
 
-def _predictor(factored: Factored, x: Array) -> Predictor:
+def _doubts_of_predictions(factored: Factored, collinear: list[str]) -> Iterator[str]:
+    if collinear:
+        yield (
+            f"The fit left out {listed(collinear)} as collinear. A prediction is arbitrary for a row in which such a "
+            "column does not follow from the others as it did in the fit."
+        )
+    if factored.absorption is not None and not factored.absorption.converged:
+        yield "The absorbed effects of the fit did not converge, so the predictions may be wrong."
+
+
+def _predictor(factored: Factored, x: Array, collinear: list[str]) -> Predictor:
     terms, root, absorption = factored.terms, factored.root, factored.absorption
     design, first = terms.design, int(root.intercept)
     n_dense, n_targets = len(design.dense_names), x.shape[1]
@@ -147,4 +158,5 @@ def _predictor(factored: Factored, x: Array) -> Predictor:
         dense=x[first : first + n_dense],
         sparse=sparse[: len(design.sparse)],
         effects=effects,
+        warnings=tuple(_doubts_of_predictions(factored, collinear)),
     )

@@ -92,7 +92,8 @@ class Model:
         Returns the counts `rows`, `missing_values` and `new_levels`, with `warnings` and `io`.
         """
         reading = ReadOptions(**options)
-        return predicting.write_predictions(self._predictor, data, path, as_names(keep), reading, overwrite=overwrite)
+        counts = predicting.write_predictions(self._predictor, data, path, as_names(keep), reading, overwrite=overwrite)
+        return dataclasses.replace(counts, warnings=(*counts.warnings, *self._predictor.warnings))
 
     def to_frame(self) -> Any:
         """The table of coefficients as a pandas frame, indexed by name, and first by target if there are several."""

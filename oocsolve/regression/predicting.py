@@ -48,6 +48,8 @@ class Predictor:
     dense: Array
     sparse: Array
     effects: dict[str, Effects]
+    warnings: tuple[str, ...] = ()
+    """The doubts about the fit that bear on its predictions, which may be made long after it."""
 
     @property
     def inputs(self) -> Design:

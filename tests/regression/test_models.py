@@ -224,3 +224,9 @@ def test_a_night_that_loses_the_ridge_says_so(tmp_path):
     for seed, count in ((1, 1), (2, 0)):
         model = regress(shop(seed=seed), None, state=tmp_path / "m.npz")
         assert ["had a ridge" in warning for warning in model.warnings] == [True] * count
+
+
+def test_predictions_repeat_that_a_column_was_collinear(tmp_path):
+    regress(shop().assign(year=2024), "y", columns=["price", "year"]).save(tmp_path / "m.npz")
+    counts = Model.load(tmp_path / "m.npz").write_predictions(shop().assign(year=2025), tmp_path / "p.csv")
+    assert ["left out 'year' as collinear" in warning for warning in counts.warnings] == [True]
