@@ -107,9 +107,12 @@ def _warnings(factored: Factored, estimator: Estimator, collinear: list[str]) ->
     terms, absorption = factored.terms, factored.absorption
     yield from terms.coding.warnings()
     if collinear:
+        advice = ""
+        if terms.design.categories and terms.design.dense and not (terms.design.intercept or absorption):
+            advice = " A column far from zero, such as a timestamp, can cause this. Centre it, or fit an intercept."
         yield (
             f"Collinear with the {'absorbed effects or the ' * bool(absorption)}other columns: {listed(collinear)}. "
-            "Such a column is left out of the fit, so its coefficient is 0 and its standard error is NaN."
+            f"Such a column is left out of the fit, so its coefficient is 0 and its standard error is NaN.{advice}"
         )
     if absorption is not None and not absorption.converged:
         yield (

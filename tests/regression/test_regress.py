@@ -461,3 +461,11 @@ def test_a_row_index_that_is_absorbed_is_not_said_to_be_left_out():
     assert regress(panel, "y", absorb=["store", "day"]).warnings == ()
     (warning,) = regress(panel, "y", absorb="store").warnings
     assert "column 'day' was taken for a row index" in warning
+
+
+def test_a_timestamp_that_hides_a_level_without_an_intercept_gets_advice_that_works():
+    frame, options = shop(), {"columns": ["day", "region"], "intercept": False}
+    (warning,) = regress(frame.assign(day=frame.day + 1.7e9), "y", **options).warnings
+    assert "Centre it, or fit an intercept" in warning
+    assert_matches(regress(frame, "y", **options), peer(frame, "y", categories=["region"], **options))
+    assert regress(frame.assign(day=frame.day + 1.7e9), "y", columns=["day", "region"]).warnings == ()
