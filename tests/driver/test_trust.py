@@ -129,6 +129,24 @@ def test_the_entry_of_a_very_long_column_of_a_wide_matrix_is_right(seed, ridge):
     assert max(errors(A, result.x, precise_answer(A, b, ridge))) < 1e-5
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_a_wide_refinement_outlasts_a_setback(seed):
+    A, b = normal(20, 24, seed=seed), normal(20, seed=seed)
+    A[:, :3] *= 3e10
+    assert error(solve(A, b, method="qr").x, precise_answer(A, b).astype(float)) < 1e-9
+
+
+def test_a_wide_refinement_that_stalls_names_a_tol_that_accepts_its_x():
+    A = normal(20, 24)
+    A[:, :3] *= 1e10
+    b = A @ normal(24)
+    stalled = solve(A, b, ridge=1, method="qr", check=False)
+    assert stalled.status is Status.STALLED
+    assert f"error of x is {stalled.error_estimate:.1e}, and a tol above that" in stalled.message
+    result = solve(A, b, ridge=1, method="qr", tol=3 * stalled.error_estimate)
+    assert error(result.x, precise_answer(A, b, 1).astype(float)) < 10 * result.error_estimate
+
+
 @pytest.mark.parametrize("rhs", ["constant", "a multiple of a column", "A itself"])
 def test_zero_entries_raise_no_alarm(rhs):
     A = with_intercept(200, 5)

@@ -24,6 +24,8 @@ ACCURATE = 1e-11
 WORTH_A_PASS = 1e-6
 # Each refinement costs a pass and should gain digits, so a run that needs more than this is stuck.
 MOST_REFINEMENTS = 10
+# An x with at most this error may serve the user although it has failed the test.
+_USEFUL = 1e-3
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,12 @@ def is_rounding(scaled_condition: float, check: Check, change: float) -> bool:
     """Whether rounding alone explains a refinement's change: ε·κ·(1 + κ·‖r‖/‖Dx‖), within a factor of ten."""
     attainable = EPSILON * scaled_condition * (1 + scaled_condition * np.max(check.residual / check.size))
     return bool(change <= max(ACCURATE, 10 * attainable))
+
+
+def _giving_up(error: float) -> str:
+    """The reason for a stall. The test accepts any x whose estimated error is within tol, so a small one is named."""
+    advice = f". The estimated error of x is {error:.1e}, and a tol above that would accept x"
+    return "refinement has stopped improving x" + advice * (error <= _USEFUL)
 
 
 class FactoredSolver(Solver):
@@ -74,17 +82,14 @@ class FactoredSolver(Solver):
             refinement = yield from self._refine(state.factor)
             check, change = refinement.check, refinement.change
             state.refinements += 1
-            stuck = not change < state.last_change / 2 or state.refinements >= MOST_REFINEMENTS
             answer = Candidate.of_factor(self.best(), check, state.factor, self.system.acceptance, refinement.error)
-            answer.giving_up, answer.refined_error = "refinement has stopped improving x", refinement.error
+            answer.giving_up, answer.refined_error = _giving_up(refinement.error), refinement.error
+            earlier = state.previous
+            may_recover = self._has_setbacks and not (self._is_accepted(answer) or self._is_accepted(earlier))
+            stuck = not (change < state.last_change / 2 or may_recover) or state.refinements >= MOST_REFINEMENTS
             at_floor = state.stable or is_rounding(state.factor.scaled_condition, check, change)
             if refinement.final or (stuck and at_floor):
-                earlier = state.previous
-                return (
-                    earlier
-                    if earlier and not refinement.final and 2 * earlier.refined_error < refinement.error
-                    else answer
-                )
+                return answer if refinement.final or earlier is None else self._better(answer, earlier)
             # The last refinement may make x worse.
             state.previous = replace(answer, x=answer.x.copy()) if self._has_room_for(answer.x) else None
             if stuck:
@@ -93,6 +98,22 @@ class FactoredSolver(Solver):
                 state.last_change = change
                 self._advance(state.factor, check)
             yield Estimate(check.relative_residual, 0 if state.factor else 1, 1)
+
+    def _is_accepted(self, answer: Candidate | None) -> bool:
+        if answer is None or answer.check is None:
+            return False
+        return self.system.acceptance.status(answer.check, trusted=True, error=answer.refined_error) is not None
+
+    def _better(self, latest: Candidate, earlier: Candidate) -> Candidate:
+        """The x that passes the test, if only one does. Otherwise the latest, unless it is clearly less accurate."""
+        if self._is_accepted(latest) != self._is_accepted(earlier):
+            return latest if self._is_accepted(latest) else earlier
+        return earlier if 2 * earlier.refined_error < latest.refined_error else latest
+
+    @property
+    def _has_setbacks(self) -> bool:
+        """Whether a refinement that gains nothing may be followed by one that does."""
+        return False
 
     def _factor(self) -> Steps[None]:
         """Make the next pass towards the factor. If that completes it, set the factor and the first x."""

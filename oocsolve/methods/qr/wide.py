@@ -27,6 +27,14 @@ class WideSolver(FactoredSolver):
     def _n_rhs_factored(self) -> int:
         return 0
 
+    @property
+    def _has_setbacks(self) -> bool:
+        """A correction along a small singular value leaves rounding errors in the entries of long columns.
+
+        Those can raise the residual, until the next and smaller correction removes them.
+        """
+        return self.state.stable
+
     def _has_room_for(self, x: Array) -> bool:
         return x.nbytes <= self.system.spare
 
