@@ -97,6 +97,18 @@ def test_s3(bucket, address):
             np.testing.assert_array_equal(everything(copy), VALUES.T)
 
 
+@pytest.mark.parametrize("replacement", [-VALUES, VALUES[:2]], ids=["as long", "shorter"])
+def test_an_object_in_s3_that_is_replaced_while_it_is_read_is_noticed(bucket, tmp_path, replacement):
+    np.save(tmp_path / "replaced.npy", VALUES)
+    with open_matrix(bucket.upload(tmp_path / "replaced.npy"), storage_options=bucket.storage_options) as matrix:
+        bucket.upload(tmp_path / "replaced.npy")  # The same bytes again are no change.
+        np.testing.assert_array_equal(matrix.read_rows(0, 30), VALUES[:30])
+        np.save(tmp_path / "replaced.npy", replacement)
+        bucket.upload(tmp_path / "replaced.npy")
+        with pytest.raises(StorageError, match="changed while it was being read"):
+            matrix.read_rows(30, 64)
+
+
 @pytest.mark.slow
 def test_s3_listing_globs_objects_and_mistakes(bucket):
     options = {"storage_options": bucket.storage_options}

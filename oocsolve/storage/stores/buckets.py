@@ -13,7 +13,7 @@ from oocsolve.errors import InputError, require
 from oocsolve.storage.stores.address import Address
 from oocsolve.storage.stores.blob import Transport
 from oocsolve.storage.stores.faults import Fault, s3_error_code
-from oocsolve.storage.stores.remote import KeyStatus, RemoteStore, check_length, create_client
+from oocsolve.storage.stores.remote import CHANGED, KeyStatus, RemoteStore, check_length, create_client
 
 # The module that each scheme needs, and the extra that installs it.
 _BACK_ENDS = {"s3": ("s3fs", "s3"), "s3a": ("s3fs", "s3"), "gs": ("gcsfs", "gcs"), "gcs": ("gcsfs", "gcs")}
@@ -50,7 +50,7 @@ class BucketStore(RemoteStore):
         if module == "gcsfs" and {"http", "https"} & getproxies_environment().keys():
             # botocore reads the proxy variables by itself, and gcsfs only when it is told to.
             options["session_kwargs"] = {"trust_env": True, **(options.get("session_kwargs") or {})}
-        self._scheme = scheme
+        self._scheme, self._is_s3 = scheme, module == "s3fs"
         self._files, self._root = create_client(self._place, lambda: fsspec.core.url_to_fs(address.location, **options))
         if module == "s3fs":
             # s3fs has two nested retry loops of its own, which no option controls.
@@ -112,13 +112,41 @@ class BucketStore(RemoteStore):
             raise
 
     def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> int:
-        data = self._cat(key, offset, offset + out.size, counter)
+        if self._is_s3:
+            data = self._cat_unchanged(key, status, offset, offset + out.size, counter)
+        else:
+            data = self._cat(key, offset, offset + out.size, counter)
         check_length(data.size, out.size)
         out[:] = data
         return out.size
 
     def _cat(self, key: str, start: int, stop: int, counter: IOCounter) -> Array:
         data = self._files.cat_file(self._path(key), start=start, end=stop)
+        counter.read(len(data))
+        return np.frombuffer(data, np.uint8)
+
+    def _cat_unchanged(self, key: str, status: KeyStatus, start: int, stop: int, counter: IOCounter) -> Array:
+        """Fetch a range from S3, unless the object has been replaced. s3fs's `cat_file` would discard the ETag."""
+        from fsspec.asyn import sync
+
+        bucket, name, version = self._files.split_path(self._path(key))
+        request = {"Bucket": bucket, "Key": name, "Range": f"bytes={start}-{stop - 1}", **self._files.req_kw}
+
+        async def fetch() -> bytes:
+            response = await self._files._call_s3("get_object", **request, **{"VersionId": version} if version else {})
+            try:
+                if response.get("ETag") and response["ETag"].strip('"') != status.version.strip('"'):
+                    raise Fault(CHANGED)
+                return bytes(await response["Body"].read())
+            finally:
+                response["Body"].close()
+
+        try:
+            data = sync(self._files.loop, fetch)
+        except OSError as error:
+            if s3_error_code(error.__cause__) == "InvalidRange":  # The object has become shorter.
+                raise Fault(CHANGED) from None
+            raise
         counter.read(len(data))
         return np.frombuffer(data, np.uint8)
 

@@ -21,7 +21,7 @@ from oocsolve.errors import require
 from oocsolve.storage.stores.address import Address
 from oocsolve.storage.stores.blob import Transport
 from oocsolve.storage.stores.faults import Fault, status_fault
-from oocsolve.storage.stores.remote import RANGES_IGNORED, KeyStatus, RemoteStore, create_client
+from oocsolve.storage.stores.remote import CHANGED, RANGES_IGNORED, KeyStatus, RemoteStore, create_client
 from oocsolve.storage.stores.store import check_limit
 
 T = TypeVar("T")
@@ -140,7 +140,7 @@ class HttpStore(RemoteStore):
             ranged = response.status == 206
             first, last, size = _range(response) if ranged else (0, status.size - 1, response.content_length)
             if response.status == 416 or size not in (None, status.size) or _version(response) != status.version:
-                raise Fault("it changed while it was being read. Wait for its writer to finish")
+                raise Fault(CHANGED)
             # A server may send fewer bytes than were asked for, and a cache may round the range outwards.
             if not first <= offset <= last:
                 raise Fault("the server sent another range of bytes than was asked for", transient=True)

@@ -32,6 +32,7 @@ FIRST_PAUSE = 0.05
 # For one request, the pauses that a server asks for with Retry-After may total this many seconds.
 MOST_SECONDS_ASKED = 60
 RANGES_IGNORED = "the server ignores requests for a range of bytes. Download the data, or use another server"
+CHANGED = "it changed while it was being read. Wait for its writer to finish"
 # The jitter has its own generator, so that retries do not disturb the caller's random numbers.
 _jitter = random.Random()
 
