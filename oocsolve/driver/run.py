@@ -176,6 +176,7 @@ class Driver:
             yield from system.complete(candidate.x, candidate.check, trusted=candidate.trusted)
         candidate.sensitivity = solver.sensitivity() or candidate.sensitivity
         verdict.estimate_error(candidate, system.acceptance)
+        verdict.doubt_rank(candidate, system)
         converged = verdict.status_of(candidate, system.acceptance) is not None
         self._reporter.verified(self._relative(candidate), converged=converged)
 

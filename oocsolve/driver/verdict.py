@@ -12,13 +12,15 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.linalg.acceptance import DOMINANCE, Acceptance, Check
 from oocsolve.linalg.candidate import Candidate
+from oocsolve.linalg.system import System
 from oocsolve.result import Status, finite_or_none
 
 # Verifying again is worth a pass only while each try lowers the estimated error by this factor.
 _GAIN = 2
 _LOST_BESIDE_PENALTY = (
-    " If A and the penalty share no null space, then one is lost in rounding beside the other, and x is wrong: "
-    "choose a ridge that brings them closer in size."
+    "A and the penalty differ in size by a factor of over a million, so x may have no correct digits. Unless they "
+    "share a null space, one is lost in rounding beside the other, and x is wrong: choose a ridge that brings them "
+    "closer in size."
 )
 
 
@@ -34,6 +36,15 @@ def estimate_error(candidate: Candidate, acceptance: Acceptance) -> None:
     assert candidate.check is not None
     if not candidate.trusted or candidate.error is None:
         candidate.error = finite_or_none(float(acceptance.error(candidate.check, candidate.sensitivity).max()))
+
+
+def doubt_rank(candidate: Candidate, system: System) -> None:
+    """Withdraw the estimated error if the rank that it rests on may be an effect of the penalty's size."""
+    penalty, squares = system.penalty, system.column_squares
+    if penalty is None or squares is None or candidate.path is not None or not candidate.is_deficient:
+        return
+    if penalty.is_out_of_proportion(squares):
+        candidate.out_of_proportion, candidate.error = True, None
 
 
 def is_in_doubt(candidate: Candidate, acceptance: Acceptance) -> bool:
@@ -83,7 +94,7 @@ def warnings_of(candidate: Candidate, acceptance: Acceptance) -> tuple[str, ...]
         notes.append(
             f"A{' with its penalty' * has_penalty} is rank-deficient: its rank is {candidate.rank} of "
             f"{min(n_rows, n_cols)}. Of the many solutions, x is the one of smallest norm (nearest x0, if that was "
-            "given)." + _LOST_BESIDE_PENALTY * has_penalty
+            "given)."
         )
     elif candidate.rank is None and check.sums.empty and n_rows >= n_cols:
         notes.append(f"A is rank-deficient: {check.sums.empty} of its columns are zero.")
@@ -93,7 +104,9 @@ def warnings_of(candidate: Candidate, acceptance: Acceptance) -> tuple[str, ...]
             f"stored (float32 or less, here {acceptance.stored_epsilon:.0e}), so x fits their rounding errors and "
             "may have no correct digits. Drop a redundant one, use a ridge, or store A as float64."
         )
-    if candidate.error is None:
+    if candidate.out_of_proportion:
+        notes.append(_LOST_BESIDE_PENALTY)
+    elif candidate.error is None:
         notes.append(
             "The accuracy of x was not assessed, so x may have few correct digits although it meets tol. "
             "The method qr assesses it; an iteration needs some spare memory, a small tol and a moderate condition."

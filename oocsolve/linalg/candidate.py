@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.linalg.acceptance import EPSILON, Acceptance, Check, Sensitivity
+from oocsolve.linalg.bounds import MANY_SOLUTIONS
 from oocsolve.linalg.factor import Factor
 from oocsolve.linalg.path import Path
+from oocsolve.linalg.probe import DEFICIENT
 
 _RIDGE_LOST = "A is rank-deficient, and the ridge is lost in rounding beside it; x is the solution of smallest norm."
 
@@ -39,6 +41,14 @@ class Candidate:
     """A copy of `error` if that was estimated in the same pass as `check`, and infinity otherwise."""
     path: Path | None = None
     """If x is that of the best of several ridges, the solutions for all of them."""
+    out_of_proportion: bool = False
+    """Whether A with its penalty seems rank-deficient, perhaps only because one is vastly larger than the other."""
+
+    @property
+    def is_deficient(self) -> bool:
+        """Whether the method has found that some change of x leaves the residual as it is."""
+        is_short = self.rank is not None and self.rank < len(self.x)
+        return is_short or DEFICIENT in self.warnings or MANY_SOLUTIONS in self.warnings
 
     @classmethod
     def of_factor(

@@ -29,6 +29,9 @@ _BUDGET_SHARE, _LARGEST_GROUP = 12, 100_000_000
 _COPIES, _CONVERTED_COPIES = 2, 5
 # A pass holds this many numbers for each row of a group and each right-hand side, the probe included.
 _ROW_NUMBERS = 5
+# A or L is out of proportion if it has at most this share of a column's squared length, which is a millionth of the
+# length. A's share is found by subtraction, so a much smaller one could not be told from rounding.
+_LEAST_SHARE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +106,15 @@ class PenaltyGroups:
             rows = self.load(index).rows
             product += (rows.T @ (rows @ x).conj()).conj()
         return product
+
+    def is_out_of_proportion(self, stacked_squares: Array) -> bool:
+        """Whether A and √λ·L differ vastly in size in a penalised column, given the ‖a_j‖² of the two stacked."""
+        own = np.zeros(len(stacked_squares))
+        for index in self.indexes:
+            rows = self.load(index).rows
+            own += np.asarray((abs(rows) ** 2).sum(axis=0)).ravel()
+        least = _LEAST_SHARE * stacked_squares
+        return bool(((own > 0) & (np.minimum(own, stacked_squares - own) <= least)).any())
 
     def _read(self, index: int) -> Group:
         from scipy.sparse import csr_array

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from posed import differences, posed_answer
-from systems import error, normal, resumed_at_every_pause, run, store, strict_json, traced
+from systems import dense_answer, error, normal, resumed_at_every_pause, run, store, strict_json, traced
 from tiers import slow_except
 
 from oocsolve import InputError, plan, solve
@@ -123,8 +124,29 @@ def test_a_bad_entry_of_a_diagonal_is_named_as_the_penalty():
         solve(normal(9, 3), normal(9), penalty=[0, np.nan, 1], ridge=1)
 
 
-def test_a_ridge_that_drowns_a_full_rank_matrix_is_named_as_a_cause():
-    warnings = solve(1e-20 * normal(40, 3), normal(40), penalty=differences(3), ridge=1).warnings
-    assert "A with its penalty is rank-deficient" in warnings[0]
-    assert "lost in rounding beside the other, and x is wrong" in warnings[0]
-    assert "penalty" not in solve(np.ones((40, 3)), normal(40)).warnings[0]
+@pytest.mark.parametrize("method", ["auto", "qr", "lsqr", "cholesky", "block_cg"])
+@pytest.mark.parametrize("drowned", ["A", "L"])
+def test_no_accuracy_is_claimed_where_a_or_the_penalty_is_lost_in_rounding(method, drowned):
+    """In the limit, x fits one of the two as well as it can, and the other within the freedom that is left."""
+    A, b, L = normal(100, 12), normal(100), differences(12, 2).toarray()
+    if drowned == "A":
+        free, ridge = scipy.linalg.null_space(L), 1e32
+        answer = free @ np.linalg.lstsq(A @ free, b)[0]
+    else:
+        A[:, 3], ridge = A[:, 7], 1e-32
+        free, answer = scipy.linalg.null_space(A), dense_answer(A, b)
+        answer -= free @ np.linalg.lstsq(L @ free, L @ answer)[0]
+    result = solve(A, b, penalty=L, ridge=ridge, method=method)
+    assert error(result.x, answer) > 1e-3
+    assert result.error_estimate is None
+    assert "lost in rounding beside the other, and x is wrong" in result.warnings[-1]
+
+
+@pytest.mark.parametrize("method", ["qr", "lsqr"])
+def test_a_null_space_that_a_penalty_of_like_size_shares_leaves_the_estimate(method):
+    A, b = normal(100, 12), normal(100)
+    A -= A.mean(axis=1, keepdims=True)
+    result = solve(A, b, penalty=differences(12), ridge=3, method=method)
+    assert error(result.x, posed_answer(A, b, penalty=differences(12), ridge=3)) < 1e-6
+    assert result.error_estimate < 1e-5
+    assert ["rank-deficient" in warning for warning in result.warnings] == [True]
