@@ -17,6 +17,7 @@ from oocsolve.result import Status, finite_or_none
 
 # Verifying again is worth a pass only while each try lowers the estimated error by this factor.
 _GAIN = 2
+_DIGITS = re.compile(r"only about (\d+) correct digits")
 _LOST_BESIDE_PENALTY = (
     "A and the penalty differ in size by a factor of over a million, so x may have no correct digits. Unless they "
     "share a null space, one is lost in rounding beside the other, and x is wrong: choose a ridge that brings them "
@@ -132,9 +133,19 @@ def _digits_warning(error: float, check: Check, acceptance: Acceptance, *, trust
 
 
 def merged_warnings(latest: Sequence[str], earlier: Sequence[str]) -> tuple[str, ...]:
-    """Both lists in one. An earlier warning is dropped if a later one differs from it only in its numbers."""
-    kinds = {re.sub(r"[\d,]+", "", warning) for warning in latest}
-    return (*latest, *(warning for warning in earlier if re.sub(r"[\d,]+", "", warning) not in kinds))
+    """Both lists in one. An earlier warning is dropped if a later one differs from it only in its numbers.
+
+    Of warnings that count the correct digits, the one with the fewest stands, as it holds for all columns of b.
+    """
+    kinds = set(map(_kind, latest))
+    counted = sorted((int(found[1]), each) for each in (*latest, *earlier) if (found := _DIGITS.search(each)))
+    fewest = {_kind(warning): warning for _, warning in reversed(counted)}
+    kept = *latest, *(warning for warning in earlier if _kind(warning) not in kinds)
+    return tuple(fewest.get(_kind(warning), warning) for warning in kept)
+
+
+def _kind(warning: str) -> str:
+    return re.sub(r"[\d,]+", "", warning)
 
 
 def message_of(status: Status, relative_residual: float) -> str:

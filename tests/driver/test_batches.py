@@ -5,7 +5,7 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from systems import dense_answer, easy_square, error, normal, resumed_at_every_pause, run, strict_json
+from systems import dense_answer, easy_square, error, normal, resumed_at_every_pause, run, strict_json, with_singular_values
 
 from oocsolve import BudgetError, InputError, Status, plan, solve
 
@@ -121,3 +121,14 @@ def test_a_copy_of_b_is_in_the_plan_and_is_avoided_without_room(tmp_path, monkey
     result = solve(A, address, memory="6MB")
     assert result.io.scratch_bytes == 0
     assert error(result.x, dense_answer(A, B)) < 1e-6
+
+
+@pytest.mark.parametrize("worst", [0, -1])
+def test_the_warning_counts_the_digits_of_the_worst_batch(worst):
+    """A residual magnifies the error by the square of the condition, so the column that has one is the worst."""
+    A = with_singular_values(60, 3, [1, 1, 1e-11])
+    b = A @ normal(3, 5000)
+    b[:, worst] += 1e-8 * (normal(60) - A @ dense_answer(A, normal(60)))
+    result = in_batches(A, b, memory=MEMORY)
+    digits = max(0, int(-np.log10(result.error_estimate)))
+    assert [f"only about {digits} correct digits" in warning for warning in result.warnings] == [True]
