@@ -72,9 +72,8 @@ class Hdf5Node(Node):
                 self.dtype = (
                     np.dtype("S") if h5py.check_string_dtype(item.dtype) and item.dtype.hasobject else item.dtype
                 )
-            attributes = item.attrs
-            if any(mark in attributes for mark in _NETCDF_MARKS) or (
-                "DIMENSION_LIST" in attributes
+            if any(map(self._has, _NETCDF_MARKS)) or (
+                self._has("DIMENSION_LIST")
                 and ("_NCProperties" in item.file.attrs or "Conventions" in item.file.attrs)
             ):
                 self.is_netcdf, self.format = True, "netCDF-4"
@@ -90,7 +89,7 @@ class Hdf5Node(Node):
 
     def raw_attribute(self, name: str) -> Any:
         # `attrs.get` would report an attribute that cannot be read as absent.
-        value = self._item.attrs[name] if name in self._item.attrs else None  # noqa: SIM401
+        value = self._item.attrs[name] if self._has(name) else None
         return None if isinstance(value, h5py.Empty) else value
 
     def child(self, name: str) -> Node | None:
@@ -143,6 +142,10 @@ class Hdf5Node(Node):
 
     def stored_bytes(self) -> int | None:
         return int(self._item.id.get_storage_size()) if self.is_array and not self._item.is_virtual else None
+
+    def _has(self, attribute: str) -> bool:
+        """Each opening asks for some twenty attributes, and h5py's `attrs` would take ten times as long for each."""
+        return bool(h5py.h5a.exists(self._item.id, attribute.encode()))
 
     def _refuse_other_files(self, name: str, place: str) -> None:
         if (link := external_link_on(self._item, name)) is not None:
