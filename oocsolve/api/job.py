@@ -52,6 +52,7 @@ class Job:
         """Run the plan, from the checkpoint if there is one. If x converges, b − Ax is written to `residuals`."""
         problem, options, checkpoints = self.problem, self.options, self.checkpoints
         plan, saved = self._resume()
+        unchanged = problem.unchanged_inputs()
         if problem.weights is not None and problem.held_bytes(plan.memory):
             problem.weights.hold(self.counter)
         elif problem.weights is not None:
@@ -70,6 +71,12 @@ class Job:
             result = batches.run(problem, stages, state, around, opener, residuals)
         if result.io.scratch_bytes:
             result = replace(result, warnings=result.warnings + plan.builder.memory_warnings(stages))
+        if changed := sorted(set(unchanged) - set(problem.unchanged_inputs())):
+            warning = (
+                f"The file of {' and '.join(changed)} changed during the solve, so x may fit a mixture of the old data "
+                "and the new. Wait for its writer to finish, and solve again."
+            )
+            result = replace(result, warnings=(*result.warnings, warning))
         for warning in result.warnings:
             logger.warning("%s", warning)
         logger.info("%s", result.message)

@@ -25,7 +25,9 @@ from oocsolve.paging.penalty import Penalty
 from oocsolve.paging.reader import Rhs, read_dense
 from oocsolve.paging.scale import Scale
 from oocsolve.storage.arrays.chunk_order import ColumnOrder
+from oocsolve.storage.matrices.components import components
 from oocsolve.storage.matrices.labels import transpose_with_labels
+from oocsolve.storage.matrices.provenance import Provenance
 from oocsolve.storage.opening.sources import open_source
 from oocsolve.views.base import View, view_of
 from oocsolve.views.columns import ColumnRange, in_chunk_order, range_end
@@ -189,6 +191,14 @@ class OpenProblem:
         """The acceptance test, in the scale in which the methods see the data."""
         epsilon = stored_epsilon(self.matrix.layout.stored_dtype)
         return Acceptance(tol, self.objective.scaled(scale.matrix), self.shape, epsilon)
+
+    def unchanged_inputs(self) -> list[str]:
+        """The names of the inputs that are read from local files, and whose files are as they were when opened.
+
+        A file that the caller has open for writing has no stamp, and is expected to change.
+        """
+        provenances = (provenance for matrix in self.inputs for provenance in components(matrix, Provenance))
+        return [each.name for each in provenances if each.stamp and each.paths and each.is_current()]
 
     def warnings(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(chain(self.mistakes, *(each.warnings() for each in self.inputs))))

@@ -1,5 +1,6 @@
 """Likely mistakes keep their results and get a warning, and ordinary use gets none."""
 
+import os
 from pathlib import Path
 
 import h5py
@@ -251,3 +252,14 @@ def test_a_slice_of_a_as_the_target(tmp_path, monkeypatch, matrix, rhs, column):
     warnings = solve(f"t.h5::{matrix}", f"{tmp_path}/t.h5::{rhs}").warnings
     expected = [] if column is None else [f"b is also a column of A (column {column}, counting from 0)"]
     assert [warning.partition(", so")[0] for warning in warnings] == expected
+
+
+@pytest.mark.parametrize("weights", [None, np.full(60, 2.0)])
+def test_a_file_that_is_overwritten_during_the_solve_is_named(tmp_path, weights):
+    path = tmp_path / "A.npy"
+    np.save(path, normal(60, 3))
+    os.utime(path, (1, 1))  # The clock may not tick before the next write.
+    options = {"method": "lsqr", "weights": weights}
+    assert solve(path, normal(60), **options).warnings == ()
+    result = solve(path, normal(60), **options, callback=lambda _: np.save(path, normal(60, 3, seed=1)))
+    assert [f"{path} changed during the solve" in warning for warning in result.warnings] == [True]

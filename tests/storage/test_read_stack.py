@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ import pytest
 import scipy.sparse as sp
 import zarr
 from reading import check_matrix, everything, sample
+from servers import http_server
 
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
@@ -88,6 +90,20 @@ def test_parts_that_were_closed_keep_their_warnings_and_are_checked_again(tmp_pa
         np.save(tmp_path / "1.npy", np.eye(3))
         with pytest.raises(StorageError, match=r"1\.npy changed"):
             everything(matrix)
+
+
+@pytest.mark.parametrize("is_remote", [False, True])
+def test_a_closed_part_that_is_replaced_by_one_of_its_shape_is_noticed(tmp_path, is_remote):
+    names = [f"{number}.npy" for number in range(30)]
+    for name in names:
+        np.save(tmp_path / name, np.eye(2))
+    with http_server(tmp_path) as site:
+        with open_matrix([f"{site.url if is_remote else tmp_path}/{name}" for name in names]) as matrix:
+            assert everything(matrix).sum() == 60
+            np.save(tmp_path / "1.npy", -np.eye(2))
+            os.utime(tmp_path / "1.npy", (1, 1))  # The clock may not have ticked.
+            with pytest.raises(StorageError, match=r"1\.npy changed"):
+                everything(matrix)
 
 
 @pytest.mark.slow

@@ -84,6 +84,7 @@ def _open_blob(tree: Tree, blob: Blob) -> Node | None:
     for matches, module in _FORMATS:
         if matches(blob, head):
             tree.stamps.append(blob.stamp)
+            tree.remote_version = blob.version
             root: Node = importlib.import_module(f"{__name__}.{module}").open_root(tree, blob, head)
             return root
     for magics, advice in _REFUSED.items():

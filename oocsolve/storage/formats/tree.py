@@ -33,6 +33,7 @@ class Tree:
         self.notes: list[str] = []
         self.stamps: list[Callable[[], str]] = []
         """Functions that each return text which changes when one of the files does. They make up the fingerprint."""
+        self.remote_version = ""
         self.hash_content = False
         """Whether to hash the values because no stamp can be trusted, as for a file in memory or open for writing."""
         self.before_use: list[Callable[[], object]] = []
@@ -61,6 +62,7 @@ class Tree:
             column_names=column_names,
             notes=tuple(self.notes),
             stamp=None if self.hash_content else lambda: digest(key, sorted({stamp() for stamp in stamps})),
+            remote_version=self.remote_version,
             close=self.resources.close,
             open_options=self.open_options,
             source=Address(self._location, key or None) if self._source is None else self._source,

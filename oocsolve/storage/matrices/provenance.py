@@ -37,6 +37,8 @@ class Provenance:
     """Warnings on what was assumed in opening the matrix, and warnings from other openings of its source."""
     stamp: Callable[[], str] | None = None
     """Returns text that changes with the data. Without a stamp, the data itself is hashed."""
+    remote_version: str = ""
+    """The version that a server reported for the file, if the matrix is in one remote file."""
     source_fingerprint: Callable[[], str] | None = None
     """Returns the fingerprint that a scratch copy takes over. The call may read all of the source."""
     close: Callable[[], None] = lambda: None
@@ -62,6 +64,11 @@ class Provenance:
 
     def __post_init__(self) -> None:
         self._opened = [_version(path) for path in self.paths]
+
+    @property
+    def version(self) -> tuple[object, ...]:
+        """A value that differs between two openings of a source if one of its files has changed in between."""
+        return (self.remote_version, *self._opened)
 
     def is_current(self) -> bool:
         """Whether its paths still lead to the files that were opened, with no write since."""

@@ -48,6 +48,8 @@ class StackPart:
     workspaces: tuple[tuple[int, ...], tuple[int, ...]]
     """The workspace for reads of 1, 2, 4, ... rows: one table for the part, and one for its transpose."""
     scan_workspace: int
+    versions: tuple[object, ...]
+    """The versions of its files when it was first opened."""
 
     def workspace(self, rows: int, *, transposed: bool = False) -> int:
         table = self.workspaces[transposed]
@@ -84,6 +86,7 @@ class Pool:
         keep = not isinstance(source, Address) or (unpacked and len(self._kept) < 2 * self._spare)
         crowded = len(self._recent) >= self._most_open
         extra = 0 if keep else self.open_options.memory if unpacked else _BYTES_TO_REOPEN * crowded
+        provenances = components(matrix, Provenance)
         tables = [
             tuple(extra + view.workspace(2**power) for power in range(view.shape[0].bit_length() + 1))
             for view in (matrix, matrix.transposed() if matrix.layout.nonzeros is None else matrix)
@@ -100,11 +103,12 @@ class Pool:
             matrix.paths,
             (tables[0], tables[1]),
             extra + matrix.scan_workspace() if isinstance(matrix, ScannableMatrix) else 0,
+            tuple(provenance.version for provenance in provenances),
         )
         with self._lock:
             (self._kept if keep else self._recent)[part] = matrix
             self._first_notes[part] = ReadLog(notes=matrix.warnings())
-            if any(provenance.before_sharing for provenance in components(matrix, Provenance)):
+            if any(provenance.before_sharing for provenance in provenances):
                 self._unchecked.add(part)
             self._trim()
         return part
@@ -174,7 +178,8 @@ class Pool:
         if self._closed:
             raise StorageError(f"{part.name} has been closed. Open it again.")
         matrix = self._opener(part.source, self.open_options)
-        if (matrix.shape, matrix.layout) != (part.shape, part.layout):
+        versions = tuple(provenance.version for provenance in components(matrix, Provenance))
+        if (matrix.shape, matrix.layout, versions) != (part.shape, part.layout, part.versions):
             matrix.close()
             raise StorageError(f"{part.name} changed while it was being read. Wait for its writer to finish.")
         return matrix

@@ -46,6 +46,8 @@ class Blob(ABC):
     name: str
     size: int
     transport: Transport = LOCAL
+    version = ""
+    """The ETag or the like that a server gave when the blob was opened."""
 
     @abstractmethod
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:

@@ -172,6 +172,7 @@ class _RemoteBlob(Blob):
     def __init__(self, store: RemoteStore, key: str, status: KeyStatus) -> None:
         self.name, self.size, self.transport = store.name(key), status.size, store.transport
         self._store, self._key, self._status = store, key, status
+        self.version = status.version
 
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
         self.check_range(offset, out.nbytes)
