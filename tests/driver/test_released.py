@@ -4,19 +4,23 @@ The files in fixtures/ were written by the release that introduced their format,
 """
 
 import dataclasses
+import importlib
 import json
+import pkgutil
 import re
 import shutil
 import zipfile
 
 import numpy as np
 import pytest
+import stopped
 from released import CASES, FOLDER
 from systems import Watched, dense_answer, error
 
 import oocsolve
 from oocsolve import InputError
 from oocsolve.api import job
+from oocsolve.core import saveable
 from oocsolve.core.options import OPTIONS
 from oocsolve.paging.groups import RowProfile
 from oocsolve.planning import planner
@@ -61,13 +65,33 @@ def carries_on(name, folder, **options):
 
 
 def test_the_fixtures_hold_every_class_that_the_first_release_stored():
-    headers = "".join(map(header, FORMAT_1.rglob("*.npz")))
+    headers = "".join(header(path) for path in FORMAT_1.rglob("*.npz") if stopped.FOLDER not in path.parents)
     assert set(re.findall(r'"class": "(\w+)"', headers)) == set(STORED_NAMES.split())
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_stored_run_carries_on(tmp_path, name):
     carries_on(name, tmp_path)
+
+
+@pytest.mark.parametrize("name", stopped.CASES)
+def test_a_run_that_was_stored_in_a_later_state_carries_on(tmp_path, caplog, name):
+    case, folder = stopped.CASES[name], shutil.copytree(stopped.FOLDER / name, tmp_path / "saved")
+    assert set(case.holds.split()) <= stopped.classes_in(folder)
+    result = case.solve(checkpoint=folder)
+    assert result.resumed
+    assert "starts again" not in caplog.text
+    for x, answer in zip(getattr(result, "xs", [result.x]), case.answers(), strict=True):
+        assert error(x, answer) < 1e-6
+    assert len(result.history) <= len(case.solve().history) + 2  # Another machine's rounding may cost a step or two.
+
+
+def test_every_class_that_a_checkpoint_can_hold_is_in_a_fixture():
+    for module in pkgutil.walk_packages(oocsolve.methods.__path__, "oocsolve.methods."):
+        importlib.import_module(module.name)
+    needed = {name for name, kind in saveable._CLASSES.items() if not re.match(r"test|.*regression", kind.__module__)}
+    later = set().union(*(stopped.classes_in(stopped.FOLDER / name) for name in stopped.CASES))
+    assert needed - later - set(STORED_NAMES.split()) == set()
 
 
 def test_row_action_keeps_its_x_when_the_rows_are_grouped_anew(tmp_path, monkeypatch):
