@@ -38,7 +38,7 @@ def factor_bytes(size: int, itemsize: int, memory: int) -> int:
     return size * (size + strip_rows(size, itemsize, memory) + 1) // 2 * itemsize
 
 
-def panel_edges(size: int, itemsize: int, memory: int, spare: int) -> list[int]:
+def triangle_panels(size: int, itemsize: int, memory: int, spare: int) -> list[int]:
     """The first row of each panel, and then `size`. A panel starts at the diagonal, so later panels are taller."""
     entries, edges = strip_rows(size, itemsize, memory) * size + spare // itemsize, [0]
     while (width := size - edges[-1]) > 0:
@@ -52,7 +52,7 @@ class _CholeskyStrips(Strips):
     def __init__(self, system: System, state: StripsState, offset: int = 0) -> None:
         """The strips begin at the byte `offset` of the file."""
         self._offset, sizing = offset, (min(system.shape), system.dtype.itemsize, system.memory)
-        super().__init__(system, state, panel_edges(*sizing, system.spare), strip_rows(*sizing))
+        super().__init__(system, state, triangle_panels(*sizing, system.spare), strip_rows(*sizing))
 
     @property
     def file_bytes(self) -> int:

@@ -22,7 +22,7 @@ def strip_width(size: int, itemsize: int, memory: int) -> int:
     return strip_thickness(size, itemsize, memory // _STRIP_SHARE)
 
 
-def panel_edges(groups: Groups, spare: int, row_bytes: int) -> list[int]:
+def group_panels(groups: Groups, spare: int, row_bytes: int) -> list[int]:
     """The first row of A in each panel, and then the number of rows.
 
     A panel is one group, and as many more as the spare memory holds. The short panel goes first, because the first
@@ -40,7 +40,7 @@ class LUStrips(Strips):
     def __init__(self, system: System, state: StripsState, swaps: Array, observe: RowObserver) -> None:
         """`swaps` receives the row swaps of every strip, as LAPACK gives them."""
         size, itemsize = system.shape[0], system.dtype.itemsize
-        edges = panel_edges(system.groups, system.spare, size * itemsize)
+        edges = group_panels(system.groups, system.spare, size * itemsize)
         super().__init__(system, state, edges, strip_width(size, itemsize, system.memory))
         self._swaps, self._observe = swaps, observe
 

@@ -5,7 +5,16 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from systems import dense_answer, easy_square, error, normal, resumed_at_every_pause, run, strict_json, with_singular_values
+from systems import (
+    dense_answer,
+    easy_square,
+    error,
+    normal,
+    resumed_at_every_pause,
+    run,
+    strict_json,
+    with_singular_values,
+)
 
 from oocsolve import BudgetError, InputError, Status, plan, solve
 

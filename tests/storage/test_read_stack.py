@@ -97,13 +97,15 @@ def test_a_closed_part_that_is_replaced_by_one_of_its_shape_is_noticed(tmp_path,
     names = [f"{number}.npy" for number in range(30)]
     for name in names:
         np.save(tmp_path / name, np.eye(2))
-    with http_server(tmp_path) as site:
-        with open_matrix([f"{site.url if is_remote else tmp_path}/{name}" for name in names]) as matrix:
-            assert everything(matrix).sum() == 60
-            np.save(tmp_path / "1.npy", -np.eye(2))
-            os.utime(tmp_path / "1.npy", (1, 1))  # The clock may not have ticked.
-            with pytest.raises(StorageError, match=r"1\.npy changed"):
-                everything(matrix)
+    with (
+        http_server(tmp_path) as site,
+        open_matrix([f"{site.url if is_remote else tmp_path}/{name}" for name in names]) as matrix,
+    ):
+        assert everything(matrix).sum() == 60
+        np.save(tmp_path / "1.npy", -np.eye(2))
+        os.utime(tmp_path / "1.npy", (1, 1))  # The clock may not have ticked.
+        with pytest.raises(StorageError, match=r"1\.npy changed"):
+            everything(matrix)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-from oocsolve.linalg.cholesky_strips import factor_bytes, panel_edges, strip_bytes
+from oocsolve.linalg.cholesky_strips import factor_bytes, strip_bytes, triangle_panels
 from oocsolve.linalg.pacing import STEP_FLOPS
 from oocsolve.linalg.system import ColumnSystem, System
 from oocsolve.methods.base import Cost, Extras, Method, ProblemSize, Role, Solver
@@ -63,7 +63,7 @@ class Cholesky(Method):
     def scratch_passes(self, problem: ProblemSize, paging: Paging) -> float:
         """Each solve reads the factor twice, and each later panel reads about a third of it."""
         side = problem.short_side
-        panels = len(panel_edges(side, problem.itemsize, problem.memory, paging.spare)) - 1
+        panels = len(triangle_panels(side, problem.itemsize, problem.memory, paging.spare)) - 1
         return (2 * _ITERATIONS + (panels - 1) / (3 * problem.batches)) * side / (2 * problem.long_side)
 
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:

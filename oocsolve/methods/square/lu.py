@@ -9,7 +9,7 @@ import numpy as np
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
-from oocsolve.linalg.lu_strips import LUStrips, panel_edges, strip_width
+from oocsolve.linalg.lu_strips import LUStrips, group_panels, strip_width
 from oocsolve.linalg.strips import Strips
 from oocsolve.linalg.system import System
 from oocsolve.methods.base import Cost, Method, ProblemSize, Role, Solver
@@ -41,7 +41,7 @@ class LU(Method):
         return cost_of_factoring(problem, 2 / 3 * problem.n_rows**3)
 
     def scratch_passes(self, problem: ProblemSize, paging: Paging) -> float:
-        panels = len(panel_edges(paging.groups, paging.spare, problem.n_rows * problem.itemsize)) - 1
+        panels = len(group_panels(paging.groups, paging.spare, problem.n_rows * problem.itemsize)) - 1
         return reads_of_factor(problem, panels)
 
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:

@@ -9,7 +9,7 @@ import numpy as np
 
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
-from oocsolve.linalg.cholesky_strips import SymmetricStrips, factor_bytes, panel_edges, strip_bytes
+from oocsolve.linalg.cholesky_strips import SymmetricStrips, factor_bytes, strip_bytes, triangle_panels
 from oocsolve.linalg.products import norms
 from oocsolve.linalg.strips import Strips
 from oocsolve.linalg.symmetry import ASYMMETRY
@@ -37,7 +37,7 @@ class SymmetricCholesky(Method):
 
     def scratch_passes(self, problem: ProblemSize, paging: Paging) -> float:
         """The factor is half of A's size."""
-        panels = len(panel_edges(problem.n_rows, problem.itemsize, problem.memory, paging.spare)) - 1
+        panels = len(triangle_panels(problem.n_rows, problem.itemsize, problem.memory, paging.spare)) - 1
         return reads_of_factor(problem, panels) / 2
 
     def memory_needs(self, problem: ProblemSize) -> MemoryNeeds:

@@ -2,38 +2,21 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import numpy as np
 
 from oocsolve.core.types import Array
-from oocsolve.errors import InputError
-from oocsolve.storage.output.atomic import check_output, publish, remove, temporary_beside
-from oocsolve.storage.output.attributes import Plain
-from oocsolve.storage.output.draft import ArraySpec, Draft, Sink
-from oocsolve.storage.output.permissions import create_file
+from oocsolve.storage.output.draft import ArraySpec, Sink
+from oocsolve.storage.output.single import SingleArrayDraft
 
 
-class NpyDraft(Draft):
+class NpyDraft(SingleArrayDraft):
     """A draft of a .npy file, which holds one array."""
 
     format = ".npy"
-    compressions = ("none",)
-
-    _temporary: Path | None = None
-
-    def check(self, key: str) -> None:
-        if not self.bare:
-            raise InputError(f"A .npy file has no keys. Write {self.target} without ::{self.key}.")
-        check_output(self.target, overwrite=self.overwrite)
+    content = "one plain dense array"
 
     def array(self, spec: ArraySpec) -> Sink:
-        if self._temporary is not None:
-            raise self._cannot_hold("a second array")
-        if spec.chunks is not None:
-            raise self._cannot_hold("chunks")
-        self._temporary = temporary = temporary_beside(self.target)
-        create_file(temporary, self.target)
+        temporary = self._create(spec)
         with temporary.open("wb") as file:
             header = {"descr": spec.dtype.str, "fortran_order": False, "shape": spec.shape}
             np.lib.format.write_array_header_1_0(file, header)
@@ -43,18 +26,3 @@ class NpyDraft(Draft):
                 file.write(block.reshape(-1).view("u1").data)
 
         return append
-
-    def group(self, key: str, attrs: dict[str, Plain]) -> None:
-        raise self._cannot_hold("a sparse matrix")
-
-    def commit(self, keys: list[str], *, lone: bool) -> None:
-        assert self._temporary is not None
-        self.check(self.key)
-        publish(self._temporary, self.target)
-
-    def discard(self) -> None:
-        if self._temporary is not None:
-            remove(self._temporary)
-
-    def _cannot_hold(self, what: str) -> InputError:
-        return InputError(f"{self.target} holds one plain dense array, and cannot hold {what}. Write to .h5 or .zarr.")

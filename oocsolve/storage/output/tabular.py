@@ -12,12 +12,11 @@ from typing import IO, Any
 import numpy as np
 
 from oocsolve.core.types import Array
-from oocsolve.errors import InputError, require
-from oocsolve.storage.output.atomic import check_output, publish, remove, temporary_beside
+from oocsolve.errors import require
 from oocsolve.storage.output.attributes import Plain
-from oocsolve.storage.output.draft import ArraySpec, Draft, Sink
-from oocsolve.storage.output.permissions import create_file
+from oocsolve.storage.output.draft import ArraySpec, Sink
 from oocsolve.storage.output.records import JsonRecords, csv_line
+from oocsolve.storage.output.single import SingleArrayDraft
 from oocsolve.storage.output.tables import parquet_writer
 
 _NAME = "name"
@@ -28,35 +27,24 @@ _RowWriter = Callable[[list[str] | None, Array], None]
 """A function that writes a matrix of real numbers, and the names of its rows if they have any."""
 
 
-class _TabularDraft(Draft):
+class _TabularDraft(SingleArrayDraft):
     """A draft of a table with a row for each row of an array.
 
     The attribute `column_names`, which names A's columns and so the rows of x, makes a first column. The attribute
     `target_names` names the columns of a matrix. A complex column is written as its real and imaginary parts.
     """
 
-    compressions = ("none",)
+    content = "one table"
 
     def __init__(self, target: Path, key: str, *, bare: bool, overwrite: bool) -> None:
         super().__init__(target, key, bare=bare, overwrite=overwrite)
-        self._temporary: Path | None = None
         self._opened = ExitStack()
 
-    def check(self, key: str) -> None:
-        if not self.bare:
-            raise InputError(f"A {self.format} file has no keys. Write {self.target} without ::{self.key}.")
-        check_output(self.target, overwrite=self.overwrite)
-
     def array(self, spec: ArraySpec) -> Sink:
-        if self._temporary is not None:
-            raise self._cannot_hold("a second array")
-        if spec.chunks is not None:
-            raise self._cannot_hold("chunks")
-        self._temporary = temporary_beside(self.target)
-        create_file(self._temporary, self.target)
+        temporary = self._create(spec)
         names = _names(spec.attrs.get("column_names"), spec.shape[0])
         headings = _headings(spec)
-        file = self._opened.enter_context(self._temporary.open("wb"))
+        file = self._opened.enter_context(temporary.open("wb"))
         write = self._begin(file, [_NAME] * (names is not None) + headings, names is not None, spec.attrs)
 
         def append(corner: tuple[int, ...], block: Array) -> None:
@@ -68,27 +56,18 @@ class _TabularDraft(Draft):
 
         return append
 
-    def group(self, key: str, attrs: dict[str, Plain]) -> None:
-        raise self._cannot_hold("a sparse matrix")
-
     def commit(self, keys: list[str], *, lone: bool) -> None:
-        assert self._temporary is not None
         self._opened.close()
-        self.check(self.key)
-        publish(self._temporary, self.target)
+        super().commit(keys, lone=lone)
 
     def discard(self) -> None:
         with suppress(OSError):
             self._opened.close()
-        if self._temporary is not None:
-            remove(self._temporary)
+        super().discard()
 
     @abstractmethod
     def _begin(self, file: IO[bytes], headings: list[str], named: bool, attrs: dict[str, Plain]) -> _RowWriter:
         """Start the file. What must end it is pushed on `_opened`."""
-
-    def _cannot_hold(self, what: str) -> InputError:
-        return InputError(f"{self.target} holds one table, and cannot hold {what}. Write to .h5 or .zarr.")
 
 
 class CsvDraft(_TabularDraft):

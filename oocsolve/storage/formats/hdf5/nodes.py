@@ -73,8 +73,7 @@ class Hdf5Node(Node):
                     np.dtype("S") if h5py.check_string_dtype(item.dtype) and item.dtype.hasobject else item.dtype
                 )
             if any(map(self._has, _NETCDF_MARKS)) or (
-                self._has("DIMENSION_LIST")
-                and ("_NCProperties" in item.file.attrs or "Conventions" in item.file.attrs)
+                self._has("DIMENSION_LIST") and ("_NCProperties" in item.file.attrs or "Conventions" in item.file.attrs)
             ):
                 self.is_netcdf, self.format = True, "netCDF-4"
 
