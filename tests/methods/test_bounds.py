@@ -199,3 +199,13 @@ def test_a_tiny_bound_holds_when_the_data_is_scaled(method):
     result = solve(A, 1e40 * b, bounds=(tiny, None), method=method)
     assert result.x.min() == tiny
     assert error(result.x, 1e40 * scipy.optimize.nnls(A, b)[0]) < 1e-6
+
+
+def test_projected_says_when_the_condition_is_beyond_it_and_auto_then_has_qr():
+    A = with_singular_values(200, 30, np.logspace(0, -10, 30))
+    b, bounds = A @ abs(normal(30)) + 1e-3 * normal(200), (-1e3, 1e3)
+    answer, result = posed_answer(A, b, bounds=bounds), solve(A, b, bounds=bounds, method="projected")
+    assert error(result.x, answer) > 1e-3
+    assert result.error_estimate is None
+    assert "no bound holds in place" in result.warnings[0]
+    assert error(solve(A, b, bounds=bounds).x, answer) < 1e-5

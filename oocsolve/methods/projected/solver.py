@@ -40,6 +40,10 @@ _MOST_ITERATIONS = 40
 _FORECAST_SPAN = 500
 # Python's part in minimising one model takes as long as this many flops.
 _MODEL_OVERHEAD = 2e7
+_UNRESOLVED = (
+    "The columns of A that no bound holds in place are too ill-conditioned for the projected iteration, so x may be "
+    "far from the solution although its gradient is small. Give qr enough memory, or use a ridge."
+)
 
 
 @saveable("ProjectedState")
@@ -163,8 +167,17 @@ class ProjectedSolver(Solver):
                     return None
         else:
             found = None
-        warnings = (MANY_SOLUTIONS,) * bool(state.probe and state.probe.deficient)
-        return Candidate(state.x, check, "rounding errors limit x", warnings=warnings, sensitivity=found)
+        return Candidate(state.x, check, "rounding errors limit x", warnings=self._warnings(), sensitivity=found)
+
+    def _warnings(self) -> tuple[str, ...]:
+        """What a probe that did not vanish has shown. With a ridge, the estimated error says it instead."""
+        face, acceptance = self.state.probe, self.system.acceptance
+        if face is None or face.vanished:
+            return ()
+        if face.deficient:
+            return (MANY_SOLUTIONS,)
+        # A very loose tol leaves the probe too few passes for its failure to mean anything.
+        return (_UNRESOLVED,) if acceptance.aim < 1 and not acceptance.objective.is_penalised else ()
 
     def _loose(self, check: Check, found: Sensitivity | None) -> Array:
         """The entries of x that may not be at their bounds in the solution.

@@ -143,7 +143,7 @@ class Hdf5Node(Node):
         return int(self._item.id.get_storage_size()) if self.is_array and not self._item.is_virtual else None
 
     def _has(self, attribute: str) -> bool:
-        """Each opening asks for some twenty attributes, and h5py's `attrs` would take ten times as long for each."""
+        """Each opening asks for some twenty attributes, and h5py's `attrs` would build a new object for each."""
         return bool(h5py.h5a.exists(self._item.id, attribute.encode()))
 
     def _refuse_other_files(self, name: str, place: str) -> None:
