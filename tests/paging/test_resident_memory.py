@@ -78,8 +78,12 @@ def baseline(folder, file, method):
 
 def growth(folder, file, method, memory):
     """The bytes by which the peak on the large system exceeds the baseline."""
-    # On a large system lsqr has a 16-bit working copy, and so loads the compiler, as kaczmarz always does.
-    before = baseline(folder, file, "kaczmarz" if method == "lsqr" else method)
+    before = baseline(folder, file, method)
+    if method == "lsqr":
+        # Only a large system has a 16-bit working copy. That loads the compiler, as kaczmarz always does, and its
+        # first run compiles kernels, which the libraries' share must cover.
+        before = baseline(folder, file, "kaczmarz")
+        assert peak(folder, "large", file, method, memory) <= memory + LIBRARIES
     return peak(folder, "large", file, method, memory) - before
 
 
