@@ -16,7 +16,7 @@ _COPIES = 5
 # Any budget has room for this many batches: two at work, one that waits, and one that is being read.
 _FEWEST_BATCHES = 4
 # Larger batches are no faster, because they fall out of the cache.
-_LARGEST_BATCH = 8_000_000
+_LARGEST_BATCH = 16_000_000
 
 
 @dataclass(frozen=True)
