@@ -126,7 +126,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", help=f"some of {', '.join(WORKLOADS)}; by default, all")
     parser.add_argument("--python", default=sys.executable, help="an interpreter that has DuckDB and pyfixest")
-    parser.add_argument("--repeats", type=int, default=3, help="the runs beside DuckDB, of which the median counts")
+    parser.add_argument("--repeats", type=int, default=5, help="the runs beside DuckDB, of which the median counts")
     parser.add_argument("--folder", help="where to put the files")
     parser.add_argument("--write", action="store_true", help="put the table in docs/performance.md")
     arguments, rows = parser.parse_args(), []
