@@ -13,6 +13,7 @@ import tempfile
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -55,12 +56,17 @@ class Measured:
     x: np.ndarray | None
 
 
+@cache
+def compile_package():
+    """An installed package has its bytecode, as the peers do. A clone may lack it, and would compile in every run."""
+    compileall.compile_dir(HERE.parent / "oocsolve", quiet=1)
+
+
 def once(contender, path, **options):
     """Run a function of contenders.py on a file, in a new process from a cold cache."""
     if obstacle := evict([path]):
         sys.exit(f"The cache cannot be made cold: {obstacle}.")
-    # An installed package has its bytecode, as the peers do. A clone may lack it, and would compile in every run.
-    compileall.compile_dir(HERE.parent / "oocsolve", quiet=1)
+    compile_package()
     answer = path.with_name("answer.npy")
     began = time.perf_counter()
     command = [sys.executable, HERE / "contenders.py", contender, path, answer, json.dumps(options)]

@@ -1,7 +1,6 @@
 """`oocsolve regress` beside DuckDB and pyfixest. It takes 3 GB of disk, 5 GB of RAM and five minutes."""
 
 import argparse
-import compileall
 import json
 import os
 import subprocess
@@ -11,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-from harness import HEADER, HERE, line, near, publish, workspace
+from harness import HEADER, HERE, compile_package, line, near, publish, workspace
 from pyarrow import csv, parquet
 
 MEMORY = "512MB"
@@ -130,7 +129,7 @@ if __name__ == "__main__":
     parser.add_argument("--folder", help="where to put the files")
     parser.add_argument("--write", action="store_true", help="put the table in docs/performance.md")
     arguments, rows = parser.parse_args(), []
-    compileall.compile_dir(HERE.parent / "oocsolve", quiet=1)  # As pip has done for the peers.
+    compile_package()
     for name in arguments.workloads or WORKLOADS:
         with workspace(arguments.folder, 3e9) as folder:
             rows.append(WORKLOADS[name](arguments, folder))
