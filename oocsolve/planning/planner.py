@@ -97,7 +97,7 @@ def make_plan(
         _check_cluster(problem, options)
     if options.skip_nan and not isinstance(problem.rhs.matrix, DenseMatrix):
         raise InputError(f"skip_nan needs a dense b, but {problem.rhs.matrix.name} is sparse.")
-    planner = _Planner(problem, options, memory, workers, counter)
+    planner = _Planner(problem, options, memory, workers, _all_workers(options, workers), counter)
     if (plan := planner.plan(memory)) is None:
         raise _too_small(problem, options, memory, planner.least_budget(memory))
     return _with_copies(plan)
@@ -106,9 +106,18 @@ def make_plan(
 def replan(problem: OpenProblem, plan: ExecutionPlan, batch: int | None) -> ExecutionPlan | None:
     """The plan with the batches that a checkpoint has, or None if those do not fit."""
     builder = plan.builder
-    planner = _Planner(problem, builder.options, plan.memory, builder.budget.workers, IOCounter())
+    planner = _Planner(problem, builder.options, plan.memory, builder.budget.workers, builder.all_workers, IOCounter())
     former = planner.in_batches(plan.memory, batch)
     return former and _with_copies(former)
+
+
+def _all_workers(options: SolveOptions, workers: int) -> int:
+    """The threads that share a pass, when each process uses at most `workers` of its own."""
+    if options.client is None:
+        return workers
+    from oocsolve.paging.cluster import worker_threads
+
+    return sum(min(threads, workers) for threads in worker_threads(options.client).values())
 
 
 def _with_copies(plan: ExecutionPlan) -> ExecutionPlan:
@@ -119,9 +128,15 @@ class _Planner:
     """Plans one problem for any budget. A sparse matrix is profiled once, in steps that suit the first budget."""
 
     def __init__(
-        self, problem: OpenProblem, options: SolveOptions, memory: int, workers: int, counter: IOCounter
+        self,
+        problem: OpenProblem,
+        options: SolveOptions,
+        memory: int,
+        workers: int,
+        all_workers: int,
+        counter: IOCounter,
     ) -> None:
-        self._problem, self._options, self._workers = problem, options, workers
+        self._problem, self._options, self._workers, self._all_workers = problem, options, workers, all_workers
 
         @cache
         def profile(by_columns: bool) -> RowProfile:
@@ -187,10 +202,8 @@ class _Planner:
         routed = route_rhs(problem.rhs.matrix, budget, may_copy=options.client is None or series is not None)
         if routed is None:
             return None
-        builder, method = (
-            StageBuilder(problem, options, routed, self._profile, hold, batches),
-            chosen_method(options.method),
-        )
+        builder = StageBuilder(problem, options, routed, self._profile, self._all_workers, hold, batches)
+        method = chosen_method(options.method)
         if series is not None:
             slabs = series.slabs(routed.budget.memory, self._workers) if routed.held else None
             chosen = choice.for_series(QR(), replace(builder, slabs=slabs)) if slabs else None
@@ -224,7 +237,7 @@ class _Planner:
         return needed
 
     def _anew(self, memory: int) -> _Planner:
-        return _Planner(self._problem, self._options, memory, self._workers, IOCounter())
+        return _Planner(self._problem, self._options, memory, self._workers, self._all_workers, IOCounter())
 
 
 def _check_cluster(problem: OpenProblem, options: SolveOptions) -> None:

@@ -31,6 +31,8 @@ class StageBuilder:
     rhs_route: RhsRoute
     profile: Callable[[bool], RowProfile]
     """Gives the profile of A's rows or, for True, of its columns."""
+    all_workers: int
+    """The threads that share a pass: those of this machine, or those of the whole cluster."""
     hold: bool = False
     """Read A into memory once if there is room, so that a change of method does not read it again."""
     batches: int = 1
@@ -63,16 +65,9 @@ class StageBuilder:
             batches=self.batches,
             free_vectors=free_vectors(matrix, self.budget.workers),
             extras=extras | Extras.BOUNDS if problem.bounds else extras,
-            workers=self._all_workers(),
+            workers=self.all_workers,
             local_workers=self.budget.workers,
         )
-
-    def _all_workers(self) -> int:
-        if self.options.client is None:
-            return self.budget.workers
-        from oocsolve.paging.cluster import worker_threads
-
-        return sum(min(threads, self.budget.workers) for threads in worker_threads(self.options.client).values())
 
     def considers(self, method: Method) -> bool:
         """Whether `auto` may choose the method."""

@@ -91,7 +91,7 @@ class Block:
             # Only a tall A without a ridge is swept in rounded form.
             assert not self.ridge
             assert not last_by_length
-            squares[:] = np.where(self.rows.squares >= np.finfo(float).tiny, self.rows.squares, 0)
+            squares[:] = np.where(self.rows.squares >= kernels.LEAST_SQUARE, self.rows.squares, 0)
             integers, steps = self.form
             rounded_kernels.arrive_and_sweep(integers, steps, squares, (v, targets, deltas, ys), order)
         else:

@@ -20,7 +20,7 @@ from oocsolve.selection.pickers import Picker
 # Rows whose squared cosine is below this count as orthogonal. The value is well above the rounding error.
 _ORTHOGONAL_SQUARED = 1e-26
 # A row with a smaller squared norm counts as zero, since a subnormal number has no accurate reciprocal.
-_LEAST_SQUARE = float(np.finfo(float).tiny)
+LEAST_SQUARE = float(np.finfo(float).tiny)
 
 
 def _dense_dot(M: Any, i: int, v: Array) -> Any:
@@ -145,7 +145,7 @@ def _step(M: Any, square: float, residual: Any, delta: Array, y: Array, i: int) 
 @kernel
 def _usable_square(M: Any, i: int) -> Any:
     square = _square(M, i)
-    return square if square >= _LEAST_SQUARE else 0.0
+    return square if square >= LEAST_SQUARE else 0.0
 
 
 @kernel
