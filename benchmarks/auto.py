@@ -91,6 +91,11 @@ def check_optimal(case, x):
     near(case.A.T @ case.b, 1e-6)(case.A.T @ (case.A @ x) + case.ridge * x)
 
 
+def cell(result, method):
+    passes = round(result.io.passes)
+    return f"{result.seconds:.2f} s, {passes} {'pass' if passes == 1 else 'passes'}, `{method}`"
+
+
 def rows_of(case, folder):
     is_sparse = scipy.sparse.issparse(case.A)
     sources = folder / ("A.npz" if is_sparse else "A.npy"), folder / "b.npy"
@@ -105,11 +110,11 @@ def rows_of(case, folder):
         best, shown = 1.2 * auto.seconds + 0.1, None
         for name in dict.fromkeys([auto.method, *named_methods()]):
             if (named := fastest(sources, **options, method=name, time_limit=best)) and named.seconds < best:
-                best, shown = named.seconds, f"{named.seconds:.2f} s, {named.io.passes:.0f} passes, `{name}`"
+                best, shown = named.seconds, cell(named, name)
         row = [
             case.name,
             f"{memory / 1e6:.3g} MB",
-            f"{auto.seconds:.2f} s, {auto.io.passes:.0f} passes, `{auto.method}`",
+            cell(auto, auto.method),
             shown or f"over {best:.2f} s",
             "met" if auto.seconds <= 2 * best + 1 else "**missed**",
         ]
