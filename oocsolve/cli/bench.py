@@ -4,11 +4,11 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
 import typer
 
-from oocsolve.cli import table_flags
+from oocsolve.cli import flags, table_flags
 from oocsolve.cli.terminal import plain, print_json, say
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ _EXAMPLES = {
 }
 
 
+@flags.with_shared_flags(*table_flags.ALL)
 def bench(
     matrix: Annotated[str | None, typer.Argument(metavar="A", help="The matrix: PATH, PATH::KEY or a table.")] = None,
     rhs: Annotated[
@@ -86,18 +87,11 @@ def bench(
         float | None, typer.Option(metavar="AMOUNT", help="Your own storage: the price of a request.")
     ] = None,
     currency: Annotated[str, typer.Option(metavar="NAME", help="Your own storage: the unit of --price.")] = "USD",
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")] = False,
+    as_json: flags.Json = False,
     csv: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a row for each run.")] = None,
     html: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a report with plots.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace existing --csv and --html files.")] = False,
-    target: table_flags.Target = None,
-    intercept: table_flags.Intercept = False,
-    drop_missing: table_flags.DropMissing = False,
-    delimiter: table_flags.Delimiter = None,
-    decimal: table_flags.Decimal = None,
-    encoding: table_flags.Encoding = None,
-    header_row: table_flags.HeaderRow = None,
-    time_unit: table_flags.TimeUnit = None,
+    **shared: Any,
 ) -> None:
     """Measure which method and settings cost least on your matrix and your storage.
 
@@ -107,6 +101,7 @@ def bench(
     from oocsolve import gallery
     from oocsolve.bench import study
     from oocsolve.errors import InputError
+    from oocsolve.storage.tables import TableOptions
 
     made = None
     if problem is not None:
@@ -115,19 +110,10 @@ def bench(
         )
     elif any(value is not None for value in (rows, noise, condition, per_row)):
         raise InputError("--rows, --noise, --condition and --per-row need --problem.")
-    elif columns and columns[-1].isdigit() and not target:
+    elif columns and columns[-1].isdigit() and not shared["target"]:
         raise InputError("--columns takes a number only with --problem. For a table, give it names beside --target.")
-    table = table_flags.table_options(
-        target=target,
-        columns=columns if problem is None else None,
-        intercept=intercept,
-        drop_missing=drop_missing,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        header_row=header_row,
-        time_unit=time_unit,
-    )
+    shared["columns"] = columns if problem is None else None
+    table = TableOptions(**shared)
     with ExitStack() as stack:
         # A and b are opened here, because only then are their files known, which no output may replace.
         A, b = _open_inputs(matrix, rhs, table, scratch, stack)

@@ -4,7 +4,7 @@ import shlex
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from oocsolve.api.conversion import Converted
 
 
+@flags.with_shared_flags(*table_flags.ALL)
 def convert(
     source: Annotated[
         str,
@@ -36,15 +37,7 @@ def convert(
     strict: Annotated[bool, typer.Option("--strict", help="Refuse a source with missing chunks.")] = False,
     as_json: flags.Json = False,
     quiet: flags.Quiet = False,
-    target: table_flags.Target = None,
-    columns: table_flags.Columns = None,
-    intercept: table_flags.Intercept = False,
-    drop_missing: table_flags.DropMissing = False,
-    delimiter: table_flags.Delimiter = None,
-    decimal: table_flags.Decimal = None,
-    encoding: table_flags.Encoding = None,
-    header_row: table_flags.HeaderRow = None,
-    time_unit: table_flags.TimeUnit = None,
+    **table: Any,
 ) -> None:
     """Rewrite a matrix or a table as HDF5 or Zarr that is laid out for solving."""
     from oocsolve.api.conversion import convert as run
@@ -62,19 +55,11 @@ def convert(
         place,
         memory=memory,
         transpose=transpose,
-        target=target,
-        columns=columns,
-        intercept=intercept,
-        drop_missing=drop_missing,
-        delimiter=delimiter,
-        decimal=decimal,
-        encoding=encoding,
-        header_row=header_row,
-        time_unit=time_unit,
         compression=compression,
         overwrite=overwrite,
         scratch=scratch,
         strict=strict,
+        **table,
     )
     for note in converted.notes:  # Some are warnings, such as that of missing chunks.
         print(f"Note: {note}", file=sys.stderr)

@@ -1,8 +1,8 @@
 """The flags that several commands share."""
 
-import inspect
 import json
 from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -33,24 +33,41 @@ def _annotation(name: str) -> Any:
     """The annotation from which typer makes the flag of a declared option."""
     option = OPTIONS[name]
     assert option.flag is not None
-    spelling = "--" + name.replace("_", "-")
+    spelling = spelled(name)
     if option.default is True:
         spelling += f"/--no-{spelling[2:]}"
     return Annotated[option.flag.type, typer.Option(spelling, metavar=option.flag.metavar, help=option.help)]
 
 
-def with_shared_flags(common: Callable[..., None], *, planning: bool) -> Callable[[_F], _F]:
-    """Give a command a flag for each declared option, and the flags of `common`. They arrive in its **shared."""
+def spelled(name: str) -> str:
+    """The flag that stands for a keyword, such as --max-passes for max_passes."""
+    return "--" + name.replace("_", "-")
+
+
+def flag(name: str, kind: Any, metavar: str | None, help: str) -> Parameter:
+    """A flag for `with_shared_flags`. If it is not given, its value is None, or False if `kind` is bool."""
+    kind, default = (bool, False) if kind is bool else (kind | None, None)
+    annotation = Annotated[kind, typer.Option(spelled(name), metavar=metavar, help=help)]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+
+
+def declared(*, planning: bool) -> list[Parameter]:
+    """The flags of the declared options of a solve, or with `planning` only those that bear on its plan."""
+    return [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=option.default, annotation=_annotation(name))
+        for name, option in OPTIONS.items()
+        if option.flag is not None and (option.flag.plans or not planning)
+    ]
+
+
+def with_shared_flags(*shared: Parameter) -> Callable[[_F], _F]:
+    """Give a command these flags, which arrive in its ** parameter. A parameter of its own replaces its namesake."""
 
     def add_flags(command: _F) -> _F:
-        a, b, *own, _ = inspect.signature(command).parameters.values()
-        declared = [
-            inspect.Parameter(name, a.kind, default=option.default, annotation=_annotation(name))
-            for name, option in OPTIONS.items()
-            if option.flag is not None and (option.flag.plans or not planning)
-        ]
-        parameters = [a, b, *declared, *own, *inspect.signature(common).parameters.values()]
-        command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        named = signature(command).parameters
+        *own, _ = named.values()
+        parameters = [*own, *(parameter for parameter in shared if parameter.name not in named)]
+        command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
         command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return command
 
@@ -63,42 +80,6 @@ if TYPE_CHECKING:
     StorageOptions = str | None
 else:
     Seed, Scratch, StorageOptions = map(_annotation, ("seed", "scratch", "storage_options"))
-Scheduler = Annotated[
-    str | None,
-    typer.Option(
-        metavar="ADDRESS", help="Run passes on the Dask cluster with this scheduler. --memory is then for each worker."
-    ),
-]
-Lower = Annotated[
-    str | None,
-    typer.Option(
-        metavar="BOUND", help="Keep x at or above this: a number, or the address of one for each column of A."
-    ),
-]
-Upper = Annotated[str | None, typer.Option(metavar="BOUND", help="Keep x at or below this, given in the same way.")]
-Fraction = Annotated[
-    float | None,
-    typer.Option(metavar="F", help="kaczmarz, coordinate: leave a group at this share of its first residual (0.5)."),
-]
-Rule = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME",
-        help="kaczmarz, coordinate: how rows are picked in a group (random_cyclic). A wrong name lists all.",
-    ),
-]
-Schedule = Annotated[
-    str | None,
-    typer.Option(
-        metavar="NAME", help="kaczmarz, coordinate: the order of groups: cyclic (the default), shuffled or greedy."
-    ),
-]
-Directions = Annotated[
-    int | None,
-    typer.Option(
-        metavar="N", help="kaczmarz, coordinate: moves to remember. By default, what fits; 0 is the plain method."
-    ),
-]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on stdout.")]
 Quiet = Annotated[
     bool, typer.Option("--quiet", help="Show no progress or summary. Results, warnings and errors remain.")

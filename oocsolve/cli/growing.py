@@ -25,7 +25,7 @@ class Added:
 def add_files(fit: LeastSquares, request: Request, open_options: OpenOptions) -> Added:
     """Add the command's files to the fit one by one, so that a pattern may also match files that are in it already."""
     parts, added, empty_parts = _parts(request, open_options), Added(), 0
-    keys = () if request.columns else partition_keys([a for a, _ in parts])
+    keys = () if request.table.columns else partition_keys([a for a, _ in parts])
     for a, b in parts:
         with ExitStack() as stack:
             try:

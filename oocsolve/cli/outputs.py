@@ -132,9 +132,9 @@ def _absolute(name: object) -> str:
 
 def _provenance(request: Request, options: SolveOptions, result: Result) -> dict[str, Any]:
     """The attributes that are stored beside x: its inputs, its options and how the solve ended."""
-    report = result.to_dict()
+    report, table = result.to_dict(), request.table
     recorded = options.identity() | {"memory": options.memory, "max_passes": options.max_passes}
-    recorded |= {"target": request.target, "intercept": request.intercept, "drop_missing": request.drop_missing}
+    recorded |= {"target": table.target or None, "intercept": table.intercept, "drop_missing": table.drop_missing}
     recorded |= {"method": describe(chosen_method(options.method) or "auto"), "x0": options.x0 and redact(options.x0)}
     recorded |= {"ridge": "auto"} if request.chooses_ridge else {}
     named = {"weights": options.weights, "penalty": options.penalty, "lower": request.lower, "upper": request.upper}
@@ -151,6 +151,6 @@ def _provenance(request: Request, options: SolveOptions, result: Result) -> dict
         **({"best_ridge": report["best_ridge"]} if isinstance(result, RidgePath) else {}),
         "warnings": list(result.warnings) or None,
         "column_names": result.column_names and list(result.column_names),
-        "target_names": [name for names in request.target or () for name in names.split(",")] or None,
+        "target_names": [name for names in table.target for name in names.split(",")] or None,
         **{f"io_{name}": value for name, value in dataclasses.asdict(result.io).items()},
     }

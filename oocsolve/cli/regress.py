@@ -18,6 +18,7 @@ RESOURCES = ("--memory", "--workers", "--scratch", "--storage-options")
 _DATA_HELP = "A table (a file, a folder, a quoted pattern, or - for CSV on stdin), or a matrix."
 
 
+@flags.with_shared_flags(*table_flags.ALL)
 def regress(
     data: Annotated[str | None, typer.Argument(metavar="DATA", show_default=False, help=_DATA_HELP)] = None,
     b: Annotated[
@@ -66,20 +67,16 @@ def regress(
     scratch: flags.Scratch = None,
     strict: Strict = False,
     storage_options: flags.StorageOptions = None,
-    drop_missing: table_flags.DropMissing = False,
-    time_unit: table_flags.TimeUnit = None,
-    delimiter: table_flags.Delimiter = None,
-    decimal: table_flags.Decimal = None,
-    encoding: table_flags.Encoding = None,
-    header_row: table_flags.HeaderRow = None,
+    **table: Any,
 ) -> None:
     """Fit a linear model to a table, with categories, fixed effects and standard errors."""
     given: dict[str, Any] = dict(locals(), storage_options=flags.storage_options(storage_options))
     from oocsolve.cli.regressing import run_regress
 
-    run_regress(**given)
+    run_regress(**given.pop("table"), **given)
 
 
+@flags.with_shared_flags(*table_flags.TEXT_FORMAT)
 def predict(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A model from regress --save or --state.")],
     data: Annotated[str, typer.Argument(metavar="DATA", help=_DATA_HELP)],
@@ -97,13 +94,10 @@ def predict(
     scratch: flags.Scratch = None,
     strict: Strict = False,
     storage_options: flags.StorageOptions = None,
-    delimiter: table_flags.Delimiter = None,
-    decimal: table_flags.Decimal = None,
-    encoding: table_flags.Encoding = None,
-    header_row: table_flags.HeaderRow = None,
+    **table: Any,
 ) -> None:
     """Write a saved model's prediction for each row of new data."""
     given: dict[str, Any] = dict(locals(), storage_options=flags.storage_options(storage_options))
     from oocsolve.cli.regressing import run_predict
 
-    run_predict(**given)
+    run_predict(**given.pop("table"), **given)

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from oocsolve.cli import flags
+from oocsolve.cli import flags, table_flags
 from oocsolve.cli.terminal import say
 from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions
 from oocsolve.core.options import OPTIONS, SolveOptions
@@ -19,7 +19,6 @@ from oocsolve.storage.tables.options import TableOptions
 from oocsolve.views.columns import ColumnRange
 
 _CONNECT_SECONDS = 10
-_TABLE_FLAGS = tuple(field.name for field in fields(TableOptions) if field.name != "keep_empty_rows")
 
 
 @dataclass(frozen=True)
@@ -50,15 +49,7 @@ class Request:
     rule: str | None
     schedule: str | None
     directions: int | None
-    target: list[str] | None
-    columns: list[str] | None
-    intercept: bool
-    drop_missing: bool
-    delimiter: str | None
-    decimal: str | None
-    encoding: str | None
-    header_row: int | None
-    time_unit: str | None
+    table: TableOptions
     output: str | None = None
     log_json: bool = False
     overwrite: bool = False
@@ -71,8 +62,9 @@ class Request:
 
     @classmethod
     def of(cls, shared: dict[str, Any], **own: Any) -> "Request":
-        """Sort the flags that `solve` and `plan` share into the declared options and the rest."""
+        """Sort the flags that `solve` and `plan` share into the declared options, those for tables, and the rest."""
         options = {name: shared.pop(name) for name in OPTIONS if name in shared}
+        table = TableOptions(**{flag.name: shared.pop(flag.name) for flag in table_flags.ALL})
         chooses_ridge = options["ridge"] == "auto"
         try:
             options["ridge"] = 0.0 if chooses_ridge else float(options["ridge"])
@@ -81,7 +73,7 @@ class Request:
         for name in ("time_limit", "checkpoint_every"):
             if options.get(name) is not None:
                 options[name] = parse_duration(str(options[name]))
-        return cls(**own, **shared, options=options, chooses_ridge=chooses_ridge)
+        return cls(**own, **shared, options=options, table=table, chooses_ridge=chooses_ridge)
 
     def note(self, text: str) -> None:
         if not self.quiet:
@@ -103,27 +95,26 @@ class Request:
         """Yield A and b as the library takes them. If any table flag was given, the table is parsed here."""
         if a is None:
             raise InputError("A is missing. For example: oocsolve solve system.h5::A system.h5::b -o x.npy")
-        if b is None and not self.target:
+        if b is None and not self.table.target:
             raise InputError(
                 "The right-hand side is missing. Give it after A, such as system.h5::b, "
                 "or for a table as --target COLUMN."
             )
-        if b is not None and self.target:
+        if b is not None and self.table.target:
             raise InputError(
                 f"Give the right-hand side once: either as B, which is {redact(b)} here, or as --target. "
                 "To join several files, give a pattern in quotes, such as 'part-*.csv'."
             )
-        given, weights = {name: getattr(self, name) for name in _TABLE_FLAGS}, self.options["weights"]
-        if all(value is None or value is False or value == [] for value in given.values()):
+        options, weights = self.table, self.options["weights"]
+        if options == TableOptions():
             yield Inputs(a, b, weights)
             return
-        from oocsolve.cli.table_flags import table_options
         from oocsolve.storage.opening.tables import open_table
 
         # A column of weights is read as one more target, so that --drop-missing treats all columns alike.
-        column = _column_named(weights, a) if self.target and weights is not None else None
-        given["target"] = [*given["target"], column] if column else given["target"]
-        with open_table(a, table_options(**given), open_options) as table:
+        column = _column_named(weights, a) if options.target and weights is not None else None
+        options = replace(options, target=(*options.target, column)) if column else options
+        with open_table(a, options, open_options) as table:
             for note in table.notes:
                 self.note(note)
             rhs, weights = _split_off_weights(table.b) if column else (table.b or b, weights)

@@ -6,31 +6,36 @@ from typing import Annotated, Any
 import typer
 
 from oocsolve.cli import flags, table_flags
+from oocsolve.cli.flags import flag
+
+_SHARED = (
+    flag(
+        "scheduler",
+        str,
+        "ADDRESS",
+        "Run passes on the Dask cluster with this scheduler. --memory is then for each worker.",
+    ),
+    flag("lower", str, "BOUND", "Keep x at or above this: a number, or the address of one for each column of A."),
+    flag("upper", str, "BOUND", "Keep x at or below this, given in the same way."),
+    flag("fraction", float, "F", "kaczmarz, coordinate: leave a group at this share of its first residual (0.5)."),
+    flag(
+        "rule",
+        str,
+        "NAME",
+        "kaczmarz, coordinate: how rows are picked in a group (random_cyclic). A wrong name lists all.",
+    ),
+    flag(
+        "schedule", str, "NAME", "kaczmarz, coordinate: the order of groups: cyclic (the default), shuffled or greedy."
+    ),
+    flag(
+        "directions", int, "N", "kaczmarz, coordinate: moves to remember. By default, what fits; 0 is the plain method."
+    ),
+    *table_flags.ALL,
+)
+"""The flags that both commands have beside the declared options."""
 
 
-def _common(
-    as_json: flags.Json = False,
-    scheduler: flags.Scheduler = None,
-    lower: flags.Lower = None,
-    upper: flags.Upper = None,
-    fraction: flags.Fraction = None,
-    rule: flags.Rule = None,
-    schedule: flags.Schedule = None,
-    directions: flags.Directions = None,
-    target: table_flags.Target = None,
-    columns: table_flags.Columns = None,
-    intercept: table_flags.Intercept = False,
-    drop_missing: table_flags.DropMissing = False,
-    delimiter: table_flags.Delimiter = None,
-    decimal: table_flags.Decimal = None,
-    encoding: table_flags.Encoding = None,
-    header_row: table_flags.HeaderRow = None,
-    time_unit: table_flags.TimeUnit = None,
-) -> None:
-    """The flags that both commands have beside the declared options. Only this signature is used."""
-
-
-@flags.with_shared_flags(_common, planning=False)
+@flags.with_shared_flags(*flags.declared(planning=False), *_SHARED)
 def solve(
     a: flags.A = None,
     b: flags.B = None,
@@ -47,6 +52,7 @@ def solve(
         bool, typer.Option("--log-json", help="Write progress and messages to stderr as JSON lines.")
     ] = False,
     overwrite: flags.Overwrite = False,
+    as_json: flags.Json = False,
     quiet: flags.Quiet = False,
     keep_unconverged: Annotated[
         bool, typer.Option("--keep-unconverged", help="Write x even if it did not converge.")
@@ -84,8 +90,8 @@ def solve(
     raise typer.Exit(run_solve(Request.of(**given)))
 
 
-@flags.with_shared_flags(_common, planning=True)
-def plan(a: flags.A = None, b: flags.B = None, **shared: Any) -> None:
+@flags.with_shared_flags(*flags.declared(planning=True), *_SHARED)
+def plan(a: flags.A = None, b: flags.B = None, as_json: flags.Json = False, **shared: Any) -> None:
     """Say what solve would run, why, and at what cost, from the metadata alone."""
     given = dict(locals())
     from oocsolve.cli.request import Request

@@ -18,10 +18,8 @@ from typer.testing import CliRunner
 
 from oocsolve import convert
 from oocsolve.cli.convert import convert as command
-from oocsolve.cli.table_flags import table_options
 from oocsolve.errors import BudgetError, InputError
 from oocsolve.storage.opening.sources import open_matrix
-from oocsolve.storage.tables import TableOptions
 
 
 @pytest.fixture(autouse=True)
@@ -141,11 +139,6 @@ def test_the_command_prints_json_on_stdout_and_plain_notes_on_stderr(place):
 @pytest.mark.parametrize("place", [[], ["a.h5", "-o", "b.h5"]])
 def test_the_command_needs_one_destination(place):
     assert isinstance(run("t.csv", *place).exception, InputError)
-
-
-def test_flags_become_options():
-    assert table_options() == TableOptions()
-    assert table_options(target=["y"], delimiter="tab") == TableOptions(("y",), delimiter="\t")
 
 
 # VmHWM, unlike ru_maxrss, does not inherit the peak of the process that started this one.
