@@ -1,12 +1,13 @@
 """The command. These modules import only typer until a command runs, so that --help is quick."""
 
+import re
 import signal
 import sys
 from typing import Annotated, Any, NoReturn
 
 import typer
 
-from oocsolve.cli import bench, convert, gallery, info, regress, solve
+from oocsolve.cli import bench, convert, flags, gallery, info, regress, solve
 from oocsolve.cli.help import GroupedCommand
 from oocsolve.cli.terminal import Signalled, fail, signals_as_exceptions
 from oocsolve.errors import OocsolveError, StorageError
@@ -33,6 +34,9 @@ for command in (
 ):
     app.command(cls=GroupedCommand, short_help=(command.__doc__ or "").partition("\n")[0])(command)
 
+# solve and plan take every flag from the environment. The other commands take these, or else only --storage-options.
+_FROM_ENVIRONMENT = dict.fromkeys(("regress", "predict"), ("--memory", "--workers", "--scratch", "--storage-options"))
+
 
 def _show_version(wanted: bool) -> None:
     if wanted:
@@ -52,7 +56,7 @@ def _root(
     Try:  oocsolve demo
           oocsolve solve system.h5::A system.h5::b --memory 256MB -o x.npy
 
-    Exit codes: 0 converged; 2 bad usage, input or budget; 3 not converged; 4 storage failure;
+    Exit codes: 0 success; 2 bad usage, input or budget; 3 not converged; 4 storage failure;
     130 and 143 stopped by SIGINT and SIGTERM.
     """
 
@@ -85,19 +89,19 @@ def _usage_message(error: Any) -> str:
     """typer's message for a usage error, with the usual remedy if there is one."""
     message: str = error.format_message()
     message += "" if message.endswith((".", "?", "?)")) else "."
-    if "unexpected extra argument" in message:
-        message += " To join several files, give a pattern in quotes, such as 'part-*.csv'."
+    if stray := re.search(r"unexpected extra argument\S* \(([^ )]*)", message):
+        message += " " + flags.advice_on_stray(stray[1])
     return f"{message} See: {getattr(getattr(error, 'ctx', None), 'command_path', 'oocsolve')} --help"
 
 
 def _command() -> typer.core.TyperGroup:
-    """The commands, with each option of solve and plan, and the resources of a model, taken from OOCSOLVE_<OPTION>."""
+    """The commands, with the flags that can be set by a variable OOCSOLVE_<FLAG> bound to that variable."""
     group = typer.main.get_command(app)
     assert isinstance(group, typer.core.TyperGroup)
-    for name in ("solve", "plan", "regress", "predict"):
-        for option in group.commands[name].params:
+    for name, command in group.commands.items():
+        for option in command.params:
             flag = next((flag for flag in option.opts if flag.startswith("--")), None)
-            if flag and (name in ("solve", "plan") or flag in regress.RESOURCES):
+            if flag and (name in ("solve", "plan") or flag in _FROM_ENVIRONMENT.get(name, ("--storage-options",))):
                 option.envvar = "OOCSOLVE_" + flag[2:].upper().replace("-", "_")
                 option.show_envvar = False  # type: ignore[attr-defined]  # The help states the rule once.
     return group

@@ -13,7 +13,7 @@ from oocsolve.cli.terminal import plain, print_json, say
 
 if TYPE_CHECKING:
     from oocsolve.bench import Storage
-    from oocsolve.core.matrix import Matrix
+    from oocsolve.core.matrix import Matrix, OpenOptions
     from oocsolve.storage.tables import TableOptions
 
 _T = TypeVar("_T")
@@ -32,14 +32,19 @@ def bench(
         str | None, typer.Argument(metavar="B", help="The right-hand side. A table has --target instead.")
     ] = None,
     problem: Annotated[
-        str | None, typer.Option(metavar="NAME", help="In place of A and B: gaussian, sparse, ct, ...")
+        str | None,
+        typer.Option(metavar="NAME", help="A test problem in place of A and B. oocsolve generate lists them."),
     ] = None,
-    rows: Annotated[int | None, typer.Option(metavar="N", help="The problem's height.")] = None,
+    rows: Annotated[int | None, typer.Option(metavar="N", help="The number of rows of the test problem.")] = None,
     columns: Annotated[
         list[str] | None,
-        typer.Option(metavar="N|NAME,...", help="The problem's width, or the columns of a table that make A."),
+        typer.Option(
+            metavar="N|NAME,...", help="The number of columns of the test problem, or a table's columns for A."
+        ),
     ] = None,
-    noise: Annotated[float | None, typer.Option(metavar="SHARE", help="The problem's noise, relative to b.")] = None,
+    noise: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="The noise in the test problem's b, relative to Ax.")
+    ] = None,
     condition: Annotated[
         float | None, typer.Option(metavar="NUMBER", help="The condition number of the problem 'conditioned'.")
     ] = None,
@@ -47,35 +52,48 @@ def bench(
         int | None, typer.Option(metavar="N", help="Entries in each row of 'sparse' or 'fixed_effects'.")
     ] = None,
     methods: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Some of auto,kaczmarz,coordinate,lsqr,qr,lu,cholesky,block_cg")
+        str | None, typer.Option(metavar="LIST", help="Methods to try, such as auto,lsqr,qr. By default, all.")
     ] = None,
     rules: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Such as random_cyclic,uniform,max_distance")
+        str | None,
+        typer.Option(metavar="LIST", help="Rules that pick rows, such as random_cyclic,uniform,max_distance."),
     ] = None,
-    schedules: Annotated[str | None, typer.Option(metavar="LIST", help="Some of cyclic,shuffled,greedy")] = None,
-    fractions: Annotated[str | None, typer.Option(metavar="LIST", help="Such as 0.1,0.5,0.9")] = None,
-    directions: Annotated[str | None, typer.Option(metavar="LIST", help="Such as auto,0,32")] = None,
-    workers: Annotated[str | None, typer.Option(metavar="LIST", help="Numbers of threads, such as auto,1,4")] = None,
+    schedules: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Orders of the groups, of cyclic,shuffled,greedy.")
+    ] = None,
+    fractions: Annotated[
+        str | None,
+        typer.Option(metavar="LIST", help="Shares of its first residual at which to leave a group, such as 0.1,0.5."),
+    ] = None,
+    directions: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Numbers of moves to remember, such as auto,0,32.")
+    ] = None,
+    workers: Annotated[str | None, typer.Option(metavar="LIST", help="Numbers of threads, such as auto,1,4.")] = None,
     working_copies: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Whether a run may make a working copy of A: yes, no or yes,no")
+        str | None, typer.Option(metavar="LIST", help="Whether a run may make a working copy of A: yes, no or yes,no.")
     ] = None,
     budgets: Annotated[
         str | None,
-        typer.Option(metavar="LIST", help="Such as 2GB,512MB. By default, 1/4 and 1/16 of A, and what qr needs."),
+        typer.Option(
+            metavar="LIST", help="Memory budgets, such as 2GB,512MB. By default, 1/4 and 1/16 of A, and what qr needs."
+        ),
     ] = None,
     max_passes: Annotated[float, typer.Option(metavar="N", help="Each run's cap on passes.")] = 100,
     time_limit: Annotated[
-        float | None,
-        typer.Option(metavar="SECONDS", help="Each run's cap on time. By default, 30 cold passes, or 5 s."),
+        str | None,
+        typer.Option(metavar="TIME", help="Each run's cap on time, such as 90s. By default, 30 cold passes, or 5 s."),
     ] = None,
     tol: Annotated[float, typer.Option(metavar="T", help="The tolerance.")] = 1e-8,
     ridge: Annotated[float, typer.Option(metavar="L", help="Minimise |b - Ax|^2 + ridge |x|^2 in every run.")] = 0.0,
-    repeats: Annotated[int, typer.Option(metavar="N", help="Timings of the defaults and of their close rivals.")] = 3,
-    seed: Annotated[int, typer.Option(metavar="N", help="The seed, also of a gallery problem.")] = 0,
+    repeats: Annotated[
+        int, typer.Option(metavar="N", help="How often to time the defaults and their close rivals.")
+    ] = 3,
+    seed: Annotated[int, typer.Option(metavar="N", help="The seed of the runs, and of a test problem.")] = 0,
     transpose: Annotated[bool, typer.Option("--transpose", help="Use the transpose of A.")] = False,
     scratch: Annotated[
-        Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary files and a gallery problem.")
+        Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary files and a test problem.")
     ] = None,
+    storage_options: flags.StorageOptions = None,
     storage: Annotated[
         str, typer.Option(metavar="LIST", help="Kinds of storage to estimate each run's cost on.")
     ] = "nvme,hdd,object",
@@ -96,10 +114,11 @@ def bench(
     """Measure which method and settings cost least on your matrix and your storage.
 
     Lists are comma-separated. If any of --methods, --rules, --schedules, --fractions and --directions is given,
-    only the lists that are given are swept.
+    only the settings that are given are varied.
     """
     from oocsolve import gallery
     from oocsolve.bench import study
+    from oocsolve.core.matrix import OpenOptions
     from oocsolve.errors import InputError
     from oocsolve.storage.tables import TableOptions
 
@@ -116,22 +135,23 @@ def bench(
     table = TableOptions(**shared)
     with ExitStack() as stack:
         # A and b are opened here, because only then are their files known, which no output may replace.
-        A, b = _open_inputs(matrix, rhs, table, scratch, stack)
+        open_options = OpenOptions(storage_options=flags.storage_options(storage_options), scratch=scratch)
+        A, b = _open_inputs(matrix, rhs, table, open_options, stack)
         _check_outputs(csv, html, overwrite, [path for source in (A, b) if source for path in source.paths])
         found = study(
             A,
             b,
             problem=made,
-            methods=_split(methods, "--methods", str),
-            rules=_split(rules, "--rules", str),
-            schedules=_split(schedules, "--schedules", str),
+            methods=_split(methods, "--methods", flags.canonical),
+            rules=_split(rules, "--rules", flags.canonical),
+            schedules=_split(schedules, "--schedules", flags.canonical),
             fractions=_split(fractions, "--fractions", float),
             directions=_split(directions, "--directions", _count_or_auto),
             workers=_split(workers, "--workers", _count_or_auto),
             working_copies=_split(working_copies, "--working-copies", lambda word: bool(["no", "yes"].index(word))),
             budgets=_split(budgets, "--budgets", str),
             max_passes=max_passes,
-            time_limit=time_limit,
+            time_limit=flags.seconds(time_limit, "time_limit"),
             tol=tol,
             ridge=ridge,
             repeats=repeats,
@@ -163,10 +183,9 @@ def _width(columns: list[str] | None) -> int | None:
 
 
 def _open_inputs(
-    a: str | None, b: str | None, table: "TableOptions", scratch: Path | None, stack: ExitStack
+    a: str | None, b: str | None, table: "TableOptions", options: "OpenOptions", stack: ExitStack
 ) -> "tuple[Matrix | None, Matrix | None]":
     """Open A and b, each of which is None if it was not given. If any table flag was given, A is parsed as a table."""
-    from oocsolve.core.matrix import OpenOptions
     from oocsolve.errors import InputError
     from oocsolve.storage.opening.sources import open_source
     from oocsolve.storage.opening.tables import open_table
@@ -176,7 +195,6 @@ def _open_inputs(
         raise InputError(
             "Give the right-hand side once: after A, as in system.h5::b, or for a table as --target COLUMN."
         )
-    options = OpenOptions(scratch=scratch)
     rhs = None if b is None else stack.enter_context(open_source(b, options))
     if table == TableOptions():
         return None if a is None else stack.enter_context(open_source(a, options)), rhs

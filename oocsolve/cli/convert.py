@@ -35,6 +35,7 @@ def convert(
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace arrays of the same key.")] = False,
     scratch: Annotated[Path | None, typer.Option(metavar="FOLDER", help="Where to put temporary copies.")] = None,
     strict: Annotated[bool, typer.Option("--strict", help="Refuse a source with missing chunks.")] = False,
+    storage_options: flags.StorageOptions = None,
     as_json: flags.Json = False,
     quiet: flags.Quiet = False,
     **table: Any,
@@ -59,6 +60,7 @@ def convert(
         overwrite=overwrite,
         scratch=scratch,
         strict=strict,
+        storage_options=flags.storage_options(storage_options),
         **table,
     )
     for note in converted.notes:  # Some are warnings, such as that of missing chunks.

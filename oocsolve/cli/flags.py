@@ -1,6 +1,7 @@
 """The flags that several commands share."""
 
 import json
+import os
 from collections.abc import Callable
 from inspect import Parameter, Signature, signature
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 import typer
 
 from oocsolve.core.options import OPTIONS
+from oocsolve.core.sizes import parse_duration
 from oocsolve.errors import InputError
 
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -85,6 +87,26 @@ Quiet = Annotated[
     bool, typer.Option("--quiet", help="Show no progress or summary. Results, warnings and errors remain.")
 ]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace outputs that exist.")]
+
+
+def canonical(name: str) -> str:
+    """The library's spelling of a method, a rule or a schedule, which may be typed in any case and with hyphens."""
+    return name.lower().replace("-", "_")
+
+
+def seconds(text: str | None, name: str) -> float | None:
+    """Parse the duration that was given for the option `name`, if one was."""
+    try:
+        return None if text is None else parse_duration(str(text))
+    except InputError as error:
+        raise InputError(f"{spelled(name)}: {error}") from None
+
+
+def advice_on_stray(argument: str) -> str:
+    """The likely remedy for an argument too many. A file comes from a pattern that the shell expanded."""
+    if os.path.exists(argument):
+        return "To join several files, give a pattern in quotes, such as 'part-*.csv'. An output needs -o before it."
+    return "A flag's value has no spaces, as in --memory 2GB or --columns a,b. An output needs -o before it."
 
 
 def storage_options(text: str | None) -> dict[str, Any] | None:

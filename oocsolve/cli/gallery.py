@@ -31,7 +31,7 @@ _DEMO_ERROR = 1e-6
 
 def generate(
     name: Annotated[
-        str | None, typer.Argument(metavar="PROBLEM", help="A problem of the gallery. Without one, list them.")
+        str | None, typer.Argument(metavar="PROBLEM", help="The name of a test problem. Without one, list them.")
     ] = None,
     destination: Annotated[
         str | None,
@@ -92,8 +92,8 @@ def demo(
 ) -> None:
     """Generate a system, solve it in a tenth of its size, check x, and clean up.
 
-    Row action pages through the file in groups of rows. The demo ends with its residual after each pass and its
-    reads, beside those of plain Kaczmarz, which fetches one random row at a time.
+    The method kaczmarz reads the file in groups of rows. The demo ends by showing its residual after each pass and
+    its reads, beside those of plain Kaczmarz, which fetches one random row at a time.
     """
     import numpy as np
 

@@ -12,8 +12,6 @@ Memory = Annotated[
 ]
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Threads to use. By default, one for each core.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Refuse a matrix with missing chunks.")]
-RESOURCES = ("--memory", "--workers", "--scratch", "--storage-options")
-"""The flags that mean the same as in solve, and so follow the same variables of the environment."""
 
 _DATA_HELP = "A table (a file, a folder, a quoted pattern, or - for CSV on stdin), or a matrix."
 
@@ -35,7 +33,7 @@ def regress(
         list[str] | None, typer.Option(metavar="NAME,...", help="Predictors that get a coefficient for each level.")
     ] = None,
     absorb: Annotated[
-        list[str] | None, typer.Option(metavar="NAME,...", help="Columns whose levels get unlisted fixed effects.")
+        list[str] | None, typer.Option(metavar="NAME,...", help="Categories whose effects are fitted but not listed.")
     ] = None,
     weights: Annotated[
         str | None, typer.Option(metavar="NAME", help="The column of weights, or the address of a vector.")

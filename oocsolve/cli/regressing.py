@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from oocsolve.cli.flags import advice_on_stray
 from oocsolve.cli.terminal import plain, print_json, say
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, OocsolveError, require
@@ -13,7 +14,7 @@ from oocsolve.regression.regress import regress
 from oocsolve.storage.opening.patterns import expand
 from oocsolve.storage.output import check_output
 from oocsolve.storage.output.tables import TableOutput
-from oocsolve.storage.stores.address import parse_address
+from oocsolve.storage.stores.address import parse_address, redact
 from oocsolve.storage.tables.wording import counted
 
 
@@ -31,8 +32,7 @@ def run_regress(
 ) -> None:
     if b is not None and target:
         raise InputError(
-            "Give the target once: as B for a matrix, or as --target COLUMN for a table. "
-            "To join several files, give a pattern in quotes, such as 'part-*.csv'."
+            f"Give the target once: either as B, which is {redact(b)} here, or as --target. {advice_on_stray(b)}"
         )
     _check_stdout(output, as_json)
     inputs = [*_local_files(data, b, options["weights"], *(target or ())), *filter(None, [options["state"]])]
@@ -44,7 +44,7 @@ def run_regress(
         save = check_output(save, overwrite=overwrite, inputs=inputs)
         if table is not None and table.path == save:
             raise InputError(f"The coefficients and the model would both go to {save}. Give each its own file.")
-    options["columns"] = options["columns"] or None
+    options |= {"columns": options["columns"] or None, "errors": options["errors"].lower()}
     model = regress(data, b or (target[0] if target and len(target) == 1 else target), ridge=_ridge(ridge), **options)
     if save is not None:
         model.save(save)
@@ -85,7 +85,7 @@ def _ridge(text: str) -> float | str:
     try:
         return float(text)
     except ValueError:
-        return text
+        return text.lower()
 
 
 def _local_files(*sources: str | None) -> list[Path]:

@@ -10,7 +10,6 @@ from oocsolve.cli import flags, table_flags
 from oocsolve.cli.terminal import say
 from oocsolve.core.matrix import DenseMatrix, Matrix, OpenOptions
 from oocsolve.core.options import OPTIONS, SolveOptions
-from oocsolve.core.sizes import parse_duration
 from oocsolve.errors import InputError, StorageError, require
 from oocsolve.methods import Coordinate, Kaczmarz, chosen_method
 from oocsolve.methods.base import Method
@@ -65,14 +64,14 @@ class Request:
         """Sort the flags that `solve` and `plan` share into the declared options, those for tables, and the rest."""
         options = {name: shared.pop(name) for name in OPTIONS if name in shared}
         table = TableOptions(**{flag.name: shared.pop(flag.name) for flag in table_flags.ALL})
-        chooses_ridge = options["ridge"] == "auto"
+        chooses_ridge = str(options["ridge"]).lower() == "auto"
         try:
             options["ridge"] = 0.0 if chooses_ridge else float(options["ridge"])
         except ValueError:
             raise InputError(f"--ridge must be a number or auto, not {options['ridge']!r}.") from None
         for name in ("time_limit", "checkpoint_every"):
-            if options.get(name) is not None:
-                options[name] = parse_duration(str(options[name]))
+            if name in options:
+                options[name] = flags.seconds(options[name], name)
         return cls(**own, **shared, options=options, table=table, chooses_ridge=chooses_ridge)
 
     def note(self, text: str) -> None:
@@ -103,7 +102,7 @@ class Request:
         if b is not None and self.table.target:
             raise InputError(
                 f"Give the right-hand side once: either as B, which is {redact(b)} here, or as --target. "
-                "To join several files, give a pattern in quotes, such as 'part-*.csv'."
+                + flags.advice_on_stray(b)
             )
         options, weights = self.table, self.options["weights"]
         if options == TableOptions():
@@ -115,8 +114,8 @@ class Request:
         column = _column_named(weights, a) if options.target and weights is not None else None
         options = replace(options, target=(*options.target, column)) if column else options
         with open_table(a, options, open_options) as table:
-            for note in table.notes:
-                self.note(note)
+            for note in table.notes:  # --quiet keeps these, since a wrong guess about the text gives a wrong x.
+                say(f"Note: {note}")
             rhs, weights = _split_off_weights(table.b) if column else (table.b or b, weights)
             yield Inputs(table.A, rhs, weights, table.dropped)
 
@@ -124,7 +123,8 @@ class Request:
         """The value of the option `method`: its name, or an action object if the flags of an action were given."""
         given = {name: getattr(self, name) for name in ("fraction", "rule", "schedule", "directions")}
         given = {name: value for name, value in given.items() if value is not None}
-        method: str = self.options["method"].lower()
+        given |= {name: flags.canonical(given[name]) for name in ("rule", "schedule") if name in given}
+        method = flags.canonical(self.options["method"])
         if not given:
             chosen_method(method)  # A wrong name is refused before a table is parsed.
             return method

@@ -17,12 +17,17 @@ _SHARED = (
     ),
     flag("lower", str, "BOUND", "Keep x at or above this: a number, or the address of one for each column of A."),
     flag("upper", str, "BOUND", "Keep x at or below this, given in the same way."),
-    flag("fraction", float, "F", "kaczmarz, coordinate: leave a group at this share of its first residual (0.5)."),
+    flag(
+        "fraction",
+        float,
+        "F",
+        "kaczmarz, coordinate: leave a group at this share of its first residual. By default, 0.5.",
+    ),
     flag(
         "rule",
         str,
         "NAME",
-        "kaczmarz, coordinate: how rows are picked in a group (random_cyclic). A wrong name lists all.",
+        "kaczmarz, coordinate: how rows are picked in a group. By default, random_cyclic. A wrong name lists all.",
     ),
     flag(
         "schedule", str, "NAME", "kaczmarz, coordinate: the order of groups: cyclic (the default), shuffled or greedy."

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
-from in_process import call, flags_by_command
+from in_process import call, flags_by_command, report
 from systems import consistent, dense_answer, error, normal, store, strict_json
 
 import oocsolve
@@ -186,6 +186,45 @@ def test_the_help_has_every_flag_once_and_the_common_ones_first():
     assert listed[:2] == ["--output", "--memory"]
     assert sorted(listed) == sorted(["--help", *(flag for flag in flags_by_command()["solve"] if flag[:2] == "--")])
     assert text.index("--tol ") < text.index("Tuning:") < text.index("--fraction")
+
+
+@pytest.mark.parametrize("command", flags_by_command())
+def test_every_flag_has_a_heading_in_the_help(command):
+    """A flag that no heading claims is listed after --help."""
+    common = call(command, "-h").stdout.partition("Common options:")[2].partition("\n\n")[0]
+    assert common.splitlines()[-1].split()[:2] == ["-h,", "--help"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("--method QR", "--method qr"),
+        ("--method Block-CG", "--method block_cg"),
+        ("--ridge AUTO", "--ridge auto"),
+        ("--rule Max-Distance --schedule Greedy", "--rule max_distance --schedule greedy"),
+    ],
+)
+def test_a_name_may_be_typed_in_any_case_and_with_hyphens(system, typed, meant):
+    first, second = (report("plan", *system, "--memory", "1MB", *flags.split()) for flags in (typed, meant))
+    assert first == second
+
+
+@pytest.mark.parametrize(
+    ("command", "remedy"),
+    [
+        ("solve t.csv t.csv --memory 2 GB", "no spaces"),
+        ("solve t.csv --target y --columns u v", "no spaces"),
+        ("regress t.csv --target y --columns u v", "no spaces"),
+        ("solve t.csv t.csv t.csv --target y", "pattern in quotes"),
+        ("regress t.csv t.csv --target y", "pattern in quotes"),
+        ("solve t.csv --target y --time-limit soon", "--time-limit: 'soon' is not a duration"),
+        ("solve t.csv --target y --checkpoint-every often", "--checkpoint-every: 'often' is not a duration"),
+        ("bench t.csv --target y --time-limit soon", "--time-limit: 'soon' is not a duration"),
+    ],
+)
+def test_a_slip_gets_the_remedy_that_fits_it(tmp_path, command, remedy):
+    (tmp_path / "t.csv").write_text("u,v,y\n1,2,3\n")
+    assert remedy in call(*command.split(), cwd=tmp_path, code=2).stderr
 
 
 def test_a_time_limit_with_a_unit(system, tmp_path):

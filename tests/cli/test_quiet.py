@@ -1,5 +1,7 @@
 """--quiet silences a run that goes well, and nothing else."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from in_process import call
@@ -30,6 +32,14 @@ def test_success_is_silent():
 def test_a_result_that_has_no_file_is_printed(command):
     arguments = command, "t.csv", "--target", "y"
     assert call(*arguments, "--quiet").stdout == call(*arguments).stdout != ""
+
+
+@pytest.mark.parametrize(
+    "command", ["solve -o x.npy", "solve --state fit.npz", "regress --save model.npz", "convert -o d.h5"]
+)
+def test_a_guess_about_a_table_is_still_told(command):
+    Path("d.csv").write_text("u;y\n1.234;2.000\n2.500;3.100\n3.100;4.200\n")
+    assert "--decimal comma" in call(*command.split(), "d.csv", "--target", "y", "--quiet").stderr
 
 
 def test_warnings_failures_and_errors_remain():
