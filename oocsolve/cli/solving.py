@@ -10,7 +10,7 @@ from typing import Any
 
 from oocsolve.api.job import Job, open_job, open_options_for
 from oocsolve.api.ridges import as_path, path_options
-from oocsolve.cli import summary
+from oocsolve.cli import flags, summary
 from oocsolve.cli.outputs import Outputs, claim_outputs
 from oocsolve.cli.request import Inputs, Request
 from oocsolve.cli.terminal import Signalled, log_json, print_json, say
@@ -126,7 +126,8 @@ def _grow(request: Request, options: SolveOptions) -> _Outcome:
     ]
     if unusable:
         raise InputError(
-            f"--{unusable[0].replace('_', '-')} cannot be used with --state, which reads each row once, here."
+            f"{flags.spelled(unusable[0])} cannot be used with --state, which reads each new row once on this machine "
+            "and keeps only a summary of the rows. Leave it out, or solve from all of the files without --state."
         )
     if (chosen := chosen_method(options.method)) is not None and chosen.name != "qr":
         raise InputError(f"--state keeps the factor of the method qr, so it cannot use {chosen.name}.")
