@@ -31,7 +31,7 @@ def text(name):
 
 def check_second_system(folder):
     """The second night's answer has replaced the first night's."""
-    with h5py.File(folder / "system.h5") as system, h5py.File(folder / "results.h5") as results:
+    with h5py.File(folder / "latest.h5") as system, h5py.File(folder / "results.h5") as results:
         np.testing.assert_allclose(results["x"], system["x"], atol=1e-6)
     report = json.loads((folder / "report.json").read_text())
     assert (report["converged"], report["resumed"]) == (True, False)
@@ -54,7 +54,13 @@ def check_grown_model(folder):
     np.testing.assert_allclose(pd.read_csv(folder / "tonight.csv").predicted_delay, expected)
 
 
-SECOND_NIGHTS = {"pipelines.md": check_second_system, "growing.md": check_grown_fit, "regression.md": check_grown_model}
+SECOND_NIGHTS = {"pipelines.md": [check_second_system], "growing.md": [check_grown_fit, check_grown_model]}
+
+
+def words_in_examples(page):
+    """The words and the names of files in the blocks of a page that are run."""
+    blocks = re.findall(r"^```(?:python|sh)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return set(re.findall(r"[\w.-]+", "".join(blocks)))
 
 
 @pytest.mark.slow
@@ -64,8 +70,11 @@ def test_examples_run_in_an_empty_folder(page, tmp_path):
     command = [sys.executable, ROOT / "tests/examples.py", page]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    if page.name in SECOND_NIGHTS:
-        SECOND_NIGHTS[page.name](tmp_path)
+    for check in SECOND_NIGHTS.get(page.name, ()):
+        check(tmp_path)
+    # A reader tries page after page in one folder, where a second output of the same name would be refused.
+    elsewhere = set().union(*(words_in_examples(other) for other in TASK_PAGES if other != page))
+    assert {path.name for path in tmp_path.iterdir()} & elsewhere == set()
 
 
 @pytest.mark.parametrize("page", [page for page in TASK_PAGES if page != README], ids=lambda page: page.name)
