@@ -97,15 +97,15 @@ class SolveOptions:
     )
     ridge: float = _declare(
         0.0,
-        "Minimise |b - Ax|^2 + ridge |x|^2. On the command, auto chooses it by generalised cross-validation.",
+        "Minimise |b - Ax|^2 + ridge |x|^2. --ridge auto chooses it by generalised cross-validation.",
         flag=Flag(str, "L", with_state=True),
         check=check_number,
         identity=float,
     )
     weights: Any = _declare(
         None,
-        "A weight for each row, from any source: minimise the sum of w |r|^2. Zero leaves a row out. On the command, "
-        "also the name of a column beside --target.",
+        "A weight for each row, from any source: minimise the sum of w |r|^2. Zero leaves a row out. "
+        "With --target, --weights may name a column of the table.",
         flag=Flag(str | None, "PATH"),
     )
     penalty: Any = _declare(
