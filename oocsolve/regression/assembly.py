@@ -75,9 +75,8 @@ def assemble(factored: Factored, estimator: Estimator) -> Model:
     else:
         estimates = least_squares(root, sample)
     x, errors, targets = estimates.solution.x, estimates.errors, terms.design.target_names
-    coefficients = x.copy()
-    if root.intercept:
-        coefficients[0] = root.first_row(x) + root.target_origin
+    coefficients = root.about_zero(x, slice(0, len(x)))
+    coefficients[root.constant] += root.target_origin
     if factored.absorption is not None and not factored.absorption.converged:
         errors = np.full(errors.shape, np.nan)
     totals = moments.spreads(len(targets), centred=root.spans_constant or factored.absorption is not None)

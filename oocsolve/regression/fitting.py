@@ -121,8 +121,21 @@ def factor(moments: Moments, coding: Coding, budget: Budget, read: Pass | None) 
         assert read is not None
         return read(with_terms)
 
-    root = Root.of(moments, len(design.target_names), terms.sparse, intercept=design.intercept)
+    root = _root(moments, terms, budget)
     return Factored(terms, moments, root, _sample(moments, coding, budget, 0, read and read_terms))
+
+
+def _root(moments: Moments, terms: Terms, budget: Budget) -> Root:
+    """The factor of the terms, with the dense columns about their origin wherever that is the same model."""
+    design = budget.design
+    root_of = partial(Root.of, moments, len(design.target_names), terms.sparse, intercept=design.intercept)
+    # A ridge shrinks the levels, so it depends on the origin. So does the choice among collinear columns.
+    if design.categories and not design.intercept and not budget.estimator.ridge:
+        root = root_of(n_levels=len(terms.coding.levels[design.categories[0]]))
+        if root.kept[: root.constant.stop].all():
+            return root
+        del root
+    return root_of()
 
 
 def _absorbed(moments: Moments, coding: Coding, budget: Budget, copy: Spool[Rows]) -> Factored:

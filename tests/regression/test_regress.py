@@ -464,8 +464,31 @@ def test_a_row_index_that_is_absorbed_is_not_said_to_be_left_out():
 
 
 def test_a_timestamp_that_hides_a_level_without_an_intercept_gets_advice_that_works():
-    frame, options = shop(), {"columns": ["day", "region"], "intercept": False}
-    (warning,) = regress(frame.assign(day=frame.day + 1.7e9), "y", **options).warnings
-    assert "Centre it, or fit an intercept" in warning
-    assert_matches(regress(frame, "y", **options), peer(frame, "y", categories=["region"], **options))
-    assert regress(frame.assign(day=frame.day + 1.7e9), "y", columns=["day", "region"]).warnings == ()
+    frame, columns = shop().assign(twin=lambda frame: frame.price), ["day", "price", "twin", "region"]
+    stamped = frame.assign(day=frame.day + 1.7e9)
+    (warning,) = regress(stamped, "y", columns=columns, intercept=False).warnings
+    assert "'region[west]'" in warning and "Centre it, or fit an intercept" in warning
+    for model in regress(frame, "y", columns=columns, intercept=False), regress(stamped, "y", columns=columns):
+        assert ["columns: 'twin'." in warning for warning in model.warnings] == [True]
+
+
+@pytest.mark.parametrize("options", [{}, {"errors": "robust"}, {"cluster": "store", "weights": "w"}], ids=str)
+@pytest.mark.parametrize("step", [1, 3000])
+def test_a_timestamp_beside_a_category_keeps_its_digits_without_an_intercept(step, options):
+    frame = shop().assign(day=lambda frame: step * frame.day, lot=np.arange(600) % 150)
+    options = {"columns": ["lot", "day", "region"], "categories": ["lot", "region"], "intercept": False, **options}
+    stamped, fitted = frame.assign(day=frame.day + 1.7e9), peer(frame, "y", **options)
+    model, names = regress(stamped, "y", **options), fitted.params.index
+    shift = np.eye(len(names)) - 1.7e9 * np.outer(names.str.startswith("lot"), names == "day")
+    assert (model.names, model.warnings) == (tuple(names), ())
+    np.testing.assert_allclose(model.coefficients, shift @ fitted.params, rtol=1e-8)
+    np.testing.assert_allclose(model.standard_errors**2, np.diag(shift @ fitted.cov_params().values @ shift.T), 1e-8)
+    np.testing.assert_allclose(model.predict(stamped), fitted.fittedvalues, rtol=1e-10)
+    np.testing.assert_allclose(model.r_squared, fitted.rsquared, rtol=1e-10)
+
+
+@pytest.mark.parametrize(("noise", "is_doubtful"), [(4e-6, True), (1e-3, False)])
+def test_standard_errors_that_cross_products_have_blurred_get_a_warning(noise, is_doubtful):
+    frame = shop().assign(near=lambda frame: (frame.region == "west") + noise * normal(600))
+    warnings = regress(frame, "y", columns=["near", "region"]).warnings
+    assert ["standard errors may be off" in warning for warning in warnings] == [True] * is_doubtful

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oocsolve.core.types import Array
+from oocsolve.linalg.pacing import pieces
 from oocsolve.regression.estimating.arithmetic import column_norms
 from oocsolve.regression.estimating.refinement import Doubt, Solution, refine
 from oocsolve.regression.estimating.ridge import shrink
@@ -21,6 +22,7 @@ _REFINE_ABOVE = 1e-9
 # If the rows cannot be read again, a warning is due above this relative error, and standard errors are withheld above
 # the next.
 _WARN_ABOVE, _WITHHOLD_ABOVE = 1e-5, 0.1
+_PANEL = 128
 
 
 @dataclass(frozen=True)
@@ -74,6 +76,11 @@ def least_squares(root: Root, sample: Sample) -> Estimates:
     else:
         errors = _errors(root, inverse, solution, sample, freedom)
         errors[~root.kept] = np.nan
+        if doubt.spreads > _WARN_ABOVE:
+            warnings.append(
+                "A level or a sparse column is so nearly collinear with the other columns that standard errors may be "
+                f"off by a relative {doubt.spreads:.0e}. If a column is far from zero, as a timestamp is, centre it."
+            )
         if not refined:
             warnings += _lost_digits(doubt, solution, errors)
             errors[:, doubt.residuals > _WITHHOLD_ABOVE] = np.nan
@@ -85,8 +92,8 @@ def _errors(root: Root, inverse: Array, solution: Solution, sample: Sample, free
     """Classical errors, HC1 or CR1."""
     if not sample.robust and sample.clusters is None:
         spreads = column_norms(inverse.T)
-        if root.intercept:
-            spreads[:1] = column_norms(root.first_row(inverse)[:, np.newaxis])
+        for rows in pieces(slice(root.constant.start, root.constant.stop), _PANEL):
+            spreads[rows] = column_norms(root.about_zero(inverse, rows).T)
         return np.outer(spreads, solution.residual_norms / math.sqrt(freedom))
     assert sample.read is not None
     count = sample.rows if sample.clusters is None else sample.clusters.count

@@ -35,6 +35,8 @@ class Doubt:
     """The absolute error of each coefficient, or zero where conditioning is not to blame for it."""
     residuals: Array
     """The relative error of each target's residual sum of squares, which sparse columns obtain by subtraction."""
+    spreads: float
+    """The relative error of the standard errors, which no pass restores. Sparse columns square their condition."""
 
     @classmethod
     def of(cls, root: Root, inverse: Array, solution: Solution) -> Doubt:
@@ -48,7 +50,8 @@ class Doubt:
         inflated = spreads * (roots_of_inflation**2 > _HARMLESS_INFLATION)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             cancelled = np.where(sparse_sizes > 0, (sparse_sizes / residuals) * (sizes / residuals), 0)
-        return cls(_ROUNDING * np.outer(inflated, sizes + in_dense + in_sparse), _ROUNDING * cancelled)
+        of_spreads = _ROUNDING * float(roots_of_inflation[root.n_dense :].max(initial=0)) ** 2
+        return cls(_ROUNDING * np.outer(inflated, sizes + in_dense + in_sparse), _ROUNDING * cancelled, of_spreads)
 
     def exceeds(self, solution: Solution, tolerance: float) -> bool:
         return bool((self.coefficients > tolerance * abs(solution.x)).any() or (self.residuals > tolerance).any())

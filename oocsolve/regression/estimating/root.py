@@ -40,8 +40,10 @@ class Root:
     side: Array
     residual_norms: Array
     origin: Array
-    """What was subtracted from the dense predictors and the targets. It is zero if there is no intercept."""
+    """What was subtracted from the dense predictors and the targets. It is zero if `constant` is empty."""
     intercept: bool
+    constant: range
+    """The columns whose coefficients make up for the origin, since they add up to one: the intercept, or levels."""
     n_dense: int
     """The number of dense columns, with the intercept."""
     lengths: Array
@@ -51,17 +53,29 @@ class Root:
 
     @classmethod
     def of(
-        cls, moments: Moments, n_targets: int, sparse: Array, *, intercept: bool, noise: Array | float = 0.0
+        cls,
+        moments: Moments,
+        n_targets: int,
+        sparse: Array,
+        *,
+        intercept: bool,
+        noise: Array | float = 0.0,
+        n_levels: int = 0,
     ) -> Root:
-        """Factor the dense columns and these sparse ones. `noise` is the norm of any known error in each dense one."""
-        origin = moments.origin if intercept else np.zeros_like(moments.origin)
+        """Factor the dense columns and these sparse ones. `noise` is the norm of any known error in each dense one.
+
+        Without an intercept, the first `n_levels` sparse columns add up to one, and serve in the intercept's place.
+        """
+        n_dense = len(moments.origin) - n_targets + intercept
+        constant = range(1) if intercept else range(n_dense, n_dense + n_levels)
+        origin = moments.origin if constant else np.zeros_like(moments.origin)
         work, cross = np.array(moments.upper, order="F"), moments.cross[sparse]
         raw = np.hypot(column_norms(work), work[0, 0] * np.append(0, moments.origin))
-        if not intercept:  # The ones become one more target, which shows whether the columns span a constant.
+        if not constant:
             work[0, 1:] += work[0, 0] * moments.origin
             cross[:, 1:] += cross[:, :1] * moments.origin
+        if not intercept:  # The ones become one more target, which shows whether the columns span a constant.
             work, cross, raw = np.roll(work, -1, axis=1), np.roll(cross, -1, axis=1), raw[1:]
-        n_dense = len(moments.origin) - n_targets + intercept
         size = n_dense + len(sparse)
         lengths = np.append(column_norms(work[:, :n_dense]), np.sqrt(moments.gram.diagonal()[sparse]))
         noise = noise + rank_cutoff(size) * lengths[:n_dense] + DATA_ROUNDING * raw[:n_dense]
@@ -79,8 +93,9 @@ class Root:
             explained = column_norms(side[n_dense:])
             norms = np.sqrt(np.maximum(norms - explained, 0)) * np.sqrt(norms + explained)
         limit = (_CONSTANT_IN_SPARSE if len(sparse) else _CONSTANT_IN_DENSE) * abs(moments.upper[0, 0])
-        constant = intercept or bool(norms[-1] <= limit)
-        return cls(upper, kept, side[:, :n_targets], norms[:n_targets], origin, intercept, n_dense, lengths, constant)
+        spans_constant = bool(constant) or bool(norms[-1] <= limit)
+        side, norms = side[:, :n_targets], norms[:n_targets]
+        return cls(upper, kept, side, norms, origin, intercept, constant, n_dense, lengths, spans_constant)
 
     @property
     def rank(self) -> int:
@@ -108,9 +123,13 @@ class Root:
         inverse[:, ~self.kept] = 0
         return inverse
 
-    def first_row(self, rows: Array) -> Array:
-        """The intercept's row of the coefficients or of V, once the predictors' origin is moved back to zero."""
-        return np.asarray(rows[0] - self.predictor_origin @ rows[1 : self.n_dense])
+    def about_zero(self, whole: Array, rows: slice) -> Array:
+        """A copy of some rows of the coefficients or of V, with the predictors' origin moved back to zero."""
+        moved = np.array(whole[rows])
+        first, stop = (max(edge - rows.start, 0) for edge in (self.constant.start, self.constant.stop))
+        if len(moved[first:stop]):
+            moved[first:stop] -= self.predictor_origin @ whole[self.intercept : self.n_dense]
+        return moved
 
 
 def _reflect_in_order(work: Array, noise: Array, upper: Array, kept: Array) -> int:

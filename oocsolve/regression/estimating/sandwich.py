@@ -123,9 +123,7 @@ def _errors(root: Root, inverse: Array, meat: Array) -> Array:
     """The roots of the diagonal of B·meat·Bᵀ, where B = VVᵀ·diag(R_denseᵀ, I) undoes the whitening."""
     errors, n_dense = np.empty(len(meat)), root.n_dense
     for rows in pieces(slice(0, len(meat)), _PANEL):
-        bread = np.array(inverse[rows])
-        if root.intercept and not rows.start:
-            bread[0] = root.first_row(inverse)
+        bread = root.about_zero(inverse, rows)
         norms = column_norms(bread.T)
         bread /= np.where(norms > 0, norms, 1)[:, np.newaxis]
         bread[:, n_dense:] = bread[:, n_dense:] @ inverse[n_dense:, n_dense:].T
