@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from oocsolve.core.sizes import format_size
 from oocsolve.errors import BudgetError
 from oocsolve.regression.options import Estimator, ReadOptions
+from oocsolve.regression.reading.census import Census, Extent
 from oocsolve.regression.reading.coding import Coding
 from oocsolve.regression.reading.design import Design
 from oocsolve.regression.reading.rows import Rows
@@ -39,45 +40,62 @@ class Budget:
     growing: bool = False
 
     def spare(self, coding: Coding) -> int:
-        return self.options.room - self._needed(coding)
+        return self.options.room - self._needed(_extents(coding))
 
     def check(self, coding: Coding, rest: Iterable[Rows] = ()) -> None:
         """Refuse levels that do not fit. To name a budget that works, those in the `rest` are counted first."""
         if self.spare(coding) >= 0:
             return
-        is_known = True
-        for rows in rest if coding.levels else ():
-            if not (is_known := _level_bytes(coding) <= self.options.room):
-                break
-            coding.number(rows)
-        needed = ReadOptions.budget_for(self._needed(coding))
-        size, more = format_size(needed, round_up=True), "" if is_known else "more than "
-        levels = [f"{more}{len(each):,} levels of {quoted(name)}" for name, each in coding.levels.items()]
-        columns = f"{more * bool(self.design.categories)}{self.design.width + coding.width:,} columns"
+        extents = self._count(coding, rest)
+        needed = ReadOptions.budget_for(self._needed(extents))
+        about = {name: "" if each.is_exact else "about " for name, each in extents.items()}
+        levels = [f"{about[name]}{each.levels:,} levels of {quoted(name)}" for name, each in extents.items()]
+        is_rough = any(about[name] for name in self.design.categories)
+        columns = f"{'about ' * is_rough}{self._columns(extents):,} columns"
         advice = ""
         if self.design.categories and not self.growing:
             advice = " A category whose coefficients are not wanted takes far less with --absorb (absorb=)."
-        elif not coding.levels and self._needed(coding) > _LEAST_ROOM:
+        elif not coding.levels and self._needed(extents) > _LEAST_ROOM:
             advice = " `oocsolve solve` finds coefficients alone, in far less memory."
         raise BudgetError(
             f"A regression of {' and '.join([columns, *(levels if any(map(len, coding.levels.values())) else ())])} "
-            f"needs a budget of {more}{size} (--memory).{advice}",
-            needed if is_known else None,
+            f"needs a budget of {format_size(needed, round_up=True)} (--memory).{advice}",
+            needed,
         )
 
-    def _needed(self, coding: Coding) -> int:
+    def _count(self, coding: Coding, rest: Iterable[Rows]) -> dict[str, Extent]:
+        """The extents of all levels. They are numbered for as long as they fit, and estimated from then on."""
+        censuses: dict[str, Census] = {}
+        for rows in rest if coding.levels else ():
+            if not censuses and _level_bytes(_extents(coding)) <= self.options.room:
+                coding.number(rows)
+                continue
+            censuses = censuses or {name: Census(levels.texts()) for name, levels in coding.levels.items()}
+            for name, census in censuses.items():
+                census.add(rows.keys[name])
+        return {name: census.extent() for name, census in censuses.items()} or _extents(coding)
+
+    def _columns(self, extents: dict[str, Extent]) -> int:
+        design = self.design
+        return design.width + len(design.sparse) + sum(extents[name].levels for name in design.categories)
+
+    def _needed(self, extents: dict[str, Extent]) -> int:
         design, estimator = self.design, self.estimator
-        n_targets, width = len(design.target_names), design.width + coding.width + 1
+        n_targets, width = len(design.target_names), self._columns(extents) + 1
         if estimator.ridge:
             further = _SVD_SQUARES if estimator.ridge == "auto" else 1
         else:
             further = n_targets + 1 if estimator.errors == "robust" or design.cluster else 0
         values = (_SQUARES + _GROWING_SQUARES * self.growing) * width**2 + further * (width - n_targets) ** 2
-        absorbed = sorted(len(coding.levels[name]) for name in design.absorbed)
+        absorbed = sorted(extents[name].levels for name in design.absorbed)
         values += sum(absorbed) * (width + n_targets) + _CG_VECTORS * sum(absorbed[:-1]) * width
-        held = 8 * values + _ABSORBED_BYTES * sum(absorbed) + _level_bytes(coding) + _NAME_BYTES * width
+        held = 8 * values + _ABSORBED_BYTES * sum(absorbed) + _level_bytes(extents) + _NAME_BYTES * width
         return max(held, _LEAST_ROOM)
 
 
-def _level_bytes(coding: Coding) -> int:
-    return sum(_LEVEL_BYTES * len(levels) + _TEXT_COPIES * levels.text_bytes for levels in coding.levels.values())
+def _extents(coding: Coding) -> dict[str, Extent]:
+    return {name: Extent(len(levels), levels.text_bytes) for name, levels in coding.levels.items()}
+
+
+def _level_bytes(extents: dict[str, Extent]) -> int:
+    return sum(_LEVEL_BYTES * each.levels + _TEXT_COPIES * each.text_bytes for each in extents.values())

@@ -380,10 +380,20 @@ def test_a_matrix_keeps_to_the_least_budget(width, density, n_targets, options):
     assert peak_of(lambda: regress(A, y, memory=refusal.value.needed, **options)) <= refusal.value.needed
 
 
-def test_a_refusal_says_so_if_it_cannot_count_the_levels_and_allows_for_the_reader():
-    with pytest.raises(BudgetError, match=r"more than [\d,]+ levels of 'id'.*--absorb") as refusal:
-        regress(shop(20_000).assign(id=np.arange(20_000)), "y", columns="price", categories="id", memory="1MB")
-    assert refusal.value.needed is None
+def test_levels_that_are_too_many_to_count_get_a_budget_that_works_and_is_not_lavish():
+    frame, options = shop(60_000).assign(id=np.arange(60_000) % 50_000), {"absorb": "id", "cluster": "store"}
+    with pytest.raises(BudgetError, match=r"about 5\d,\d+ levels of 'id' and 25 levels of 'store'") as refusal:
+        regress(frame, "y", columns="price", memory="1MB", **options)
+    model = regress(frame, "y", columns="price", memory=refusal.value.needed, **options)
+    within = frame[["price", "y"]] - frame.groupby("id")[["price", "y"]].transform("mean")
+    np.testing.assert_allclose(model.coefficients, within.price @ within.y / (within.price @ within.price))
+    with pytest.raises(BudgetError):
+        regress(frame, "y", columns="price", memory=0.85 * refusal.value.needed, **options)
+    with pytest.raises(BudgetError, match=r"about 5\d,\d+ columns.*--absorb"):
+        regress(frame, "y", columns="price", categories="id", memory="1MB")
+
+
+def test_a_refusal_allows_for_the_reader():
     A = scipy.sparse.random_array((1500, 50), density=0.1, format="csc", rng=0)
     with pytest.raises(BudgetError, match="as it is stored") as refusal:
         regress(A, A @ np.ones(50), memory="1MB")
@@ -467,7 +477,8 @@ def test_a_timestamp_that_hides_a_level_without_an_intercept_gets_advice_that_wo
     frame, columns = shop().assign(twin=lambda frame: frame.price), ["day", "price", "twin", "region"]
     stamped = frame.assign(day=frame.day + 1.7e9)
     (warning,) = regress(stamped, "y", columns=columns, intercept=False).warnings
-    assert "'region[west]'" in warning and "Centre it, or fit an intercept" in warning
+    assert "'region[west]'" in warning
+    assert "Centre it, or fit an intercept" in warning
     for model in regress(frame, "y", columns=columns, intercept=False), regress(stamped, "y", columns=columns):
         assert ["columns: 'twin'." in warning for warning in model.warnings] == [True]
 
