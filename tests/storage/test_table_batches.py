@@ -217,3 +217,11 @@ def test_a_time_needs_a_unit_and_text_is_no_number():
         as_numbers(pa.array(["1"]), "c")
     with pytest.raises(InputError, match="not a unit of time"):
         TableOptions(time_unit="months")
+
+
+def test_long_text_that_the_footer_does_not_show_is_read_in_small_batches():
+    labels = pa.array(["a", "z", "m" * 1000]).take(np.minimum(np.arange(30_000) % 50, 2))
+    pq.write_table(pa.table({"label": labels}), "t.parquet")
+    read = batches("t.parquet", memory=40_000_000)
+    assert max(batch.nbytes for batch in read) <= 1_100_000
+    assert pa.Table.from_batches(read)["label"].combine_chunks().equals(labels)

@@ -127,7 +127,17 @@ def decoding(name: str) -> Iterator[None]:
 
 
 def _joined(batches: list[list[Any]]) -> list[Any]:
-    return batches[0] if len(batches) == 1 else [pa.concat_arrays(pieces) for pieces in zip(*batches, strict=True)]
+    return batches[0] if len(batches) == 1 else [_concatenated(pieces) for pieces in zip(*batches, strict=True)]
+
+
+def _concatenated(pieces: Sequence[Any]) -> Any:
+    try:
+        return pa.concat_arrays(pieces)
+    except pa.ArrowInvalid:
+        if not pa.types.is_dictionary(pieces[0].type):
+            raise
+    # pyarrow cannot unify dictionaries that hold a null, or that together have more levels than their indices count.
+    return pa.concat_arrays([piece.dictionary_decode() for piece in pieces])
 
 
 def _serialised(columns: list[Any]) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import json
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -18,6 +19,8 @@ from oocsolve.storage.tables.libraries import is_column, library_of
 from oocsolve.storage.tables.options import TableOptions
 from oocsolve.storage.tables.parallel import Limits
 from oocsolve.storage.tables.wording import quoted
+
+_UNCONVERTIBLE = (pa.ArrowException, TypeError, OverflowError)
 
 
 class DataFramePart(ColumnarPart):
@@ -181,7 +184,7 @@ class _Pandas(DataFramePart):
         is_object = str(values.dtype) == "object"
         try:
             kind = _to_arrow((values[~values.isna()] if is_object else values)[:FIRST_ROWS]).type
-        except (pa.ArrowException, TypeError):
+        except _UNCONVERTIBLE:
             # The column is refused if it is read.
             return pa.binary()
         # Among Python objects, later values may be wider than the first.
@@ -190,7 +193,7 @@ class _Pandas(DataFramePart):
     def _array(self, values: Any, position: int) -> Any:
         try:
             array = _to_arrow(values)
-        except (pa.ArrowException, TypeError) as error:
+        except _UNCONVERTIBLE as error:
             raise InputError(
                 f"{self._name}, column {quoted(self._names[position])} does not hold real numbers, text or times "
                 f"of one type: {quoted(str(error))}. Convert it with astype, or leave it out."
@@ -221,7 +224,15 @@ def _to_arrow(values: Any) -> Any:
         values = values.astype("category").rename_categories(str)
     elif kind.startswith("Sparse"):
         values = values.to_dense()
-    return pa.array(values, from_pandas=True)
+    array = pa.array(values, from_pandas=True)
+    # pyarrow takes the type of Python objects from the first, so times that follow a date would lose their hours.
+    if kind == "object" and pa.types.is_date(array.type) and any(_has_hours(value) for value in values):
+        return pa.array(values.astype("datetime64[us]"), from_pandas=True)
+    return array
+
+
+def _has_hours(value: object) -> bool:
+    return isinstance(value, datetime.datetime) and value == value  # NaT is a datetime that equals nothing.
 
 
 def _columns_of(table: Any) -> Iterator[list[Any]]:

@@ -29,6 +29,8 @@ _OPEN_COLUMN_BYTES = 4 << 20
 _BUSY_WITHOUT_THREADS = 2
 # These writers let a page grow to a column's whole chunk.
 _UNPAGED_WRITERS = ("DuckDB", "fastparquet")
+# The first batch that has text is at most this high, since the length of the text is not known yet.
+_TRIAL_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,13 @@ class ParquetPart(ColumnarPart):
 
     def _open(self, source: Any, metadata: Any = None) -> Any:
         return parquet.ParquetFile(
-            source, metadata=metadata, pre_buffer=False, buffer_size=self._buffer, page_checksum_verification=True
+            source,
+            metadata=metadata,
+            pre_buffer=False,
+            buffer_size=self._buffer,
+            page_checksum_verification=True,
+            # Spark stores times as INT96. Read as nanoseconds, a year beyond 1677 to 2262 would silently wrap around.
+            coerce_int96_timestamp_unit="us",
         )
 
     def _read_natively(self) -> None:
@@ -87,18 +95,33 @@ class ParquetPart(ColumnarPart):
         def plan(group: int) -> tuple[int, list[list[int]]]:
             chunks = {i: self._chunk(group, i) for i in positions}
             # A power of two, so that groups of much the same widths are read as one run.
-            height = 1 << limits.batch_rows(sum(chunk.value_bytes for chunk in chunks.values())).bit_length() - 1
+            height = _power_of_two(limits.batch_rows(sum(chunk.value_bytes for chunk in chunks.values())))
             return height, _bands(chunks, limits.reader_bytes)
 
         filled = (group for group in range(self._metadata.num_row_groups) if self._metadata.row_group(group).num_rows)
         for (height, bands), run in groupby(filled, plan):
             if len(bands) == 1:
-                yield from self._read(list(run), positions, height, limits.workers > _BUSY_WITHOUT_THREADS)
+                yield from self._read_sized(list(run), positions, height, limits)
                 continue
             for group in run:
                 read = (recut(self._read([group], band, height, False), height) for band in bands)
                 needed = self._metadata.row_group(group).num_rows * self._row_bytes(positions)
                 yield from self._through_scratch(read, needed)
+
+    def _read_sized(self, groups: list[int], positions: list[int], height: int, limits: Limits) -> Iterator[list[Any]]:
+        """Yield batches of at most this height, and lower ones if their text proves to be long.
+
+        The footer does not tell how long the text is that a dictionary codes, so each batch sizes the next.
+        """
+        texts = [place for place, i in enumerate(positions) if self._types[i] == pa.string()]
+        first, read = min(height, _TRIAL_ROWS) if texts else height, 0
+        for columns in self._read(groups, positions, first, limits.workers > _BUSY_WITHOUT_THREADS):
+            if texts:
+                read += (rows := len(columns[0]))
+                fitting = _power_of_two(limits.batch_rows(sum(columns[place].nbytes for place in texts) / rows))
+                # The batches end at multiples of their height, as row groups often do.
+                self._reader.set_batch_size(min(height, fitting) - read % min(height, fitting))
+            yield columns
 
     def _first_rows(self, position: int) -> Any:
         groups = list(range(self._metadata.num_row_groups))
@@ -139,6 +162,10 @@ class ParquetPart(ColumnarPart):
         """Parquet stores numeric categories as plain numbers, so only the writer's own schema marks them."""
         stored = (self._metadata.metadata or {}).get(b"ARROW:schema")
         return coded_integers(pa.ipc.read_schema(pa.py_buffer(base64.b64decode(stored)))) if stored else set()
+
+
+def _power_of_two(most: int) -> int:
+    return 1 << most.bit_length() - 1
 
 
 def _bands(chunks: dict[int, _Chunk], memory: int) -> list[list[int]]:

@@ -12,6 +12,7 @@ from oocsolve.storage.tables.wording import quoted
 
 # The bytes that are assumed for a value of no fixed size, where nothing tells its size.
 TEXT_BYTES = 64
+_COARSE_TO_FINE = ("s", "ms", "us", "ns")
 
 
 def is_open_list(arrow_type: Any) -> bool:
@@ -47,6 +48,8 @@ def common_type(first: Any, later: Any) -> Any:
         return pa.list_(common_type(first.value_type, later.value_type), first.list_size)
     if kind_name(first) == "numbers":
         return pa.int64() if pa.types.is_integer(first) and pa.types.is_integer(later) else pa.float64()
+    if pa.types.is_timestamp(first) and pa.types.is_timestamp(later):  # pyarrow does not unify different zones.
+        return pa.timestamp(max(first.unit, later.unit, key=_COARSE_TO_FINE.index), first.tz)
     try:
         schemas = [pa.schema([("", first)]), pa.schema([("", later)])]
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]
@@ -98,7 +101,24 @@ def _cast(column: Any, wanted: Any) -> Any:
         return _cast(column, wanted.value_type).dictionary_encode()
     if pa.types.is_decimal(column.type) and pa.types.is_floating(wanted):
         column = column.cast(pa.string())  # The direct cast is not correctly rounded.
-    return column.cast(wanted)
+    cast = column.cast(wanted)
+    if _may_lose_silently(column.type, wanted) and not _is_same(cast.cast(column.type), column):
+        raise pa.ArrowInvalid(f"values of type {column.type} would change")
+    return cast
+
+
+def _may_lose_silently(stored: Any, wanted: Any) -> bool:
+    """Whether pyarrow's "safe" cast does not check its values. It makes 5 true, and drops digits or a time of day."""
+    if pa.types.is_floating(stored) and pa.types.is_floating(wanted):
+        return bool(wanted.bit_width < stored.bit_width)
+    return bool(pa.types.is_boolean(wanted) or pa.types.is_date(wanted))
+
+
+def _is_same(first: Any, second: Any) -> bool:
+    from pyarrow import compute
+
+    changed = compute.and_not(compute.not_equal(first, second), second.is_null(nan_is_null=True))
+    return not changed.true_count
 
 
 def kind_name(arrow_type: Any) -> str:
@@ -107,8 +127,10 @@ def kind_name(arrow_type: Any) -> str:
         return "numbers"
     if is_text(arrow_type):
         return "text"
+    if pa.types.is_time(undictionaried(arrow_type)):
+        return "times of day"
     if is_time(arrow_type):
-        return "durations" if pa.types.is_duration(arrow_type) else "dates or times"
+        return "durations" if pa.types.is_duration(undictionaried(arrow_type)) else "dates or times"
     if pa.types.is_fixed_size_list(arrow_type) or is_open_list(arrow_type):
         return "lists"
     return f"values of type {quoted(str(arrow_type))}"
