@@ -15,11 +15,12 @@ from oocsolve.core.sizes import format_size
 from oocsolve.core.types import Array, PathLike
 from oocsolve.errors import BudgetError, InputError, require
 from oocsolve.regression.options import ReadOptions
-from oocsolve.regression.reading.coding import Coding
+from oocsolve.regression.reading.coding import MOST_COMPARED, Coding
 from oocsolve.regression.reading.data import Data
 from oocsolve.regression.reading.design import Design, Roles
 from oocsolve.regression.reading.opening import open_data
 from oocsolve.regression.reading.rows import Rows, Texts
+from oocsolve.regression.reading.values import LevelsByValue
 from oocsolve.storage.output.tables import TableOutput
 
 # A level's slots in the hash table, and its hash while the table is filled.
@@ -82,7 +83,7 @@ class _Block:
 def predict(predictor: Predictor, source: Any, options: ReadOptions) -> Array:
     """The predictions of all rows, with a column for each target."""
     with _opened(predictor, source, options) as (data, _):
-        blocks = data.read(predictor.inputs, _evaluator(predictor, options))
+        blocks = data.read(predictor.inputs, _evaluator(predictor, data, options))
         return np.vstack([np.zeros((0, len(predictor.at_origin))), *(block.values for block in blocks)])
 
 
@@ -94,8 +95,9 @@ def write_predictions(
     from oocsolve.regression.reading.table import TableData
     from oocsolve.storage.tables.arrow import number_array
 
-    evaluate, design, counts = _evaluator(predictor, options), predictor.inputs, np.zeros(2, int)
+    design, counts = predictor.inputs, np.zeros(2, int)
     with _opened(predictor, source, options) as (data, _):
+        evaluate = _evaluator(predictor, data, options)
         output = TableOutput.parse(path, overwrite=overwrite, inputs=data.paths)
         if isinstance(data, TableData):
             fields = data.kept_fields(design, keep)
@@ -121,7 +123,7 @@ def _opened(predictor: Predictor, source: Any, options: ReadOptions) -> Abstract
     return open_data(source, roles, options, keep_empty_rows=True)
 
 
-def _evaluator(predictor: Predictor, options: ReadOptions) -> Callable[[Rows], _Block]:
+def _evaluator(predictor: Predictor, data: Data, options: ReadOptions) -> Callable[[Rows], _Block]:
     """The function that predicts a block of rows, which threads may call side by side."""
     held = sum(
         each.levels.data.nbytes + each.levels.offsets.nbytes + each.values.nbytes + _LOOKUP_BYTES * len(each.levels)
@@ -131,6 +133,12 @@ def _evaluator(predictor: Predictor, options: ReadOptions) -> Callable[[Rows], _
         needed = ReadOptions.budget_for(held)
         raise BudgetError(f"The model needs a budget of {format_size(needed, round_up=True)} (--memory).", needed)
     coding = Coding(predictor.inputs, {name: each.levels for name, each in predictor.effects.items()})
+    numbered = data.numbered(predictor.inputs)
+    by_value = {
+        name: LevelsByValue(each.levels, given_numbers=name in numbered)
+        for name, each in predictor.effects.items()
+        if (name in numbered or name in predictor.design.numbered) and len(each.levels) <= MOST_COMPARED
+    }
 
     def evaluate(rows: Rows) -> _Block:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -140,7 +148,8 @@ def _evaluator(predictor: Predictor, options: ReadOptions) -> Callable[[Rows], _
         # A product with a coefficient of zero may be skipped, so the values themselves are tested too.
         missing = ~(np.isfinite(values).all(axis=1) & np.isfinite(rows.values).all(axis=1))
         unknown, components = np.zeros(len(rows), bool), []
-        for name, codes in coding.find(rows).codes.items():
+        for name, found in coding.find(rows).codes.items():
+            codes = by_value[name].completed(found, rows.keys[name]) if name in by_value else found
             effects = predictor.effects[name]
             missing |= rows.keys[name].places < 0
             unknown |= codes < 0

@@ -1,6 +1,7 @@
 """A column's levels are the same, whichever type or file holds them."""
 
 import uuid
+from datetime import date, datetime
 from decimal import Decimal
 
 import numpy as np
@@ -10,7 +11,8 @@ import pytest
 from models import assert_matches, assert_same, peer, shop
 from pyarrow import parquet
 
-from oocsolve import InputError, regress
+from oocsolve import InputError, Model, regress
+from oocsolve.storage.tables.schema import conformed
 
 SHOP = shop()
 KEYS = SHOP.day % 3
@@ -105,3 +107,98 @@ def test_none_is_a_level_among_ranges_in_a_text_file(tmp_path):
     source.to_pandas().to_csv(tmp_path / "t.csv", index=False)
     options = {"categories": "key", "drop_missing": True}
     assert_same(regress(tmp_path / "t.csv", "y", **options), regress(source, "y", **options))
+
+
+def written(path, keys):
+    table(keys).to_pandas().to_csv(path, index=False)
+    return path
+
+
+@pytest.mark.parametrize("role", ["categories", "absorb"])
+@pytest.mark.parametrize(
+    ("texts", "numbers"),
+    [
+        (["0.50", "1.00", "1e-07"], table([0.5, 1, 1e-7])),
+        (["0.10", "0.20", "0.30"], table([0.1, 0.2, 0.3], pa.float32())),
+        (["0.0000001", "2.50", "+3"], table(map(Decimal, ["1e-7", "2.5", "3"]), pa.decimal128(12, 8))),
+        (["007", "010", "100"], table([7, 10, 100])),
+    ],
+    ids=["floats", "single precision", "decimals", "padded integers"],
+)
+def test_a_number_predicts_the_level_that_a_text_file_spells_otherwise(tmp_path, texts, numbers, role):
+    text = written(tmp_path / "t.csv", texts)
+    for fitted, new in ((text, numbers), (numbers, text)):
+        regress(fitted, "y", **{role: "key"}).save(tmp_path / "m.npz")
+        np.testing.assert_allclose(Model.load(tmp_path / "m.npz").predict(new), MEANS)
+
+
+def test_a_level_is_not_guessed_from_its_value(tmp_path):
+    def assert_knows(fitted, new, known):
+        predicted = regress(fitted, "y", categories="key").predict(new)
+        np.testing.assert_allclose(predicted, MEANS.where(KEYS.isin(known)))
+
+    versions = written(tmp_path / "versions.csv", ["1.1", "1.10", "1.2"])
+    assert_knows(versions, versions, [0, 1, 2])
+    assert_knows(versions, table([1.1, 1.1, 1.2]), [2])
+    assert_knows(written(tmp_path / "old.csv", ["1.1", "1.9", "1.2"]), versions, [0, 2])
+    keys = [2**60, 2**60 + 1, 5]
+    assert_knows(table(keys), written(tmp_path / "keys.csv", [f"0{2**60 + 2}", "x", "5.00"]), [2])
+
+
+def parts(folder, *tables, **options):
+    for number, part in enumerate(tables):
+        parquet.write_table(part, folder / f"{number}.parquet", **options)
+    return folder
+
+
+def test_the_times_of_spark_may_lie_in_any_year(tmp_path):
+    days = np.array(["1500-01-01", "2020-01-01", "9999-12-31"], "datetime64[D]")
+    parts(tmp_path, table(days.astype("datetime64[us]")), use_deprecated_int96_timestamps=True, store_schema=False)
+    assert regress(tmp_path, "y", categories="key").names[1:] == ("key[2020-01-01]", "key[9999-12-31]")
+    slope = np.polyfit(days.astype(float)[KEYS], SHOP.y, 1)[0]
+    np.testing.assert_allclose(regress(tmp_path, "y", time_unit="days").coefficients[1], slope)
+
+
+def test_parts_may_differ_in_both_zone_and_unit(tmp_path):
+    parts(tmp_path, table([0, 1, 2], pa.timestamp("ms", "UTC")), table([0, 10**6, 5], pa.timestamp("ns", "Asia/Tokyo")))
+    fractions = [
+        name.removeprefix("key[1970-01-01 00:00:00")
+        for name in regress(tmp_path, "y", columns="key", categories="key").names[1:]
+    ]
+    assert fractions == [".001Z]", ".002Z]", "Z]"]
+
+
+def test_a_time_of_day_is_not_a_date(tmp_path):
+    clock, stamps = table([0, 1, 2], pa.time32("s")), table([0, 86_400, 90_000], pa.timestamp("s"))
+    with pytest.raises(InputError, match="holds dates or times, but times of day in the rows before"):
+        regress(parts(tmp_path, clock, stamps), "y", categories="key")
+    with pytest.raises(InputError, match="holds times of day, but the model was fitted to dates"):
+        regress(stamps, "y", time_unit="days").predict(clock)
+
+
+def test_times_that_follow_a_date_among_python_objects_keep_their_hours():
+    keys = np.array([date(2020, 1, 1), datetime(2020, 1, 1, 12), None], object)[np.sort(KEYS)]
+    frame = pd.DataFrame({"key": pd.Series(keys, dtype=object), "y": SHOP.y})
+    assert regress(frame, "y", categories="key", drop_missing=True).names[1:] == ("key[2020-01-01 12:00:00]",)
+
+
+@pytest.mark.parametrize(
+    ("first", "later"),
+    [(True, 5), (np.float32(0.5), 0.1), (date(2020, 1, 1), datetime(2020, 1, 1, 12))],
+    ids=["truth", "single precision", "date"],
+)
+def test_later_values_are_not_cut_to_the_type_of_the_first(first, later):
+    with pytest.raises(InputError, match="would change"):
+        conformed(pa.array([later, None]), pa.array([first]).type, "Here")
+    wider = pa.array([first, None]).cast(pa.array([later]).type)
+    assert conformed(wider, pa.array([first]).type, "Here").to_pylist() == [first, None]
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_dictionaries_that_pyarrow_cannot_unify_are_read(gaps):
+    levels = [[None if gaps and not i else f"{part}-{i}" for i in range(100)] for part in range(3)]
+    indices = pa.array(np.arange(200) % 100, pa.int32() if gaps else pa.int8())
+    keys = pa.chunked_array([pa.DictionaryArray.from_arrays(indices, each) for each in levels])
+    source = pa.table({"key": keys, "y": SHOP.y})
+    means = SHOP.y.groupby(pd.Series(keys.to_pylist())).transform("mean")
+    np.testing.assert_allclose(regress(source, "y", absorb="key", drop_missing=True).predict(source), means)

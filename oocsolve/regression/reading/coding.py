@@ -25,7 +25,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,3})?", re.A)
 # What an export leaves around a text: a terminal's colour codes, HTML tags, and Markdown's bold type and code.
 _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]\w*/?>|\*\*|`")
 # Levels are compared in Python, which would take seconds for more. So many are keys that no person has typed.
-_MOST_COMPARED = 20_000
+MOST_COMPARED = 20_000
 # Fractions that agree in this many digits are probably one number, of which a copy was rounded or stored as float32.
 _SINGLE_DIGITS = 7
 
@@ -76,7 +76,7 @@ class Coding:
     def warnings(self) -> Iterator[str]:
         """A warning for each column in which one level is probably written in two ways."""
         for name, levels in self.levels.items():
-            if len(levels) > _MOST_COMPARED:
+            if len(levels) > MOST_COMPARED:
                 continue
             # Hashes take less memory than the levels would as Python objects.
             texts = levels.texts()
@@ -112,11 +112,15 @@ class Coding:
         return replace(rows, sparse=csr_array((np.ones(len(indices)), indices, starts), (len(rows), self.width)))
 
 
+def value_of(text: str) -> Decimal | None:
+    """The number that a level spells, if it spells one."""
+    return Decimal(text) if _NUMBER.fullmatch(text) else None
+
+
 def _plain(text: str) -> str | Decimal:
     """A level without its case, spacing, markup, invisible characters and final stop; or its value, if it has one."""
     bare = _MARKUP.sub("", fold(html.unescape(text))).replace(" ", "")
     bare = "".join(filter(str.isprintable, bare)).rstrip(".,;")
-    if not _NUMBER.fullmatch(bare):
+    if (value := value_of(bare)) is None:
         return bare
-    value = Decimal(bare)
     return value if value == value.to_integral_value() else Context(_SINGLE_DIGITS).plus(value)

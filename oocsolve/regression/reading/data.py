@@ -52,6 +52,10 @@ class Data(ABC):
     def warnings(self) -> tuple[str, ...]:
         """What was assumed or skipped in reading. The list is complete after a pass."""
 
+    def numbered(self, design: Design) -> tuple[str, ...]:
+        """The design's columns of levels that this data stores as numbers, and not as text."""
+        return ()
+
     def files(self) -> Sequence[Data]:
         """The parts that a growing model recognises one by one."""
         return [self]

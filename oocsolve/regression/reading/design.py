@@ -52,6 +52,8 @@ class Design:
     """The name and the kind of each column whose numbers are made from dates or durations."""
     by_position: bool = False
     """The data was a matrix without names, so the names of the predictors were made up."""
+    numbered: tuple[str, ...] = ()
+    """The columns of levels that the data stores as numbers, so that their levels have no spelling of their own."""
 
     @cached_property
     def dense(self) -> tuple[str, ...]:

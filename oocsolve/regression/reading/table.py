@@ -67,7 +67,7 @@ class TableData(Data):
                 f"--time-unit had no effect, because no column of {self.name} that is used as a number holds dates or "
                 "times. A date that a spreadsheet has written as a number of days is used as that number.",
             )
-        return replace(design, times=times)
+        return replace(design, times=times, numbered=self.numbered(design))
 
     def read(self, design: Design, function: Callable[[Rows], _T]) -> Iterator[_T]:
         return self.read_with(design, (), lambda rows, _: function(rows))
@@ -113,6 +113,11 @@ class TableData(Data):
 
     def warnings(self) -> tuple[str, ...]:
         return (*self._source.notes, *self._warnings)
+
+    def numbered(self, design: Design) -> tuple[str, ...]:
+        own = {name: self._one(name, quoted(name)) for name in design.labels}
+        stored = (name for name in own if own[name] not in self._source.parsed)
+        return tuple(name for name in stored if kind_name(self._type(own[name])) == "numbers")
 
     def files(self) -> Sequence[Data]:
         return [TableData(file, self._options, self._stack) for file in self._source.files()]
