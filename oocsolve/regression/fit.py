@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -29,9 +29,10 @@ from oocsolve.linalg.factoring import NoRoom
 from oocsolve.linalg.objective import Objective
 from oocsolve.paging.budget import default_memory
 from oocsolve.paging.reader import Group, GroupReader
+from oocsolve.regression.counting.catalogue import Catalogue
 from oocsolve.regression.counting.merging import held_twice, overlap_of
 from oocsolve.regression.counting.recognition import Arrival, Recognition
-from oocsolve.regression.counting.sources import Counted, record, source_warnings
+from oocsolve.regression.counting.sources import Counted, source_warnings
 from oocsolve.regression.triangle import Triangle
 from oocsolve.result import IO, Result, Status
 from oocsolve.storage.matrices.labels import labels_of
@@ -196,6 +197,10 @@ class LeastSquares:
         fit._state = read_fit(Path(path))
         return fit
 
+    @cached_property
+    def _catalogue(self) -> Catalogue:
+        return Catalogue(self._state.counted)
+
     @property
     def _warnings(self) -> tuple[str, ...]:
         of_sources = source_warnings(self._state.counted)
@@ -240,7 +245,7 @@ class LeastSquares:
         """Reduce a source into a triangle of its own, and merge that only when the whole source has been read."""
         matrix, state, recognition = problem.matrix, self._state, None
         if once:
-            recognition = Recognition(Arrival.of(matrix, problem.rhs.matrix), state.counted, keep_alike=keep_alike)
+            recognition = Recognition(Arrival.of(matrix, problem.rhs.matrix), self._catalogue, keep_alike=keep_alike)
             if recognition.is_unchanged:
                 return 0
         fresh = self._reduce(problem, open_options, [range(matrix.shape[0])], recognition)
@@ -254,7 +259,7 @@ class LeastSquares:
         elif fresh.rows:
             state.triangle.merge(fresh, self._memory)
         if recognition is not None:
-            record(state.counted, recognition.record())
+            self._catalogue.record(recognition.record())
         return fresh.rows
 
     def _reduce(

@@ -15,8 +15,9 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.regression.assembly import assemble
 from oocsolve.regression.budget import Budget
+from oocsolve.regression.counting.catalogue import Catalogue
 from oocsolve.regression.counting.recognition import Arrival, Recognition
-from oocsolve.regression.counting.sources import record, source_warnings
+from oocsolve.regression.counting.sources import source_warnings
 from oocsolve.regression.estimating.moments import Moments
 from oocsolve.regression.fitting import check_rows, copy_of_rows, factor, gather
 from oocsolve.regression.ledger import Ledger
@@ -40,7 +41,8 @@ def grow(ledger: Ledger | None, data: Data | None, budget: Budget, *, keep_alike
     ledger = ledger or Ledger(Moments.empty(design.width))
     budget.check(Coding.resumed(design, ledger.categories))
     before, files = ledger.moments.rows, data.files() if data else ()
-    passes = [_add(ledger, file, budget, keep_alike) for file in files]
+    catalogue = Catalogue(ledger.counted)
+    passes = [_add(ledger, catalogue, file, budget, keep_alike) for file in files]
     # The passes are over all the files that were read, taken together.
     budget.options.opening.counter.loaded(sum(passes) / max(sum(map(bool, passes)), 1), groups=0)
     check_rows(ledger.moments, data.name if data else "the model")
@@ -71,13 +73,13 @@ def check_same(saved: Design, asked: Design, path: Path) -> None:
             )
 
 
-def _add(ledger: Ledger, data: Data, budget: Budget, keep_alike: bool) -> int:
+def _add(ledger: Ledger, catalogue: Catalogue, data: Data, budget: Budget, keep_alike: bool) -> int:
     """Add the new rows of one file to the ledger. Returns the number of times that the file was read."""
     design, stamp = budget.design, data.stamp()
     n_values = design.width + bool(design.weights) + len(design.labels)
     location, fingerprint = (stamp.location, stamp.fingerprint) if stamp else (None, os.urandom(16).hex())
     arrival = Arrival(data.name, location, fingerprint, len(design.sparse), n_values, bool(stamp))
-    recognition = Recognition(arrival, ledger.counted, keep_alike=keep_alike)
+    recognition = Recognition(arrival, catalogue, keep_alike=keep_alike)
     if recognition.is_unchanged:
         return 0
 
@@ -106,7 +108,7 @@ def _add(ledger: Ledger, data: Data, budget: Budget, keep_alike: bool) -> int:
     if new:
         ledger.moments.merge(fresh)
         ledger.categories = coding.categories()
-    record(ledger.counted, recognition.record())
+    catalogue.record(recognition.record())
     return passes
 
 

@@ -267,3 +267,18 @@ def test_a_fit_stays_small_and_within_its_budget():
     assert_holds(fit.solve(), rows)
     assert peak < 1_000_000
     assert os.path.getsize("long.npz") < os.path.getsize("short.npz") + 2000
+
+
+def test_a_fit_in_memory_recognises_files_as_one_that_is_loaded_for_each():
+    rows, kept = normal(200, 3), LeastSquares()
+    LeastSquares().save("each.npz")
+    nights = [("a", 0, 30), ("b", 30, 60), ("a", 0, 30), ("c", 0, 90), ("b", 30, 60), ("d", 60, 120), ("a", 0, 20)]
+    added = []
+    for name, start, stop in nights:
+        files = put(f"{name}.csv", rows[start:stop, :2], "u,v"), put(f"{name}-y.csv", rows[start:stop, 2], "y")
+        loaded = LeastSquares.load("each.npz")
+        added.append([fit.add(*files, once=True) for fit in (kept, loaded)])
+        loaded.save("each.npz")
+        assert kept._state.counted == loaded._state.counted
+    assert added == [[count, count] for count in (30, 30, 0, 30, 0, 30, 0)]
+    assert [Path(source.name).name for source in kept._state.counted] == [f"{name}.csv" for name in "acbda"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from oocsolve.core.matrix import Matrix
 from oocsolve.core.types import Array
+from oocsolve.regression.counting.catalogue import Catalogue
 from oocsolve.regression.counting.hashes import Digest, RowHasher
 from oocsolve.regression.counting.search import Search
 from oocsolve.regression.counting.signature import Signature, Signer
@@ -63,14 +64,12 @@ class Recognition:
     With `keep_alike`, only the earlier sources at the same location count as known.
     """
 
-    def __init__(self, arrival: Arrival, earlier: Sequence[Counted], *, keep_alike: bool) -> None:
+    def __init__(self, arrival: Arrival, earlier: Catalogue, *, keep_alike: bool) -> None:
         self._name, self._location, self._fingerprint = arrival.name, arrival.location, arrival.fingerprint
         self._in_one_file, self._is_stored, self._keep_alike = arrival.in_one_file, arrival.is_stored, keep_alike
-        self._earlier = [source for source in earlier if not keep_alike or self._is_here(source)]
-        self._unchanged = [source for source in earlier if source.fingerprint == self._fingerprint]
+        self._all, self._unchanged = earlier, earlier.with_fingerprint(self._fingerprint)
         self._hasher = RowHasher(arrival.n_cols, arrival.n_rhs)
         self._digest, self._whole, self._new = Digest(), Signer(), Signer()
-        self._by_digest = {source.digest: source for source in self._earlier if source.signature is None}
         self._matched_digests: list[Counted] = []
 
     @property
@@ -132,13 +131,21 @@ class Recognition:
         return self._whole.rows
 
     @cached_property
-    def _holders(self) -> dict[Signature, Counted]:
-        """The earliest source of each known run. It is built on demand, because an unchanged file never needs it."""
-        return {run: source for source in reversed(self._earlier) for run in source.runs}
+    def _here(self) -> list[Counted]:
+        """The earlier sources at the location of this one."""
+        return list(filter(self._is_here, self._all.sources))
+
+    @cached_property
+    def _earlier(self) -> Catalogue:
+        return Catalogue(self._here) if self._keep_alike else self._all
+
+    @cached_property
+    def _by_digest(self) -> dict[str, Counted]:
+        return {source.digest: source for source in self._earlier.with_signature(None)}
 
     @cached_property
     def _search(self) -> Search:
-        return Search(self._holders)
+        return Search(self._earlier.runs)
 
     def _hashes(self, rows: Any, rhs: Array, piece: int) -> Iterator[Array]:
         """The row hashes, for about `piece` values at a time."""
@@ -157,13 +164,13 @@ class Recognition:
 
     def _leading(self) -> list[Counted]:
         """The earlier sources with which this one begins."""
-        first = {run for run, rows in self._search.found.items() if not rows.start}
-        return [*self._matched_digests, *(source for source in self._earlier if source.signature in first)]
+        first = (run for run, rows in self._search.found.items() if not rows.start)
+        return [*self._matched_digests, *(source for run in first for source in self._earlier.with_signature(run))]
 
     def _longer(self) -> Signature | None:
         """A known run that begins with all of this source, as a file does with its older backup."""
         whole = self._whole.signature()
-        return next((run for run in self._holders if whole.begins(run)), None)
+        return next((run for run in self._earlier.runs.by_first.get(whole.first, ()) if whole.begins(run)), None)
 
     def _is_backup(self) -> bool:
         """Whether this source is the start of a longer known run, and too varied for that to be chance."""
@@ -176,7 +183,7 @@ class Recognition:
         """The rows that were counted for earlier sources at this location."""
         sources, whole = self._leading(), self._whole.signature()
         if whole.has_varied_marks:
-            sources += [source for source in self._earlier if source.signature and whole.begins(source.signature)]
+            sources += [source for source in self._here if source.signature and whole.begins(source.signature)]
         return [
             rows
             for source in filter(self._is_here, sources)
@@ -197,7 +204,7 @@ class Recognition:
 
     def _has_changed(self) -> bool:
         """Whether the source that was last at this location has rows that this one lacks."""
-        latest = next(filter(self._is_here, reversed(self._earlier)), None)
+        latest = next(reversed(self._here), None)
         if latest is None or latest.signature in self._search.found:
             return False
         return latest.digest not in (self._digest.text(), *(source.digest for source in self._matched_digests))
@@ -207,9 +214,9 @@ class Recognition:
             yield changed_warning(self._name) if added else removed_warning(self._name)
         elif added and not self._keep_alike:
             if (longer := self._longer()) is not None:
-                yield too_few_warning(self._name, self._holders[longer].name)
+                yield too_few_warning(self._name, self._earlier.holders[longer].name)
             elif (run := self._overlapped()) is not None:
-                yield overlap_warning(self._name, self._holders[run].name)
+                yield overlap_warning(self._name, self._earlier.holders[run].name)
 
     def _overlapped(self) -> Signature | None:
         """A known run of which the first or the last rows are among the new rows."""

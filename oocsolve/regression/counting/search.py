@@ -3,13 +3,35 @@
 from __future__ import annotations
 
 import hashlib
-from collections import defaultdict
 from collections.abc import Iterable
 
 import numpy as np
 
 from oocsolve.core.types import Array
 from oocsolve.regression.counting.signature import WINDOW, Signature, as_bytes, digest_of, mark_of
+
+
+class Runs:
+    """Known runs, by their first row and by the windows at their ends."""
+
+    def __init__(self) -> None:
+        self.by_first: dict[str, list[Signature]] = {}
+        self.by_window: dict[int, list[Signature]] = {}
+        """In both tables, the runs that were added last come first."""
+        self.windows: Array = np.empty(0, np.uint64)
+        """The keys of `by_window`, sorted."""
+
+    def add(self, runs: Iterable[Signature]) -> None:
+        """Enter runs that are not known yet."""
+        windows = []
+        for run in runs:
+            self.by_first.setdefault(run.first, []).insert(0, run)
+            for window in {run.head, run.tail}:
+                if window is not None:
+                    self.by_window.setdefault(window, []).insert(0, run)
+                    windows.append(window)
+        new = np.sort(np.array(windows, np.uint64))
+        self.windows = np.insert(self.windows, np.searchsorted(self.windows, new), new)
 
 
 class Search:
@@ -19,21 +41,15 @@ class Search:
     Only a run with a `head` is found elsewhere, because any other could occur in a large source by chance.
     """
 
-    def __init__(self, known: Iterable[Signature]) -> None:
+    def __init__(self, known: Runs) -> None:
         self.found: dict[Signature, range] = {}
         """For each run that was found, the rows of the source that match it."""
         self.glimpsed: list[tuple[Signature, int]] = []
         """The runs whose first or last `WINDOW` rows were seen, each with the row at which those began."""
         self.prefix = 0
         """The number of leading rows of the source that all belong to known runs."""
-        self._by_first: dict[str, list[Signature]] = defaultdict(list)
-        self._by_window: dict[int, list[Signature]] = defaultdict(list)
-        for run in dict.fromkeys(known):
-            self._by_first[run.first].append(run)
-            for window in {run.head, run.tail}:
-                if window is not None:
-                    self._by_window[window].append(run)
-        self._windows = np.array(sorted(self._by_window), np.uint64)
+        self._known = known
+        self._seen_windows: set[int] = set()
         self._comparisons: list[_Comparison] = []
         self._tried_prefix = -1
         self._recent: Array = np.empty(0, np.uint64)
@@ -55,19 +71,23 @@ class Search:
             if self.prefix in (self._tried_prefix, self._rows):
                 return
             self._tried_prefix, first = self.prefix, hashes[self.prefix - offset :][:1]
-            runs = self._by_first.get(mark_of(first), ())
+            runs = self._known.by_first.get(mark_of(first), ())
             self._comparisons.append(_Comparison(self.prefix, [run for run in runs if run not in self.found]))
 
     def _look_for_windows(self, hashes: Array, offset: int) -> None:
-        if not len(self._windows) or len(hashes) < WINDOW:
+        windows = self._known.windows
+        if not len(windows) or len(hashes) < WINDOW:
             return
         running = np.concatenate([np.zeros(1, np.uint64), np.cumsum(hashes)])
         sums = running[WINDOW:] - running[:-WINDOW]
-        nearest = self._windows.take(np.searchsorted(self._windows, sums), mode="clip")
+        nearest = windows.take(np.searchsorted(windows, sums), mode="clip")
         for place in np.flatnonzero(nearest == sums):
-            runs = self._by_window.pop(int(sums[place]), [])
+            if (window := int(sums[place])) in self._seen_windows:
+                continue
+            self._seen_windows.add(window)
+            runs = self._known.by_window[window]
             self.glimpsed += [(run, offset + int(place)) for run in runs]
-            if starting := [run for run in runs if run.head == int(sums[place])]:
+            if starting := [run for run in runs if run.head == window]:
                 self._comparisons.append(_Comparison(offset + int(place), starting))
 
 

@@ -45,19 +45,13 @@ class Counted:
         return [run for run in (self.signature, self.added_signature) if run is not None]
 
 
-def record(sources: list[Counted], source: Counted) -> None:
-    """Append a source. A file that comes again with the same rows keeps one record."""
-    for place, earlier in enumerate(sources):
-        if source.location is not None and (earlier.location, earlier.digest) == (source.location, source.digest):
-            del sources[place]
-            if source.added:  # Rows that were left out as alike have now been counted.
-                source = replace(source, added=source.added + (earlier.added or 0))
-            else:
-                removed = [text for text in source.warnings if text == removed_warning(source.name)]
-                warnings = tuple(dict.fromkeys((*earlier.warnings, *removed)))
-                source = replace(earlier, fingerprint=source.fingerprint, warnings=warnings)
-            break
-    sources.append(source)
+def renewed(earlier: Counted, source: Counted) -> Counted:
+    """The one record of a file that has come again with the same rows."""
+    if source.added:  # Rows that were left out as alike have now been counted.
+        return replace(source, added=source.added + (earlier.added or 0))
+    removed = [text for text in source.warnings if text == removed_warning(source.name)]
+    warnings = tuple(dict.fromkeys((*earlier.warnings, *removed)))
+    return replace(earlier, fingerprint=source.fingerprint, warnings=warnings)
 
 
 def source_warnings(sources: Iterable[Counted]) -> list[str]:
