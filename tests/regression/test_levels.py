@@ -202,3 +202,10 @@ def test_dictionaries_that_pyarrow_cannot_unify_are_read(gaps):
     source = pa.table({"key": keys, "y": SHOP.y})
     means = SHOP.y.groupby(pd.Series(keys.to_pylist())).transform("mean")
     np.testing.assert_allclose(regress(source, "y", absorb="key", drop_missing=True).predict(source), means)
+
+
+@pytest.mark.parametrize("role", ["categories", "absorb"])
+def test_the_error_of_a_spreadsheet_among_levels_gets_a_warning(tmp_path, role):
+    (warning,) = regress(written(tmp_path / "t.csv", ["1", "#DIV/0!", "2"]), "y", **{role: "key"}).warnings
+    assert "'#DIV/0!', which is a spreadsheet's error" in warning
+    assert regress(written(tmp_path / "t.csv", ["1", "#2", "2"]), "y", **{role: "key"}).warnings == ()

@@ -14,7 +14,7 @@ import numpy as np
 from oocsolve.core.saveable import saveable
 from oocsolve.core.types import Array
 from oocsolve.regression.reading.design import Design
-from oocsolve.regression.reading.rows import Rows, Texts
+from oocsolve.regression.reading.rows import Keys, Rows, Texts
 from oocsolve.storage.tables.columns import fold
 from oocsolve.storage.tables.wording import quoted
 
@@ -28,6 +28,11 @@ _MARKUP = re.compile(r"\x1b\[[\d;]*m|</?[a-z]\w*/?>|\*\*|`")
 MOST_COMPARED = 20_000
 # Fractions that agree in this many digits are probably one number, of which a copy was rounded or stored as float32.
 _SINGLE_DIGITS = 7
+_ERRORS = (b"#DIV/0!", b"#VALUE!", b"#REF!", b"#NAME?", b"#NUM!", b"#NULL!", b"#SPILL!", b"#CALC!", b"#ERROR!")
+_SPREADSHEET_ERRORS = Keys(
+    Texts(np.cumsum([0, *map(len, _ERRORS)]), np.frombuffer(b"".join(_ERRORS), np.uint8).copy()),
+    np.arange(len(_ERRORS), dtype=np.int32),
+)
 
 
 @saveable("Category")
@@ -74,8 +79,13 @@ class Coding:
         return {name: Category(self.levels[name].texts(), columns) for name, columns in self._columns.items()}
 
     def warnings(self) -> Iterator[str]:
-        """A warning for each column in which one level is probably written in two ways."""
+        """Warnings for each column in which a level is a spreadsheet's error, or is probably written in two ways."""
         for name, levels in self.levels.items():
+            if (codes := levels.find(_SPREADSHEET_ERRORS)).max() >= 0:
+                yield (
+                    f"The column {quoted(name)} has the level {quoted(levels.texts()[codes.max()])}, which is a "
+                    "spreadsheet's error. To leave out its rows, blank those cells and give --drop-missing."
+                )
             if len(levels) > MOST_COMPARED:
                 continue
             # Hashes take less memory than the levels would as Python objects.
