@@ -225,3 +225,17 @@ def test_long_text_that_the_footer_does_not_show_is_read_in_small_batches():
     read = batches("t.parquet", memory=40_000_000)
     assert max(batch.nbytes for batch in read) <= 1_100_000
     assert pa.Table.from_batches(read)["label"].combine_chunks().equals(labels)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("some words\n" * 600 + "x,y\n1,2\n", "lines 1 to 500. If the table begins further down, give --header-row"),
+        ("x,t\n" + "1,a\n" * 600 + '2,"' + "3,b\n" * 200_000 + '"\n', "line 602 .* more than 131,072 characters"),
+    ],
+    ids=["preamble", "quoted cell"],
+)
+def test_text_beyond_a_limit_is_refused_with_that_limit(text, cause):
+    Path("t.csv").write_text(text)
+    with pytest.raises(InputError, match=cause):
+        batches("t.csv")

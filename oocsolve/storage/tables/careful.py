@@ -14,7 +14,7 @@ from oocsolve.storage.tables.chunks import Chunk
 from oocsolve.storage.tables.columns import Heading
 from oocsolve.storage.tables.numerals import LOCAL_DATE, Kind, Numerals, ambiguity, kind_of
 from oocsolve.storage.tables.part import DROP_ADVICE
-from oocsolve.storage.tables.records import OpenQuoteError, is_comment, split
+from oocsolve.storage.tables.records import LONGEST_QUOTED_CELL, OpenQuoteError, is_comment, split
 from oocsolve.storage.tables.wording import counted, quoted
 
 
@@ -71,7 +71,10 @@ class CarefulParser:
             try:
                 cells = [] if is_comment(line) else split(line, self.delimiter, lambda: next(lines, (0, ""))[1])
             except OpenQuoteError:
-                raise InputError(f"{place} opens a quotation mark that is not closed. Correct it.") from None
+                raise InputError(
+                    f"{place} opens a quotation mark that is not closed, or a cell of more than "
+                    f"{LONGEST_QUOTED_CELL:,} characters. Correct it."
+                ) from None
             if not cells or (line.startswith("#") and len(cells) == 1 < width):
                 skipped.comments += 1
             elif not "".join(cells).strip() and not self._is_row_of_gaps(line, cells):

@@ -190,7 +190,8 @@ class DelimitedPart(TablePart):
             # If an endless line cut the sample short, reading on to it reports the real cause.
             for _ in range(len(lines) + 1):
                 text.readline()
-            raise InputError(f"{self._path} has no rows of numbers{where}. {FORMATS}")
+            advice = "If the table begins further down, give --header-row. " * bool(text.peek(1))
+            raise InputError(f"{self._path} has no rows of numbers{where}. {advice}{FORMATS}")
         # Above a single column, one word is a name and several are a remark.
         named = divide([comment + "\n"], 0, sample.delimiter if sample.width > 1 else WHITESPACE).rows
         return sample, named[0] if named and options.header_row is None else None
