@@ -4,6 +4,7 @@ import gzip
 import io
 import sys
 import tracemalloc
+from contextlib import closing
 from decimal import Decimal
 from pathlib import Path
 
@@ -19,6 +20,8 @@ from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.opening.batches import is_table, open_batches
 from oocsolve.storage.tables import TableOptions
 from oocsolve.storage.tables.arrow import as_numbers
+from oocsolve.storage.tables.files import TableFile
+from oocsolve.storage.tables.unpacked import open_part
 
 ROWS = 12_000
 RNG = np.random.default_rng(0)
@@ -239,3 +242,12 @@ def test_text_beyond_a_limit_is_refused_with_that_limit(text, cause):
     Path("t.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
         batches("t.csv")
+
+
+def test_a_parquet_file_that_is_replaced_after_its_footer_was_read_is_refused():
+    for name in ("t", "other"):
+        pq.write_table(pa.table({"a": [1.0, 2.0]}), name)
+    with closing(open_part(TableFile("t", Path("t")), TableOptions(), OpenOptions())) as part:
+        Path("other").replace("t")
+        with pytest.raises(StorageError, match="was replaced"):
+            list(part.blocks([0], keep_missing=False))

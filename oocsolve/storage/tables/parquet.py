@@ -84,7 +84,7 @@ class ParquetPart(ColumnarPart):
             return
         with decoding(self._name):
             self._native = pa.OSFile(os.fsencode(self._path))
-            # The path stands in for the new handle, whose `fileno` fails in pyarrow 18.
+            # The path is compared, because `OSFile.fileno` fails in older releases of pyarrow.
             if not os.path.samestat(os.stat(self._path), os.fstat(self._file.fileno())):
                 raise StorageError(f"{self._name} was replaced while it was being read. Run the command again.")
             self._reader = self._open(self._native, self._metadata).reader
