@@ -7,7 +7,7 @@ from oocsolve.cli.outputs import Outputs
 from oocsolve.cli.request import Request
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError
-from oocsolve.regression.fit import LeastSquares
+from oocsolve.regression.fit import LeastSquares, rows_held
 from oocsolve.storage.matrices.labels import add_warnings, labels_of, transpose_with_labels
 from oocsolve.storage.opening.folders import partition_keys, partition_warnings
 from oocsolve.storage.opening.sources import EmptyTableError, open_source
@@ -27,6 +27,11 @@ def add_files(fit: LeastSquares, request: Request, open_options: OpenOptions) ->
     parts, added, empty_parts = _parts(request, open_options), Added(), 0
     keys = () if request.table.columns else partition_keys([a for a, _ in parts])
     for a, b in parts:
+        table = request.unparsed_table(a, open_options)
+        if table and (held := rows_held(fit, table.system_fingerprint, keep_alike=request.keep_alike)):
+            Outputs.check(request, table.paths)
+            request.note(f"{held:,} rows of {table.name} are in the fit already, and are not counted again.")
+            continue
         with ExitStack() as stack:
             try:
                 inputs = stack.enter_context(request.sources(a, b, open_options))

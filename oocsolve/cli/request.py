@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from oocsolve.cli import flags, table_flags
 from oocsolve.cli.terminal import say
@@ -16,6 +16,9 @@ from oocsolve.methods.base import Method
 from oocsolve.storage.stores.address import parse_address, redact
 from oocsolve.storage.tables.options import TableOptions
 from oocsolve.views.columns import ColumnRange
+
+if TYPE_CHECKING:
+    from oocsolve.storage.tables.table import TableSource
 
 _CONNECT_SECONDS = 10
 
@@ -118,6 +121,17 @@ class Request:
                 say(f"Note: {note}")
             rhs, weights = _split_off_weights(table.b) if column else (table.b or b, weights)
             yield Inputs(table.A, rhs, weights, table.dropped)
+
+    def unparsed_table(self, a: str, open_options: OpenOptions) -> "TableSource | None":
+        """The table that `sources` would parse, if its files alone make A and b as they are."""
+        options = self.options
+        if self.b is not None or not self.table.target or options["weights"] is not None or options["transpose"]:
+            return None
+        from oocsolve.storage.opening.sources import source_of_table
+        from oocsolve.storage.opening.table_files import table_files
+
+        files = table_files(a, open_options)
+        return None if files is None else source_of_table(files, self.table, open_options)
 
     def _method(self) -> str | Method:
         """The value of the option `method`: its name, or an action object if the flags of an action were given."""

@@ -297,6 +297,12 @@ class LeastSquares:
         triangle.add(group.rows, problem.rhs.presented(group.rhs), sizes, memory)
 
 
+def rows_held(fit: LeastSquares, fingerprint: str, *, keep_alike: bool) -> int | None:
+    """The rows of the stored source with this fingerprint of A and b, if `add` would skip that source unread."""
+    known = fit._catalogue.with_fingerprint(fingerprint)
+    return next((source.rows for source in known if not (keep_alike and source.alike)), None)
+
+
 def read_fit(path: Path) -> FitState:
     state: FitState = read_state(path, KIND, FitState)
     return state

@@ -282,3 +282,13 @@ def test_a_fit_in_memory_recognises_files_as_one_that_is_loaded_for_each():
         assert kept._state.counted == loaded._state.counted
     assert added == [[count, count] for count in (30, 30, 0, 30, 0, 30, 0)]
     assert [Path(source.name).name for source in kept._state.counted] == [f"{name}.csv" for name in "acbda"]
+
+
+@pytest.mark.parametrize("flags", [(), ("--keep-alike",)])
+def test_a_known_table_is_not_parsed_again(flags):
+    put("day-1.csv", ROWS[:10_000])
+    fold("day-*.csv", *flags)
+    put("day-2.csv", ROWS[10_000:10_100])
+    found = fold("day-*.csv", *flags)
+    assert_holds(found, ROWS[:10_100])
+    assert found["io"]["bytes_read"] < os.path.getsize("day-1.csv") / 10

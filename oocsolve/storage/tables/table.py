@@ -65,6 +65,11 @@ class TableSource:
     content: Any = None
     """For a table that is in no file, a hashlib object. It is fed the values, and completes the fingerprint."""
 
+    @property
+    def system_fingerprint(self) -> str:
+        """The fingerprints that `unpack` will give A and b, joined, if the table is in files."""
+        return f"{self.fingerprint}A{self.fingerprint}b"
+
 
 def unpack(source: TableSource, options: TableOptions, open_options: OpenOptions, *, as_matrix: bool = False) -> Table:
     """Parse a table into A and b in scratch.
