@@ -178,3 +178,10 @@ def test_a_large_matrix_is_never_held_whole(tmp_path, options):
         for stop in (100, 20_000):
             assert peak_of(reader(matrix, 0, stop)) <= matrix.workspace(stop) < values.data.nbytes * 1.2
         assert not matrix.transposed().layout.by_column
+
+
+@pytest.mark.parametrize("form", ["bsr", "dia"])
+def test_a_saved_form_that_has_no_rows_is_refused_with_the_remedy(tmp_path, form):
+    sp.save_npz(tmp_path / "A.npz", sp.eye_array(6).asformat(form))
+    with pytest.raises(InputError, match=rf"{form.upper()} form.*tocsr"):
+        open_matrix(tmp_path / "A.npz")

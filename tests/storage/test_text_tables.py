@@ -116,6 +116,12 @@ def test_refusals_name_the_place_and_the_remedy(path, content, message):
         parse(path, content)
 
 
+@pytest.mark.parametrize("content", ["a,y\n", "a;y", "a\ty\n\n"])
+def test_a_header_without_rows_is_named_as_such(path, content):
+    with pytest.raises(InputError, match=r"table\.csv has a header but no rows"):
+        parse(path, content, target="y")
+
+
 @pytest.mark.parametrize(
     ("content", "options", "names", "values"),
     [

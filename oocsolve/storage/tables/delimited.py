@@ -190,6 +190,8 @@ class DelimitedPart(TablePart):
             # If an endless line cut the sample short, reading on to it reports the real cause.
             for _ in range(len(lines) + 1):
                 text.readline()
+            if options.target and len(sample.rows) == 1 and divide_labels(lines, 0, options.target, delimiter):
+                raise InputError(f"{self._path} has a header but no rows under it. If it is complete, leave it out.")
             advice = "If the table begins further down, give --header-row. " * bool(text.peek(1))
             raise InputError(f"{self._path} has no rows of numbers{where}. {advice}{FORMATS}")
         # Above a single column, one word is a name and several are a remark.

@@ -17,8 +17,8 @@ CompositeOpener = Callable[[], Matrix]
 _COMPOSITES: tuple[Callable[[Node], CompositeOpener | None], ...] = (
     compressed.matlab,
     compressed.julia,
+    coordinate.scipy,  # Before `triple`, which would take the arrays of the BSR form for those of CSR.
     compressed.triple,
-    coordinate.scipy,
     frames.pandas,
 )
 
