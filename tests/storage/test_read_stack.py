@@ -12,9 +12,13 @@ import zarr
 from reading import check_matrix, everything, sample
 from servers import http_server
 
+from oocsolve import solve
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
+from oocsolve.storage.formats.hdf5 import nodes
+from oocsolve.storage.matrices.provenance import digest
 from oocsolve.storage.opening.sources import expand, open_matrix
+from oocsolve.storage.stack import shortcuts
 
 
 def write_parts(folder, values, count):
@@ -105,6 +109,88 @@ def test_a_closed_part_that_is_replaced_by_one_of_its_shape_is_noticed(tmp_path,
         np.save(tmp_path / "1.npy", -np.eye(2))
         os.utime(tmp_path / "1.npy", (1, 1))  # The clock may not have ticked.
         with pytest.raises(StorageError, match=r"1\.npy changed"):
+            everything(matrix)
+
+
+@pytest.fixture
+def parsed(monkeypatch):
+    """The path of each HDF5 file that oocsolve has given to h5py, once for each opening."""
+    paths, open_file = [], nodes.open_file
+    monkeypatch.setattr(nodes, "open_file", lambda path: paths.append(path) or open_file(path))
+    return paths
+
+
+def test_a_solve_of_many_passes_parses_each_file_once_for_a_and_once_for_b(tmp_path, parsed):
+    values = sample((800, 3))
+    write_parts(tmp_path, values, 40)
+    result = solve(*(f"{tmp_path}/*.h5::{key}" for key in "Ab"), method="lsqr", checkpoint=tmp_path / "saved")
+    assert result.x == pytest.approx([1, 0, 0], abs=1e-7)
+    assert sorted(parsed) == sorted(2 * [str(path) for path in tmp_path.glob("*.h5")])
+
+
+def write_variant(path, kind, part):
+    """Store the rows as `A` in one of several ways, and return the values that they should be read as."""
+    with h5py.File(path, "w") as file:
+        if kind == "packed":
+            file["A"] = stored = (part * 100).astype(">i2")
+            file["A"].attrs.update(scale_factor=0.5, add_offset=1.0)
+            return stored * 0.5 + 1
+        if kind == "matlab":
+            file["A"] = part.T
+            file["A"].attrs["MATLAB_class"] = "double"
+        elif kind == "cube":
+            file.create_dataset("A", data=part.reshape(-1, 2, 2), chunks=(2, 1, 2))
+        elif kind == "gaps":
+            file.create_dataset("A", part.shape, "f8", chunks=(2, 4), fillvalue=7)[:2] = part[:2]
+            return np.vstack([part[:2], np.full_like(part[2:], 7)])
+        elif kind == "noted":
+            file["A"] = part
+            file["A"].attrs["scale_factor"] = 3.0
+        else:
+            file.create_dataset("A", data=part, chunks=(2, 3), compression=kind, shuffle=True, fletcher32=True)
+    return part
+
+
+@pytest.mark.parametrize("has_room", [True, False])
+def test_parts_that_are_not_parsed_again_keep_their_values_warnings_and_fingerprint(
+    tmp_path, monkeypatch, parsed, has_room
+):
+    if not has_room:
+        monkeypatch.setattr(shortcuts, "_ROOM", 0)
+    kinds = 3 * ["packed", "matlab", "cube", "gaps", "noted", "gzip", "lzf"]
+    paths = [tmp_path / f"{number}.h5" for number in range(len(kinds))]
+    parts = np.split(sample((5 * len(kinds), 4)), len(kinds))
+    values = np.vstack([write_variant(*each) for each in zip(paths, kinds, parts, strict=True)])
+    prints, warnings = [], ()
+    for path in paths:
+        with open_matrix(f"{path}::A") as part:
+            prints, warnings = [*prints, part.fingerprint()], warnings + part.warnings()
+    with open_matrix(f"{tmp_path}/*.h5::A") as matrix:
+        parsed.clear()
+        for _ in range(2):
+            assert np.array_equal(everything(matrix), values)
+        assert (matrix.fingerprint(), matrix.warnings(), len(warnings)) == (digest(*prints), warnings, 6)
+    # Only h5py can undo lzf.
+    assert {kinds[paths.index(tmp_path / path)] for path in parsed} == ({"lzf"} if has_room else set(kinds))
+
+
+@pytest.mark.parametrize("count", [2, 30])
+def test_a_part_that_is_overwritten_is_noticed_whether_it_is_open_or_not(tmp_path, count):
+    for number in range(count):
+        np.save(tmp_path / f"{number}.npy", np.eye(2))
+        os.utime(tmp_path / f"{number}.npy", (1, 1))  # The clock may not tick before the next write.
+    with open_matrix(tmp_path / "*") as matrix:
+        assert matrix.read_rows(0, 2).sum() == 2
+        np.save(tmp_path / "0.npy", -np.eye(2))
+        with pytest.raises(StorageError, match=r"0\.npy changed"):
+            matrix.read_rows(0, 2)
+
+
+def test_a_closed_part_that_is_removed_is_named(tmp_path):
+    write_parts(tmp_path, sample((20, 3)), 20)
+    with open_matrix(f"{tmp_path}/*.h5::A") as matrix:
+        (tmp_path / "part0.h5").unlink()
+        with pytest.raises(InputError, match=r"part0\.h5 does not exist"):
             everything(matrix)
 
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -102,6 +102,7 @@ def largest_encoding(size: int) -> int:
     return size + size // 8 + 1024
 
 
+@cache
 def shuffle(itemsize: int) -> Transform:
     return Transform("shuffle", partial(_unshuffle, itemsize), compresses=False)
 

@@ -63,16 +63,17 @@ class Provenance:
         )
 
     def __post_init__(self) -> None:
-        self._opened = [_version(path) for path in self.paths]
+        self.opened = versions_of(self.paths)
+        """The versions that its files had when they were opened."""
 
     @property
     def version(self) -> tuple[object, ...]:
         """A value that differs between two openings of a source if one of its files has changed in between."""
-        return (self.remote_version, *self._opened)
+        return (self.remote_version, *self.opened)
 
     def is_current(self) -> bool:
         """Whether its paths still lead to the files that were opened, with no write since."""
-        return self._opened == [_version(path) for path in self.paths]
+        return self.opened == versions_of(self.paths)
 
     def reads_in_flight(self, remote: bool) -> int:
         return self.open_options.reads_in_flight or (REMOTE_READS_IN_FLIGHT if remote else 1)
@@ -129,6 +130,11 @@ class ArrayBackedMatrix(Matrix):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._provenance.recipe(transpose=False)
+
+
+def versions_of(paths: Iterable[Path]) -> tuple[tuple[int, ...], ...]:
+    """A value that changes when one of these files is written to, replaced or removed."""
+    return tuple(map(_version, paths))
 
 
 def _version(path: Path) -> tuple[int, ...]:

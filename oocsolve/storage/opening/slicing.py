@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -65,7 +66,7 @@ def whole_region(matrix: Matrix) -> Region | None:
     """The region of a matrix that is all of an array in a file or a store. None if that is in memory."""
     if not matrix.paths and not matrix.layout.remote:
         return None
-    place = [path.resolve() for path in matrix.paths], matrix.name.rpartition("::")[2] if "::" in matrix.name else ""
+    place = list(map(os.path.realpath, matrix.paths)), matrix.name.rpartition("::")[2] if "::" in matrix.name else ""
     return Region(digest(place if matrix.paths else matrix.name), Selection.everything(written_shape(matrix)))
 
 

@@ -19,7 +19,7 @@ class DenseStack(Stack, DenseMatrix):
     def read_into(self, out: Array, row: int, column: int, counter: IOCounter) -> None:
         check_rectangle(self, out, row, column)
         for number, here, there in self._touched(row, row + len(out)):
-            with self._pool.borrow(self._parts[number]) as matrix:
+            with self._pool.reading(self._parts[number]) as matrix:
                 assert isinstance(matrix, DenseMatrix)
                 matrix.read_into(in_type_of(matrix, out[here]), there.start, column, counter)
 

@@ -7,22 +7,24 @@ import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from oocsolve.core.matrix import Layout, Matrix, OpenOptions
 from oocsolve.errors import StorageError
 from oocsolve.storage.matrices.components import components
-from oocsolve.storage.matrices.provenance import Provenance, Reopener
+from oocsolve.storage.matrices.provenance import Provenance, Reopener, versions_of
 from oocsolve.storage.matrices.read_log import ReadLog, absorb, log_of
 from oocsolve.storage.matrices.scan import ScannableMatrix
+from oocsolve.storage.stack.shortcuts import Shortcut, Shortcuts
 from oocsolve.storage.stores.address import Address, parse_address
 
 PartOpener = Callable[[Any, OpenOptions], Matrix]
+T = TypeVar("T")
 
-# An open HDF5 file takes two descriptors and about half a megabyte, and opening it again a millisecond.
+# An open HDF5 file takes two descriptors and about half a megabyte, and parsing it again a millisecond.
 _MOST_OPEN = 16
 # A stack's allowance is the descriptor limit divided by this, since a solve may hold two stacks and needs descriptors
 # of its own.
@@ -32,7 +34,7 @@ _DESCRIPTORS_IF_UNKNOWN = 512
 _BYTES_TO_REOPEN = 64 * 1024
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class StackPart:
     """One matrix of a stack, described by the facts that are needed while it is closed."""
 
@@ -50,6 +52,9 @@ class StackPart:
     scan_workspace: int
     versions: tuple[object, ...]
     """The versions of its files when it was first opened."""
+    watched: tuple[tuple[int, ...], ...] | None
+    """The versions of `paths`, if the values are read from those files and the caller is not writing to them."""
+    shortcut: Shortcut | None
 
     def workspace(self, rows: int, *, transposed: bool = False) -> int:
         table = self.workspaces[transposed]
@@ -69,12 +74,14 @@ class Pool:
         self._logs: dict[StackPart, ReadLog] = {}
         self._warnings: dict[StackPart, tuple[str, ...]] = {}
         self._first_notes: dict[StackPart, ReadLog] = {}
-        """The notes that a part had before any read. Every opening has them again, under its own name."""
+        """The notes that an open part had before any read. Every opening has them again, under its own name."""
         self._unchecked: set[StackPart] = set()
         """The parts with checks that must be finished before other processes read them."""
         self._spare = max(2, _descriptor_limit() // _SHARE_OF_DESCRIPTORS)
         self._most_open = min(_MOST_OPEN, self._spare // 2)
         self._closed = False
+        self._shortcuts = Shortcuts(open_options)
+        self._shared: dict[Any, Any] = {}
 
     def add(self, source: Any) -> StackPart:
         written = self.open_options.counter.scratch_bytes
@@ -91,6 +98,7 @@ class Pool:
             tuple(extra + view.workspace(2**power) for power in range(view.shape[0].bit_length() + 1))
             for view in (matrix, matrix.transposed() if matrix.layout.nonzeros is None else matrix)
         ]
+        is_watched = not keep and [each.stamp and each.paths for each in provenances] == [matrix.paths]
         part = StackPart(
             source,
             matrix.name,
@@ -98,12 +106,14 @@ class Pool:
             matrix.dtype.kind == "c",
             matrix.is_vector,
             matrix.trailing_shape,
-            matrix.layout,
-            matrix.column_names,
+            self._share(matrix.layout),
+            self._share(matrix.column_names),
             matrix.paths,
-            (tables[0], tables[1]),
+            self._share((tables[0], tables[1])),
             extra + matrix.scan_workspace() if isinstance(matrix, ScannableMatrix) else 0,
             tuple(provenance.version for provenance in provenances),
+            provenances[0].opened if is_watched else None,
+            self._shortcuts.make(matrix, provenances[0]) if is_watched and not unpacked else None,
         )
         with self._lock:
             (self._kept if keep else self._recent)[part] = matrix
@@ -128,6 +138,14 @@ class Pool:
             with self._lock:
                 self._users[part] -= 1
                 self._trim()
+
+    @contextmanager
+    def reading(self, part: StackPart) -> Iterator[Matrix]:
+        """Borrow a part to read its values. If its files have changed by the end of the read, raise StorageError."""
+        with self.borrow(part) as matrix:
+            yield matrix
+        if part.watched is not None and versions_of(part.paths) != part.watched:
+            raise _changed(part)
 
     def finish_checks(self, part: StackPart) -> None:
         """Finish the part's checks that need all of its data. A part with no such check is not opened."""
@@ -177,12 +195,24 @@ class Pool:
     def _reopen(self, part: StackPart) -> Matrix:
         if self._closed:
             raise StorageError(f"{part.name} has been closed. Open it again.")
+        if part.shortcut is not None:
+            with suppress(OSError):
+                matrix = self._shortcuts.follow(part.shortcut, part.name, part.paths[0])
+                if versions_of(part.paths) == part.watched:
+                    return matrix
+                matrix.close()
+        # If the shortcut has failed, this opening finds the cause, such as a missing file or a writer's lock.
         matrix = self._opener(part.source, self.open_options)
         versions = tuple(provenance.version for provenance in components(matrix, Provenance))
         if (matrix.shape, matrix.layout, versions) != (part.shape, part.layout, part.versions):
             matrix.close()
-            raise StorageError(f"{part.name} changed while it was being read. Wait for its writer to finish.")
+            raise _changed(part)
         return matrix
+
+    def _share(self, value: T) -> T:
+        """An equal value that an earlier part holds, if there is one, so that thousands of parts need one copy."""
+        shared: T = self._shared.setdefault(value, value)
+        return shared
 
     def _trim(self) -> None:
         excess = len(self._recent) - self._most_open
@@ -190,7 +220,12 @@ class Pool:
             matrix = self._recent.pop(part)
             if warnings := matrix.warnings():
                 self._warnings[part], self._logs[part] = warnings, log_of(matrix) - self._first_notes[part]
+            del self._first_notes[part]
             matrix.close()
+
+
+def _changed(part: StackPart) -> StorageError:
+    return StorageError(f"{part.name} changed while it was being read. Wait for its writer to finish.")
 
 
 def _descriptor_limit() -> int:

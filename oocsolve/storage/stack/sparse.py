@@ -36,7 +36,7 @@ class SparseStack(Stack, ScannableMatrix):
         indptr = np.zeros(stop - start + 1, np.int64)
         for number, here, there in self._touched(start, stop):
             filled = int(indptr[here.start])
-            with self._pool.borrow(self._parts[number]) as matrix:
+            with self._pool.reading(self._parts[number]) as matrix:
                 assert isinstance(matrix, SparseMatrix)
                 room = data[filled : filled + (matrix.layout.nonzeros or 0)]
                 target = indptr[here.start : here.stop + 1]
@@ -48,7 +48,7 @@ class SparseStack(Stack, ScannableMatrix):
 
     def scan(self, counter: IOCounter, *, values: bool) -> Iterator[Entries]:
         for part, top in zip(self._parts, self._edges, strict=False):
-            with self._pool.borrow(part) as matrix:
+            with self._pool.reading(part) as matrix:
                 assert isinstance(matrix, ScannableMatrix)
                 for entries in matrix.scan(counter, values=values):
                     yield Entries(entries.rows + top, entries.columns, entries.values)

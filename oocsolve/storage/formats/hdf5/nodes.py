@@ -65,6 +65,7 @@ class Hdf5Node(Node):
         self.tree, self.key, self.writer, self.format = files.tree, key, writer, "HDF5"
         self._files, self._item = files, item
         self.is_array = isinstance(item, h5py.Dataset)
+        self._has_attributes = h5py.h5a.get_num_attrs(item.id) > 0
         if self.is_array:
             self.shape, self.chunks = item.shape or (), item.chunks
             # NumPy has no match for some types, such as quadruple precision.
@@ -144,7 +145,7 @@ class Hdf5Node(Node):
 
     def _has(self, attribute: str) -> bool:
         """Each opening asks for some twenty attributes, and h5py's `attrs` would build a new object for each."""
-        return bool(h5py.h5a.exists(self._item.id, attribute.encode()))
+        return self._has_attributes and bool(h5py.h5a.exists(self._item.id, attribute.encode()))
 
     def _refuse_other_files(self, name: str, place: str) -> None:
         if (link := external_link_on(self._item, name)) is not None:
