@@ -51,6 +51,10 @@ def worker_threads(client: Any) -> dict[str, int]:
     """The number of threads of each worker, by its address. This waits until the cluster has a worker."""
     if not hasattr(client, "nthreads"):
         raise InputError(f"client must be a dask.distributed.Client, not {type(client).__name__}.")
+    if client.asynchronous:
+        raise InputError("The Dask client is asynchronous. Give one that was made without asynchronous=True.")
+    if client.status in ("closing", "closed"):
+        raise InputError("The Dask client has been closed. Connect a new one.")
     began, demand = time.monotonic(), None
     try:
         while not (threads := client.nthreads()):

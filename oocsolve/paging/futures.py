@@ -14,11 +14,10 @@ _POLL_SECONDS = 0.25
 
 def waiting(future: Any, hopeless: Callable[[], bool] = lambda: False) -> Iterator[None]:
     """Yield at short intervals until the task has ended, or `hopeless` says that it never will."""
-    from distributed import wait
-
     while not future.done():
         try:
-            wait([future], timeout=_POLL_SECONDS)
+            # `distributed.wait` would use the process's default client, which may be another one, or absent.
+            future.exception(timeout=_POLL_SECONDS)
         except TimeoutError:
             if hopeless():
                 return

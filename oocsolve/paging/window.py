@@ -15,7 +15,7 @@ from oocsolve.core.matrix import DenseMatrix, Layout, Matrix
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.paging.parcel import PICKLING_ERRORS, pack
-from oocsolve.storage.matrices.dask_array import DaskMatrix
+from oocsolve.storage.matrices.dask_array import DaskMatrix, with_checked_blocks
 from oocsolve.storage.matrices.memory import ArrayMatrix, SparseArrayMatrix
 from oocsolve.storage.stores.address import redact
 from oocsolve.views.base import View, view_of
@@ -85,10 +85,11 @@ def _portable_graph(matrix: Matrix, client: Any) -> Portable:
 
     with _sending_graph(matrix.name):
         array, paths = pack(matrix.array)
+    checked = with_checked_blocks(array)
 
     def rows(start: int, stop: int) -> Any:
         with _sending_graph(matrix.name):
-            return client.compute(array[start:stop])
+            return client.compute(checked[start:stop])
 
     def whole() -> bytes:
         with _sending_graph(matrix.name):

@@ -1,5 +1,6 @@
 """The passes of the parallel methods on two worker processes."""
 
+import asyncio
 import os
 import signal
 
@@ -222,3 +223,44 @@ def test_weights_and_a_shift(client, tmp_path, shape, source):
     result = solve(*sources, weights=weights, shift=shift, group_rows=25, client=client)
     roots = np.sqrt(weights)
     assert error(result.x, dense_answer((A + shift * np.eye(*shape)) * roots[:, None], b * roots)) < 1e-6
+
+
+def test_a_client_that_is_not_the_default(client, monkeypatch):
+    from distributed import Client
+
+    with Client(client.scheduler.address, set_as_default=False) as own:
+        monkeypatch.setattr("distributed.client._get_global_client", lambda: None)
+        assert error(solve(A[:900], B[:900], method="qr", client=own).x, dense_answer(A[:900], B[:900])) < 1e-12
+    with pytest.raises(InputError, match="has been closed"):
+        solve(A, B, method="qr", client=own)
+
+
+def test_an_asynchronous_client_is_refused(client):
+    from distributed import Client
+
+    async def attempt():
+        async with Client(client.scheduler.address, asynchronous=True, set_as_default=False) as own:
+            solve(A, B, method="qr", client=own)
+
+    with pytest.raises(InputError, match="is asynchronous"):
+        asyncio.run(attempt())
+
+
+@pytest.mark.parametrize("change", [lambda block: np.vstack([block, block]), lambda block: 1j * block])
+def test_blocks_that_are_not_as_declared_are_refused(client, change):
+    lazy = dask.array.from_array(A[:200], (50, 40)).map_blocks(change, meta=np.empty((0, 0)))
+    with pytest.raises(StorageError, match=r"but the array declares float64 of shape \(50, 40\)"):
+        solve(lazy, B[:200], method="qr", group_rows=100, client=client)
+
+
+@pytest.mark.parametrize("kind", [scipy.sparse.csc_array, scipy.sparse.coo_array])
+def test_sparse_blocks_of_uneven_shapes(client, kind):
+    lazy = dask.array.from_array(A[:200], (70, 25)).map_blocks(kind)
+    assert error(solve(lazy, B[:200], method="qr", client=client).x, dense_answer(A[:200], B[:200])) < 1e-12
+
+
+def test_a_future_inside_a_task_is_explained(client):
+    lazy = dask.array.from_array(A[:200], (100, 40)).map_blocks(np.multiply, client.submit(float, 2), dtype=float)
+    with pytest.raises(StorageError, match=r"call its persist\(\)"):
+        solve(lazy, B[:200], method="qr")
+    assert error(solve(lazy.persist(), B[:200], method="qr").x, dense_answer(2 * A[:200], B[:200])) < 1e-12

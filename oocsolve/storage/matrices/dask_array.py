@@ -8,7 +8,7 @@ import sys
 from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
@@ -106,13 +106,7 @@ class _DaskBlocks(StoredArray):
 
     def _block(self, i: int, j: int, counter: IOCounter) -> Array:
         with _computing():
-            block = _plain(self._compute(i, j))
-        declared = (self._array.chunks[0][i], self._array.chunks[1][j])
-        if block.shape != declared or block.dtype.kind not in ("biufc" if self.dtype.kind == "c" else "biuf"):
-            raise StorageError(
-                f"block ({i}, {j}) is {block.dtype} of shape {block.shape}, but the array declares "
-                f"{self.dtype} of shape {declared}. Correct the dtype or chunks that it was built with."
-            )
+            block = _checked(self._compute(i, j), self._array.chunks, self.dtype, (i, j))
         counter.read(block.nbytes)
         return block
 
@@ -130,6 +124,27 @@ class _DaskBlocks(StoredArray):
         """
         (array,) = dask.optimize(self._array)
         return dict(array.__dask_graph__()), array.__dask_keys__()
+
+
+def with_checked_blocks(array: Any) -> Any:
+    """The two-dimensional array, with each block made a NumPy array and compared with what the array declares.
+
+    Dask itself makes no such check, and slices a block of another shape as if it had the declared one.
+    """
+    check = partial(_checked, chunks=array.chunks, dtype=array.dtype)
+    return array.map_blocks(check, meta=np.empty((0, 0), array.dtype))
+
+
+def _checked(computed: Any, chunks: Any, dtype: np.dtype[Any], block_id: Pair) -> Array:
+    """`block_id` has the name under which `map_blocks` passes the position of a block."""
+    block, (i, j) = _plain(computed), block_id
+    declared = (chunks[0][i], chunks[1][j])
+    if block.shape != declared or block.dtype.kind not in ("biufc" if dtype.kind == "c" else "biuf"):
+        raise StorageError(
+            f"block ({i}, {j}) is {block.dtype} of shape {block.shape}, but the array declares "
+            f"{dtype} of shape {declared}. Correct the dtype or chunks that it was built with."
+        )
+    return block
 
 
 def _flattened(array: Any) -> Any:
@@ -154,7 +169,10 @@ def _computing() -> Iterator[None]:
     except (OocsolveError, MemoryError):
         raise
     except Exception as error:  # The graph runs the caller's own code.
-        raise StorageError(redact(f"Computing a block raised {type(error).__name__}: {error}")) from error
+        # `futures_of` overlooks a future that is an argument of a task, so such a graph is found only by its failure.
+        uses_futures = isinstance(error, ValueError) and str(error).startswith("Missing dependency")
+        advice = " If the array is built on futures of a cluster, call its persist() first." if uses_futures else ""
+        raise StorageError(redact(f"Computing a block raised {type(error).__name__}: {error}{advice}")) from error
 
 
 def _plain(block: Any) -> Array:
