@@ -10,12 +10,14 @@ from reading import everything, sample
 from servers import http_server, isolated_aws
 from systems import store
 
+from oocsolve.core.counter import IOCounter
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import StorageError
 from oocsolve.storage.opening.sources import open_matrix
 from oocsolve.storage.stores import remote
 from oocsolve.storage.stores.address import Address
 from oocsolve.storage.stores.connection import connect
+from oocsolve.storage.stores.pauses import checking_during_pauses
 
 VALUES = sample((300, 6))
 ADDRESSES = ["a.npy", "a.h5::A", "a.zarr::A", "sharded.zarr::A"]
@@ -159,3 +161,21 @@ def test_an_untold_size_is_stamped_as_zero(site, folder):
     site.lengths = site.ranges = False
     stamp = connect(Address(site.url), OpenOptions()).stamp("a.npy", ["a.npy"])
     assert stamp == f"{site.url}/a.npy [Status(size=0, version='\"{(folder / 'a.npy').stat().st_mtime_ns}\"')]"
+
+
+def test_a_run_can_end_the_pause_that_a_server_asks_for(site, pauses):
+    def check():
+        if sum(pauses) >= 1:
+            raise InterruptedError
+
+    ours, other = IOCounter(), IOCounter()
+    store = connect(Address(site.url), OpenOptions())
+    site.fault_headers = {"Retry-After": "50"}
+    with checking_during_pauses(ours, check):
+        site.rule = lambda path, headers: None if pauses else 429
+        assert store.open("a.npy", other, 2**20, whole=True) is not None
+        assert sum(pauses) >= 50
+        pauses.clear()
+        with pytest.raises(InterruptedError):
+            store.open("a.npy", ours, 2**20, whole=True)
+    assert sum(pauses) == 1

@@ -20,6 +20,7 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError, OocsolveError, StorageError
 from oocsolve.storage.stores.blob import Blob, Fetched, bytes_of
 from oocsolve.storage.stores.faults import Fault, classify
+from oocsolve.storage.stores.pauses import stretches
 from oocsolve.storage.stores.store import Store, check_limit
 
 T = TypeVar("T")
@@ -84,12 +85,12 @@ class RemoteStore(Store):
 
     def open(self, key: str, counter: IOCounter, limit: int, *, whole: bool) -> Blob | None:
         if whole:
-            data = self._retry(key, partial(self._fetch, key, limit, counter))
+            data = self._retry(key, partial(self._fetch, key, limit, counter), counter)
             blob: Blob | None = None if data is None else Fetched(data, self.name(key))
         else:
-            status = self._retry(key, partial(self._status, key))
+            status = self._retry(key, partial(self._status, key), counter)
             if status is not None and not status.size_known:
-                status = self._retry(key, partial(self._measure, key, counter))
+                status = self._retry(key, partial(self._measure, key, counter), counter)
             blob = None if status is None else _RemoteBlob(self, key, status)
         if blob is None or not whole:
             counter.read(0)
@@ -106,7 +107,7 @@ class RemoteStore(Store):
     def read_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> None:
         while out.size:
             part = out[: self.transport.piece]
-            filled = self._retry(key, partial(self._fetch_range, key, status, part, offset, counter))
+            filled = self._retry(key, partial(self._fetch_range, key, status, part, offset, counter), counter)
             out, offset = out[filled:], offset + filled
 
     @abstractmethod
@@ -132,7 +133,8 @@ class RemoteStore(Store):
         """A phrase for an error message that says how the server is reached. Empty for a direct connection."""
         return ""
 
-    def _retry(self, key: str, request: Callable[[], T]) -> T:
+    def _retry(self, key: str, request: Callable[[], T], counter: IOCounter | None = None) -> T:
+        """Make a request until it succeeds. The run that `counter` belongs to may end a pause between attempts."""
         granted = 0.0
         for attempt in range(1, ATTEMPTS + 1):
             try:
@@ -148,7 +150,8 @@ class RemoteStore(Store):
             # A requested pause that would exceed the total is skipped, since waiting for part of it would not help.
             if granted + fault.retry_after <= MOST_SECONDS_ASKED:
                 granted, pause = granted + fault.retry_after, pause + fault.retry_after
-            sleep(pause)
+            for seconds in stretches(pause, counter):
+                sleep(seconds)
         raise self._failure(key, fault)
 
     def _failure(self, key: str, fault: Fault) -> StorageError:
