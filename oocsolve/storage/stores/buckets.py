@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, TypeVar
 from urllib.request import getproxies_environment
 
 import numpy as np
@@ -12,12 +16,17 @@ from oocsolve.core.types import Array
 from oocsolve.errors import InputError, require
 from oocsolve.storage.stores.address import Address
 from oocsolve.storage.stores.blob import Transport
-from oocsolve.storage.stores.faults import Fault, s3_error_code
+from oocsolve.storage.stores.faults import Fault, is_refusal, s3_error_code
 from oocsolve.storage.stores.remote import CHANGED, KeyStatus, RemoteStore, check_length, create_client
+
+T = TypeVar("T")
 
 # The module that each scheme needs, and the extra that installs it.
 _BACK_ENDS = {"s3": ("s3fs", "s3"), "s3a": ("s3fs", "s3"), "gs": ("gcsfs", "gcs"), "gcs": ("gcsfs", "gcs")}
 _VERSION_FIELDS = ("ETag", "etag", "generation", "mtime", "LastModified", "updated", "created")
+# These file systems send every request over one connection, which threads must therefore use in turn.
+_ONE_CONNECTION = ("ftp", "sftp", "ssh")
+_turns = threading.Lock()
 
 
 class BucketStore(RemoteStore):
@@ -33,7 +42,7 @@ class BucketStore(RemoteStore):
         require(module, extra, f"Reading {self._place}")
         import fsspec
 
-        if scheme not in fsspec.available_protocols():
+        if scheme not in (*fsspec.available_protocols(), *fsspec.registry):
             raise InputError(f"{self._place} has a scheme that fsspec does not know. Use s3, gs, http or https.")
         options = dict(open_options.storage_options or {})
         if module != "fsspec":
@@ -50,11 +59,14 @@ class BucketStore(RemoteStore):
         if module == "gcsfs" and {"http", "https"} & getproxies_environment().keys():
             # botocore reads the proxy variables by itself, and gcsfs only when it is told to.
             options["session_kwargs"] = {"trust_env": True, **(options.get("session_kwargs") or {})}
-        self._scheme, self._is_s3 = scheme, module == "s3fs"
+        self._scheme, self._module = scheme, module
+        self._turn: AbstractContextManager[Any] = _turns if scheme in _ONE_CONNECTION else nullcontext()
         self._files, self._root = create_client(self._place, lambda: fsspec.core.url_to_fs(address.location, **options))
         if module == "s3fs":
             # s3fs has two nested retry loops of its own, which no option controls.
             self._files.retries = 1
+        # fsspec hands out one instance again and again, with the listings and sizes that it has cached.
+        self._retry("", self._files.invalidate_cache)
 
     def children(self, prefix: str) -> list[str] | None:
         def names() -> list[str] | None:
@@ -63,8 +75,10 @@ class BucketStore(RemoteStore):
                 found = [entry.rstrip("/") for entry in self._files.ls(path, detail=False)]
             except FileNotFoundError:
                 return []
-            except (PermissionError, NotImplementedError):
-                return None
+            except (OSError, NotImplementedError) as error:
+                if _cannot_list(error):
+                    return None
+                raise
             return sorted({entry.rpartition("/")[2] for entry in found if entry != path})
 
         return self._retry(prefix, names)
@@ -79,23 +93,29 @@ class BucketStore(RemoteStore):
         def listed() -> dict[str, int]:
             try:
                 found = self._files.find(top, detail=True)
-            except (FileNotFoundError, PermissionError, NotImplementedError):
-                return {}
+            except (OSError, NotImplementedError) as error:
+                if isinstance(error, FileNotFoundError) or _cannot_list(error):
+                    return {}
+                raise
             below = {path[len(top) + 1 :]: details for path, details in found.items() if path.startswith(top + "/")}
             return {key: int(details["size"]) for key, details in below.items() if key and not key.endswith("/")}
 
         top = self._root.rstrip("/")
         return self._retry("", listed)
 
+    def _retry(self, key: str, request: Callable[[], T], counter: IOCounter | None = None) -> T:
+        def in_turn() -> T:
+            with self._turn:
+                return request()
+
+        return super()._retry(key, in_turn, counter)
+
     def _status(self, key: str) -> KeyStatus | None:
         try:
             details = self._files.info(self._path(key))
         except FileNotFoundError:
             return None
-        if details["type"] == "directory":
-            return None
-        version = next((str(details[field]) for field in _VERSION_FIELDS if details.get(field)), "")
-        return KeyStatus(int(details["size"]), version)
+        return None if details["type"] == "directory" else _status_of(details)
 
     def _fetch(self, key: str, limit: int, counter: IOCounter) -> Array | None:
         try:
@@ -106,16 +126,19 @@ class BucketStore(RemoteStore):
             if s3_error_code(error.__cause__) == "NoSuchBucket":
                 raise Fault("its bucket does not exist. Check the URL") from None
             return None
-        except OSError as error:
-            if s3_error_code(error.__cause__) == "InvalidRange":
+        except Exception as error:
+            if _is_beyond_the_end(error):
                 return np.empty(0, np.uint8)
             raise
 
     def _fetch_range(self, key: str, status: KeyStatus, out: Array, offset: int, counter: IOCounter) -> int:
-        if self._is_s3:
-            data = self._cat_unchanged(key, status, offset, offset + out.size, counter)
-        else:
-            data = self._cat(key, offset, offset + out.size, counter)
+        fetch = self._cat_from_s3 if self._module == "s3fs" else self._cat_and_confirm
+        try:
+            data = fetch(key, status, offset, offset + out.size, counter)
+        except Exception as error:
+            if _is_beyond_the_end(error):  # The object has become shorter.
+                raise Fault(CHANGED) from None
+            raise
         check_length(data.size, out.size)
         out[:] = data
         return out.size
@@ -125,7 +148,19 @@ class BucketStore(RemoteStore):
         counter.read(len(data))
         return np.frombuffer(data, np.uint8)
 
-    def _cat_unchanged(self, key: str, status: KeyStatus, start: int, stop: int, counter: IOCounter) -> Array:
+    def _cat_and_confirm(self, key: str, status: KeyStatus, start: int, stop: int, counter: IOCounter) -> Array:
+        """Fetch a range, and then ask whether the object has been replaced, which `cat_file` does not tell."""
+        from fsspec.asyn import sync
+
+        data, files, path = self._cat(key, start, stop, counter), self._files, self._path(key)
+        counter.read(0)
+        # gcsfs's `info` would also list the bucket, which is slower and costs more.
+        details = sync(files.loop, files._get_object, path) if self._module == "gcsfs" else files.info(path)
+        if _status_of(details) != status:
+            raise Fault(CHANGED)
+        return data
+
+    def _cat_from_s3(self, key: str, status: KeyStatus, start: int, stop: int, counter: IOCounter) -> Array:
         """Fetch a range from S3, unless the object has been replaced. s3fs's `cat_file` would discard the ETag."""
         from fsspec.asyn import sync
 
@@ -141,14 +176,23 @@ class BucketStore(RemoteStore):
             finally:
                 response["Body"].close()
 
-        try:
-            data = sync(self._files.loop, fetch)
-        except OSError as error:
-            if s3_error_code(error.__cause__) == "InvalidRange":  # The object has become shorter.
-                raise Fault(CHANGED) from None
-            raise
+        data = sync(self._files.loop, fetch)
         counter.read(len(data))
         return np.frombuffer(data, np.uint8)
 
     def _path(self, key: str) -> str:
         return f"{self._root.rstrip('/')}/{key}" if key else str(self._root)
+
+
+def _status_of(details: dict[str, Any]) -> KeyStatus:
+    version = next((str(details[field]) for field in _VERSION_FIELDS if details.get(field)), "")
+    return KeyStatus(int(details["size"]), version)
+
+
+def _cannot_list(error: Exception) -> bool:
+    return isinstance(error, NotImplementedError) or is_refusal(error)
+
+
+def _is_beyond_the_end(error: Exception) -> bool:
+    """Whether s3fs or gcsfs says that a range starts after the last byte, as every range of an empty object does."""
+    return s3_error_code(error.__cause__) == "InvalidRange" or getattr(error, "code", None) == 416

@@ -67,7 +67,12 @@ def classify(error: BaseException) -> Fault:
             return fault
     if isinstance(error, FileNotFoundError):
         return Fault("it is no longer there")
-    return Fault(kind, denied=isinstance(error, PermissionError) or "Credential" in kind)
+    return Fault(kind, denied=is_refusal(error) or "Credential" in kind)
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether a file system was refused access. gcsfs reports the status 403 only in the text of a plain OSError."""
+    return isinstance(error, PermissionError) or (type(error) is OSError and str(error).startswith("Forbidden"))
 
 
 def s3_error_code(error: BaseException | None) -> str | None:
