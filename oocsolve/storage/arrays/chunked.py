@@ -76,6 +76,9 @@ class ChunkSource(ABC):
     def prefetch(self, rows: range, columns: range) -> None:  # noqa: B027
         """Hint that these chunks are read next."""
 
+    def warnings(self) -> tuple[str, ...]:
+        return ()
+
 
 class Gaps:
     """A record of the chunks that are not stored. Writers may leave out chunks that equal the fill value."""
@@ -224,7 +227,7 @@ class ChunkedArray(StoredArray):
             self._source.prefetch(covering(rows.start, len(rows), down), covering(columns.start, len(columns), across))
 
     def warnings(self) -> tuple[str, ...]:
-        return self._gaps.warnings()
+        return self._gaps.warnings() + self._source.warnings()
 
     def _read_chunk(self, chunk: Chunk, out: Array, rows: slice, columns: slice, counter: IOCounter) -> None:
         if chunk.blob is None:

@@ -33,6 +33,8 @@ class Tree:
         self.notes: list[str] = []
         self.stamps: list[Callable[[], str]] = []
         """Functions that each return text which changes when one of the files does. They make up the fingerprint."""
+        self.folder_stamps: list[Callable[[], str]] = []
+        """Those of the stamps that examine each file in a local folder."""
         self.remote_version = ""
         self.hash_content = False
         """Whether to hash the values because no stamp can be trusted, as for a file in memory or open for writing."""
@@ -62,6 +64,7 @@ class Tree:
             column_names=column_names,
             notes=tuple(self.notes),
             stamp=None if self.hash_content else lambda: digest(key, sorted({stamp() for stamp in stamps})),
+            folder_stamps=tuple(self.folder_stamps),
             remote_version=self.remote_version,
             close=self.resources.close,
             open_options=self.open_options,

@@ -37,6 +37,8 @@ class Provenance:
     """Warnings on what was assumed in opening the matrix, and warnings from other openings of its source."""
     stamp: Callable[[], str] | None = None
     """Returns text that changes with the data. Without a stamp, the data itself is hashed."""
+    folder_stamps: tuple[Callable[[], str], ...] = ()
+    """Each returns text that changes with the files in one folder of chunks."""
     remote_version: str = ""
     """The version that a server reported for the file, if the matrix is in one remote file."""
     source_fingerprint: Callable[[], str] | None = None
@@ -65,6 +67,7 @@ class Provenance:
     def __post_init__(self) -> None:
         self.opened = versions_of(self.paths)
         """The versions that its files had when they were opened."""
+        self._folders: list[str] | None = None
 
     @property
     def version(self) -> tuple[object, ...]:
@@ -72,8 +75,17 @@ class Provenance:
         return (self.remote_version, *self.opened)
 
     def is_current(self) -> bool:
-        """Whether its paths still lead to the files that were opened, with no write since."""
-        return self.opened == versions_of(self.paths)
+        """Whether its paths still lead to the files that were opened, with no write since.
+
+        Folders of chunks are compared with their state at the first call, so that opening one does not list it.
+        """
+        try:
+            folders = [stamp() for stamp in self.folder_stamps]
+        except StorageError:
+            return False
+        if self._folders is None:
+            self._folders = folders
+        return self.opened == versions_of(self.paths) and folders == self._folders
 
     def reads_in_flight(self, remote: bool) -> int:
         return self.open_options.reads_in_flight or (REMOTE_READS_IN_FLIGHT if remote else 1)

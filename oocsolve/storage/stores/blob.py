@@ -112,14 +112,14 @@ class Fetched(Blob):
     """A blob in memory. Reading it counts no I/O, because its bytes were counted when they were fetched."""
 
     def __init__(self, data: Array, name: str) -> None:
-        self.name, self.size, self._data = name, data.size, data
+        self.name, self.size, self.data = name, data.size, data
 
     def read_into(self, out: Array, offset: int, counter: IOCounter) -> None:
         bytes_of(out)[:] = self.read(offset, out.nbytes, counter)
 
     def read(self, offset: int, length: int, counter: IOCounter) -> Array:
         self.check_range(offset, length)
-        return self._data[offset : offset + length]
+        return self.data[offset : offset + length]
 
 
 class BlobSlice(Blob):

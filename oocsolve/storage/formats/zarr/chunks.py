@@ -28,9 +28,10 @@ from oocsolve.storage.arrays.chunked import (
 from oocsolve.storage.arrays.codecs import decode, largest_encoding
 from oocsolve.storage.arrays.flat import untiled
 from oocsolve.storage.formats.tree import Tree
+from oocsolve.storage.formats.zarr.changes import Sightings
 from oocsolve.storage.formats.zarr.metadata import ArrayMetadata, Sharding
 from oocsolve.storage.stores.blob import Blob, bytes_of
-from oocsolve.storage.stores.store import Store
+from oocsolve.storage.stores.store import FolderStore, Store
 
 # The record of missing chunks takes one bit for each chunk of the array, so their number is limited.
 _MOST_CHUNKS = 2**28
@@ -39,6 +40,8 @@ _MOST_IN_A_SHARD = 2**22
 _LARGEST_WITHOUT_CHUNKS = 10**9
 _NOT_STORED = 2**64 - 1
 _CHUNKS_IN_A_STAMP = 16
+# Examining this many files takes about a second, which a solve that reads only a slice of them can still afford.
+_MOST_FILES_WATCHED = 100_000
 
 
 def open_chunks(spec: ArrayMetadata, store: Store, prefix: str, tree: Tree, name: str) -> StoredArray:
@@ -56,6 +59,12 @@ def open_chunks(spec: ArrayMetadata, store: Store, prefix: str, tree: Tree, name
     tree.stamps.append(partial(store.stamp, prefix, [start + key for key in _sample_keys(spec, counts)]))
     source = _Shards(spec, store, start, spec.sharding) if spec.sharding else _Keys(spec, store, start)
     oriented = source.oriented
+    down, across = spec.sharding.counts if spec.sharding else (1, 1)
+    keys = (-(-counts[0] // down), -(-counts[1] // across))
+    if store.transport.remote:
+        source.sightings = Sightings(name, oriented(keys))
+    elif isinstance(store, FolderStore) and math.prod(keys) <= _MOST_FILES_WATCHED:
+        tree.folder_stamps.append(tree.stamps[-1])
     if spec.inner:
         counts = count_chunks(spec.shape, spec.inner.shape, spec.dtype, _MOST_CHUNKS, name)
     shown = widen(spec.fill) if spec.is_bfloat16 else None
@@ -85,6 +94,8 @@ class _ZarrChunks(ChunkSource):
     then those of the transpose.
     """
 
+    sightings: Sightings | None = None
+
     def __init__(self, spec: ArrayMetadata, store: Store, start: str) -> None:
         self.transport, self.codecs, self.inner = store.transport, spec.codecs, spec.inner
         self.by_column = spec.by_column and len(spec.tiling.shape) > 1
@@ -98,6 +109,15 @@ class _ZarrChunks(ChunkSource):
     def oriented(self, pair: Pair) -> Pair:
         """Swap a shape or an index if the array is read as its transpose."""
         return pair[::-1] if self.by_column else pair
+
+    def warnings(self) -> tuple[str, ...]:
+        return self.sightings.warnings() if self.sightings else ()
+
+    def _open(self, i: int, j: int, counter: IOCounter, limit: int, *, whole: bool) -> Blob | None:
+        blob = self._store.open(self._key(i, j), counter, limit, whole=whole)
+        if self.sightings:
+            self.sightings.note(i, j, blob)
+        return blob
 
     def _key(self, i: int, j: int) -> str:
         return self._start + self._spec.key(*self.oriented((i, j)))
@@ -120,7 +140,7 @@ class _Keys(_ZarrChunks):
                 self._store.prefetch(self._key(i, j))
 
     def _one(self, i: int, j: int, counter: IOCounter) -> Iterator[Chunk]:
-        blob = self._store.open(self._key(i, j), counter, self._limit, whole=not self.partial)
+        blob = self._open(i, j, counter, self._limit, whole=not self.partial)
         if blob is None:
             yield Chunk(i, j)
         else:
@@ -145,7 +165,7 @@ class _Shards(_ZarrChunks):
             for j in covering(columns.start, len(columns), across):
                 inner_rows = range(max(rows.start, i * down), min(rows.stop, (i + 1) * down))
                 inner_columns = range(max(columns.start, j * across), min(columns.stop, (j + 1) * across))
-                yield from self._in_shard(self._key(i, j), inner_rows, inner_columns, counter)
+                yield from self._in_shard((i, j), inner_rows, inner_columns, counter)
 
     def workspace(self, chunks: int) -> int:
         index = 3 * self._index_bytes + self.transport.overhead(self._index_bytes)
@@ -153,9 +173,9 @@ class _Shards(_ZarrChunks):
             return index + self._shard_bytes + self._store.overhead(self._shard_bytes)
         return index + (0 if self.partial else fetch_workspace(self.transport, self._largest, chunks))
 
-    def _in_shard(self, key: str, rows: range, columns: range, counter: IOCounter) -> Iterator[Chunk]:
+    def _in_shard(self, shard: Pair, rows: range, columns: range, counter: IOCounter) -> Iterator[Chunk]:
         # A shard may keep the space of chunks that were replaced, so its size has no limit of its own.
-        blob = self._store.open(key, counter, 2**63 if self._store.ranged else 2 * self._shard_bytes, whole=False)
+        blob = self._open(*shard, counter, 2**63 if self._store.ranged else 2 * self._shard_bytes, whole=False)
         if blob is None:
             yield from (Chunk(i, j) for i in rows for j in columns)
             return

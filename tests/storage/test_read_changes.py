@@ -1,0 +1,45 @@
+"""Chunks of a Zarr array that are rewritten while the array is in use."""
+
+import os
+
+import numpy as np
+import pytest
+import zarr
+from reading import everything
+from servers import http_server
+from systems import normal
+
+from oocsolve import open_matrix, solve
+
+A = normal(60, 4)
+LAYOUTS = [{}, {"compressors": None}, {"shards": (20, 4)}, {"zarr_format": 2, "order": "F"}]
+
+
+def write(path, **layout):
+    array = zarr.create_array(path, shape=A.shape, dtype="f8", chunks=(10, 2), **layout)
+    array[:] = A
+    for file in path.rglob("*"):
+        os.utime(file, (1, 1))  # The clock may not tick before the next write.
+    return array
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_local_chunk_that_is_rewritten_during_a_solve_is_named(tmp_path, layout):
+    array = write(path := tmp_path / "s.zarr" / "A", **layout)
+    beside = solve(path, normal(60), method="lsqr", callback=lambda _: (path.parent / "other").touch())
+    assert beside.warnings == ()
+    result = solve(path, normal(60), method="lsqr", callback=lambda _: array.__setitem__((55, 3), 9.0))
+    assert [f"{path} changed during the solve" in warning for warning in result.warnings] == [True]
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("value", [9.0, 0.0], ids=["rewritten", "removed"])
+def test_a_remote_chunk_that_differs_between_two_reads_is_named(tmp_path, layout, value):
+    array = write(tmp_path / "A.zarr", **layout)
+    with http_server(tmp_path) as site, open_matrix(f"{site.url}/A.zarr") as matrix:
+        for _ in range(2):
+            assert np.array_equal(everything(matrix), A)
+        assert matrix.warnings() == ()
+        array[50:, 2:] = value
+        everything(matrix)
+        assert sum("A.zarr changed between two reads" in warning for warning in matrix.warnings()) == 1
