@@ -144,17 +144,21 @@ def _open_stack(sources: list[Any], open_options: OpenOptions) -> Matrix:
     from oocsolve.storage.stack import open_stack
 
     labels: list[Labels] = []
+    is_first_opening = True
 
     def open_part(source: Any, open_options: OpenOptions) -> Matrix:
         if isinstance(source, str):
             part = _open_single(parse_address(source), open_options)
         else:
             part = _open(source, open_options)
-        if len(labels) < len(sources):  # Later calls open a part again.
-            labels.append(labels_of(part))
+        if is_first_opening:
+            # The rest of a part's labels, such as its axes, would keep its metadata in memory.
+            labels.append(Labels.stacked([labels_of(part)]))
         return part
 
     stack = labelled(open_stack(sources, open_options, open_part, open_source), Labels.stacked(labels))
+    is_first_opening = False
+    labels.clear()
     if stack.column_names is not None:
         add_warnings(stack, partition_warnings(partition_keys(sources), stack.column_names))
     return stack
