@@ -149,6 +149,12 @@ def versions_of(paths: Iterable[Path]) -> tuple[tuple[int, ...], ...]:
     return tuple(map(_version, paths))
 
 
+def is_overwritten(path: Path, opened: tuple[int, ...]) -> bool:
+    """Whether an open file has been written to. One that was replaced or removed still gives its old bytes."""
+    present = _version(path)
+    return present != opened and present[:1] == opened[:1]
+
+
 def _version(path: Path) -> tuple[int, ...]:
     try:
         status = os.stat(path)

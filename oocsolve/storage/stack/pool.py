@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 from oocsolve.core.matrix import Layout, Matrix, OpenOptions
 from oocsolve.errors import StorageError
 from oocsolve.storage.matrices.components import components
-from oocsolve.storage.matrices.provenance import Provenance, Reopener, versions_of
+from oocsolve.storage.matrices.provenance import Provenance, Reopener, is_overwritten, versions_of
 from oocsolve.storage.matrices.read_log import ReadLog, absorb, log_of
 from oocsolve.storage.matrices.scan import ScannableMatrix
 from oocsolve.storage.stack.shortcuts import Shortcut, Shortcuts
@@ -141,11 +141,11 @@ class Pool:
 
     @contextmanager
     def reading(self, part: StackPart) -> Iterator[Matrix]:
-        """Borrow a part to read its values. If its files have changed by the end of the read, raise StorageError."""
+        """Borrow a part to read its values. If one of its files has been written to by then, raise StorageError."""
         with self.borrow(part) as matrix:
             yield matrix
-        if part.watched is not None and versions_of(part.paths) != part.watched:
-            raise _changed(part)
+            if part.watched is not None and any(map(is_overwritten, part.paths, part.watched)):
+                raise _changed(part)
 
     def finish_checks(self, part: StackPart) -> None:
         """Finish the part's checks that need all of its data. A part with no such check is not opened."""
