@@ -33,6 +33,8 @@ _BLOCKS_ALIVE = 4
 _GRAPH_BYTES = 96 * 1024
 _GARBAGE_A_BLOCK = 4 * 1024
 _MOST_GARBAGE = 4 << 20
+# The ways in which versions of Dask say that a graph refers to a key that it does not hold.
+_UNKNOWN_KEY = ("Missing dependency", "Found no accessible jobs")
 
 
 class DaskMatrix(StoredMatrix):
@@ -170,7 +172,7 @@ def _computing() -> Iterator[None]:
         raise
     except Exception as error:  # The graph runs the caller's own code.
         # `futures_of` overlooks a future that is an argument of a task, so such a graph is found only by its failure.
-        uses_futures = isinstance(error, ValueError) and str(error).startswith("Missing dependency")
+        uses_futures = isinstance(error, ValueError) and str(error).startswith(_UNKNOWN_KEY)
         advice = " If the array is built on futures of a cluster, call its persist() first." if uses_futures else ""
         raise StorageError(redact(f"Computing a block raised {type(error).__name__}: {error}{advice}")) from error
 
