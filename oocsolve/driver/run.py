@@ -35,6 +35,7 @@ from oocsolve.paging.scale import Magnitudes, Rescale
 from oocsolve.paging.threads import blas_threads
 from oocsolve.result import CONVERGED, Callback, Result, Status
 from oocsolve.storage.output import Destination
+from oocsolve.storage.stores.pauses import checking_during_pauses
 
 _T = TypeVar("_T")
 
@@ -91,7 +92,7 @@ class Driver:
     def run(self, opener: SystemOpener, residuals: Destination | None) -> Result:
         """Run the stages to a result. If x converges, b − Ax is written to `residuals`."""
         # Overflow is detected in the results, so NumPy need not warn of it in steps that a method rejects anyway.
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), checking_during_pauses(self._counter, self._check_while_waiting):
             result = None
             while result is None:
                 try:
@@ -298,7 +299,21 @@ class Driver:
                 except StopIteration as end:
                     outcome: _T = end.value
                     return outcome
+                except Stop:
+                    # A read was given up within a step. Only a pass leaves a state that can then be saved.
+                    self._may_stop &= self._system is not None and self._system.executor.partial is not None
+                    raise
                 self._attend(event)
+
+    def _check_while_waiting(self) -> None:
+        """Stop for a signal or the time limit. Any thread calls this while a server makes it wait."""
+        self._check_signals()
+        if self._may_stop:
+            self._limits.check_time()
+
+    def _check_signals(self) -> None:
+        if self._signals.received is not None:
+            raise Stop(Status.INTERRUPTED, f"Interrupted by {self._signals.received.name}", verify=False)
 
     def _attend(self, event: Estimate | None) -> None:
         """At a pause: report progress, stop for a signal, the callback or a limit, and save any checkpoint due."""
@@ -308,8 +323,7 @@ class Driver:
             spent = self._counter.work - self._state.earlier_work
             if (event.passes_left or 0) > self._stage.patience or spent > self._stage.most_sweeps:
                 raise _TooSlow
-        if self._signals.received is not None:
-            raise Stop(Status.INTERRUPTED, f"Interrupted by {self._signals.received.name}", verify=False)
+        self._check_signals()
         if not self._may_stop:
             return
         if asked_to_stop:

@@ -2,6 +2,8 @@
 
 import json
 import logging
+import signal
+import threading
 
 import h5py
 import numpy as np
@@ -11,7 +13,8 @@ from servers import http_server, s3_server
 from systems import dense_answer, error, normal, our_threads, run, store
 from tiers import slow_except
 
-from oocsolve import StorageError, open_matrix, solve
+from oocsolve import NotConverged, Status, StorageError, open_matrix, solve
+from oocsolve.driver.limits import Limits, Stop
 
 A, B = normal(12_000, 40), normal(12_000)
 
@@ -104,3 +107,42 @@ def test_a_finished_checkpoint_of_remote_data_is_verified_again(tmp_path, reads_
         again = attempt()
     assert not again.converged or error(again.x, dense_answer(stored[...], rhs)) < 1e-8
     assert again.residual_norm == pytest.approx(np.linalg.norm(rhs - stored[...] @ again.x))
+
+
+@pytest.mark.parametrize("method", ["qr", "lsqr", "kaczmarz"])
+@pytest.mark.parametrize("cause", ["signal", "time limit"])
+def test_a_stop_does_not_wait_for_the_pause_that_a_server_asks_for(folder, tmp_path, monkeypatch, method, cause):
+    slept = []
+
+    def result_of(*addresses, **options):
+        try:
+            return solve(*addresses, **options)
+        except NotConverged as stop:
+            return stop.result
+
+    def sleep(seconds):
+        slept.append(seconds)
+        if cause == "signal" and len(slept) == 1:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+
+    def check_time(limits):
+        if slept and cause == "time limit":
+            raise Stop(Status.INTERRUPTED, "Reached the time limit", verify=False)
+
+    with http_server(folder) as site:
+        addresses = f"{site.url}/s.zarr::A", f"{site.url}/s.zarr::b"
+        options = {"method": method, "memory": "3MB", "seed": 0, "max_passes": 4}
+        unbroken = result_of(*addresses, **options)
+        site.fault_headers, site.rule = {"Retry-After": "50"}, lambda path, _: 429 if "A/c/41/1" in path else None
+        with monkeypatch.context() as patch:
+            patch.setattr("oocsolve.storage.stores.remote.sleep", sleep)
+            patch.setattr(Limits, "check_time", check_time)
+            usual = signal.signal(signal.SIGINT, lambda *_: None)
+            try:
+                stopped = result_of(*addresses, **options, checkpoint=tmp_path / "saved")
+            finally:
+                signal.signal(signal.SIGINT, usual)
+        assert (stopped.status, our_threads()) == (Status.INTERRUPTED, [])
+        assert 0 < max(slept) < 1
+        site.rule = None
+        assert np.array_equal(result_of(*addresses, **options, checkpoint=tmp_path / "saved").x, unbroken.x)
