@@ -12,9 +12,11 @@ from oocsolve.linalg.system import ColumnSystem, System
 from oocsolve.methods.base import Cost, Extras, Method, ProblemSize, Role, Solver
 from oocsolve.methods.qr.method import QR, is_small
 from oocsolve.methods.qr.state import QRState
-from oocsolve.methods.ridges.factored import FactoredState, TallPath, WidePath
+from oocsolve.methods.ridges.factored import FactoredState
 from oocsolve.methods.ridges.iterative import IterativePath, IterativeState
 from oocsolve.methods.ridges.solver import DEFAULT_COUNT
+from oocsolve.methods.ridges.tall import TallPath
+from oocsolve.methods.ridges.wide import WidePath
 from oocsolve.paging.budget import MemoryNeeds
 
 # The singular value decomposition cannot pause for a signal. `auto` uses it up to this order, at which it takes about
