@@ -71,4 +71,4 @@ def _orthonormalised(block: Array) -> tuple[Array, Array]:
     from scipy.linalg import qr
 
     basis, triangle = qr(block, mode="economic", overwrite_a=True, check_finite=False)
-    return basis, triangle
+    return np.asfortranarray(basis), triangle  # SciPy does not promise the order.

@@ -39,7 +39,7 @@ def solve_triangular(a: Array, b: Array, *, unit_lower: bool = False, op: str = 
 def apply_triangle(a: Array, v: Array, *, op: str = "N", inverse: bool = False) -> None:
     """v = op(a)·v or op(a)⁻¹·v, for an upper triangular a and one contiguous vector v."""
     if v.size:
-        _call("trsv" if inverse else "trmv", "U", op, "N", len(v), *_at(a), v, 1)
+        _call("trsv" if inverse else "trmv", "U", op, "N", len(v), *_at(a), _at(v[:, np.newaxis])[0], 1)
 
 
 def add_outer_products(a: Array, c: Array) -> None:
@@ -66,7 +66,9 @@ def cholesky(a: Array) -> bool:
     """Replace the upper triangle by R with RᴴR = a. False if a is not positive definite."""
     for start in range(0, len(a), LARGEST_SYMMETRIC):
         here, rest = slice(start, start + LARGEST_SYMMETRIC), slice(start + LARGEST_SYMMETRIC, None)
-        if _call("potrf", "U", len(a[here]), *_at(a[here, here]), status=True):
+        failed = _call("potrf", "U", len(a[here]), *_at(a[here, here]), status=True)
+        # The reference potrf reports a pivot that is NaN, but that of OpenBLAS does not.
+        if failed or not np.isfinite(a[here, here].diagonal()).all():
             return False
         solve_triangular(a[here, here], a[here, rest], op="C")
         _rank_update(a[here, rest], a[rest, rest], -1.0, adjoint=True)
@@ -98,9 +100,13 @@ def _rank_update(a: Array, c: Array, sign: float, *, adjoint: bool) -> None:
 
 
 def factor_lu(a: Array) -> Array | None:
-    """LU with partial pivoting, in place. Returns the swaps, or None at a pivot that is exactly zero."""
+    """LU with partial pivoting, in place. Returns the swaps, or None at a pivot that is zero, subnormal or NaN.
+
+    OpenBLAS skips the elimination at a subnormal pivot, and reports success.
+    """
     swaps = np.empty(min(a.shape), _integer())
-    return None if _call("getrf", *a.shape, *_at(a), swaps, status=True) else swaps
+    failed = _call("getrf", *a.shape, *_at(a), swaps, status=True)
+    return None if failed or not (abs(a.diagonal()) >= np.finfo(float).tiny).all() else swaps
 
 
 def swap_rows(a: Array, swaps: Array, *, undo: bool = False) -> None:
@@ -184,18 +190,24 @@ def _adjoint(a: Array) -> str:
 def _at(a: Array) -> tuple[Array, int]:
     """An operand and its leading dimension."""
     rows, columns = a.shape
-    if rows > 1 and a.strides[0] != a.itemsize:
+    if a.size and rows > 1 and a.strides[0] != a.itemsize:
         raise ValueError("LAPACK needs contiguous columns")
+    if a.size and columns > 1 and a.strides[1] < rows * a.itemsize:
+        raise ValueError("LAPACK needs each column to lie after the one before")
     return a, max(1, rows, a.strides[1] // a.itemsize if columns > 1 else 0)
 
 
 def _call(name: str, *arguments: Any, status: bool = False) -> int:
     """Call the real or the complex routine, to match the arrays. With `status`, return LAPACK's `info`.
 
-    A negative `info` means a bad argument, and raises ValueError.
+    A negative `info` means a bad argument, and raises ValueError. So do matrices of any other or of mixed types, whose
+    bytes LAPACK would misread.
     """
     integer = _integer()
+    types = {a.dtype for a in arguments if isinstance(a, np.ndarray) and a.ndim == 2 and a.size}
     is_complex = any(isinstance(a, np.ndarray) and a.dtype.kind == "c" for a in arguments)
+    if types - {np.dtype(complex if is_complex else float)}:
+        raise ValueError(f"LAPACK's {name} needs matrices that are all float64 or all complex128")
     if any(isinstance(a, int) and a > np.iinfo(integer).max for a in arguments):
         raise InputError("A dimension is beyond LAPACK's 32-bit integers. Use method='lsqr'.")
     cells = [

@@ -7,6 +7,7 @@ basis W with WᴴRᴴRW = C² and μ·WᴴLᴴLW = I − C². The rank is decide
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,8 @@ BELOW, ABOVE = 1e-16, 1e8
 """A pencil serves ridges from μ·BELOW to μ·ABOVE with half of the digits, as C and I − C² each have errors of ε."""
 SQUARES = 7
 """The squares that making a pencil holds beside R and L: the inverse, and the six of LAPACK's gesdd."""
+LARGEST_ORDER = 20_000
+"""gesdd counts its work space, of up to 5·order² numbers, in 32-bit integers, which overflow without an error."""
 SVD_FLOPS = 25
 """The singular value decomposition takes as long as this many times the cube of its order in flops."""
 # The inverse is made in at least this many blocks of columns, which bounds the temporaries.
@@ -105,7 +108,12 @@ class Diagonalising:
         if len(data) ** 3 > STEP_FLOPS / SVD_FLOPS:  # A stop or a checkpoint that is due should not wait for it.
             yield from self.pacer.once("pause", STEP_FLOPS, lambda: None)
         self.stack = self.factoring = None
-        left, cosines, right = svd(top, overwrite_a=True, check_finite=False)
+        found = None
+        with suppress(np.linalg.LinAlgError):
+            found = svd(top, overwrite_a=True, check_finite=False)
+        if found is None:  # gesdd now and then fails to converge where the slower gesvd does not.
+            found = svd(np.matmul(data, inverse, out=top), overwrite_a=True, check_finite=False, lapack_driver="gesvd")
+        left, cosines, right = found
         cosines[rank:] = 0
         basis = np.matmul(inverse, np.conjugate(right, out=right).T, out=top)
         return Pencil(self.anchor, basis, np.minimum(cosines, 1), (side.conj().T @ left).conj().T, deficient)

@@ -344,3 +344,23 @@ def test_the_command_refuses_what_it_cannot_do(tmp_path):
         "without --state" in call("solve", *addresses, "--ridge", "auto", "--state", tmp_path / "f.npz", code=2).stderr
     )
     assert "without the bounds" in call("solve", *addresses, "--ridge", "auto", "--lower", "0", code=2).stderr
+
+
+def test_a_singular_value_decomposition_that_fails_is_made_again_by_the_slower_driver(monkeypatch):
+    svd = scipy.linalg.svd
+
+    def failing(a, lapack_driver="gesdd", **options):
+        if lapack_driver == "gesdd":
+            a[...] = np.nan
+            raise np.linalg.LinAlgError("SVD did not converge")
+        return svd(a, lapack_driver=lapack_driver, **options)
+
+    monkeypatch.setattr(scipy.linalg, "svd", failing)
+    matches(ridge_path(normal(80, 12), normal(80), RIDGES, method="qr"), normal(80, 12), normal(80))
+
+
+def test_a_factor_beyond_the_integers_of_lapack_is_refused_at_once():
+    A = scipy.sparse.eye_array(27_000, format="csr")
+    with pytest.raises(InputError, match=r"limited to 20,000\. Use lsqr or auto"):
+        ridge_path(A, np.ones(27_000), RIDGES, method="qr", memory="1GB")
+    assert error(ridge_path(A, np.ones(27_000), [1.0]).x, np.full(27_000, 0.5)) < 1e-8

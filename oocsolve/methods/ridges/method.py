@@ -7,7 +7,7 @@ from typing import Any
 
 from oocsolve.core.types import Array
 from oocsolve.linalg.pacing import Pacer
-from oocsolve.linalg.pencil import SQUARES, SVD_FLOPS
+from oocsolve.linalg.pencil import LARGEST_ORDER, SQUARES, SVD_FLOPS
 from oocsolve.linalg.system import ColumnSystem, System
 from oocsolve.methods.base import Cost, Extras, Method, ProblemSize, Role, Solver
 from oocsolve.methods.qr.method import QR, is_small
@@ -21,7 +21,7 @@ from oocsolve.paging.budget import MemoryNeeds
 
 # The singular value decomposition cannot pause for a signal. `auto` uses it up to this order, at which it takes about
 # twenty seconds for real data.
-_LARGEST_ORDER = 4096
+_QUICK_ORDER = 4096
 # The Python objects of one ridge's check.
 _POINT_BYTES = 4000
 # With p probes, the relative error of n − trace is at most √(2/(p·(n − trace))). So n·p is held at the first
@@ -59,11 +59,19 @@ class QRPath(PathMethod):
     name = "qr_path"
     role = Role.DIRECT
 
+    def refusal(self, problem: ProblemSize) -> str | None:
+        if self.may_iterate or problem.short_side <= LARGEST_ORDER:
+            return None
+        return (
+            f"qr cannot solve for many ridges with a factor of order {problem.short_side:,}, because LAPACK's singular "
+            f"value decomposition is limited to {LARGEST_ORDER:,}. Use lsqr or auto."
+        )
+
     def leaner(self) -> Method | None:
         return CGPath(self.ridges) if self.may_iterate else None
 
     def tuned(self, problem: ProblemSize) -> Method:
-        is_long = problem.short_side**3 * (problem.itemsize // 8) ** 2 > _LARGEST_ORDER**3
+        is_long = problem.short_side**3 * (problem.itemsize // 8) ** 2 > _QUICK_ORDER**3
         return CGPath(self.ridges).tuned(problem) if is_long and self.may_iterate else self
 
     def merit(self, problem: ProblemSize) -> str:
