@@ -14,7 +14,7 @@ from typing import Any, Literal
 import numpy as np
 
 from oocsolve.api.stepping import Stepper, block_for, load_whole, problem_for
-from oocsolve.core.checks import check_count, check_seed
+from oocsolve.core.checks import check_count, check_number, check_seed
 from oocsolve.core.types import Array
 from oocsolve.errors import InputError
 from oocsolve.selection import selector_for
@@ -28,6 +28,8 @@ _IN_SPAN = 1e-7
 _CONVERGED = 1e-5
 # A step shorter than this share of the initial error is rounding noise, and counts as no step (χ = 0 in the theory).
 _NO_STEP = 1e-13
+# Beyond this condition, a sound rule may leave a part of the error untouched for all the steps of a trial.
+_SLOW_CONDITION = 100
 _STEPS_PER_ROW = 40
 _LARGEST_SIDE = 500
 
@@ -82,14 +84,21 @@ def diagnose(
     block = block_for(rows, action)
     if not len(block.active):
         raise InputError("A is zero, so there is no step to observe.")
+    memory, exploration = selector.guarantee(block)
+    for name, value in ("memory", memory), ("exploration", exploration):
+        if value is not None:
+            check_number(value, f"The rule's {name}")
     runs = [_RuleTrial(rows, action, selector, rng) for _ in range(trials)]
     times = [time for run in runs for time in run.times]
-    rank, (memory, exploration) = runs[0].rank, selector.guarantee(block)
+    rank = runs[0].rank
     bound = 1 + memory * rank / exploration if memory and exploration else None
     unused = tuple(int(i) for i in block.active if not any(run.used[i] for run in runs))
 
     findings = []
-    if (stuck := max(run.out_of_reach for run in runs)) > _CONVERGED:
+    stuck = max(run.out_of_reach for run in runs)
+    if stuck > _CONVERGED and (stand_in := _well_conditioned(rows, rank)) is not None:
+        stuck = max(_RuleTrial(stand_in, action, selector, rng).out_of_reach for _ in range(trials))
+    if stuck > _CONVERGED:
         findings.append(f"It fails to explore: {stuck:.2g} of the error lies outside the span of its later steps.")
     elif unused and _RuleTrial(np.eye(block.size, dtype=rows.dtype), action, selector, rng).out_of_reach > _CONVERGED:
         findings.append("It fails to explore: the other rows make up for it here, but not where all are orthogonal.")
@@ -103,6 +112,21 @@ def diagnose(
     return Diagnosis(
         rank, memory, exploration, bound, tuple(times), contractions, bounds, unused, tuple(findings), explores
     )
+
+
+def _well_conditioned(rows: Any, rank: int) -> Any:
+    """A with its nonzero singular values set to 1, or None if A's own condition is moderate.
+
+    The same sets of rows, and of columns, are dependent as in A, so a rule that cannot span A cannot span this matrix.
+    """
+    from scipy.sparse import csr_array
+
+    dense = rows if isinstance(rows, np.ndarray) else rows.toarray()
+    left, values, right = np.linalg.svd(dense, full_matrices=False)
+    if values[0] <= _SLOW_CONDITION * values[rank - 1]:
+        return None
+    evened = left[:, :rank] @ right[:rank] * np.outer(dense.any(axis=1), dense.any(axis=0))
+    return evened if isinstance(rows, np.ndarray) else csr_array(evened)
 
 
 class _RuleTrial:
