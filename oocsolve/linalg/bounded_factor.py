@@ -50,6 +50,8 @@ class Solution:
     """The gradient there, as the factor predicts it."""
     conditioning: Conditioning
     scaled_condition: float
+    has_loose_bound: Array
+    """For each column of x, whether a variable is at a bound that does not hold it firmly."""
     is_unique: bool
     is_complete: bool
     """False if the search was cut short, so that x may be far from the solution."""
@@ -116,4 +118,8 @@ class BoundedFactor:
             conditioning = Conditioning(of_residual, of_gradient, self.lengths)
             condition = min(condition, math.sqrt(size) * of_residual.scaled)
         flags = not search.place[active_set.DEPENDENT], not search.place[active_set.EXHAUSTED]
-        return Solution(search.x.T, (search.gradient * self.lengths).T, conditioning, condition, *flags)
+        x, gradient = search.x.T, search.gradient.T
+        is_loose = ((x <= bounds.lower) | (x >= bounds.upper)) & ~bounds.binding(x, gradient, search.firm)
+        return Solution(
+            x, gradient * self.lengths[:, np.newaxis], conditioning, condition, is_loose.any(axis=0), *flags
+        )

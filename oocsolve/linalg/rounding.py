@@ -35,7 +35,14 @@ class Conditioning:
 
 
 def error_of_refined(
-    factor: Conditioning, check: Check, acceptance: Acceptance, step: Array, *, left: float, epsilon: float = EPSILON
+    factor: Conditioning,
+    check: Check,
+    acceptance: Acceptance,
+    step: Array,
+    *,
+    left: float,
+    epsilon: float = EPSILON,
+    unseen: Array | float = 0.0,
 ) -> float:
     """The error of a refined x for a tall A.
 
@@ -44,6 +51,8 @@ def error_of_refined(
     Rounding in r adds A⁺·δr. Rounding in Aᴴr adds (AᴴA)⁻¹·δg, which can be far smaller than its estimate, as
     when two columns are equal, and the step shows if it is. `epsilon` is the precision of r and g. However fine
     that is, x as a whole is never said to be more accurate than the rounding of b to float64 leaves it.
+
+    `unseen` is the size of any error in each entry of D⁻¹g that the step cannot show, so that it counts in full.
     """
     sensitivity = factor.of_residual
     share = check.sums.data_share(sensitivity.plain)
@@ -52,6 +61,7 @@ def error_of_refined(
     in_residual = _pair(sensitivity) * spread * check.size * (epsilon / EPSILON)
     in_gradient = _pair(factor.of_gradient) * share * epsilon * check.residual
     errors = left * seen + in_residual + np.minimum(in_gradient, _STEP_MARGIN * seen)
+    errors += _pair(factor.of_gradient) * share * unseen
     return max(float(acceptance.relative_error(check, *errors).max()), sensitivity.scaled * spread)
 
 

@@ -104,8 +104,11 @@ class BoundedSolver(Solver):
         stuck = not change < state.last_change / 2 or state.refinements >= MOST_REFINEMENTS
         state.refinements, state.last_change = state.refinements + 1, change
 
+        # A variable at a loose bound takes no part in the step, which then misses the noise that might free it.
+        unseen = EPSILON * check.residual * solution.has_loose_bound
+
         def error(left: float) -> float:
-            return error_of_refined(solution.conditioning, check, acceptance, step, left=left)
+            return error_of_refined(solution.conditioning, check, acceptance, step, left=left, unseen=unseen)
 
         answer = self._candidate(x, check, solution, error(left=1))
         if solution.is_complete and acceptance.met(check, trusted=True).all():
