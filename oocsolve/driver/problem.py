@@ -72,6 +72,8 @@ class OpenProblem:
     """If there is a penalty, the ridge is its weight, and `objective` has none."""
     bounds: Bounds | None = None
     """If there are bounds, the starting point is within them."""
+    is_shifted: bool = False
+    """Whether `matrix` is a view that shifts the diagonal."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -109,14 +111,15 @@ class OpenProblem:
             )
         matrix = view_of(matrix, Shift(float(shift))) if shift else matrix
         if weights is None:
-            return replace(self, matrix=matrix)
+            return replace(self, matrix=matrix, is_shifted=bool(shift))
         column = _as_weights(weights, matrix)
         unaligned = misalignment(self.matrix, column, "weights") or misalignment(
             self.rhs.matrix, column, "weights", "b"
         )
         held, mistakes = Weights(column), self.mistakes + unaligned
         rhs = replace(self.rhs, matrix=view_of(self.rhs.matrix, Weighting(held)))
-        return replace(self, matrix=view_of(matrix, Weighting(held)), rhs=rhs, mistakes=mistakes, weights=held)
+        matrix = view_of(matrix, Weighting(held))
+        return replace(self, matrix=matrix, rhs=rhs, mistakes=mistakes, weights=held, is_shifted=bool(shift))
 
     def unweighted(self) -> OpenProblem:
         if self.weights is None:
@@ -190,7 +193,8 @@ class OpenProblem:
     def acceptance(self, tol: float, scale: Scale) -> Acceptance:
         """The acceptance test, in the scale in which the methods see the data."""
         epsilon = stored_epsilon(self.matrix.layout.stored_dtype)
-        return Acceptance(tol, self.objective.scaled(scale.matrix), self.shape, epsilon)
+        has_rounded_rows = self.weights is not None or self.is_shifted
+        return Acceptance(tol, self.objective.scaled(scale.matrix), self.shape, epsilon, has_rounded_rows)
 
     def unchanged_inputs(self) -> list[str]:
         """The names of the inputs that are read from local files, and whose files are as they were when opened.

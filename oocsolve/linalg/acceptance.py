@@ -131,6 +131,8 @@ class Acceptance:
     shape: tuple[int, int]
     stored_epsilon: float = 0.0
     """The spacing of the floating-point type in which A is stored, if that is coarser than float64's."""
+    has_rounded_rows: bool = False
+    """Whether A's rows were rounded as the problem was posed, by applying weights or a shift."""
 
     def status(self, check: Check, *, trusted: bool, error: float = math.inf) -> Status | None:
         """One status for all right-hand sides; None if x has not converged.
@@ -174,6 +176,15 @@ class Acceptance:
         plain = np.sqrt(sums.gradient_squared) <= np.sqrt(sums.frobenius_squared) * slack
         scaled = np.sqrt(sums.scaled_gradient_squared) <= math.sqrt(self.shape[1]) * slack
         return np.asarray(plain & (scaled | trusted) & np.isfinite(slack))
+
+    def posing_error(self, check: Check) -> Array:
+        """The error in each entry of D⁻¹g that comes from rows which were rounded as the problem was posed.
+
+        Those are the rows √λ·L of a penalty, and A's own if it `has_rounded_rows`. Refinement converges to the solution
+        for the rounded rows, so its steps do not show how far that is from the true one.
+        """
+        squares = check.residual**2 - (0 if self.has_rounded_rows else check.reported_residual**2)
+        return np.asarray(EPSILON * np.sqrt(np.maximum(squares, 0) / self.shape[0]))
 
     def exact(self, check: Check) -> Array:
         """Whether x passes the test with a tolerance of zero, so that only rounding errors remain."""

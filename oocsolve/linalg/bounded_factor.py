@@ -120,6 +120,5 @@ class BoundedFactor:
         flags = not search.place[active_set.DEPENDENT], not search.place[active_set.EXHAUSTED]
         x, gradient = search.x.T, search.gradient.T
         is_loose = ((x <= bounds.lower) | (x >= bounds.upper)) & ~bounds.binding(x, gradient, search.firm)
-        return Solution(
-            x, gradient * self.lengths[:, np.newaxis], conditioning, condition, is_loose.any(axis=0), *flags
-        )
+        has_loose_bound = np.asarray(is_loose.any(axis=0))
+        return Solution(x, gradient * self.lengths[:, np.newaxis], conditioning, condition, has_loose_bound, *flags)

@@ -52,7 +52,7 @@ def error_of_refined(
     when two columns are equal, and the step shows if it is. `epsilon` is the precision of r and g. However fine
     that is, x as a whole is never said to be more accurate than the rounding of b to float64 leaves it.
 
-    `unseen` is the size of any error in each entry of D⁻¹g that the step cannot show, so that it counts in full.
+    Errors in g that the step cannot show count in full: the `posing_error`, and `unseen` in each entry of D⁻¹g.
     """
     sensitivity = factor.of_residual
     share = check.sums.data_share(sensitivity.plain)
@@ -61,7 +61,7 @@ def error_of_refined(
     in_residual = _pair(sensitivity) * spread * check.size * (epsilon / EPSILON)
     in_gradient = _pair(factor.of_gradient) * share * epsilon * check.residual
     errors = left * seen + in_residual + np.minimum(in_gradient, _STEP_MARGIN * seen)
-    errors += _pair(factor.of_gradient) * share * unseen
+    errors += _pair(factor.of_gradient) * share * (unseen + acceptance.posing_error(check))
     return max(float(acceptance.relative_error(check, *errors).max()), sensitivity.scaled * spread)
 
 

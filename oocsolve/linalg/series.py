@@ -225,6 +225,7 @@ class Series:
         in_residual = patterns.of_residual[kinds].T * (ROUNDING / math.sqrt(len(self._rows))) * check.size
         in_gradient = patterns.of_gradient[kinds].T * EPSILON * check.residual
         errors = seen + in_residual + np.minimum(in_gradient, _STEP_MARGIN * seen)
+        errors += patterns.of_gradient[kinds].T * self._acceptance.posing_error(check)
         return np.where(check.rhs == 0, EPSILON, self._acceptance.relative_error(check, *errors))
 
 

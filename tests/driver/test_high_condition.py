@@ -57,6 +57,15 @@ def test_the_estimate_allows_for_the_rounding_of_the_rows_of_a_penalty(seed):
     assert error(result.x, exact_answer(A, b, **posing)) < result.error_estimate
 
 
+@pytest.mark.parametrize("condition", [5e4, 2e5, 1e6])
+def test_the_line_search_of_cholesky_does_not_hide_the_noise_in_the_gradient(condition):
+    for seed in range(20):
+        A, b = hidden_noise(seed, condition, 1)
+        result = solve(A, b, method="cholesky", workers=1)
+        assert result.method == "cholesky"
+        assert error(result.x, exact_answer(A, b)) < result.error_estimate
+
+
 @pytest.mark.parametrize("budget", [{}, PAGED], ids=["resident", "paged"])
 @pytest.mark.parametrize("method", ["qr", "projected"])
 @pytest.mark.parametrize("seed", range(6))

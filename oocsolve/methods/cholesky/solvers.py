@@ -179,11 +179,11 @@ class _Preconditioned(Solver):
         return True
 
     def _answer(self, check: Check, error: float, change: float, *, satisfied: bool) -> Candidate | None:
-        """The trial point as the answer, if it has converged and the next move would gain nothing that matters."""
-        state, tol = self.state, self.system.acceptance.tol
+        """The trial point as the answer, if it is `satisfied` or the next move would gain nothing that matters."""
+        state = self.state
         assert state.conditioning is not None
         stuck, state.last_change = not change < state.last_change / 2, change
-        if not ((satisfied and error <= tol) or stuck):
+        if not (satisfied or stuck):
             return None
         rank, scaled = int(np.count_nonzero(state.conditioning.lengths)), state.conditioning.of_residual.scaled
         return Candidate(
@@ -252,9 +252,12 @@ class TallSolver(_Preconditioned):
         if state.conditioning is None:
             return self._advance_with_probe(state.iteration, check, direction, move)
         x = state.iteration.trial
-        error = error_of_refined(state.conditioning, check, acceptance, (x + move) - x, left=1)
+        error = partial(error_of_refined, state.conditioning, check, acceptance, (x + move) - x, left=1)
         change = float(np.max(norms(move * state.conditioning.lengths[:, np.newaxis]) / check.size))
-        answer = self._answer(check, error, change, satisfied=bool(acceptance.met(check, trusted=True).all()))
+        satisfied = bool(acceptance.met(check, trusted=True).all()) and error() <= acceptance.tol
+        # The line search fits the noise in the gradient, so a small move does not show that the noise is small. Further
+        # passes cannot remove that noise, so it counts in the answer's error, and not in the decision to stop.
+        answer = self._answer(check, error(unseen=EPSILON * check.residual), change, satisfied=satisfied)
         state.iteration.advance(direction, move)
         return answer
 
@@ -340,7 +343,7 @@ class WideSolver(_Preconditioned):
         slack = max(acceptance.tol, ROUNDING) * (check.residual if self.system.objective.is_penalised else check.rhs)
         satisfied = bool((norms(misfit) <= slack + acceptance.floor(check, trusted=True)).all())
         change = float(np.max(moved * state.conditioning.lengths.max() + norms(misfit)))
-        answer = self._answer(check, error, change, satisfied=satisfied)
+        answer = self._answer(check, error, change, satisfied=satisfied and error <= acceptance.tol)
         state.iteration.advance(direction, move)
         state.update = move
         return answer

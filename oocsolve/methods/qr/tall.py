@@ -82,11 +82,9 @@ class TallSolver(FactoredSolver):
         change = float(np.max(norms(step * factor.lengths[:, np.newaxis]) / check.size))
         conditioning, epsilon = factor.conditioning(), _PRECISE_EPSILON if precise else EPSILON
 
-        unseen = self._rounding_of_rows(check) if precise else 0.0
-
         def error(left: float) -> float:
-            moved = (x + step) - x  # An entry of the step that is below the spacing of x's own entry is no error.
-            return error_of_refined(conditioning, check, acceptance, moved, left=left, epsilon=epsilon, unseen=unseen)
+            # An entry of the step that is below the spacing of x's own entry is no error.
+            return error_of_refined(conditioning, check, acceptance, (x + step) - x, left=left, epsilon=epsilon)
 
         refinement = Refinement(check, change, error(left=1))
         if not acceptance.met(check, trusted=True).all():
@@ -105,17 +103,6 @@ class TallSolver(FactoredSolver):
             return Refinement(corrected, change, after, final=True)
         at_floor = is_rounding(factor.scaled_condition, check, change)
         return replace(refinement, final=at_floor and refinement.error <= WORTH_A_PASS)
-
-    def _rounding_of_rows(self, check: Check) -> Array:
-        """The error in each entry of D⁻¹g that comes from rows which were rounded as the problem was posed.
-
-        Weights, a shift and the factor √λ of a penalty are all applied in float64. Refinement in long double then
-        converges to the solution for the rounded rows, and its steps do not show how far that is from the true one.
-        """
-        options, squares = self.system.options, check.residual**2
-        if options.weights is None and not options.shift:
-            squares = np.maximum(squares - check.reported_residual**2, 0)
-        return np.asarray(EPSILON * np.sqrt(squares / self.system.shape[0]))
 
     def _advance(self, factor: Factor, check: Check) -> None:
         assert check.gradient is not None
