@@ -92,7 +92,12 @@ def _pairs(batches: Any) -> Iterator[tuple[Any, Any]]:
         if not isinstance(batch, tuple | list) or len(batch) != 2:
             raise InputError(f"Batch {number} is a {type(batch).__name__}, not a pair (rows, rhs).")
         rows, rhs = batch
-        one_row = isinstance(rhs, np.number | float | int | complex)
+        one_row = isinstance(rhs, np.number | float | int | complex) or getattr(rhs, "shape", None) == ()
+        if not one_row and isinstance(rows, np.ndarray) and rows.ndim == 1:
+            raise InputError(
+                f"Batch {number} has a vector for its rows. For one equation, give the right-hand side as a number, or "
+                "the row with the shape (1, d). For a single column, give the shape (n, 1)."
+            )
         yield (np.reshape(rows, (1, -1)), np.reshape(rhs, 1)) if one_row else (rows, rhs)
 
 

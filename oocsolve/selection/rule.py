@@ -6,6 +6,7 @@ import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
@@ -34,18 +35,27 @@ class ResidentGroup:
         """The index in the whole matrix of the first row."""
         return self._correction.block.start
 
-    @property
+    @cached_property
     def rows(self) -> Any:
-        """The rows, as an ndarray or a CSR array, which the rule must not change."""
-        return self._correction.block.rows
+        """The rows, as an ndarray or a CSR array. They are read-only, since they may be the caller's own A."""
+        rows = self._correction.block.rows
+        if isinstance(rows, np.ndarray):
+            return _read_only(rows)
+        return type(rows)(tuple(map(_read_only, (rows.data, rows.indices, rows.indptr))), rows.shape)
 
     @property
     def row_norms(self) -> Array:
         return np.asarray(np.sqrt(self._correction.block.squares))
 
     def residual(self) -> Array:
-        """b − Ax on these rows, or Aᵀ(b − Ax) on these columns. It costs a product with the group."""
+        """b − Ax on these rows, or the conjugate of Aᴴ(b − Ax) on these columns. It costs a product with the group."""
         return self._correction.residual().copy()
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
 
 
 @runtime_checkable

@@ -118,3 +118,10 @@ def test_b_alone_may_be_of_extreme_size(scale):
 def test_an_endless_stream_ends_on_zeros_or_at_the_callback():
     assert not solve_stream(endless(500, x=0 * X)).x.any()
     assert solve_stream(endless(noise=1), callback=lambda p: np.True_, check=False).status is Status.INTERRUPTED
+
+
+def test_single_equations_take_any_kind_of_number_and_no_vector():
+    A, x = np.random.default_rng(0).normal(size=(9, 3)), np.arange(3.0)
+    assert np.allclose(solve_stream(((row, np.array(row @ x)) for row in A), method="qr").x, x)
+    with pytest.raises(InputError, match=r"Batch 1 has a vector for its rows.*\(1, d\)"):
+        solve_stream((row, np.array([row @ x])) for row in A)

@@ -353,3 +353,18 @@ def test_diagnose_doubts_a_false_declaration():
     diagnosis = diagnose(dawdling, normal(12, 3), trials=10)
     assert diagnosis.explores
     assert "longer than the declared" in diagnosis.findings[0]
+
+
+@pytest.mark.parametrize("form", [np.array, scipy.sparse.csr_array])
+def test_a_rule_cannot_write_to_the_callers_matrix(form):
+    class Normalising:
+        def select(self, group, x, state, rng):
+            values = group.rows if form is np.array else group.rows.data
+            values /= 2
+            return 0, state
+
+    dense, b = consistent(30, 4)
+    A = form(dense)
+    with pytest.raises(ValueError, match="read-only"):
+        solve(A, b, method=Kaczmarz(rule=Normalising()), max_passes=2)
+    assert np.array_equal(A if form is np.array else A.toarray(), dense)
