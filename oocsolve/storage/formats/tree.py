@@ -34,7 +34,7 @@ class Tree:
         self.stamps: list[Callable[[], str]] = []
         """Functions that each return text which changes when one of the files does. They make up the fingerprint."""
         self.folder_stamps: list[Callable[[], str]] = []
-        """Those of the stamps that examine each file in a local folder."""
+        """Functions that each return text which changes when a chunk of an array in a local folder does."""
         self.remote_version = ""
         self.hash_content = False
         """Whether to hash the values because no stamp can be trusted, as for a file in memory or open for writing."""

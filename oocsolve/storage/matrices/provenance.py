@@ -38,7 +38,7 @@ class Provenance:
     stamp: Callable[[], str] | None = None
     """Returns text that changes with the data. Without a stamp, the data itself is hashed."""
     folder_stamps: tuple[Callable[[], str], ...] = ()
-    """Each returns text that changes with the files in one folder of chunks."""
+    """Each returns text that changes with the chunks of one array in a local folder."""
     remote_version: str = ""
     """The version that a server reported for the file, if the matrix is in one remote file."""
     source_fingerprint: Callable[[], str] | None = None
@@ -79,10 +79,7 @@ class Provenance:
 
         Folders of chunks are compared with their state at the first call, so that opening one does not list it.
         """
-        try:
-            folders = [stamp() for stamp in self.folder_stamps]
-        except StorageError:
-            return False
+        folders = [stamp() for stamp in self.folder_stamps]
         if self._folders is None:
             self._folders = folders
         return self.opened == versions_of(self.paths) and folders == self._folders

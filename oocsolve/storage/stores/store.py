@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 
 from oocsolve.core.counter import IOCounter
@@ -95,6 +95,17 @@ class FolderStore(Store):
                 entry = ascii((path, status.st_size, status.st_mtime_ns)).encode()
                 total += int.from_bytes(hashlib.blake2b(entry, digest_size=16).digest())
         return f"{top} {total}"
+
+    def stamp_keys(self, keys: Iterable[str]) -> str:
+        """Text that changes when one of these keys is written, added or removed."""
+        found = hashlib.blake2b(digest_size=16)
+        for key in keys:
+            try:
+                status = os.stat(os.path.join(self._folder, key))
+            except OSError:
+                continue  # If the key is not simply absent, the read of it reports the cause.
+            found.update(ascii((key, status.st_size, status.st_mtime_ns)).encode())
+        return found.hexdigest()
 
     def prefetch(self, key: str) -> None:
         try:

@@ -64,7 +64,7 @@ def open_chunks(spec: ArrayMetadata, store: Store, prefix: str, tree: Tree, name
     if store.transport.remote:
         source.sightings = Sightings(name, oriented(keys))
     elif isinstance(store, FolderStore) and math.prod(keys) <= _MOST_FILES_WATCHED:
-        tree.folder_stamps.append(tree.stamps[-1])
+        tree.folder_stamps.append(partial(_stamp_chunks, spec, store, start, keys))
     if spec.inner:
         counts = count_chunks(spec.shape, spec.inner.shape, spec.dtype, _MOST_CHUNKS, name)
     shown = widen(spec.fill) if spec.is_bfloat16 else None
@@ -85,6 +85,11 @@ def _sample_keys(spec: ArrayMetadata, counts: Pair) -> list[str]:
     numbers = (last * step // (_CHUNKS_IN_A_STAMP - 1) for step in range(_CHUNKS_IN_A_STAMP) if last >= 0)
     keys = (spec.key(number // counts[1] // down, number % counts[1] // across) for number in numbers)
     return [spec.metadata_name, *dict.fromkeys(keys)]
+
+
+def _stamp_chunks(spec: ArrayMetadata, store: FolderStore, start: str, keys: Pair) -> str:
+    """A stamp of the array's own chunks or shards. New attributes, appended chunks and stray files do not change it."""
+    return store.stamp_keys(start + spec.key(i, j) for i in range(keys[0]) for j in range(keys[1]))
 
 
 class _ZarrChunks(ChunkSource):
