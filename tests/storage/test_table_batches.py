@@ -1,5 +1,6 @@
 """A table is streamed as Arrow batches: the right values, in order, of only the columns in use."""
 
+import datetime
 import gzip
 import io
 import sys
@@ -15,6 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 from pyarrow import csv, feather
 
+from oocsolve import regress
 from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.opening.batches import is_table, open_batches
@@ -251,3 +253,11 @@ def test_a_parquet_file_that_is_replaced_after_its_footer_was_read_is_refused():
         Path("other").replace("t")
         with pytest.raises(StorageError, match="was replaced"):
             list(part.blocks([0], keep_missing=False))
+
+
+def test_dates_beside_zoned_times_are_refused_by_name_and_only_if_they_are_used():
+    days = [datetime.date(2020, 1, 1), datetime.datetime(2020, 1, 2, 5, tzinfo=datetime.UTC), datetime.date(2020, 1, 5)]
+    frame = pd.DataFrame({"day": pd.Series(days, dtype=object), "x": [1.0, 2, 4], "y": [3.0, 5, 9]})
+    assert regress(frame, "y", columns=["x"]).coefficients == pytest.approx([1, 2])
+    with pytest.raises(InputError, match="column 'day'"):
+        regress(frame, "y", columns=["day"], time_unit="days")

@@ -20,7 +20,7 @@ from oocsolve.storage.tables.options import TableOptions
 from oocsolve.storage.tables.parallel import Limits
 from oocsolve.storage.tables.wording import quoted
 
-_UNCONVERTIBLE = (pa.ArrowException, TypeError, OverflowError)
+_UNCONVERTIBLE = (pa.ArrowException, TypeError, ValueError, OverflowError)
 
 
 class DataFramePart(ColumnarPart):
