@@ -182,8 +182,10 @@ def test_a_part_that_is_overwritten_is_noticed_whether_it_is_open_or_not(tmp_pat
     with open_matrix(tmp_path / "*") as matrix:
         assert matrix.read_rows(0, 2).sum() == 2
         np.save(tmp_path / "0.npy", -np.eye(2))
-        with pytest.raises(StorageError, match=r"0\.npy changed"):
+        with pytest.raises(StorageError, match=r"0\.npy changed.* open the files again"):
             matrix.read_rows(0, 2)
+    with open_matrix(tmp_path / "*") as matrix:
+        assert matrix.read_rows(0, 2).sum() == -2
 
 
 def test_a_closed_part_that_is_removed_is_named(tmp_path):

@@ -225,7 +225,10 @@ class Pool:
 
 
 def _changed(part: StackPart) -> StorageError:
-    return StorageError(f"{part.name} changed while it was being read. Wait for its writer to finish.")
+    return StorageError(
+        f"{part.name} changed while it was being read: its file was written to, touched or replaced after the stack "
+        "was opened. Wait for its writer to finish, and open the files again."
+    )
 
 
 def _descriptor_limit() -> int:
