@@ -17,6 +17,7 @@ from oocsolve.core.matrix import OpenOptions
 from oocsolve.errors import InputError, StorageError
 from oocsolve.storage.formats.hdf5 import nodes
 from oocsolve.storage.matrices.provenance import digest
+from oocsolve.storage.matrices.read_log import log_of
 from oocsolve.storage.opening.sources import expand, open_matrix
 from oocsolve.storage.stack import shortcuts
 
@@ -108,8 +109,10 @@ def test_a_closed_part_that_is_replaced_by_one_of_its_shape_is_noticed(tmp_path,
         assert everything(matrix).sum() == 60
         np.save(tmp_path / "1.npy", -np.eye(2))
         os.utime(tmp_path / "1.npy", (1, 1))  # The clock may not have ticked.
-        with pytest.raises(StorageError, match=r"1\.npy changed"):
-            everything(matrix)
+        assert matrix.warnings() == ()
+        everything(matrix)
+        (warning,) = matrix.warnings()
+        assert "1.npy changed" in warning
 
 
 @pytest.fixture
@@ -182,8 +185,10 @@ def test_a_part_that_is_overwritten_is_noticed_whether_it_is_open_or_not(tmp_pat
     with open_matrix(tmp_path / "*") as matrix:
         assert matrix.read_rows(0, 2).sum() == 2
         np.save(tmp_path / "0.npy", -np.eye(2))
-        with pytest.raises(StorageError, match=r"0\.npy changed.* open the files again"):
-            matrix.read_rows(0, 2)
+        matrix.read_rows(0, 2)
+        (warning,) = matrix.warnings()
+        assert "0.npy changed" in warning
+        assert log_of(matrix).notes == (warning,)  # That is how a cluster's worker reports it.
     with open_matrix(tmp_path / "*") as matrix:
         assert matrix.read_rows(0, 2).sum() == -2
 
@@ -209,3 +214,15 @@ def test_more_files_than_descriptors(tmp_path):
         print((A.read_rows(0, 300).T @ b.read_rows(0, 300))[1, 0])"""
     found = float(subprocess.check_output([sys.executable, "-c", script, tmp_path]))
     assert found == pytest.approx(values[:, 1] @ values[:, 0])
+
+
+@pytest.mark.parametrize("count", [2, 30])
+def test_an_open_stack_is_still_solved_after_a_part_was_only_touched(tmp_path, count):
+    A, b = np.random.default_rng(0).normal(size=(count, 3, 2)), np.arange(3.0 * count)
+    for number, part in enumerate(A):
+        np.save(tmp_path / f"{number}.npy", part)
+    with open_matrix(tmp_path / "*") as matrix:
+        os.utime(tmp_path / "0.npy", (1, 1))
+        result = solve(matrix, b)
+    assert np.allclose(result.x, np.linalg.lstsq(np.vstack(A), b)[0])
+    assert ["0.npy changed" in warning for warning in result.warnings] == [True]

@@ -77,6 +77,8 @@ class Pool:
         """The notes that an open part had before any read. Every opening has them again, under its own name."""
         self._unchecked: set[StackPart] = set()
         """The parts with checks that must be finished before other processes read them."""
+        self._first_changed: StackPart | None = None
+        """The first part whose file was found to have changed. Its values may be the same, so it gets a warning."""
         self._spare = max(2, _descriptor_limit() // _SHARE_OF_DESCRIPTORS)
         self._most_open = min(_MOST_OPEN, self._spare // 2)
         self._closed = False
@@ -141,11 +143,11 @@ class Pool:
 
     @contextmanager
     def reading(self, part: StackPart) -> Iterator[Matrix]:
-        """Borrow a part to read its values. If one of its files has been written to by then, raise StorageError."""
+        """Borrow a part to read its values. If its file has been written to by then, the part gets a warning."""
         with self.borrow(part) as matrix:
             yield matrix
             if part.watched is not None and any(map(is_overwritten, part.paths, part.watched)):
-                raise _changed(part)
+                self._first_changed = self._first_changed or part
 
     def finish_checks(self, part: StackPart) -> None:
         """Finish the part's checks that need all of its data. A part with no such check is not opened."""
@@ -167,12 +169,13 @@ class Pool:
     def warnings(self, part: StackPart) -> tuple[str, ...]:
         with self._lock:
             matrix = self._kept.get(part) or self._recent.get(part)
-            return matrix.warnings() if matrix else self._warnings.get(part, ())
+            return (matrix.warnings() if matrix else self._warnings.get(part, ())) + self._change_warnings(part)
 
     def read_log(self, part: StackPart) -> ReadLog:
         with self._lock:
             matrix = self._kept.get(part) or self._recent.get(part)
-            return log_of(matrix) - self._first_notes[part] if matrix else self._logs.get(part, ReadLog())
+            log = log_of(matrix) - self._first_notes[part] if matrix else self._logs.get(part, ReadLog())
+            return log | ReadLog(notes=self._change_warnings(part))
 
     def close(self) -> None:
         with self._lock:
@@ -203,11 +206,22 @@ class Pool:
                 matrix.close()
         # If the shortcut has failed, this opening finds the cause, such as a missing file or a writer's lock.
         matrix = self._opener(part.source, self.open_options)
-        versions = tuple(provenance.version for provenance in components(matrix, Provenance))
-        if (matrix.shape, matrix.layout, versions) != (part.shape, part.layout, part.versions):
+        if (matrix.shape, matrix.layout) != (part.shape, part.layout):
             matrix.close()
-            raise _changed(part)
+            raise StorageError(
+                f"{part.name} changed while it was being read. Wait for its writer to finish, and open the files again."
+            )
+        if tuple(provenance.version for provenance in components(matrix, Provenance)) != part.versions:
+            self._first_changed = self._first_changed or part
         return matrix
+
+    def _change_warnings(self, part: StackPart) -> tuple[str, ...]:
+        if part is not self._first_changed:
+            return ()
+        return (
+            f"{part.name} changed after the stack was opened: its file was written to, touched or replaced. The result "
+            "may fit a mixture of the old data and the new. Wait for its writer to finish, and open the files again.",
+        )
 
     def _share(self, value: T) -> T:
         """An equal value that an earlier part holds, if there is one, so that thousands of parts need one copy."""
@@ -222,13 +236,6 @@ class Pool:
                 self._warnings[part], self._logs[part] = warnings, log_of(matrix) - self._first_notes[part]
             del self._first_notes[part]
             matrix.close()
-
-
-def _changed(part: StackPart) -> StorageError:
-    return StorageError(
-        f"{part.name} changed while it was being read: its file was written to, touched or replaced after the stack "
-        "was opened. Wait for its writer to finish, and open the files again."
-    )
 
 
 def _descriptor_limit() -> int:
