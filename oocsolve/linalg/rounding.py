@@ -18,6 +18,8 @@ from oocsolve.linalg.products import norms
 
 # A refinement's step is one sample of the noise in the gradient. It is taken to be at most this much too small.
 _STEP_MARGIN = 100
+# Rounding the n products of an entry of Aᴴr alone leaves about this share of ε·‖a_j‖·‖r‖/√n in that entry.
+_LEAST_NOISE = 0.25
 
 
 @saveable("Conditioning")
@@ -48,9 +50,9 @@ def error_of_refined(
 
     `step` is the correction that the check calls for, and `left` is the share of it that remains as an error in x.
 
-    Rounding in r adds A⁺·δr. Rounding in Aᴴr adds (AᴴA)⁻¹·δg, which can be far smaller than its estimate, as
-    when two columns are equal, and the step shows if it is. `epsilon` is the precision of r and g. However fine
-    that is, x as a whole is never said to be more accurate than the rounding of b to float64 leaves it.
+    Rounding in r adds A⁺·δr. Rounding in Aᴴr adds (AᴴA)⁻¹·δg, which can be far smaller than its estimate; see
+    `gradient_noise`. `epsilon` is the precision of r and g. However fine that is, x as a whole is never said to be
+    more accurate than the rounding of b to float64 leaves it.
 
     Errors in g that the step cannot show count in full: the `posing_error`, and `unseen` in each entry of D⁻¹g.
     """
@@ -60,9 +62,18 @@ def error_of_refined(
     spread = share * ROUNDING / math.sqrt(acceptance.shape[0])
     in_residual = _pair(sensitivity) * spread * check.size * (epsilon / EPSILON)
     in_gradient = _pair(factor.of_gradient) * share * epsilon * check.residual
-    errors = left * seen + in_residual + np.minimum(in_gradient, _STEP_MARGIN * seen)
+    errors = left * seen + in_residual + gradient_noise(in_gradient, seen, acceptance.shape[0])
     errors += _pair(factor.of_gradient) * share * (unseen + acceptance.posing_error(check))
     return max(float(acceptance.relative_error(check, *errors).max()), sensitivity.scaled * spread)
+
+
+def gradient_noise(largest: Array, seen: Array, n_rows: int) -> Array:
+    """The error in x from rounding in Aᴴr, given the `largest` that it can be and the size of a refinement's step.
+
+    A small step shows that the noise is small, but only down to the rounding of the products. A sum that cancels takes
+    few distinct values, so the entries of two nearly equal columns can agree by chance, and refinement rests there.
+    """
+    return np.asarray(np.clip(_STEP_MARGIN * seen, largest * (_LEAST_NOISE / math.sqrt(n_rows)), largest))
 
 
 def error_of_unrefined(factor: Conditioning, check: Check, acceptance: Acceptance) -> float:

@@ -18,6 +18,7 @@ from oocsolve.core.types import Array
 from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Acceptance, Check
 from oocsolve.linalg.bounds import Bounds
 from oocsolve.linalg.products import ColumnSums, norms, squared_norms
+from oocsolve.linalg.rounding import gradient_noise
 
 # G carries errors of about ε, so with ‖G⁻¹‖ below this each refinement gains at least five digits.
 _LARGEST_INVERSE = 1e10
@@ -27,8 +28,6 @@ _LARGEST_SENSITIVITY = 1e9
 _ACCEPTED_ERRORS = (1e-11, 1e-11, 1e-6)
 # A step below this share of ‖Dx‖ is rounding, so a refinement is then tried only if the error is above the second.
 _SETTLED_STEP, _SETTLED_ERROR = 64 * EPSILON, 1e-8
-# A refinement's step is one sample of the noise in the gradient. It is taken to be at most this much too small.
-_STEP_MARGIN = 100
 # With the norms of b and of A's columns within this factor of 1, no square that the test needs leaves float64's range.
 _RANGE = 1e50
 # The products of pairs of Q's columns are formed for this many rows at a time.
@@ -224,7 +223,7 @@ class Series:
         """The terms of `error_of_refined`, for each series. `seen` holds ‖step‖ and ‖D·step‖."""
         in_residual = patterns.of_residual[kinds].T * (ROUNDING / math.sqrt(len(self._rows))) * check.size
         in_gradient = patterns.of_gradient[kinds].T * EPSILON * check.residual
-        errors = seen + in_residual + np.minimum(in_gradient, _STEP_MARGIN * seen)
+        errors = seen + in_residual + gradient_noise(in_gradient, seen, len(self._rows))
         errors += patterns.of_gradient[kinds].T * self._acceptance.posing_error(check)
         return np.where(check.rhs == 0, EPSILON, self._acceptance.relative_error(check, *errors))
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from exact import exact_answer
 from posed import posed_answer
+from scipy.sparse import csr_array
 from systems import error, normal
 
 from oocsolve import solve
@@ -55,6 +56,19 @@ def test_the_estimate_allows_for_the_rounding_of_the_rows_of_a_penalty(seed):
     b = A @ normal(12)
     result = solve(A, b, **posing)
     assert error(result.x, exact_answer(A, b, **posing)) < result.error_estimate
+
+
+@pytest.mark.parametrize(
+    ("form", "options"), [(csr_array, {}), (np.asarray, {"skip_nan": True})], ids=["sparse", "series"]
+)
+def test_a_step_that_vanishes_by_chance_does_not_hide_the_noise_in_the_gradient(form, options):
+    """With so few rows, the entries of Aᴴr for two nearly equal columns often round to the same number."""
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        A = rng.standard_normal((6, 2))
+        A[:, 1] = A[:, 0] + 1e-6 * A[:, 1]
+        b = A @ [1, 2] + np.linalg.qr(A, "complete")[0][:, -1]
+        check_estimate(solve(form(A), b, **options), exact_answer(A, b))
 
 
 @pytest.mark.parametrize("condition", [5e4, 2e5, 1e6])
