@@ -65,6 +65,8 @@ class Check:
     """True for each right-hand side that is zero."""
     data_residual: Array | None = None
     """If A has the rows of a penalty beneath it, which count in `residual`, this is ‖b − Ax‖ without them."""
+    heavy_rows: Array | None = None
+    """The number of rows that outweigh the rest, if it was measured. Weights can make it far less than n."""
 
     @property
     def reported_residual(self) -> Array:
@@ -184,7 +186,11 @@ class Acceptance:
         for the rounded rows, so its steps do not show how far that is from the true one.
         """
         squares = check.residual**2 - (0 if self.has_rounded_rows else check.reported_residual**2)
-        return np.asarray(EPSILON * np.sqrt(np.maximum(squares, 0) / self.shape[0]))
+        return np.asarray(EPSILON * np.sqrt(np.maximum(squares, 0) / self.sharing_rows(check)))
+
+    def sharing_rows(self, check: Check) -> Array:
+        """The number of rows over which rounding errors average out. A row of tiny weight takes no share."""
+        return np.asarray(self.shape[0] if check.heavy_rows is None else np.minimum(check.heavy_rows, self.shape[0]))
 
     def exact(self, check: Check) -> Array:
         """Whether x passes the test with a tolerance of zero, so that only rounding errors remain."""

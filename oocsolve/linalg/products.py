@@ -40,6 +40,15 @@ def inner_products(a: Array, b: Array) -> Array:
     return np.asarray(np.einsum("ij,ij->j", a.conj(), b))
 
 
+def count_heavy(squares: Array, fourths: Array) -> Array:
+    """The number of entries that carry a vector's norm, from the sums of their squares and of their fourth powers.
+
+    That is 3·(Σv²)²/Σv⁴, which is n for n normal values. It is infinite where the sums say nothing.
+    """
+    is_known = (fourths > 0) & np.isfinite(fourths)
+    return np.asarray(3 * np.divide(squares, np.sqrt(fourths), out=np.full(len(squares), np.inf), where=is_known) ** 2)
+
+
 @saveable("RowTotal")
 @dataclass
 class RowTotal:
@@ -61,6 +70,8 @@ class RowTotal:
     """‖r‖² and ‖b‖² with each row of A scaled to unit length, if they were asked for."""
     data_squares: Array | None = None
     """‖r‖² without the rows of the penalty, if there are any."""
+    rhs_fourths: Array | None = None
+    """The sum of the fourth powers of b's entries, if it was asked for."""
 
     @property
     def gradient(self) -> Array:
@@ -70,6 +81,11 @@ class RowTotal:
     @property
     def column_squares(self) -> Array | None:
         return None if self.columns is None else self.columns[:, -1].real
+
+    @property
+    def heavy_rows(self) -> Array | None:
+        """See `Check.heavy_rows`."""
+        return None if self.rhs_fourths is None else count_heavy(self.rhs_squares, self.rhs_fourths)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +106,8 @@ class RowProducts:
     """Also sum ‖r‖² and ‖b‖² with each row of A scaled to unit length."""
     probe_rhs: Array | None = None
     """The probe's right-hand side, for all rows. None is zero."""
+    measure_spread: bool = False
+    """Also sum the fourth powers of b, which tell whether a few rows outweigh the rest."""
 
     def start(self) -> RowTotal:
         (n_cols, n_rhs), slots = self.x.shape, 1 + self.sparse
@@ -98,7 +116,8 @@ class RowProducts:
             gradients[..., 0] = self.x.T
         columns = np.zeros((n_cols, slots), self.x.dtype if self.sparse else float) if self.measure_columns else None
         unit_squares = np.zeros((2, n_rhs)) if self.measure_rows else None
-        return RowTotal(gradients, columns, np.zeros(n_rhs), np.zeros(n_rhs), unit_squares=unit_squares)
+        fourths = np.zeros(n_rhs) if self.measure_spread else None
+        return RowTotal(gradients, columns, np.zeros(n_rhs), np.zeros(n_rhs), [], unit_squares, rhs_fourths=fourths)
 
     def add(self, total: RowTotal, group: Group) -> None:
         given = group.rhs.shape[1]
@@ -107,6 +126,8 @@ class RowProducts:
         residual = np.zeros((group.stop - group.start, self.x.shape[1]), self._dtype, "F")
         residual[:, :given] = group.rhs
         total.rhs_squares[:given] += squared_norms(group.rhs)
+        if total.rhs_fourths is not None:
+            total.rhs_fourths[:given] += sum(np.einsum("ij,ij,ij,ij->j", *[part] * 4) for part in real_parts(group.rhs))
         if self.probe_rhs is not None:
             residual[:, -1] = self.probe_rhs[group.start : group.stop]
         if self.weights is not None:
@@ -130,6 +151,8 @@ class RowProducts:
             total.columns += other.columns
         if total.unit_squares is not None and other.unit_squares is not None:
             total.unit_squares += other.unit_squares
+        if total.rhs_fourths is not None and other.rhs_fourths is not None:
+            total.rhs_fourths += other.rhs_fourths
 
     @property
     def _dtype(self) -> np.dtype[Any]:

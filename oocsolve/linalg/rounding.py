@@ -59,21 +59,22 @@ def error_of_refined(
     sensitivity = factor.of_residual
     share = check.sums.data_share(sensitivity.plain)
     seen = np.array([norms(step), norms(step * factor.lengths[:, np.newaxis])])
-    spread = share * ROUNDING / math.sqrt(acceptance.shape[0])
+    rows = acceptance.sharing_rows(check)
+    spread = share * ROUNDING / np.sqrt(rows)
     in_residual = _pair(sensitivity) * spread * check.size * (epsilon / EPSILON)
     in_gradient = _pair(factor.of_gradient) * share * epsilon * check.residual
-    errors = left * seen + in_residual + gradient_noise(in_gradient, seen, acceptance.shape[0])
+    errors = left * seen + in_residual + gradient_noise(in_gradient, seen, rows)
     errors += _pair(factor.of_gradient) * share * (unseen + acceptance.posing_error(check))
-    return max(float(acceptance.relative_error(check, *errors).max()), sensitivity.scaled * spread)
+    return float(np.maximum(acceptance.relative_error(check, *errors), sensitivity.scaled * spread).max())
 
 
-def gradient_noise(largest: Array, seen: Array, n_rows: int) -> Array:
+def gradient_noise(largest: Array, seen: Array, n_rows: Array) -> Array:
     """The error in x from rounding in Aᴴr, given the `largest` that it can be and the size of a refinement's step.
 
     A small step shows that the noise is small, but only down to the rounding of the products. A sum that cancels takes
     few distinct values, so the entries of two nearly equal columns can agree by chance, and refinement rests there.
     """
-    return np.asarray(np.clip(_STEP_MARGIN * seen, largest * (_LEAST_NOISE / math.sqrt(n_rows)), largest))
+    return np.asarray(np.clip(_STEP_MARGIN * seen, largest * (_LEAST_NOISE / np.sqrt(n_rows)), largest))
 
 
 def error_of_unrefined(factor: Conditioning, check: Check, acceptance: Acceptance) -> float:

@@ -8,7 +8,6 @@ seminormal equations. A series that is near to rank-deficient, or whose x is in 
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -17,7 +16,7 @@ import numpy as np
 from oocsolve.core.types import Array
 from oocsolve.linalg.acceptance import EPSILON, ROUNDING, Acceptance, Check
 from oocsolve.linalg.bounds import Bounds
-from oocsolve.linalg.products import ColumnSums, norms, squared_norms
+from oocsolve.linalg.products import ColumnSums, count_heavy, norms, squared_norms
 from oocsolve.linalg.rounding import gradient_noise
 
 # G carries errors of about ε, so with ‖G⁻¹‖ below this each refinement gains at least five digits.
@@ -116,6 +115,8 @@ class Series:
             self._to_x = np.linalg.inv(triangle) / lengths[:, np.newaxis]
             self._basis, beneath = self._rows @ self._to_x, penalty @ self._to_x
             self._penalty_gram = _adjoint(beneath) @ beneath
+            squares = squared_norms(self._rows.T)[:, np.newaxis]
+            self._heavy_rows = count_heavy(squares.sum(axis=0), squared_norms(squares))
 
     @staticmethod
     def held_bytes(n_rows: int, n_cols: int, itemsize: int) -> int:
@@ -217,13 +218,14 @@ class Series:
         gradient = np.ascontiguousarray(-(_adjoint(self._penalty) @ beneath))
         measure(b, start, self._rows, x, data, gradient)
         residual, sums = np.sqrt(data + squared_norms(beneath)), ColumnSums.of_each(squares, x, gradient)
-        return Check(residual, slab.rhs, sums, gradient, data_residual=np.sqrt(data))
+        return Check(residual, slab.rhs, sums, gradient, data_residual=np.sqrt(data), heavy_rows=self._heavy_rows)
 
     def _error(self, check: Check, seen: Array, patterns: _Patterns, kinds: Array) -> Array:
         """The terms of `error_of_refined`, for each series. `seen` holds ‖step‖ and ‖D·step‖."""
-        in_residual = patterns.of_residual[kinds].T * (ROUNDING / math.sqrt(len(self._rows))) * check.size
+        rows = self._acceptance.sharing_rows(check)
+        in_residual = patterns.of_residual[kinds].T * (ROUNDING / np.sqrt(rows)) * check.size
         in_gradient = patterns.of_gradient[kinds].T * EPSILON * check.residual
-        errors = seen + in_residual + gradient_noise(in_gradient, seen, len(self._rows))
+        errors = seen + in_residual + gradient_noise(in_gradient, seen, rows)
         errors += patterns.of_gradient[kinds].T * self._acceptance.posing_error(check)
         return np.where(check.rhs == 0, EPSILON, self._acceptance.relative_error(check, *errors))
 

@@ -173,7 +173,8 @@ class RowSystem(System):
 
     def products(self, x: Array, *, keep_residual: bool = False) -> RowProducts:
         """The pass that measures x, for a method that shares the read with a pass of its own."""
-        return RowProducts(x, self.sparse, measure_columns=self.column_squares is None, keep_residual=keep_residual)
+        products = RowProducts(x, self.sparse, measure_columns=self.column_squares is None, keep_residual=keep_residual)
+        return replace(products, measure_spread=self.acceptance.has_rounded_rows)
 
     def check_of(self, products: RowProducts, total: RowTotal) -> Check:
         """The check that follows from that pass."""
@@ -182,6 +183,7 @@ class RowSystem(System):
             self.column_squares = np.ascontiguousarray(total.column_squares)
         gradient = np.asfortranarray(self.objective.gradient(total.gradient, x), self.dtype)
         check = self.assess(x, np.sqrt(total.residual_squares), np.sqrt(total.rhs_squares), gradient)
+        check.heavy_rows = total.heavy_rows
         if total.data_squares is not None:
             check.data_residual = np.sqrt(total.data_squares)
         if total.unit_squares is not None:

@@ -7,7 +7,7 @@ from posed import posed_answer
 from scipy.sparse import csr_array
 from systems import error, normal
 
-from oocsolve import solve
+from oocsolve import ridge_path, solve
 
 PAGED = {"memory": 40_000, "workers": 1}
 
@@ -69,6 +69,23 @@ def test_a_step_that_vanishes_by_chance_does_not_hide_the_noise_in_the_gradient(
         A[:, 1] = A[:, 0] + 1e-6 * A[:, 1]
         b = A @ [1, 2] + np.linalg.qr(A, "complete")[0][:, -1]
         check_estimate(solve(form(A), b, **options), exact_answer(A, b))
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize("kind", ["solve", "series", "path"])
+def test_rounding_errors_do_not_average_out_over_rows_that_have_no_weight(kind, noise):
+    for seed in range(8):
+        rng, A, weights = np.random.default_rng(seed), normal(30_000, 3), np.zeros(30_000)
+        left, right = (np.linalg.qr(rng.standard_normal(shape))[0] for shape in [(8, 4), (3, 3)])
+        weights[:8] = rng.uniform(0.5, 2, 8)
+        A[:8] = left[:, :3] * [1, 1, 1e-5] @ right / np.sqrt(weights[:8, np.newaxis])
+        b = A @ rng.standard_normal(3)
+        b[:8] += noise * left[:, 3] / np.sqrt(weights[:8])
+        if kind == "path":
+            result = ridge_path(A, b, [1e-30], weights=weights)
+        else:
+            result = solve(A, b, weights=weights, skip_nan=kind == "series")
+        assert error(result.x, exact_answer(A[:8], b[:8], weights=weights[:8])) < 2 * result.error_estimate
 
 
 @pytest.mark.parametrize("condition", [5e4, 2e5, 1e6])

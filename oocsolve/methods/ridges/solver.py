@@ -101,13 +101,13 @@ class PathSolver(Solver):
 
     def _checks(self, ridges: Array, products: PathProducts, total: RowTotal) -> Iterator[Check]:
         """The check of each ridge's x, with its gradient, from a pass over A."""
-        n_rhs, pulls = self.system.n_rhs, self._penalised(products.x)
+        n_rhs, pulls, heavy_rows = self.system.n_rhs, self._penalised(products.x), total.heavy_rows
         for ridge, columns in zip(ridges, pieces(slice(0, products.x.shape[1]), n_rhs), strict=True):
             x, pull, misfit = products.x[:, columns], ridge * pulls[:, columns], total.residual_squares[columns]
             gradient, stacked = total.gradient[:, columns] - pull, misfit + abs(inner_products(x, pull).real)
             sums = self._sums(ridge, x, gradient, self.state.squares)
-            rhs = np.sqrt(total.rhs_squares[columns])
-            yield Check(np.sqrt(stacked), rhs, sums, gradient, data_residual=np.sqrt(misfit))
+            rhs, heavy = np.sqrt(total.rhs_squares[columns]), None if heavy_rows is None else heavy_rows[columns]
+            yield Check(np.sqrt(stacked), rhs, sums, gradient, data_residual=np.sqrt(misfit), heavy_rows=heavy)
 
     def _count_rows(self) -> Steps[None]:
         if not self.state.rows:

@@ -21,7 +21,8 @@ class TallPath(FactoredPath):
         self._path.xs[place] = pencil.solve(self._path.ridges[place])
 
     def _measure(self, places: list[int]) -> Steps[list[Check]]:
-        products = PathProducts(side_by_side([self._path.xs[place] for place in places]), self.system.sparse)
+        xs = side_by_side([self._path.xs[place] for place in places])
+        products = PathProducts(xs, self.system.sparse, measure_spread=self.system.acceptance.has_rounded_rows)
         return list(self._checks(self._path.ridges[places], products, (yield from self._data.reduce(products))))
 
     def _correction(self, pencil: Pencil, place: int, check: Check) -> Correction:
