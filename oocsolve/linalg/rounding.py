@@ -20,6 +20,8 @@ from oocsolve.linalg.products import norms
 _STEP_MARGIN = 100
 # Rounding the n products of an entry of Aᴴr alone leaves about this share of ε·‖a_j‖·‖r‖/√n in that entry.
 _LEAST_NOISE = 0.25
+# The measured lengths of two equal columns differ by at most this share, as their squares are summed in other orders.
+_SAME_LENGTH = 1e-13
 
 
 @saveable("Conditioning")
@@ -63,12 +65,16 @@ def error_of_refined(
     spread = share * ROUNDING / np.sqrt(rows)
     in_residual = _pair(sensitivity) * spread * check.size * (epsilon / EPSILON)
     in_gradient = _pair(factor.of_gradient) * share * epsilon * check.residual
-    errors = left * seen + in_residual + gradient_noise(in_gradient, seen, rows)
+    # Equal columns, which only a penalty keeps in the factor, are rounded alike by necessity and not by chance.
+    has_penalty = acceptance.objective.is_penalised or check.data_residual is not None
+    lengths = np.sort(factor.lengths)
+    may_have_twins = has_penalty and (np.diff(lengths) <= _SAME_LENGTH * lengths[1:]).any()
+    errors = left * seen + in_residual + gradient_noise(in_gradient, seen, math.inf if may_have_twins else rows)
     errors += _pair(factor.of_gradient) * share * (unseen + acceptance.posing_error(check))
     return float(np.maximum(acceptance.relative_error(check, *errors), sensitivity.scaled * spread).max())
 
 
-def gradient_noise(largest: Array, seen: Array, n_rows: Array) -> Array:
+def gradient_noise(largest: Array, seen: Array, n_rows: Array | float) -> Array:
     """The error in x from rounding in Aᴴr, given the `largest` that it can be and the size of a refinement's step.
 
     A small step shows that the noise is small, but only down to the rounding of the products. A sum that cancels takes
