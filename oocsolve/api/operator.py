@@ -66,14 +66,14 @@ def linear_operator(
         if not isinstance(A, Matrix):
             stack.enter_context(matrix)
         operator = StreamedOperator(check_matrix(matrix, transpose=transpose), options, counter, stack)
-        operator.resources = stack.pop_all()
+        operator._resources = stack.pop_all()
         return operator
 
 
 class StreamedOperator(LinearOperator):  # type: ignore[misc]
     """The operator that `linear_operator` returns. It streams A in the order in which A is stored."""
 
-    resources: ExitStack
+    _resources: ExitStack
 
     def __init__(self, matrix: Matrix, options: SolveOptions, counter: IOCounter, stack: ExitStack) -> None:
         super().__init__(matrix.dtype, matrix.shape)
@@ -112,7 +112,7 @@ class StreamedOperator(LinearOperator):  # type: ignore[misc]
     def close(self) -> None:
         with self._lock:
             self._closed = True
-            self.resources.close()
+            self._resources.close()
 
     def __enter__(self) -> Self:
         return self
